@@ -1,0 +1,1 @@
+"""Heterogeneity-aware gradient coding for PyTorch Lightning."""
