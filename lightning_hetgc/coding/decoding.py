@@ -94,7 +94,7 @@ def _least_squares(rows: Floats) -> tuple[Floats, Floats]:
     pivots = np.abs(np.diagonal(triangle))
     rank = int(np.count_nonzero(pivots > _ZERO_PIVOT * pivots[0]))
     sides = np.column_stack((projected[:rank], triangle[:rank, rank:]))
-    # Not solve_triangular: BLAS starts threads for it even on tiny inputs, which stalls a busy host.
+    # Not solve_triangular: even on tiny inputs it wakes BLAS threads, which then spin on the workers' cores.
     solved = np.column_stack([linalg.blas.dtrsv(triangle[:rank, :rank], side) for side in sides.T])
 
     weights = np.zeros(len(rows))

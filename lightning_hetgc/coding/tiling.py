@@ -15,7 +15,7 @@ def find_tiling(held: NDArray[np.bool_]) -> list[int] | None:
         return None
     masks = [int.from_bytes(row.tobytes(), "little") for row in np.packbits(held, axis=1, bitorder="little")]
     by_first_partition: dict[int, list[int]] = defaultdict(list)
-    for row in sorted(range(len(masks)), key=lambda row: (masks[row].bit_count(), -row)):
+    for row in sorted(range(len(masks)), key=lambda row: (masks[row].bit_count(), row)):
         by_first_partition[masks[row] & -masks[row]].append(row)
 
     everything = (1 << held.shape[1]) - 1
