@@ -1,0 +1,46 @@
+from unittest import mock
+
+import pytest
+
+from lightning_hetgc import demo
+from lightning_hetgc.bench import codes
+from lightning_hetgc.cli import main
+
+
+def exit_status(command):
+    with pytest.raises(SystemExit) as stop:
+        main(command.split())
+    return stop.value.code
+
+
+@pytest.mark.parametrize(
+    ("command", "module", "options"),
+    [("demo", demo, {"epochs": demo.EPOCHS}), ("demo --epochs 2", demo, {"epochs": 2}), ("bench codes", codes, {})],
+)
+def test_command_runs_with_its_options(command, module, options):
+    with mock.patch.object(module, "run") as run:
+        main(command.split())
+    run.assert_called_once_with(**options)
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [("--help", "bench"), ("demo --help", "emulated"), ("bench --help", "codes"), ("--version", "hetgc 0.")],
+)
+def test_help_says_what_there_is(command, expected, capsys):
+    assert exit_status(command) == 0
+    assert expected in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [("", "demo"), ("bench", "codes"), ("dmeo", "'dmeo'"), ("demo --epochs 0", "at least 1")],
+)
+def test_incomplete_or_wrong_command_fails_with_the_way_out(command, expected, capsys):
+    assert exit_status(command) == 2
+    assert expected in capsys.readouterr().err
+
+
+def test_interrupt_ends_without_a_traceback():
+    with mock.patch.object(codes, "run", side_effect=KeyboardInterrupt):
+        assert exit_status("bench codes") == 130
