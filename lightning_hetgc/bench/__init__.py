@@ -1,0 +1,1 @@
+"""Experiments that measure the strategy. Nothing in this package is public."""

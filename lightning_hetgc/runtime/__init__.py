@@ -1,0 +1,1 @@
+"""The machinery behind `HetGCStrategy`. Nothing in this package is public."""

@@ -1,0 +1,206 @@
+"""The private parts of the Trainer that the master and the workers need, behind plain functions."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from lightning.fabric.utilities.data import sized_len
+from lightning.fabric.utilities.rank_zero import rank_zero_only as fabric_rank_zero_only
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.loops.optimization.automatic import ClosureResult
+from lightning.pytorch.trainer import call
+from lightning.pytorch.utilities import CombinedLoader
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.utilities.rank_zero import rank_zero_only
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_unflatten
+
+from lightning_hetgc.runtime.internals import torch_names
+from lightning_hetgc.runtime.messages import Context
+from lightning_hetgc.runtime.sampling import GlobalLoader, Runs
+from lightning_hetgc.runtime.settings import Settings
+
+# Lightning's own bookkeeping in a module or a data module, as opposed to the user's state.
+LIGHTNING_FIELDS = frozenset({*vars(LightningModule()), *vars(LightningDataModule()), "_hparams_initial"}) - {
+    "training",
+    "_modules",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class TrainLoaders:
+    """The train loaders as Lightning last built them."""
+
+    combined: CombinedLoader
+    flat: list[GlobalLoader]
+    epoch: int
+    reload_every: int
+
+    def would_reload(self, built_in: int, epoch: int) -> bool:
+        return 0 < self.reload_every <= epoch - built_in
+
+    def draw(self) -> Iterator[list[Runs | None]]:
+        """One epoch of indices from every loader, combined as the user's CombinedLoader would combine batches."""
+        drawing = CombinedLoader([_Indices(loader) for loader in self.flat], self.combined._mode)
+        drawing.limits = self.combined.limits
+        iter(drawing)
+        length = sized_len(drawing) if all(sized_len(loader) is not None for loader in self.flat) else None
+        limit = max(self.combined.limits or [0])
+        count = length if length is not None else None if limit == float("inf") else int(limit)
+        for drawn, _, _ in itertools.islice(iter(lambda: next(drawing), None), count):
+            yield drawn
+
+    def assemble(self, batches: list[Any]) -> Any:
+        return tree_unflatten(batches, self.combined._spec)
+
+    def watched(self) -> list[Any]:
+        """The objects whose state decides what a sample is."""
+        return [[loader.dataset, loader.collate_fn] for loader in self.flat]
+
+
+@dataclass(frozen=True)
+class _Indices:
+    loader: GlobalLoader
+
+    def __iter__(self) -> Iterator[Runs]:
+        return self.loader.draw()
+
+    def __len__(self) -> int:
+        return len(self.loader)
+
+
+def train_loaders(trainer: Trainer, known: TrainLoaders | None) -> TrainLoaders:
+    """The current train loaders: `known` itself unless they have been built anew."""
+    loop = trainer.fit_loop
+    assert loop._combined_loader is not None
+    epoch = int(max(0, loop._last_train_dl_reload_epoch))
+    if known is not None and known.combined is loop._combined_loader and known.epoch == epoch:
+        return known
+    combined = loop._combined_loader
+    return TrainLoaders(combined, list(combined.flattened), epoch, vars(trainer)["reload_dataloaders_every_n_epochs"])
+
+
+def loader_epoch(trainer: Trainer) -> int | None:
+    loop = trainer.fit_loop
+    return None if loop._combined_loader is None else int(max(0, loop._last_train_dl_reload_epoch))
+
+
+def rebuild_train_loaders(trainer: Trainer) -> None:
+    trainer.fit_loop._combined_loader = None
+    trainer.fit_loop.setup_data()
+
+
+def unwrap_train_loaders(trainer: Trainer) -> None:
+    """Lightning puts our stand-ins into the user's own CombinedLoader, which may be used again elsewhere."""
+    if (combined := trainer.fit_loop._combined_loader) is not None:
+        combined.flattened = [x.loader if isinstance(x, GlobalLoader) else x for x in combined.flattened]
+
+
+def callbacks(trainer: Trainer) -> list[Callback]:
+    """The Trainer's own list, which its type does not declare."""
+    found: list[Callback] = vars(trainer)["callbacks"]
+    return found
+
+
+def datamodule(trainer: Trainer) -> LightningDataModule | None:
+    return vars(trainer).get("datamodule")
+
+
+def worker_ranks(trainer: Trainer) -> list[int]:
+    """The ranks that compute, or none under another strategy."""
+    settings = getattr(trainer.strategy, "_settings", None)
+    return list(settings.worker_ranks(trainer.world_size)) if isinstance(settings, Settings) else []
+
+
+def set_rank(rank: int) -> None:
+    for decorator in (rank_zero_only, fabric_rank_zero_only):
+        vars(decorator)["rank"] = rank
+
+
+def set_epoch(trainer: Trainer, epoch: int) -> None:
+    progress = trainer.fit_loop.epoch_progress
+    for tracker in (progress.total, progress.current):
+        vars(tracker).update(ready=epoch + 1, started=epoch + 1, processed=epoch, completed=epoch)
+
+
+def set_global_step(trainer: Trainer, step: int) -> None:
+    trainer.fit_loop.epoch_loop.automatic_optimization.optim_progress.optimizer.step.total.completed = step
+
+
+def follow(trainer: Trainer, context: Context) -> None:
+    """Make a worker's Trainer answer as the master's does."""
+    set_epoch(trainer, context.epoch)
+    loop = trainer.fit_loop.epoch_loop
+    loop.batch_progress.current.ready = context.batch_idx + 1
+    loop.batch_progress.total.ready = context.total_batch_idx + 1
+    loop.batch_progress.is_last_batch = context.is_last_batch
+    set_global_step(trainer, context.global_step)
+    trainer.accumulate_grad_batches = context.accumulate
+    groups = [group for optimizer in trainer.optimizers for group in optimizer.param_groups]
+    for group, rate in zip(groups, context.learning_rates, strict=False):
+        group["lr"] = rate
+    for config in trainer.lr_scheduler_configs:
+        torch_names.set_last_learning_rates(config.scheduler, list(context.learning_rates))
+
+
+def run_hook(trainer: Trainer, name: str) -> None:
+    """Run a hook of the user's callbacks and module. Lightning's own callbacks act on the master alone."""
+    module = trainer.lightning_module
+    previous, module._current_fx_name = module._current_fx_name, name
+    try:
+        for callback in callbacks(trainer):
+            if not _is_builtin(callback, name):
+                getattr(callback, name)(trainer, module)
+        call._call_lightning_module_hook(trainer, name)
+    finally:
+        module._current_fx_name = previous
+
+
+def _is_builtin(callback: Callback, hook: str) -> bool:
+    return str(getattr(getattr(callback, hook), "__module__", "")).startswith("lightning.")
+
+
+def to_device(trainer: Trainer, batch: Any) -> Any:
+    batch = trainer.precision_plugin.convert_input(batch)
+    batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)
+    return call._call_strategy_hook(trainer, "batch_to_device", batch, dataloader_idx=0)
+
+
+def training_step(trainer: Trainer, batch: Any, batch_idx: int) -> tuple[Tensor | None, Mapping[str, Any]]:
+    """Return the loss, and the other entries if the step returned a dict."""
+    arguments = trainer.fit_loop.epoch_loop._build_kwargs({}, batch, batch_idx)  # type: ignore[arg-type]
+    module, hook = trainer.lightning_module, trainer.lightning_module._current_fx_name
+    try:
+        output = call._call_strategy_hook(trainer, "training_step", *arguments.values())
+    finally:
+        module._current_fx_name = hook
+    result = ClosureResult.from_training_step_output(output)
+    return result.closure_loss, result.extra
+
+
+def loss_scale(trainer: Trainer) -> float:
+    scaler = getattr(trainer.precision_plugin, "scaler", None)
+    return 1.0 if scaler is None else float(scaler.get_scale())
+
+
+def is_accumulating(trainer: Trainer) -> bool:
+    """Whether `.grad` holds batches that no optimizer step has used yet."""
+    progress = trainer.fit_loop.epoch_loop.batch_progress
+    done = progress.current.processed  # type: ignore[attr-defined]
+    return bool(done % trainer.accumulate_grad_batches) and not (
+        progress.is_last_batch and done == progress.current.ready
+    )
+
+
+def raise_on_sigterm(trainer: Trainer) -> None:
+    if trainer.received_sigterm:
+        raise SIGTERMException
+
+
+def tensors_in(batch: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(batch) if isinstance(leaf, Tensor)]
+
+
+def wants_sync_batchnorm(trainer: Trainer) -> bool:
+    return getattr(trainer.strategy, "_layer_sync", None) is not None

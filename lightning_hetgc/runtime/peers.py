@@ -1,0 +1,163 @@
+"""The master's end of one link: a thread that sends, and the loop that receives."""
+
+import dataclasses
+import threading
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lightning_hetgc.runtime.errors import LinkClosed
+from lightning_hetgc.runtime.links import Link
+from lightning_hetgc.runtime.messages import (
+    Answer,
+    Change,
+    Goodbye,
+    Heartbeat,
+    Order,
+    Stop,
+    Submission,
+    Weights,
+    Welcome,
+)
+from lightning_hetgc.runtime.payloads import Lease, Pool
+from lightning_hetgc.runtime.state import Changes
+
+
+@dataclass
+class Shared:
+    """What all links send from, and receive into.
+
+    There is one copy of the weights, however far any worker lags. It is overwritten once its step has been retired,
+    even under a transfer. That is safe because a row is ordered only after its weights, and only if its step has not
+    been retired by then.
+    """
+
+    changes: Changes
+    pool: Pool
+    heartbeat_seconds: float
+    welcome: Welcome | None = None
+    weights: Tensor | None = None
+    largest_payload: int = 0
+    retired: int = 0
+
+
+class Peer:
+    def __init__(self, rank: int, link: Link, shared: Shared) -> None:
+        self.rank = rank
+        self.said_goodbye = False
+        self.finished = threading.Event()
+        self._link, self._shared = link, shared
+        self._changed = threading.Condition()
+        self._orders: deque[Order] = deque()
+        self._stop: Stop | None = None
+        self._closed = False
+        self._welcomed = False
+        self._serial = 0  # of the newest change of state that the worker has
+
+    def post(self, order: Order) -> None:
+        with self._changed:
+            if self._orders and self._orders[0].step != order.step:
+                self._orders.clear()
+            self._orders.append(order)
+            self._changed.notify()
+
+    def stop(self, stop: Stop) -> None:
+        with self._changed:
+            self._stop = self._stop or stop
+            self._changed.notify()
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed = True
+            self._changed.notify()
+        self._link.close()
+
+    def serve(self, deliver: Callable[[Answer, Lease | None], None], lost: Callable[[str], None]) -> None:
+        """Carry messages both ways until the link closes."""
+        sender = threading.Thread(target=self._send_all, name=f"hetgc-send-{self.rank}", daemon=True)
+        sender.start()
+        try:
+            while self._receive_one(deliver):
+                pass
+            self.said_goodbye = True
+        except LinkClosed as error:
+            lost(str(error))
+        except Exception as error:
+            lost(f"malformed message: {error!r}")
+        finally:
+            self.close()
+            sender.join()
+            self.finished.set()
+
+    def _receive_one(self, deliver: Callable[[Answer, Lease | None], None]) -> bool:
+        message = self._link.receive()
+        if isinstance(message, Goodbye):
+            return False
+        if not isinstance(message, Answer):
+            raise TypeError(f"a worker does not send a {type(message).__name__}")
+        if not isinstance(message, Submission):
+            deliver(message, None)
+            return True
+        if not 0 <= message.size <= self._shared.largest_payload:
+            raise ValueError(f"a payload cannot have {message.size} bytes")
+        lease = self._shared.pool.lease(message.size)
+        try:
+            self._link.receive_into(lease.flat)
+            deliver(message, lease)
+        except Exception:
+            lease.release()
+            raise
+        return True
+
+    def _send_all(self) -> None:
+        weights_step = None
+        try:
+            while (item := self._next(weights_step)) is not None:
+                if not self._welcomed and self._shared.welcome is not None:
+                    self._welcomed = True
+                    self._link.send(self._shared.welcome)
+                if isinstance(item, int):
+                    self._send_weights()
+                    weights_step = item
+                elif isinstance(item, Heartbeat):
+                    self._link.send(item)
+                else:
+                    if isinstance(item, Stop) and item.with_weights:
+                        self._send_weights()
+                    self._link.send(dataclasses.replace(item, changes=self._news()))
+                    if isinstance(item, Stop):
+                        return
+        except LinkClosed:
+            pass  # the receiving side reports it
+        except BaseException:
+            self._link.close()
+            raise
+
+    def _next(self, weights_step: int | None) -> Order | Stop | Heartbeat | int | None:
+        """What to send now: a message, the weights of a step, or nothing more."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._orders or self._stop or self._closed, self._shared.heartbeat_seconds)
+            if self._closed:
+                return None
+            if self._stop is not None:
+                return self._stop
+            if not self._orders:
+                return Heartbeat()
+            order = self._orders[0]
+            if order.step <= self._shared.retired:
+                # It is still sent, without its row, because the worker owes an answer to it.
+                return dataclasses.replace(self._orders.popleft(), pieces=(), coefficients=())
+            return order.step if order.pieces and order.step != weights_step else self._orders.popleft()
+
+    def _send_weights(self) -> None:
+        weights = self._shared.weights
+        assert weights is not None
+        self._link.send(Weights(weights.numel()), weights)
+
+    def _news(self) -> tuple[Change, ...]:
+        changes = self._shared.changes.since(self._serial)
+        if changes:
+            self._serial = changes[-1].serial
+        return changes

@@ -1,0 +1,91 @@
+"""One rank's state during one call of the Trainer."""
+
+import contextlib
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+
+from lightning_hetgc.runtime import worker
+from lightning_hetgc.runtime.cluster import Launch
+from lightning_hetgc.runtime.collectives import Collectives
+from lightning_hetgc.runtime.internals import loops
+from lightning_hetgc.runtime.internals import trainer as internals
+from lightning_hetgc.runtime.master import Master
+from lightning_hetgc.runtime.placement import Placement
+from lightning_hetgc.runtime.sampling import GlobalLoader, unshard
+from lightning_hetgc.runtime.settings import Settings
+from lightning_hetgc.runtime.state import Path, Recorder
+
+# A worker that is restarted in a later fit has run the script, but not the hooks of the earlier ones.
+_changed_earlier: weakref.WeakKeyDictionary[LightningModule, list[Path]] = weakref.WeakKeyDictionary()
+
+
+class Session:
+    def __init__(self, trainer: Trainer, settings: Settings, placement: Placement, launch: Launch) -> None:
+        self.collectives = Collectives(launch.call, placement, launch.patience)
+        self._trainer, self._settings, self._placement, self._launch = trainer, settings, placement, launch
+        self._loop = loops.install(trainer)
+        self._recorder: Recorder | None = None
+        self._undo = contextlib.ExitStack()
+        self._fitting = False
+
+    @contextlib.contextmanager
+    def running(self, fitting: bool) -> Iterator[None]:
+        self._fitting = fitting
+        if fitting:
+            self._loop.role = self._lead if self._placement.rank == 0 else self._serve
+            self.collectives.enter("setup")
+            if self._placement.rank != 0:
+                self._trainer.num_sanity_val_steps = 0
+        try:
+            with self._undo:
+                yield
+        finally:
+            self._fitting, self._loop.role, self._recorder = False, None, None
+            self.collectives.enter("after" if self._launch.workers_live_on else "alone")
+
+    def process_loader(self, loader: Any) -> Any:
+        unshard(loader, self._undo)
+        if not (self._fitting and self._loop.building_loaders):
+            return loader
+        self._undo.callback(internals.unwrap_train_loaders, self._trainer)
+        return GlobalLoader(loader, len(self._settings.worker_ranks(self._placement.world_size)))
+
+    def before_checkpoint_loads(self) -> None:
+        """Only the master restores a checkpoint, so what that changes in the module has to be sent."""
+        self._watch()
+
+    def after_checkpoint_loads(self) -> None:
+        if self._recorder is not None:
+            self._recorder.record()
+
+    def stage_begins(self) -> None:
+        """The hooks since the checkpoint have run on every rank. From here on the ranks go their own ways."""
+        if self._recorder is not None:
+            self._recorder.overlook()
+        self._watch()
+        self.collectives.enter("alone")
+
+    def _watch(self) -> None:
+        if self._fitting and self._placement.rank == 0 and self._recorder is None:
+            module = self._trainer.lightning_module
+            self._recorder = Recorder()
+            self._recorder.watch("module", module)
+            self._recorder.watch("datamodule", internals.datamodule(self._trainer))
+            self._recorder.resend(_changed_earlier.get(module, ()))
+
+    def _lead(self, fit: Callable[[], None]) -> None:
+        recorder = self._recorder
+        assert recorder is not None
+        try:
+            Master(self._trainer, self._loop, self._settings, self._launch, recorder).lead(fit)
+        finally:
+            if self._launch.workers_live_on:
+                paths = [change.path for change in recorder.changes.since(0) if len(change.path) > 1]
+                _changed_earlier[self._trainer.lightning_module] = [path for path in paths if path[0] == "module"]
+
+    def _serve(self, _: Callable[[], None]) -> None:
+        assert self._launch.call is not None
+        worker.serve(self._trainer, self._loop, self._launch.call, self._placement, self._settings.timeout)

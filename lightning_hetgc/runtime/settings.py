@@ -1,0 +1,78 @@
+"""The strategy's arguments, checked."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+from lightning_hetgc.coding import build_code
+from lightning_hetgc.coding.arguments import check_count, check_throughputs, resolve_stragglers, scheme_name
+
+START_METHODS = ("popen", "spawn", "fork")
+
+
+@dataclass(frozen=True)
+class Settings:
+    scheme: str
+    stragglers: int | None
+    partitions: int | None
+    throughputs: tuple[float, ...] | None
+    dedicated_master: bool
+    timeout: float
+    start_method: str
+    max_restarts: int
+
+    @classmethod
+    def checked(
+        cls,
+        scheme: str,
+        stragglers: int | None,
+        partitions: int | None,
+        throughputs: Sequence[float] | None,
+        dedicated_master: bool,
+        timeout: float,
+        start_method: str,
+        max_restarts: int,
+    ) -> "Settings":
+        if isinstance(timeout, bool) or not isinstance(timeout, Real) or not 0 < timeout < math.inf:
+            raise ValueError(f"timeout={timeout!r} is not valid. Pass a positive, finite number of seconds.")
+        if start_method not in START_METHODS:
+            raise ValueError(f"start_method={start_method!r} is unknown. Choose one of: {', '.join(START_METHODS)}.")
+        if not isinstance(dedicated_master, bool):
+            raise ValueError(f"dedicated_master={dedicated_master!r} is not valid. Pass True or False.")
+        return cls(
+            scheme_name(scheme),
+            None if stragglers is None else check_count("stragglers", stragglers, 0),
+            None if partitions is None else check_count("partitions", partitions, 1),
+            None if throughputs is None else check_throughputs(throughputs),
+            dedicated_master,
+            float(timeout),
+            start_method,
+            check_count("max_restarts", max_restarts, 0),
+        )
+
+    def worker_ranks(self, world_size: int) -> range:
+        return range(self.dedicated_master, world_size)
+
+    def speeds(self, world_size: int) -> dict[int, float]:
+        ranks = self.worker_ranks(world_size)
+        return dict(zip(ranks, self.throughputs or [1.0] * len(ranks), strict=True))
+
+    def check_cluster(self, world_size: int, partitions: int | None = None) -> int:
+        """Check what depends on the number of ranks, and return the number of stragglers."""
+        workers = len(self.worker_ranks(world_size))
+        if not workers:
+            raise ValueError(
+                "dedicated_master=True leaves no worker, because there is only one rank. Use more devices, or set it"
+                " to False."
+            )
+        if self.throughputs is not None and len(self.throughputs) != workers:
+            whom = " (rank 0 is a dedicated master)" if self.dedicated_master else ""
+            raise ValueError(
+                f"throughputs={list(self.throughputs)} has {len(self.throughputs)} speeds, but there are {workers}"
+                f" workers{whom}. Give one speed for each worker, or None to have them measured."
+            )
+        stragglers = resolve_stragglers(self.scheme, self.stragglers, workers)
+        if (partitions := partitions or self.partitions) is not None:
+            build_code(self.scheme, list(self.speeds(world_size).values()), stragglers, partitions)
+        return stragglers

@@ -1,0 +1,171 @@
+"""The master's side of the network: one link to each worker, and the door at which workers join.
+
+The master uses it only to spread the weights and to post orders, and gets submissions back. A reduction among the
+workers could take its place behind the same few methods.
+"""
+
+import atexit
+import contextlib
+import functools
+import json
+import threading
+import time
+from typing import Any, Protocol
+
+from lightning_hetgc.runtime.errors import LinkClosed, log
+from lightning_hetgc.runtime.links import HANDSHAKE_SECONDS, Link, device_for
+from lightning_hetgc.runtime.meeting import Call
+from lightning_hetgc.runtime.messages import PROTOCOL, Answer, Order, Stop
+from lightning_hetgc.runtime.payloads import Lease
+from lightning_hetgc.runtime.peers import Peer, Shared
+
+GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
+_TICK_SECONDS = 0.05
+
+
+class Listener(Protocol):
+    def joined(self, rank: int) -> None: ...
+
+    def receive(self, rank: int, answer: Answer, lease: Lease | None) -> None: ...
+
+    def closed(self, rank: int, reason: str) -> None: ...
+
+    def unfit(self, rank: int, reason: str) -> None: ...
+
+    def tick(self) -> None: ...
+
+    def fail(self, error: Exception) -> None: ...
+
+
+class Star:
+    """Calls its listener only while holding `lock`, which the callers of `post` and `dismiss` hold too."""
+
+    def __init__(self, call: Call, world_size: int, shared: Shared, lock: threading.Lock, listener: Listener) -> None:
+        self.arrived: set[int] = set()
+        self._call, self._world_size, self._shared, self._lock, self._listener = (
+            call,
+            world_size,
+            shared,
+            lock,
+            listener,
+        )
+        self._peers: dict[int, Peer] = {}
+        self._leaving: dict[Peer, float] = {}  # dismissed, with the time at which the link is closed regardless
+        self._newest: dict[int, str] = {}  # by rank: the token of its latest request to join
+        self._devices: dict[str, Any] = {}
+        self._threads: list[threading.Thread] = []
+        self._closing = threading.Event()
+        self._door = threading.Thread(target=self._keep_door, name="hetgc-door", daemon=True)
+        self._door.start()
+
+    def post(self, rank: int, order: Order) -> None:
+        self._peers[rank].post(order)
+
+    def dismiss(self, rank: int, stop: Stop) -> None:
+        if (peer := self._peers.pop(rank, None)) is not None:
+            peer.stop(stop)
+            self._leaving[peer] = time.monotonic() + GRACE_SECONDS
+
+    def close(self, stop: Stop, deadlines: dict[int, float]) -> set[int]:
+        """Stop every worker, wait for each until its deadline at most, and return those that confirmed."""
+        self._closing.set()
+        self._door.join()
+        with self._lock:
+            peers, self._peers = list(self._peers.values()), {}
+        try:
+            for peer in peers:
+                peer.stop(stop)
+            for peer in peers:
+                peer.finished.wait(max(0.0, deadlines[peer.rank] - time.monotonic()))
+        finally:
+            for peer in [*peers, *self._leaving]:
+                peer.close()
+        deadline = time.monotonic() + GRACE_SECONDS
+        for thread in self._threads:
+            thread.join(max(0.0, deadline - time.monotonic()))
+            if thread.is_alive():
+                # A handshake with a frozen worker cannot be interrupted. Were it to return while the interpreter
+                # shuts down, the process would abort.
+                atexit.register(thread.join, 2 * HANDSHAKE_SECONDS)
+        self._devices.clear()
+        self._leaving.clear()
+        return {peer.rank for peer in peers if peer.said_goodbye}
+
+    def _keep_door(self) -> None:
+        try:
+            while not self._closing.wait(_TICK_SECONDS):
+                for note in self._call.notes():
+                    try:
+                        self._read(json.loads(note))
+                    except (ValueError, KeyError, TypeError) as error:
+                        log.warning("hetgc: ignored a malformed request to join (%r)", error)
+                with self._lock:
+                    self._listener.tick()
+                    overstayed = [peer for peer, until in self._leaving.items() if until < time.monotonic()]
+                    for peer in overstayed:
+                        del self._leaving[peer]
+                for peer in overstayed:
+                    peer.close()
+                self._threads = [thread for thread in self._threads if thread.is_alive()]
+        except Exception as error:
+            # Without this thread no timeout would ever fire.
+            with self._lock:
+                self._listener.fail(error)
+
+    def _read(self, note: dict[str, Any]) -> None:
+        rank = int(note["rank"])
+        self.arrived.add(rank)
+        refusal = note.get("error") or self._refusal(note)
+        if "token" in note:
+            self._call.publish(f"answer/{note['token']}", refusal)
+        if refusal is not None:
+            with self._lock:
+                self._listener.unfit(rank, refusal)
+        elif "token" in note:
+            address = note["address"]
+            if address not in self._devices:
+                self._devices[address] = device_for(address)
+            self._newest[rank] = note["token"]
+            arguments = (rank, note["token"], self._devices[address])
+            self._threads.append(
+                threading.Thread(target=self._serve, args=arguments, name=f"hetgc-{rank}", daemon=True)
+            )
+            self._threads[-1].start()
+
+    def _refusal(self, note: dict[str, Any]) -> str | None:
+        if note["protocol"] != PROTOCOL:
+            return (
+                f"it speaks protocol version {note['protocol']} and the master version {PROTOCOL}. Install the same"
+                " release of lightning_hetgc everywhere."
+            )
+        if note["world_size"] != self._world_size or not 0 < note["rank"] < self._world_size:
+            return f"it was started as one of {note['world_size']} ranks, and the master as one of {self._world_size}."
+        return None
+
+    def _serve(self, rank: int, token: str, device: Any) -> None:
+        try:
+            peer = Peer(rank, Link(self._call.link_store(token), device, is_master=True), self._shared)
+        except (LinkClosed, RuntimeError):
+            return  # the worker asks again if it lives
+        with self._lock:
+            if self._closing.is_set() or self._newest[rank] != token:
+                return
+            self.dismiss(rank, Stop("failed", f"another process has joined as rank {rank}"))
+            self._peers[rank] = peer
+            self._listener.joined(rank)
+        peer.serve(functools.partial(self._deliver, peer), functools.partial(self._lost, peer))
+        with contextlib.suppress(Exception):
+            self._call.forget(f"answer/{token}", f"link/{token}/0/0", f"link/{token}/0/1")
+
+    def _deliver(self, peer: Peer, answer: Answer, lease: Lease | None) -> None:
+        with self._lock:
+            if self._peers.get(peer.rank) is peer:
+                self._listener.receive(peer.rank, answer, lease)
+            elif lease is not None:
+                lease.release()
+
+    def _lost(self, peer: Peer, reason: str) -> None:
+        with self._lock:
+            if self._peers.get(peer.rank) is peer:
+                del self._peers[peer.rank]
+                self._listener.closed(peer.rank, reason)

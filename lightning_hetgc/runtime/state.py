@@ -1,0 +1,256 @@
+"""Notices which attributes of the module and its data the master's hooks change, so that workers can follow.
+
+Only changes are recorded. What ranks set up differently on purpose, such as a path on their host, stays as it is.
+"""
+
+import operator
+import threading
+import types
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import nn
+from torch.utils.data import DataLoader
+from torchmetrics import Metric, MetricCollection
+
+from lightning_hetgc.runtime import codec
+from lightning_hetgc.runtime.internals import torch_names
+from lightning_hetgc.runtime.internals.trainer import LIGHTNING_FIELDS
+from lightning_hetgc.runtime.messages import Change
+
+Path = tuple[Any, ...]
+
+_WIDEST = 256  # longer containers and arrays are searched once an epoch, and otherwise only by their length
+_DEEPEST = 6  # levels of objects below a module
+_LARGEST_CHECKSUM = 16 << 20
+_LARGEST_VALUE = 256 << 20
+_SCALARS = frozenset({type(None), bool, int, float, str, bytes})
+_FRAMEWORK_FIELDS = torch_names.MODULE_FIELDS | LIGHTNING_FIELDS
+_CODE_TYPES = (type, types.ModuleType, types.FunctionType, types.MethodType)
+_CLOSED_TYPES = (Metric, MetricCollection, DataLoader, torch.Tensor, *_CODE_TYPES)
+_CLOSED_PACKAGES = ("lightning.", "torch._", "torch.optim", "multiprocessing", "threading", "logging", "queue", "_io")
+_DELETED = object()
+
+
+def members(value: Any) -> Mapping[Any, Any] | None:
+    """The live members of a container or an object, or None if it is treated as a whole."""
+    if isinstance(value, dict):
+        return value
+    if isinstance(value, list | tuple):
+        return dict(enumerate(value))
+    if isinstance(value, _CLOSED_TYPES):
+        return None
+    if isinstance(value, nn.Module | LightningDataModule) or not type(value).__module__.startswith(_CLOSED_PACKAGES):
+        found = getattr(value, "__dict__", None)
+        return found if isinstance(found, dict) else None
+    return None
+
+
+def describe(value: Any) -> str:
+    """Tells apart objects that cannot stand in for each other."""
+    if isinstance(value, list | tuple | dict):
+        return f"{type(value).__name__} of {len(value)}"
+    if isinstance(value, types.FunctionType | types.MethodType | types.BuiltinFunctionType):
+        return f"function {value.__qualname__}"
+    return type(value).__qualname__
+
+
+class Watch:
+    """Remembers an object and all that it holds, to tell later what has changed."""
+
+    def __init__(self, value: Any, seen: set[int] | None = None, depth: int = 0) -> None:
+        self.value = value
+        self._depth = 0 if isinstance(value, nn.Module) else depth
+        self._ancestors = (seen or set()) | {id(value)}
+        self._ignored = _FRAMEWORK_FIELDS if isinstance(value, nn.Module | LightningDataModule) else frozenset()
+        self._remember()
+
+    def changes(self, path: Path = (), thorough: bool = False) -> Iterator[tuple[Path, Any, bool]]:
+        """Yield (path, new value, whether it changed in place) for each change since the last call."""
+        value = self.value
+        if self._members is None:
+            if _mark(value) != self._mark or (thorough and self._contents_changed()):
+                self._remember()
+                yield path, value, True
+            return
+        now = value if isinstance(value, list | tuple) else (members(value) or {}).values()
+        if len(now) != len(self._members) or not all(map(operator.is_, now, self._members.values())):
+            if isinstance(value, list) or len(now) > _WIDEST >= len(self._members):
+                self._remember()
+                yield path, value, True
+                return
+            yield from self._member_changes(path)
+        for key, child in self._children.items():
+            yield from child.changes((*path, key), thorough)
+
+    def _remember(self) -> None:
+        value = self.value
+        wide = isinstance(value, list | tuple | dict) and len(value) > _WIDEST
+        found = None if wide or self._depth > _DEEPEST else members(value)
+        self._members = None if found is None else dict(found)
+        self._children: dict[Any, Watch] = {}
+        if self._members is None:
+            self._mark, self._contents = _mark(value), _contents(value)
+        for key, member in (self._members or {}).items():
+            self._adopt(key, member)
+
+    def _adopt(self, key: Any, member: Any) -> None:
+        self._children.pop(key, None)
+        flat_tuple = type(member) is tuple and all(type(item) in _SCALARS for item in member)
+        if type(member) in _SCALARS or flat_tuple or member is _DELETED or isinstance(member, nn.Parameter):
+            return
+        if key not in self._ignored and id(member) not in self._ancestors:
+            self._children[key] = Watch(member, self._ancestors, self._depth + 1)
+
+    def _member_changes(self, path: Path) -> Iterator[tuple[Path, Any, bool]]:
+        before, now = self._members or {}, dict(members(self.value) or {})
+        self._members = now
+        for key in [*now, *(key for key in before if key not in now)]:
+            member = now.get(key, _DELETED)
+            if member is not before.get(key, _DELETED) and key not in self._ignored:
+                self._adopt(key, member)
+                yield (*path, key), member, False
+
+    def _contents_changed(self) -> bool:
+        now = _contents(self.value)
+        return not all(map(operator.is_, now, self._contents)) if isinstance(now, list) else now != self._contents
+
+
+def _mark(value: Any) -> Any:
+    """A cheap sign of change in something whose members are not watched one by one."""
+    if isinstance(value, torch.Tensor):
+        small = value.is_cpu and value.layout is torch.strided and value.numel() <= _WIDEST
+        return torch_names.version(value), repr(value.tolist()) if small else None
+    if isinstance(value, np.ndarray):
+        return value.tobytes() if value.size <= _WIDEST else None
+    if isinstance(value, set) and len(value) <= _WIDEST:
+        return frozenset(value)
+    return len(value) if isinstance(value, list | dict | set) else None
+
+
+def _contents(value: Any) -> Any:
+    if isinstance(value, list | dict):
+        return list(value.values() if isinstance(value, dict) else value)
+    if type(value) is np.ndarray and value.nbytes <= _LARGEST_CHECKSUM:
+        return zlib.crc32(value.tobytes())
+    return None
+
+
+class Changes:
+    """The newest change to each attribute, oldest first. A change to an object replaces those to its members."""
+
+    def __init__(self) -> None:
+        self._by_path: dict[Path, Change] = {}
+        self._parents: set[Path] = set()
+        self._lock = threading.Lock()
+
+    def add(self, change: Change) -> None:
+        path = change.path
+        with self._lock:
+            if path in self._parents:
+                self._by_path = {key: old for key, old in self._by_path.items() if key[: len(path)] != path}
+                self._parents = {parent for parent in self._parents if parent[: len(path)] != path}
+            self._by_path.pop(path, None)
+            self._by_path[path] = change
+            self._parents.update(path[:length] for length in range(1, len(path)))
+
+    def since(self, serial: int) -> tuple[Change, ...]:
+        newer = []
+        with self._lock:
+            for change in reversed(self._by_path.values()):
+                if change.serial <= serial:
+                    break
+                newer.append(change)
+        return tuple(reversed(newer))
+
+    def kind_at(self, path: Path) -> str | None:
+        change = self._by_path.get(path)
+        return None if change is None else change.kind
+
+
+class Recorder:
+    """Watches named roots on the master and keeps their changes."""
+
+    def __init__(self) -> None:
+        self.changes = Changes()
+        self._roots: dict[str, Watch] = {}
+        self._serial = 0
+
+    def watch(self, name: str, root: object) -> None:
+        """Take `root` as it is now for what every rank starts from."""
+        self._roots[name] = Watch(root)
+        self._add((name,), "deleted", b"", False)
+
+    def record(self, replayed: bool = False, thorough: bool = False) -> set[str]:
+        """Keep what has changed since the last look, and return the roots in which something has."""
+        touched = set()
+        for name, root in self._roots.items():
+            for path, value, in_place in root.changes((name,), thorough):
+                touched.add(name)
+                self._keep(path, value, in_place, replayed, set())
+        return touched
+
+    def overlook(self) -> None:
+        """Pass over what the master's own partitions have changed. Each worker's partitions do the same there."""
+        for root in self._roots.values():
+            for _ in root.changes():
+                pass
+
+    def resend(self, paths: Iterable[Path]) -> None:
+        """Keep the present values at `paths`, which an earlier `fit` changed without some worker's knowledge."""
+        for path in paths:
+            value = self._roots[path[0]].value
+            for key in path[1:]:
+                value = (members(value) or {}).get(key, _DELETED)
+            self._keep(path, value, False, True, set())
+
+    def _keep(self, path: Path, value: Any, in_place: bool, replayed: bool, ancestors: set[int]) -> None:
+        try:
+            codec.encode(path)
+        except codec.NotPlainError:
+            return
+        if value is _DELETED:
+            self._add(path, "deleted", b"", replayed)
+            return
+        long = isinstance(value, list | dict) and len(value) > _WIDEST
+        if in_place and long and isinstance(value, list) and not replayed and self._keeps_growing(path):
+            # A record that grows at every step would cost more to send each time.
+            if self.changes.kind_at(path) != "history":
+                self._add(path, "history", b"", replayed)
+            return
+        if (data := _plain(value)) is not None:
+            self._add(path, "contents" if in_place else "value", data, replayed)
+            return
+        self._add(path, "object", describe(value).encode(), replayed)
+        if not long and id(value) not in ancestors and len(ancestors) < 4 * _DEEPEST:
+            ignored = _FRAMEWORK_FIELDS if isinstance(value, nn.Module | LightningDataModule) else ()
+            for key, member in (members(value) or {}).items():
+                if key not in ignored:
+                    self._keep((*path, key), member, False, replayed, ancestors | {id(value)})
+
+    def _keeps_growing(self, path: Path) -> bool:
+        return self.changes.kind_at(path) in ("contents", "history")
+
+    def _add(self, path: Path, kind: Any, data: bytes, replayed: bool) -> None:
+        self._serial += 1
+        self.changes.add(Change(path, self._serial, kind, data, replayed))
+
+
+def _plain(value: Any) -> bytes | None:
+    if _holds_parameters(value) or getattr(value, "nbytes", 0) > _LARGEST_VALUE:
+        return None
+    try:
+        data = codec.encode(value)
+    except codec.NotPlainError:
+        return None
+    return data if len(data) <= _LARGEST_VALUE else None
+
+
+def _holds_parameters(value: Any) -> bool:
+    """A copy of a parameter would be cut off from training."""
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else [value]
+    return any(isinstance(item, nn.Parameter) for item in items)

@@ -1,0 +1,147 @@
+"""A worker's side of the network. Threads keep the link up and carry its traffic while the main thread computes."""
+
+import os
+import queue
+import sys
+import threading
+import uuid
+
+import torch
+
+from lightning_hetgc.runtime.errors import NO_RESTART, LinkClosed, leave
+from lightning_hetgc.runtime.links import Link, device_for
+from lightning_hetgc.runtime.mailbox import Mailbox
+from lightning_hetgc.runtime.meeting import Call, MasterGone, Meeting
+from lightning_hetgc.runtime.messages import PROTOCOL, Answer, Change, Goodbye, Order, Stop, Weights, Welcome
+from lightning_hetgc.runtime.payloads import Lease, Pool
+from lightning_hetgc.runtime.placement import Placement
+from lightning_hetgc.runtime.star import GRACE_SECONDS
+from lightning_hetgc.runtime.state import Changes
+from lightning_hetgc.runtime.weights import host_buffer
+
+_SHORTEST_SILENCE = 10.0  # before the link is taken for cut; a busy master may miss a few heartbeats
+_STUCK_SECONDS = 5.0  # for the main thread to notice that a run has failed
+_SLOWEST_LINK = 1e6  # bytes a second
+
+
+def introduce(call: Call, placement: Placement, **more: object) -> None:
+    call.knock(protocol=PROTOCOL, rank=placement.rank, world_size=placement.world_size, **more)
+
+
+class Uplink:
+    def __init__(self, call: Call, placement: Placement, device: torch.device, timeout: float) -> None:
+        self.mailbox = Mailbox()
+        self.changes = Changes()
+        self.welcome: Welcome | None = None
+        self.weights: torch.Tensor | None = None
+        self.stop: Stop | None = None
+        self._venue, self._call_name = call.meeting.venue, call.name
+        self._placement, self._device, self._timeout = placement, device, timeout
+        self._link: Link | None = None
+        self._staging = Pool(device, on_host=True)
+        self._outgoing: queue.Queue[tuple[Answer | Goodbye, Lease | None] | None] = queue.Queue()
+        self._payload_slots = threading.Semaphore(1)
+        self._done = threading.Event()
+        self._receiver = threading.Thread(target=self._keep_up, name="hetgc-receive", daemon=True)
+        self._sender = threading.Thread(target=self._send_all, name="hetgc-send", daemon=True)
+        self._receiver.start()
+        self._sender.start()
+
+    def send(self, answer: Answer, lease: Lease | None) -> None:
+        if lease is not None:
+            self._payload_slots.acquire()  # behind a slow link, payloads must not pile up
+        self._outgoing.put((answer, lease))
+
+    def close(self) -> None:
+        """Confirm the Stop if one came, and end the threads."""
+        if self.stop is not None:
+            self._outgoing.put((Goodbye(), None))
+        self._outgoing.put(None)
+        self._done.set()
+        # The master hangs up once it has the goodbye. Hanging up first could lose it.
+        self._receiver.join(GRACE_SECONDS if self.stop is not None else 0)
+        if (link := self._link) is not None:
+            link.close()
+        self._sender.join()
+        self._receiver.join(_STUCK_SECONDS)
+
+    def _keep_up(self) -> None:
+        try:
+            while self.stop is None and not self._done.is_set():
+                try:
+                    self._receive_all(self._join())
+                except (LinkClosed, RuntimeError):
+                    self.mailbox.expire()
+                    self._done.wait(0.05)
+        except MasterGone as error:
+            self._halt(Stop("failed", str(error)))
+        except Exception as error:
+            self._halt(Stop("restart", f"its link failed with {error!r}"))
+        self._link = None
+        stop = self.stop
+        if stop is not None and not self._done.wait(self._timeout if stop.verdict == "finished" else _STUCK_SECONDS):
+            # The main thread is stuck in the user's code, and nothing else would end this process.
+            leave(self._placement.rank, stop.reason or "the run has finished")
+            sys.stderr.flush()
+            os._exit({"finished": 0, "restart": 1, "failed": NO_RESTART}[stop.verdict])
+
+    def _join(self) -> Link | None:
+        # A cut may be mended, and a worker that waits for that costs nothing.
+        call = Call(Meeting.join(self._venue, max(600.0, 10 * self._timeout)), self._call_name)
+        token = uuid.uuid4().hex
+        introduce(call, self._placement, token=token, address=call.meeting.master_address)
+        if not call.wait(f"answer/{token}", lambda: call.is_over() or self._done.is_set()):
+            self._halt(Stop("finished"))
+        elif (refusal := call.read(f"answer/{token}")) is not None:
+            self._halt(Stop("failed", f"turned away: {refusal}"))
+        else:
+            self._link = Link(call.link_store(token), device_for(call.meeting.own_address), is_master=False)
+            return self._link
+        return None
+
+    def _receive_all(self, link: Link | None) -> None:
+        silence = max(self._timeout, _SHORTEST_SILENCE)
+        while link is not None:
+            message = link.receive(silence)
+            if isinstance(message, Welcome):
+                self.welcome = message
+            elif isinstance(message, Weights):
+                # First, so that whoever is copying the old weights finds their order stale afterwards.
+                self.mailbox.expire()
+                if self.weights is None:
+                    self.weights = host_buffer(message.size, self._device)
+                link.receive_into(self.weights, silence + message.size / _SLOWEST_LINK)
+            elif isinstance(message, Order):
+                self._keep(message.changes)
+                self.mailbox.put(message)
+            elif isinstance(message, Stop):
+                self._keep(message.changes)
+                self._halt(message)
+
+    def _keep(self, changes: tuple[Change, ...]) -> None:
+        for change in changes:
+            self.changes.add(change)
+
+    def _halt(self, stop: Stop) -> None:
+        self.stop = stop
+        self.mailbox.expire()
+
+    def _send_all(self) -> None:
+        while (item := self._outgoing.get()) is not None:
+            message, lease = item
+            staged = None
+            try:
+                if lease is not None and not lease.flat.is_cpu:
+                    staged = self._staging.lease(lease.flat.numel())
+                    staged.flat.copy_(lease.flat)
+                if (link := self._link) is not None:
+                    link.send(message, None if lease is None else (staged or lease).flat)
+            except LinkClosed:
+                pass  # the receiving thread joins again
+            except Exception as error:
+                self._halt(Stop("restart", f"it could not send: {error!r}"))
+            finally:
+                for held in filter(None, (lease, staged)):
+                    held.release()
+                if lease is not None:
+                    self._payload_slots.release()

@@ -1,0 +1,70 @@
+import os
+
+import psutil
+import pytest
+import torch
+from lightning.pytorch import Callback
+from torch.utils.data import DataLoader, Subset
+
+from tests.scripts.whole_script import Annealed
+from tests.support import At, Journal, Net, Pids, Script, assert_same, dataset, hetgc, loader, stock, trained
+
+
+@pytest.mark.parametrize(("start_method", "ranks_to_the_end"), [("popen", 3), ("spawn", 1)])
+def test_a_script_of_several_calls_survives_a_restart_in_its_second_fit(start_method, ranks_to_the_end):
+    with Script("whole_script.py", start_method) as script:
+        script.succeeds()
+        assert Pids().all_gone()
+    journal = Journal()
+    master = torch.load("rank0.pt")
+    trainer, data = stock(), DataLoader(Subset(dataset(120), master["train"]), 24)
+    oracle = trained(trainer, Annealed(), data)
+    trainer.fit_loop.max_epochs = 4
+    trainer.fit(oracle, data)
+    ends = journal.read(event="end")
+    assert len(ends) == ranks_to_the_end
+    for end in ends:
+        assert_same(torch.load(f"rank{end['rank']}.pt")["weights"], oracle)
+        assert {**end, "rank": 0} == {**ends[0], "rank": 0, "step": 16, "token": 0}
+    assert journal.read(event="step", pid=Pids().of(1)[-1])
+
+
+class Threads(Callback):
+    def on_train_start(self, trainer, pl_module):
+        # Large enough for OpenMP, whose pool a fork would leave broken.
+        total = torch.ones(1 << 22).add(1).sum().item()
+        Journal().add(rank=trainer.global_rank, threads=torch.get_num_threads(), total=total)
+
+
+@pytest.mark.parametrize(("cores", "chosen", "expected"), [(4, None, 2), (1, None, 1), (2, "4", 4)])
+def test_ranks_share_the_cores_unless_the_user_has_chosen(monkeypatch, cores, chosen, expected):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(cores))
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    if chosen:
+        monkeypatch.setenv("OMP_NUM_THREADS", chosen)
+    torch.set_num_threads(4)
+    torch.ones(1 << 22).add(1)
+    hetgc(devices=2, callbacks=[Threads()], max_steps=1).fit(Net(), loader(8))
+    assert [entry["threads"] for entry in Journal().read()] == [expected, expected]
+    assert torch.get_num_threads() == 4
+
+
+def test_a_single_host_run_listens_on_loopback_only(monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "a-name-for-other-hosts.invalid")
+    pids, addresses = Pids(), []
+
+    def look(_):
+        for rank in range(3):
+            sockets = psutil.Process(pids.of(rank)[0]).net_connections("tcp")
+            addresses.extend(each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN)
+
+    hetgc(devices=3, callbacks=[pids, At({1: look})]).fit(Net(), loader(8))
+    assert len(addresses) >= 4
+    assert set(addresses) == {"127.0.0.1"}
+
+
+def test_a_fit_leaves_the_environment_and_the_default_group_alone():
+    before, groups = dict(os.environ), []
+    hetgc(callbacks=[At({1: lambda _: groups.append(torch.distributed.is_initialized())})]).fit(Net(), loader(8))
+    assert groups == [False]
+    assert dict(os.environ) == before

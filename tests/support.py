@@ -1,0 +1,224 @@
+"""Small models, data and Trainers for the tests. The oracle is a stock Trainer on one device."""
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import psutil
+import torch
+import torch.nn.functional as F
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
+
+ROOT = Path(__file__).parent.parent
+QUIET = {
+    "accelerator": "cpu",
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "num_sanity_val_steps": 0,
+    "max_epochs": 2,
+}
+NEVER = 3600.0  # a `timeout` under which waiting for a straggler fails the test
+
+
+def dataset(size=100, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    inputs = torch.randn(size, 6, generator=generator)
+    return TensorDataset(inputs, (inputs[:, :3] + 0.5 * torch.randn(size, 3, generator=generator)).argmax(1))
+
+
+def loader(batch_size, size=100, **options):
+    return DataLoader(dataset(size), batch_size, **options)
+
+
+class Net(LightningModule):
+    def __init__(self):
+        super().__init__()
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            self.layers = self.build()
+
+    def build(self):
+        return nn.Sequential(nn.Linear(6, 12), nn.Tanh(), nn.Linear(12, 3))
+
+    def forward(self, inputs):
+        return self.layers(inputs)
+
+    def loss(self, batch):
+        return F.cross_entropy(self(batch[0]), batch[1])
+
+    def training_step(self, batch, batch_idx):
+        return self.loss(batch)
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), lr=0.2, momentum=0.9)
+
+
+class Evaluated(Net):
+    def validation_step(self, batch, batch_idx):
+        self.log("val_loss", self.loss(batch))
+
+    def test_step(self, batch, batch_idx):
+        self.log("test_loss", self.loss(batch))
+
+    def predict_step(self, batch, batch_idx):
+        return self(batch[0])
+
+
+class Noisy(Net):
+    """Uses every kind of randomness that copies of a partition must share, and BatchNorm."""
+
+    def build(self):
+        return nn.Sequential(nn.Linear(6, 12), nn.BatchNorm1d(12), nn.Tanh(), nn.Dropout(0.3), nn.Linear(12, 3))
+
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        return batch[0] + 0.1 * torch.randn_like(batch[0]), batch[1]
+
+
+def hetgc(*, devices=4, straggler=None, callbacks=(), strategy=None, **options):
+    """A Trainer under the strategy. `straggler` is a rank that never answers in time."""
+    strategy = {"start_method": "fork", "timeout": NEVER, **(strategy or {})}
+    callbacks = [*callbacks, *([] if straggler is None else [FaultInjector(faults=[Fault("delay", [straggler])])])]
+    return Trainer(**{**QUIET, **options}, devices=devices, strategy=HetGCStrategy(**strategy), callbacks=callbacks)
+
+
+def stock(**options):
+    return Trainer(**{**QUIET, **options}, devices=1)
+
+
+def trained(trainer, model, *args, **kwargs):
+    trainer.fit(model, *args, **kwargs)
+    return model
+
+
+def assert_same(model, oracle, tolerance=1e-5):
+    ours, theirs = (x if isinstance(x, dict) else x.state_dict() for x in (model, oracle))
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=tolerance)
+
+
+def check_against_stock(
+    make_model, make_loader=loader, *, tolerance=1e-5, make_callbacks=list, strategy=None, **options
+):
+    """Train on four ranks of which one straggles, and on one device with four times the batch. Return both models."""
+    ours = hetgc(straggler=2, strategy=strategy, callbacks=make_callbacks(), **options)
+    model = trained(ours, make_model(), make_loader(8))
+    oracle = trained(stock(callbacks=make_callbacks(), **options), make_model(), make_loader(32))
+    assert_same(model, oracle, tolerance)
+    assert model.trainer.global_step == oracle.trainer.global_step > 0
+    return model, oracle
+
+
+def block_forever():
+    threading.Event().wait()
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the awaited event never came"
+        time.sleep(0.01)
+    return result
+
+
+class Journal:
+    """A file that any process can add entries to."""
+
+    def __init__(self, name="journal"):
+        self.path = Path(name).absolute()
+
+    def add(self, **entry):
+        with self.path.open("a") as file:
+            file.write(json.dumps(entry) + "\n")
+
+    def read(self, **match):
+        lines = self.path.read_text().splitlines(keepends=True) if self.path.exists() else []
+        entries = [json.loads(line) for line in lines if line.endswith("\n")]
+        return [entry for entry in entries if all(entry.get(key) == value for key, value in match.items())]
+
+
+class Pids(Callback):
+    """Records each process that takes a rank."""
+
+    def __init__(self):
+        self.journal = Journal("pids")
+
+    def setup(self, trainer, pl_module, stage):
+        self.journal.add(rank=trainer.global_rank, pid=os.getpid())
+
+    def of(self, rank):
+        return [entry["pid"] for entry in self.journal.read(rank=rank)]
+
+    def send(self, rank, signum):
+        os.kill(self.of(rank)[-1], signum)
+        if signum == signal.SIGSTOP:
+            wait_until(lambda: psutil.Process(self.of(rank)[-1]).status() == psutil.STATUS_STOPPED)
+
+    def all_gone(self):
+        return not any(is_running(entry["pid"]) for entry in self.journal.read())
+
+
+class At(Callback):
+    """Calls `actions[step](trainer)` on the master before that step."""
+
+    def __init__(self, actions):
+        self.actions = dict(actions)
+
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        if action := self.actions.pop(trainer.global_step, None):
+            action(trainer)
+
+
+def coordinator_of(trainer):
+    return trainer.fit_loop.driver.cluster.coordinator
+
+
+def wait_for_status(trainer, rank, *statuses):
+    wait_until(lambda: coordinator_of(trainer).roster.workers[rank].status in statuses)
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+class Script(subprocess.Popen):
+    """One of tests/scripts, run as a user would run it, in a process group of its own."""
+
+    def __init__(self, name, *args, env=None, launcher=(sys.executable,)):
+        self.log = Path(f"output-{len(list(Path().glob('output-*')))}").absolute()
+        environment = {**os.environ, "PYTHONPATH": str(ROOT), **{k: str(v) for k, v in (env or {}).items()}}
+        command = [*launcher, str(ROOT / "tests" / "scripts" / name), *map(str, args)]
+        with self.log.open("w") as output:
+            super().__init__(command, env=environment, stdout=output, stderr=output, start_new_session=True)
+
+    @property
+    def output(self):
+        return self.log.read_text()
+
+    def succeeds(self):
+        assert self.wait() == 0, self.output
+
+    def __exit__(self, *error):
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.pid, signal.SIGKILL)
+        self.wait()
+        print(self.output)
