@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from importlib import metadata
 
 from lightning_hetgc import demo
-from lightning_hetgc.bench import codes
+from lightning_hetgc.bench import chaos, codes, rebalance
+from lightning_hetgc.coding.arguments import SCHEMES
 
 _AddParser = Callable[..., argparse.ArgumentParser]
 
@@ -47,9 +48,7 @@ def _add_demo(add_command: _AddParser) -> None:
         " which stalls. Compare step time, accuracy and weights with a scheme that waits for it. This takes under a"
         " minute, downloads nothing and writes no files.",
     )
-    parser.add_argument(
-        "--epochs", type=_positive, default=demo.EPOCHS, help="the length of each run (default: %(default)s)"
-    )
+    _add_count(parser, "--epochs", demo.EPOCHS, "the length of each run")
     parser.set_defaults(run=demo.run)
 
 
@@ -62,9 +61,44 @@ def _add_bench(add_command: _AddParser) -> None:
         description="Measure how fast the codes build and decode, and the error of decoding float32 payloads. This"
         " trains nothing, and takes a minute or two.",
     ).set_defaults(run=codes.run)
+    _add_chaos(add_experiment)
+    _add_rebalance(add_experiment)
 
 
-def _positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not valid. Pass a whole number of at least 1.")
-    return int(text)
+def _add_chaos(add_experiment: _AddParser) -> None:
+    parser = add_experiment(
+        "chaos",
+        help="train while workers are killed, frozen and delayed at random",
+        description="Train on local workers under random kills, freezes and delays, and compare the weights with a calm"
+        " run's. Exit with status 1 if they differ, if memory, threads or file descriptors grow, or if a process is"
+        " left. This takes a few minutes.",
+    )
+    _add_count(parser, "--steps", chaos.STEPS, "the length of each run", minimum=chaos.FEWEST_STEPS)
+    _add_count(parser, "--faults", chaos.FAULTS, "how many faults strike, counting one for each victim")
+    _add_count(parser, "--workers", chaos.WORKERS, "how many processes train, rank 0 included", minimum=2)
+    _add_count(parser, "--seed", 0, "decides the model, the data and the faults", minimum=0)
+    parser.add_argument("--scheme", choices=SCHEMES, default="heter_aware", help="the code (default: %(default)s)")
+    parser.set_defaults(run=chaos.run)
+
+
+def _add_rebalance(add_experiment: _AddParser) -> None:
+    parser = add_experiment(
+        "rebalance",
+        help="how the allocation follows a change of speeds, and ignores noise",
+        description="Change four workers' emulated speeds in mid-run and compare the step time with the optimum. Then"
+        " count the rebuilds in a run whose speeds only jitter. This takes about four minutes, and needs an idle host.",
+    )
+    _add_count(parser, "--step-ms", rebalance.STEP_MS, "the optimal step time, which the emulated speeds are scaled to")
+    _add_count(
+        parser, "--noisy-steps", rebalance.NOISY_STEPS, "the length of the run with noise", rebalance.SETTLING_STEPS + 1
+    )
+    parser.set_defaults(run=rebalance.run)
+
+
+def _add_count(parser: argparse.ArgumentParser, flag: str, default: int, meaning: str, minimum: int = 1) -> None:
+    def count(text: str) -> int:
+        if not text.isdecimal() or int(text) < minimum:
+            raise argparse.ArgumentTypeError(f"{text!r} is not valid. Pass a whole number of at least {minimum}.")
+        return int(text)
+
+    parser.add_argument(flag, type=count, default=default, help=f"{meaning} (default: %(default)s)")

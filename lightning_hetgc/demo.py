@@ -1,26 +1,16 @@
 """`hetgc demo`: the same training under several schemes, on unequal workers of which one stalls."""
 
-import contextlib
-import logging
-import multiprocessing
 import statistics
 import time
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
-from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
-from typing_extensions import override
 
+from lightning_hetgc.bench.local import Recorder, local_strategy, local_trainer, quiet, table
 from lightning_hetgc.callbacks import Fault, FaultInjector
-from lightning_hetgc.strategy import HetGCStrategy
 from lightning_hetgc.workloads import DigitsDataModule, ImageClassifier, SmallCNN
 
 EPOCHS = 7
@@ -70,30 +60,12 @@ def run(epochs: int = EPOCHS) -> None:
 def measure(scenario: Scenario, epochs: int) -> Measurement:
     """Train and test in real processes. Every scenario starts from the same weights and sees the same batches."""
     torch.manual_seed(_SEED)
-    model, data, recorder = ImageClassifier(SmallCNN(), 10, nesterov=True, warmup=0.1), DigitsDataModule(), _Recorder()
+    model, data, recorder = ImageClassifier(SmallCNN(), 10, nesterov=True, warmup=0.1), DigitsDataModule(), Recorder()
     faults = [Fault("delay", ranks=[_STALLED_RANK], seconds=_STALL_SECONDS)] if scenario.stalls else []
-    strategy = HetGCStrategy(
-        scenario.scheme,
-        partitions=_PARTITIONS,
-        throughputs=_SPEEDS,
-        start_method="fork" if "fork" in multiprocessing.get_all_start_methods() else "spawn",
-        # The demo is local even inside a cluster's job, whose variables Lightning would otherwise follow.
-        cluster_environment=LightningEnvironment(),
-    )
-    with _quiet():
-        trainer = Trainer(
-            accelerator="cpu",
-            devices=len(_SPEEDS),
-            strategy=strategy,
-            callbacks=[FaultInjector(_SPEEDS, _SECONDS_PER_SAMPLE, faults)],
-            max_epochs=epochs,
-            limit_val_batches=0,
-            logger=recorder,
-            log_every_n_steps=1,
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            enable_progress_bar=False,
-        )
+    strategy = local_strategy(scenario.scheme, partitions=_PARTITIONS, throughputs=_SPEEDS)
+    injector = FaultInjector(_SPEEDS, _SECONDS_PER_SAMPLE, faults)
+    with quiet():
+        trainer = local_trainer(len(_SPEEDS), strategy, recorder, callbacks=[injector], max_epochs=epochs)
         trainer.fit(model, data)
         (scores,) = trainer.test(model, data, verbose=False)
     return Measurement(
@@ -104,47 +76,6 @@ def measure(scenario: Scenario, epochs: int) -> Measurement:
         accuracy=scores["test_top1"],
         weights=parameters_to_vector(model.parameters()).detach(),
     )
-
-
-class _Recorder(Logger):
-    """Keeps the logged values in memory."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.values: dict[str, list[float]] = {}
-
-    @property
-    @override
-    def name(self) -> str:
-        return "demo"
-
-    @property
-    @override
-    def version(self) -> int:
-        return 0
-
-    @override
-    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
-        for name, value in metrics.items():
-            self.values.setdefault(name, []).append(value)
-
-    @override
-    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        pass
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """Hide Lightning's banners, tips and deprecation notices. Warnings about the run itself still show."""
-    before = logging.root.manager.disable
-    logging.disable(logging.INFO)
-    try:
-        with warnings.catch_warnings():
-            for category in (PossibleUserWarning, DeprecationWarning, FutureWarning):
-                warnings.simplefilter("ignore", category)
-            yield
-    finally:
-        logging.disable(before)
 
 
 def _introduction(epochs: int) -> str:
@@ -165,7 +96,7 @@ def _shares(measurements: Sequence[Measurement]) -> str:
         rows.append([name, f"{speed}x", *(f"{each.loads[rank] / _PARTITIONS:.1%}" for each in measurements)])
     rows.append(["total", "", *(f"{sum(each.loads) / _PARTITIONS:.1%}" for each in measurements)])
     return (
-        f"Who got how much of each batch\n{_table(rows)}\n"
+        f"Who got how much of each batch\n{table(rows)}\n"
         "A total above 100% is the price: redundant work, so that a step can do without any one worker."
     )
 
@@ -185,14 +116,8 @@ def _results(reference: Measurement, baseline: Measurement, contenders: Sequence
             ]
         )
     return (
-        f"What came of it\n{_table(rows)}\n"
+        f"What came of it\n{table(rows)}\n"
         "Step time is the mean after the first step. Speed-up is over naive with the same stall.\n"
         "Weight distance is the relative L2 distance from the run with no stall. One float32\n"
         f"rounding is about {torch.finfo(torch.float32).eps:.0e}."
     )
-
-
-def _table(rows: Sequence[Sequence[str]]) -> str:
-    """The first column is aligned left, and the others right."""
-    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join("  " + "   ".join([name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in rows)

@@ -3,7 +3,7 @@ from unittest import mock
 import pytest
 
 from lightning_hetgc import demo
-from lightning_hetgc.bench import codes
+from lightning_hetgc.bench import chaos, codes, rebalance
 from lightning_hetgc.cli import main
 
 
@@ -15,7 +15,18 @@ def exit_status(command):
 
 @pytest.mark.parametrize(
     ("command", "module", "options"),
-    [("demo", demo, {"epochs": demo.EPOCHS}), ("demo --epochs 2", demo, {"epochs": 2}), ("bench codes", codes, {})],
+    [
+        ("demo", demo, {"epochs": demo.EPOCHS}),
+        ("demo --epochs 2", demo, {"epochs": 2}),
+        ("bench codes", codes, {}),
+        ("bench chaos", chaos, {"steps": 2000, "faults": 200, "workers": 4, "seed": 0, "scheme": "heter_aware"}),
+        (
+            "bench chaos --steps 90 --faults 9 --workers 3 --seed 7 --scheme group",
+            chaos,
+            {"steps": 90, "faults": 9, "workers": 3, "seed": 7, "scheme": "group"},
+        ),
+        ("bench rebalance --step-ms 50 --noisy-steps 40", rebalance, {"step_ms": 50, "noisy_steps": 40}),
+    ],
 )
 def test_command_runs_with_its_options(command, module, options):
     with mock.patch.object(module, "run") as run:
@@ -34,7 +45,15 @@ def test_help_says_what_there_is(command, expected, capsys):
 
 @pytest.mark.parametrize(
     ("command", "expected"),
-    [("", "demo"), ("bench", "codes"), ("dmeo", "'dmeo'"), ("demo --epochs 0", "at least 1")],
+    [
+        ("", "demo"),
+        ("bench", "codes"),
+        ("dmeo", "'dmeo'"),
+        ("demo --epochs 0", "at least 1"),
+        ("bench chaos --workers 1", "at least 2"),
+        ("bench chaos --steps 10", "at least 60"),
+        ("bench chaos --scheme fast", "heter_aware"),
+    ],
 )
 def test_incomplete_or_wrong_command_fails_with_the_way_out(command, expected, capsys):
     assert exit_status(command) == 2

@@ -55,8 +55,12 @@ class Fault:
     def __post_init__(self) -> None:
         if self.kind not in _KINDS:
             raise ValueError(f"kind={self.kind!r} is unknown. Choose one of: {', '.join(_KINDS)}.")
+        if self.ranks is not None and not (isinstance(self.ranks, Sequence) and self.ranks):
+            raise ValueError(f"ranks={self.ranks!r} is not valid. Pass a list of ranks, like [1], or None for any.")
         for rank in self.ranks or ():
             check_count("ranks", rank, 0)
+        if self.ranks is not None and len(set(self.ranks)) < len(self.ranks):
+            raise ValueError(f"ranks={self.ranks!r} is not valid. Name each rank once.")
         check_count("start", self.start, 0)
         check_count("every", self.every, 1)
         if self.count is not None:
@@ -102,7 +106,10 @@ class FaultInjector(Callback, Rehearsal):
             raise ValueError(f"seconds_per_sample={seconds_per_sample!r} is not valid. Pass a positive number or None.")
         if not 0 <= jitter < 1:
             raise ValueError(f"jitter={jitter!r} is not valid. Pass a fraction from 0 to below 1.")
-        self._speeds = None if speeds is None else check_throughputs(speeds)
+        try:
+            self._speeds = None if speeds is None else check_throughputs(speeds)
+        except ValueError:
+            raise ValueError(f"speeds={speeds!r} is not valid. Pass one positive speed for each worker.") from None
         self._seconds_per_sample, self._jitter, self._seed = seconds_per_sample, jitter, seed
         self._faults = [fault if isinstance(fault, Fault) else Fault(**fault) for fault in faults]
         self._ranks: list[int] = []
@@ -124,6 +131,10 @@ class FaultInjector(Callback, Rehearsal):
             allowed = self._candidates(fault.kind)
             if strangers := [rank for rank in fault.ranks or () if rank not in allowed]:
                 raise ValueError(f"A {fault.kind} cannot strike rank {strangers[0]}. Choose among ranks {allowed}.")
+            if (count := fault.count or 1) > len(choice := fault.ranks or allowed):
+                raise ValueError(
+                    f"A {fault.kind} cannot strike {count} of the ranks {choice}. Lower `count`, or add ranks."
+                )
 
     @override
     def _before_order(self, rank: int, order: Order, pause: Callable[[float], None]) -> None:
@@ -169,7 +180,7 @@ class FaultInjector(Callback, Rehearsal):
         if dice.random() >= fault.probability:
             return []
         ranks = self._candidates(fault.kind) if fault.ranks is None else fault.ranks
-        return dice.sample(ranks, min(len(ranks), fault.count or (1 if fault.ranks is None else len(ranks))))
+        return dice.sample(ranks, fault.count or (1 if fault.ranks is None else len(ranks)))
 
     def _candidates(self, kind: str) -> list[int]:
         return [rank for rank in self._ranks if rank != 0 or kind not in _SIGNALLING]

@@ -10,6 +10,7 @@ from lightning_hetgc.runtime.messages import Report
 
 FEWEST_RATES = 3  # the median of fewer would follow a single stall
 _RECENT = 7
+_NOISE_WINDOW = 32
 _KEPT = 256
 
 
@@ -31,9 +32,11 @@ class SpeedMeter:
         elif report.unfinished_samples and report.unfinished_seconds > 0:
             # It finished nothing, so its speed is at most this. That is news only if we believed more.
             rate = report.unfinished_samples / report.unfinished_seconds
-            believed = self.recent(rank) or max(filter(None, map(self.recent, list(self._rates))), default=0.0)
-            if rate >= believed:
+            # Until it has enough rates for an estimate, it may be planned for as if it were the fastest.
+            peers = [rank] if len(self._rates.get(rank, ())) >= FEWEST_RATES else list(self._rates)
+            if rate >= max(filter(None, map(self.recent, peers)), default=0.0):
                 return
+            rate = min(rate, self.recent(rank) or rate)
         else:
             return
         if rank not in self._warm:
@@ -57,10 +60,17 @@ class SpeedMeter:
             if len(rates) >= FEWEST_RATES:
                 speed = statistics.median(rates)
                 # For normal noise the median's standard error is 1.86 median absolute deviations over the root of n.
-                spread = statistics.median(abs(rate - speed) for rate in rates)
-                estimates[rank] = Estimate(speed, 1.86 * spread / speed / math.sqrt(len(rates)))
+                spread = max(statistics.median(abs(rate - speed) for rate in rates) / speed, self._usual_spread(rank))
+                estimates[rank] = Estimate(speed, 1.86 * spread / math.sqrt(len(rates)))
         self._fresh.clear()
         return estimates
+
+    def _usual_spread(self, rank: int) -> float:
+        """A few rates often agree by chance. Differences between neighbours show noise and ignore a change of speed."""
+        rates = self._last(rank, _NOISE_WINDOW)
+        if len(rates) < _RECENT:
+            return 0.0
+        return statistics.median(abs(math.log(a / b)) for a, b in itertools.pairwise(rates)) / math.sqrt(2)
 
     def _last(self, rank: int, count: int) -> list[float]:
         return list(itertools.islice(reversed(self._rates.get(rank, ())), count))

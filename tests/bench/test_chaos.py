@@ -1,0 +1,68 @@
+import dataclasses
+from collections import Counter
+
+import pytest
+
+from lightning_hetgc.bench import chaos
+from lightning_hetgc.bench.strikes import TIMEOUT, draw_strikes
+
+USAGE = chaos.Usage(pid=1, memory=500 << 20, threads=5, descriptors=30)
+EARLY = {"rank 0": USAGE, "rank 1": USAGE, "rank 2": dataclasses.replace(USAGE, descriptors=32)}
+CLEAN = chaos.Findings(3, Counter(kill=1, freeze=1, delay=1), 1e-7, EARLY, EARLY, absent=[], left=[])
+
+
+def late(**changes):
+    return {"late": {**EARLY, "rank 1": dataclasses.replace(USAGE, **changes)}}
+
+
+def test_a_short_chaos_run_passes_every_check(capsys):
+    chaos.run(steps=100, faults=12)
+    output = capsys.readouterr().out
+    assert "Faults that struck: 12" in output
+    assert "Every check passed" in output
+
+
+@pytest.mark.parametrize(
+    ("changes", "miss"),
+    [
+        ({"faults": 4}, "3 faults struck instead of 4"),
+        ({"distance": 2e-5}, "from the calm run's"),
+        ({"distance": float("nan")}, "from the calm run's"),
+        ({"absent": [2]}, "did not return"),
+        ({"left": [99]}, "were left"),
+        (late(memory=509 << 20), "memory of rank 1"),
+        (late(threads=6), "threads of rank 1"),
+        (late(descriptors=31), "descriptors of rank 1"),
+        (late(pid=2, descriptors=33), "descriptors of rank 1"),
+        ({"late": {**EARLY, "helper 1": USAGE}}, "a process more"),
+    ],
+)
+def test_each_kind_of_miss_fails_the_command(changes, miss, monkeypatch):
+    assert CLEAN.misses() == []
+    monkeypatch.setattr(chaos, "measure", lambda *args: dataclasses.replace(CLEAN, **changes))
+    with pytest.raises(SystemExit, match=miss):
+        chaos.run()
+
+
+def test_a_scheme_that_does_not_fit_the_workers_is_refused_before_training():
+    with pytest.raises(SystemExit, match="multiple of 2"):
+        chaos.run(workers=3, scheme="fractional")
+
+
+def test_the_seed_decides_the_faults():
+    first, again, other = (draw_strikes(range(100), 30, 4, seed) for seed in (1, 1, 2))
+    assert first == again != other
+
+
+@pytest.mark.parametrize("workers", [2, 3, 8])
+def test_as_many_faults_are_drawn_as_asked_for_and_none_for_the_master(workers):
+    victims = [rank for strike in draw_strikes(range(100), 50, workers, 0) for rank in strike.ranks]
+    assert len(victims) == 50
+    assert set(victims) == set(range(1, workers))
+
+
+def test_the_faults_include_the_hard_cases():
+    strikes = draw_strikes(range(2000), 200, 4, 0)
+    assert any(s.kind == "kill" and len(s.ranks) > 1 and s.moment for s in strikes)
+    assert any(s.kind == "freeze" and len(s.ranks) > 1 and s.seconds > TIMEOUT for s in strikes)
+    assert not any(s.kind == "kill" and 1 in s.ranks for s in strikes)
