@@ -1,4 +1,3 @@
-import logging
 import os
 import threading
 import time
@@ -7,18 +6,21 @@ import psutil
 import pytest
 import torch
 
+from tests.support import Lines
+
 
 @pytest.fixture(autouse=True)
 def isolated(tmp_path, monkeypatch):
     """Run each test in its own folder and environment, and fail it if it leaves a process or one of our threads."""
     monkeypatch.chdir(tmp_path)
+    threads = set(threading.enumerate())
     environment = dict(os.environ)
     torch.set_num_threads(1)  # the models are tiny, and idle OpenMP threads would spin
     yield
     os.environ.clear()
     os.environ.update(environment)
     deadline = time.monotonic() + 20
-    while (left := _leftovers()) and time.monotonic() < deadline:
+    while (left := _leftovers(threads)) and time.monotonic() < deadline:
         time.sleep(0.05)
     for process in left:
         if isinstance(process, psutil.Process):
@@ -26,8 +28,8 @@ def isolated(tmp_path, monkeypatch):
     assert not left
 
 
-def _leftovers():
-    found = [thread.name for thread in threading.enumerate() if thread.name.startswith("hetgc")]
+def _leftovers(earlier):
+    found = [thread.name for thread in set(threading.enumerate()) - earlier if thread.name.startswith("hetgc")]
     for child in psutil.Process().children(recursive=True):
         try:
             # multiprocessing keeps its tracker, and torch.compile its pool, until the interpreter ends.
@@ -39,24 +41,7 @@ def _leftovers():
     return found
 
 
-class Lines(logging.Handler):
-    def __init__(self):
-        super().__init__()
-        self.lines = []
-
-    def emit(self, record):
-        self.lines.append(record.getMessage())
-
-    def having(self, text):
-        return [line for line in self.lines if text in line]
-
-
 @pytest.fixture
 def said():
-    """The lines that the master logs."""
-    logger, handler = logging.getLogger("lightning.pytorch.hetgc"), Lines()
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    yield handler
-    logger.removeHandler(handler)
-    logger.setLevel(logging.NOTSET)
+    with Lines.listening() as lines:
+        yield lines

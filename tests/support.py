@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import os
 import signal
 import socket
@@ -148,6 +149,33 @@ class Journal:
         return [entry for entry in entries if all(entry.get(key) == value for key, value in match.items())]
 
 
+class Lines(logging.Handler):
+    """The lines that the master logs."""
+
+    def __init__(self):
+        super().__init__()
+        self.lines = []
+
+    @classmethod
+    @contextlib.contextmanager
+    def listening(cls):
+        logger, handler = logging.getLogger("lightning.pytorch.hetgc"), cls()
+        level = logger.level
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        try:
+            yield handler
+        finally:
+            logger.removeHandler(handler)
+            logger.setLevel(level)
+
+    def emit(self, record):
+        self.lines.append(record.getMessage())
+
+    def having(self, text):
+        return [line for line in self.lines if text in line]
+
+
 class Pids(Callback):
     """Records each process that takes a rank."""
 
@@ -165,8 +193,8 @@ class Pids(Callback):
         if signum == signal.SIGSTOP:
             wait_until(lambda: psutil.Process(self.of(rank)[-1]).status() == psutil.STATUS_STOPPED)
 
-    def all_gone(self):
-        return not any(is_running(entry["pid"]) for entry in self.journal.read())
+    def all_gone(self, but=None):
+        return not any(is_running(entry["pid"]) for entry in self.journal.read() if entry["rank"] != but)
 
 
 class At(Callback):
@@ -213,6 +241,15 @@ class Script(subprocess.Popen):
     @property
     def output(self):
         return self.log.read_text()
+
+    def survivors(self):
+        """The processes of its group that still run."""
+        found = []
+        for pid in psutil.pids():
+            with contextlib.suppress(ProcessLookupError):
+                if os.getpgid(pid) == self.pid and is_running(pid):
+                    found.append(pid)
+        return found
 
     def succeeds(self):
         assert self.wait() == 0, self.output

@@ -47,7 +47,8 @@ class Cluster:
         self, settings: Settings, launch: Launch, changes: Changes, device: torch.device, tolerance: float
     ) -> None:
         self.lock = threading.Lock()
-        self.mailbox = Mailbox()  # the master's own orders
+        # The master's own orders. When it is the last worker, nobody else can end a rehearsed stall.
+        self.mailbox = Mailbox(longest_pause=2 * settings.timeout)
         self.shared = Shared(changes, Pool(device, on_host=True), min(settings.timeout / 4, 2.0))
         roster = Roster(settings.worker_ranks(launch.world_size))
         self.coordinator = Coordinator(roster, CopyCheck(tolerance), self, settings.timeout, time.monotonic)

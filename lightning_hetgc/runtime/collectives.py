@@ -15,8 +15,8 @@ from types import FrameType
 from typing import Any, Literal
 
 from lightning_hetgc.runtime import codec
-from lightning_hetgc.runtime.errors import UnsupportedError, WorkerError, name_ranks
-from lightning_hetgc.runtime.meeting import Call, CallOver
+from lightning_hetgc.runtime.errors import UnsupportedError, WorkerError, leave, name_ranks
+from lightning_hetgc.runtime.meeting import Call, CallOver, MasterGone
 from lightning_hetgc.runtime.placement import Placement
 
 _in_partition: ContextVar[bool] = ContextVar("in_partition", default=False)
@@ -128,8 +128,12 @@ class Collectives:
     def _follow(self, key: str, caller: Caller) -> bool:
         call = self._call
         assert call is not None
+        assert self._placement is not None
         if self._stage == "after":
-            reached = call.wait(key, lambda: not call.is_latest())
+            try:
+                reached = call.wait_for_master(key, lambda: not call.is_latest())
+            except MasterGone as error:
+                raise leave(self._placement.rank, str(error)) from None
         else:
             reached = call.wait(key, lambda: call.has("set_up") or call.is_over())
             if not reached and call.is_over():

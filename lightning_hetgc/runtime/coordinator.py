@@ -129,6 +129,7 @@ class Coordinator:
         if isinstance(answer, Failure) and answer.kind == "unfit":
             self.unfit(rank, answer.text)
             self._dismiss(rank, Stop("failed", f"turned away: {answer.text}"), "it was turned away")
+            worker.status = "turned away"
         elif worker.heard(report.number, not isinstance(answer, Progress), self._clock()):
             if not self._launching:
                 log.info("hetgc: rank %d %s", rank, "is back" if worker.losses else "has joined")
@@ -221,13 +222,14 @@ class Coordinator:
         if set(self.roster.live) - set(self._failures):
             self._starved_since = None
             self._redo()
-        elif self._failures:
+        elif len(self._failures) >= min(2, len(self.roster.workers)):
             self._give_up_on_data(next(iter(self._failures.values())), list(self._failures))
         elif self._starved_since is None:
             self._starved_since = self._clock()
             log.warning("hetgc: no worker is left; waiting %g s for one to come back", self._timeout)
         elif self._clock() - self._starved_since > self._timeout:
-            self.fail(NoWorkersError(f"No worker is left ({self.roster.account()})."))
+            failures = "".join(f"\n\nRank {rank} failed:\n{each.text}\n\n" for rank, each in self._failures.items())
+            self.fail(NoWorkersError(f"No worker is left ({self.roster.account()}).{failures}"))
 
     def _redo(self) -> None:
         attempts = self._step - self._first_step + 1

@@ -74,7 +74,8 @@ class Feed:
     def take(self) -> GlobalBatch:
         batch = self._ahead.popleft()
         self._taken += 1
-        indices = repr([piece.indices for piece in batch.pieces.values()])
+        by_loader = zip(*(piece.indices for piece in batch.pieces.values()), strict=True)
+        indices = repr([[index for share in shares for index in share or ()] for shares in by_loader])
         self._checksums.append(zlib.crc32(indices.encode(), self._checksums[-1]))
         self._fill()
         return batch

@@ -22,6 +22,7 @@ class Job:
         self.supervisor: Supervisor | None = None  # of children that run the script again
         self.absent: set[int] = set()
         self.patience = 0.0
+        self.saw_the_end = False  # on a worker: its newest fit was finished, and not broken off
         self.last: tuple[Call, set[int]] | None = None  # on the master: the newest call, and who may yet read of it
         self._meeting: Meeting | None = None
         self._calls: Counter[str] = Counter()
@@ -50,6 +51,7 @@ class Job:
             if self.last is not None:
                 # The store ends with this process, and a worker that finds it gone takes the run for failed.
                 call, ranks = self.last
+                call.meeting.adjourn()
                 deadline = time.monotonic() + _LINGER_SECONDS
                 for rank in ranks:
                     call.wait(f"left/{rank}", lambda: time.monotonic() > deadline)
@@ -70,7 +72,7 @@ def _host(venue: Venue, placement: Placement, any_port_will_do: bool) -> Meeting
         if error.errno != errno.EADDRINUSE:
             raise
         if any_port_will_do:
-            return Meeting.host(Venue(venue.host, 0, venue.prefix), placement.interface(venue))
+            return Meeting.host(Venue(venue.host, 0), placement.interface(venue))
         raise OSError(
             error.errno, f"MASTER_PORT={venue.port} is taken. End that job, or choose another port."
         ) from None

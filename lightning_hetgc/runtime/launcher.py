@@ -21,7 +21,7 @@ from typing_extensions import override
 
 from lightning_hetgc.runtime import collectives
 from lightning_hetgc.runtime.cluster import Launch
-from lightning_hetgc.runtime.errors import leave
+from lightning_hetgc.runtime.errors import NO_RESTART, leave
 from lightning_hetgc.runtime.internals import launching
 from lightning_hetgc.runtime.job import Job
 from lightning_hetgc.runtime.meeting import Call, CallOver, MasterGone, Meeting, Venue
@@ -95,9 +95,7 @@ class Launcher(launching.LauncherBase):
         if placement.world_size == 1 or not (request.is_fit or whole_script):
             return self._run(request, placement, Launch())
 
-        # Ranks that run the script again have as far to come as this process had.
-        head_start = min(time.monotonic() - _IMPORTED, 600.0) if whole_script else 0.0
-        patience = max(settings.timeout, _SHORTEST_PATIENCE + 2 * head_start)
+        patience = _patience(settings.timeout, whole_script)
         with contextlib.ExitStack() as stack:
             job = Job.shared() if whole_script else stack.enter_context(contextlib.closing(Job()))
             try:
@@ -106,7 +104,7 @@ class Launcher(launching.LauncherBase):
                     return self._lead(request, job, call, placement, external, whole_script)
                 return self._work(request, job, call, placement, external)
             except MasterGone as error:
-                raise leave(placement.rank, str(error)) from None
+                raise self._left_behind(job.saw_the_end, error) from None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_supervisor": None}
@@ -145,8 +143,10 @@ class Launcher(launching.LauncherBase):
                     placement = self._settle(call, placement, job.patience)
                     if not external:
                         self._start_children(request, job, call, placement)
+                    job.saw_the_end = False
                     self._serve(request, call, placement)
-            call.wait("result", lambda: False)
+                    job.saw_the_end = True
+            call.wait_for_master("result")
             result = call.read("result")
             if not result.succeeded and call.is_latest():
                 raise leave(placement.rank, "the master stopped with an error")
@@ -167,13 +167,18 @@ class Launcher(launching.LauncherBase):
             with contextlib.suppress(CallOver):
                 placement = self._settle(call, placement, patience)
                 self._serve(request, call, placement)
-            call.publish(f"left/{placement.rank}")
+            with contextlib.suppress(MasterGone):
+                call.publish(f"left/{placement.rank}")
         except MasterGone as error:
-            raise leave(placement.rank, str(error)) from None
+            raise self._left_behind(False, error) from None
         except Exception:
             if not call.is_over():
                 raise
             raise SystemExit(1) from None
+
+    def _left_behind(self, saw_the_end: bool, error: MasterGone) -> SystemExit:
+        """A straggler that finishes after the master has exited must not make a good job look failed."""
+        return leave(self._strategy._placement().rank, str(error), 0 if saw_the_end else NO_RESTART)
 
     def _serve(self, request: _Request, call: Call, placement: Placement) -> None:
         introduce(call, placement)
@@ -226,6 +231,12 @@ class Launcher(launching.LauncherBase):
             supervisor.kill_all_but(result.confirmed)
             if supervisor is not job.supervisor:
                 supervisor.close(job.patience)
+
+
+def _patience(timeout: float, whole_script: bool) -> float:
+    """How long to wait for a rank to show up. One that runs the script again has as far to come as this process had."""
+    head_start = min(time.monotonic() - _IMPORTED, 600.0) if whole_script else 0.0
+    return max(timeout, _SHORTEST_PATIENCE + 2 * head_start)
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import struct
+from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
@@ -13,18 +14,23 @@ from lightning_hetgc.runtime import codec, sockets
 from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.internals import torch_names
 
-HANDSHAKE_SECONDS = 20.0
+_HANDSHAKE_SECONDS = 5.0
+LONGEST_HANDSHAKE = 8 * _HANDSHAKE_SECONDS  # Gloo waits once for the store and five times as long for the connection
 
 _FRAME = 4096  # Gloo needs a message's size in advance, so each starts with a frame of fixed size
 _HEADER = struct.Struct("<Q")
 _INLINE = _FRAME - _HEADER.size
 _LARGEST_MESSAGE = 1 << 32
 _FOREVER = timedelta(days=3650)
-_TRAFFIC, _NEVER_SENT = 0, 1
+_TRAFFIC, _RECEIPT, _NEVER_SENT = range(3)
+_NOTHING = torch.empty(0, dtype=torch.uint8, device="cpu")
 
 
 def device_for(address: str) -> Any:
-    """Gloo's endpoint on the interface that has `address`, unless GLOO_SOCKET_IFNAME names one."""
+    """Gloo's endpoint on the interface that has `address`, unless GLOO_SOCKET_IFNAME names one.
+
+    Each link needs its own. One that outlived a failed handshake would abort the process when the peer came late.
+    """
     interface = os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]
     with sockets.not_inherited():
         if interface and address != sockets.LOOPBACK:
@@ -37,11 +43,13 @@ class Link:
 
     def __init__(self, store: dist.Store, device: Any, is_master: bool) -> None:
         self._peer = int(is_master)
+        self._receipt: Any = None
         try:
             with sockets.not_inherited():
-                self._group = torch_names.gloo_pair(store, 1 - self._peer, device, HANDSHAKE_SECONDS)
+                group = torch_names.gloo_pair(store, 1 - self._peer, device, _HANDSHAKE_SECONDS)
         except RuntimeError as error:
             raise LinkClosed(str(error)) from None
+        self._group = sockets.never_freed_in_children(group)
         self._outgoing, self._incoming = bytearray(_FRAME), bytearray(_FRAME)
         self._outgoing_frame, self._incoming_frame = _as_tensor(self._outgoing), _as_tensor(self._incoming)
 
@@ -49,21 +57,23 @@ class Link:
         data = codec.encode(message)
         first = _HEADER.pack(len(data)) + data[:_INLINE]
         self._outgoing[: len(first)] = first
-        self._move(self._group.send, self._outgoing_frame)
-        if len(data) > _INLINE:
-            self._move(self._group.send, _as_tensor(bytearray(memoryview(data)[_INLINE:])))
-        if buffer is not None and buffer.numel():
-            self._move(self._group.send, buffer.view(torch.uint8))
+        with self._closing_on_error():
+            _wait(self._group.send([self._outgoing_frame], self._peer, _TRAFFIC))
+            if len(data) > _INLINE:
+                self._send_bulk(_as_tensor(bytearray(memoryview(data)[_INLINE:])))
+            if buffer is not None:
+                self._send_bulk(buffer)
 
     def receive(self, timeout: float | None = None) -> object:
-        self._move(self._group.recv, self._incoming_frame, timeout)
+        with self._closing_on_error():
+            _wait(self._group.recv([self._incoming_frame], self._peer, _TRAFFIC), timeout)
         (size,) = _HEADER.unpack_from(self._incoming)
         if size > _LARGEST_MESSAGE:
             raise self._broken(f"malformed message (it claims {size} bytes)")
         data = bytes(self._incoming[_HEADER.size : _HEADER.size + size])
         if size > _INLINE:
             rest = bytearray(size - _INLINE)
-            self._move(self._group.recv, _as_tensor(rest), timeout)
+            self.receive_into(_as_tensor(rest), timeout)
             data += rest
         try:
             return codec.decode(data)
@@ -71,23 +81,40 @@ class Link:
             raise self._broken(str(error)) from None
 
     def receive_into(self, buffer: torch.Tensor, timeout: float | None = None) -> None:
-        if buffer.numel():
-            self._move(self._group.recv, buffer.view(torch.uint8), timeout)
+        with self._closing_on_error():
+            bulk = self._group.recv([buffer], self._peer, _TRAFFIC)
+            _wait(self._group.recv([_NOTHING], self._peer, _TRAFFIC), timeout)
+            _wait(bulk)
+            self._receipt = self._group.send([_NOTHING], self._peer, _RECEIPT)  # must live until it has left
 
     def close(self) -> None:
         """Wake every thread that waits on this link. In Gloo only a wait that times out does that."""
         with contextlib.suppress(RuntimeError):
-            self._group.recv([torch.empty(1)], self._peer, _NEVER_SENT).wait(timedelta(milliseconds=1))
+            _wait(self._group.recv([_NOTHING], self._peer, _NEVER_SENT), 0.001)
 
-    def _move(self, operation: Any, tensor: torch.Tensor, timeout: float | None = None) -> None:
+    def _send_bulk(self, buffer: torch.Tensor) -> None:
+        # When a link closes, Gloo wakes those who wait for a transfer to begin, but not those in the middle of one.
+        # So neither end waits on the bulk itself: the receiver waits for an empty marker that follows it, and the
+        # sender for an empty receipt.
+        receipt = self._group.recv([_NOTHING], self._peer, _RECEIPT)
+        sends = [self._group.send([tensor], self._peer, _TRAFFIC) for tensor in (buffer, _NOTHING)]
+        for work in (receipt, *sends):
+            _wait(work)
+
+    @contextlib.contextmanager
+    def _closing_on_error(self) -> Iterator[None]:
         try:
-            operation([tensor], self._peer, _TRAFFIC).wait(_FOREVER if timeout is None else timedelta(seconds=timeout))
+            yield
         except RuntimeError:
             raise self._broken("its link closed") from None
 
     def _broken(self, reason: str) -> LinkClosed:
         self.close()
         return LinkClosed(reason)
+
+
+def _wait(work: Any, timeout: float | None = None) -> None:
+    work.wait(_FOREVER if timeout is None else timedelta(seconds=timeout))
 
 
 def _as_tensor(data: bytearray) -> torch.Tensor:

@@ -8,7 +8,8 @@ from lightning_hetgc.runtime.messages import Order
 
 
 class Mailbox:
-    def __init__(self) -> None:
+    def __init__(self, longest_pause: float = math.inf) -> None:
+        self._longest_pause = longest_pause
         self._changed = threading.Condition()
         self._orders: deque[Order] = deque()
         self._step = -1
@@ -44,5 +45,6 @@ class Mailbox:
 
     def pause(self, order: Order, seconds: float) -> None:
         """Wait for `seconds`, or until the order is stale."""
+        seconds = min(seconds, self._longest_pause)
         with self._changed:
             self._changed.wait_for(lambda: self.is_stale(order), seconds if math.isfinite(seconds) else None)

@@ -30,6 +30,7 @@ from lightning_hetgc.runtime.planner import Planner
 from lightning_hetgc.runtime.rounds import Decoded
 from lightning_hetgc.runtime.seeding import seeded
 from lightning_hetgc.runtime.settings import Settings
+from lightning_hetgc.runtime.signals import HeldSignals
 from lightning_hetgc.runtime.state import Recorder
 from lightning_hetgc.runtime.weights import FlatWeights, Layout, Tensors, host_buffer
 
@@ -54,6 +55,7 @@ class Master:
         self._first_epoch = trainer.current_epoch
         self._seed = loop.seed = self._saved["seed"] if self._saved else torch.initial_seed()
         self._feed = Feed(self._seed, self._workers, settings.partitions, self._saved and self._saved["feed"])
+        self._signals = HeldSignals(trainer)
         self._hooks = BatchHooks(trainer, self._seed)
         self._loaders: internals.TrainLoaders | None = None
         self._datasets: tuple[str, ...] = ()
@@ -76,7 +78,8 @@ class Master:
         self._loop.driver = self
         try:
             self._resume()
-            fit()
+            with self._signals.installed():
+                fit()
             stop = self._final_stop()
         except NoWorkersError as error:
             path = os.path.join(self._trainer.default_root_dir, f"hetgc-rescue-step={self._trainer.global_step}.ckpt")
@@ -113,9 +116,13 @@ class Master:
         if self._feed.exhausted:
             raise StopIteration
         assert self._loaders is not None
+        self._signals.hold()
         self._batch = self._feed.take()
         epoch = self._trainer.current_epoch
         return self._hooks.batch(self._loaders, epoch, self._batch, self._feed.upcoming), self._feed.exhausted
+
+    def batch_done(self) -> None:
+        self._signals.release()
 
     def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
         batch = self._batch

@@ -35,8 +35,8 @@ class CallOver(BaseException):
 class Venue:
     host: str
     port: int
-    prefix: str = "hetgc"
     job: str | None = None  # tells our master from a later one on the same port
+    signpost: bool = False  # torchrun keeps a store on this port, in which the master notes where its own is
 
 
 class Meeting:
@@ -46,17 +46,15 @@ class Meeting:
         self._store = store
 
     @classmethod
-    def host(cls, venue: Venue, listen_on: str | None) -> "Meeting":
-        """Open the store on the interface `listen_on`. With None, use the one that the launcher keeps there."""
-        if listen_on is None:
-            store = _client(venue)
-        else:
-            listener = sockets.listen(listen_on, venue.port)
-            venue = Venue(listen_on or sockets.LOOPBACK, listener.getsockname()[1], venue.prefix)
-            store = _client(venue, is_master=True, master_listen_fd=listener.detach())
-        job = uuid.uuid4().hex
-        store.set("job", job)
-        return cls(Venue(venue.host, venue.port, venue.prefix, job), store, 0.0, (venue.host, venue.host))
+    def host(cls, venue: Venue, listen_on: str) -> "Meeting":
+        """Open the store on the interface `listen_on`, or on all if that is empty."""
+        listener = sockets.listen(listen_on, 0 if venue.signpost else venue.port)
+        ours = Venue(listen_on or sockets.LOOPBACK, listener.getsockname()[1], uuid.uuid4().hex)
+        store = _client(ours, is_master=True, master_listen_fd=listener.detach())
+        store.set("job", str(ours.job))
+        if venue.signpost:
+            _client(venue).set("venue", f"{ours.port} {ours.job}")
+        return cls(ours, store, 0.0, (ours.host, ours.host))
 
     @classmethod
     def join(cls, venue: Venue, patience: float) -> "Meeting":
@@ -64,13 +62,16 @@ class Meeting:
         deadline = time.monotonic() + patience
         while True:
             try:
-                addresses = sockets.route(venue.host, venue.port, _PROBE_SECONDS)
-                store = _client(venue)
+                # A signpost may be left from before a restart of the job, so it is read anew each time.
+                target = _follow(venue) if venue.signpost else venue
+                addresses = sockets.route(target.host, target.port, _PROBE_SECONDS)
+                store = _client(target)
                 if store.check(["job"]):
                     job = store.get("job").decode()
-                    if venue.job not in (None, job):
+                    if target.job in (None, job):
+                        return cls(Venue(target.host, target.port, job), store, patience, addresses)
+                    if not venue.signpost:
                         raise MasterGone("another job has taken the master's port")
-                    return cls(Venue(venue.host, venue.port, venue.prefix, job), store, patience, addresses)
                 problem = "it has not opened the job"
             except (OSError, RuntimeError) as error:
                 if isinstance(error, ConnectionRefusedError) and venue.job is not None:
@@ -89,6 +90,13 @@ class Meeting:
         except RuntimeError:
             self._store = Meeting.join(self.venue, self.patience)._store
         return operation(self._store)
+
+    def adjourn(self) -> None:
+        """Tell the workers that the master's script will make no more calls."""
+        self.use(lambda store: store.set("adjourned", ""))
+
+    def is_adjourned(self) -> bool:
+        return self.use(lambda store: store.check(["adjourned"]))
 
     def private_store(self, prefix: str) -> dist.Store:
         """A connection of its own, for a wait that must not hold up other threads."""
@@ -133,8 +141,15 @@ class Call:
             pause = min(1.5 * pause, _LONGEST_POLL)
         return True
 
+    def wait_for_master(self, key: str, unless: Callable[[], bool] = bool) -> bool:
+        """As `wait`, for a key that the master's script may never get to."""
+        reached = self.wait(key, lambda: unless() or self.meeting.is_adjourned())
+        if not reached and self.meeting.is_adjourned():
+            raise MasterGone("the master's script has ended")
+        return reached
+
     def is_over(self) -> bool:
-        return self.has("result")
+        return self.has("result") or self.meeting.is_adjourned()
 
     def knock(self, **note: object) -> None:
         """Leave a note for the master. It is bare JSON, which every version of the protocol can read."""
@@ -151,7 +166,15 @@ class Call:
         return f"{self.name}/{key}"
 
 
+def _follow(signpost: Venue) -> Venue:
+    store = _client(signpost)
+    if not store.check(["venue"]):
+        raise ConnectionError("it has not opened the job")
+    port, job = store.get("venue").decode().split()
+    return Venue(signpost.host, int(port), job)
+
+
 def _client(venue: Venue, **server: Any) -> dist.Store:
     with sockets.not_inherited():
         store = dist.TCPStore(venue.host, venue.port, timeout=_STORE_TIMEOUT, wait_for_workers=False, **server)
-    return dist.PrefixStore(venue.prefix, store)
+    return sockets.never_freed_in_children(dist.PrefixStore("hetgc", store))

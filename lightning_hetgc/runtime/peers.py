@@ -2,6 +2,7 @@
 
 import dataclasses
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from lightning_hetgc.runtime.messages import (
     Goodbye,
     Heartbeat,
     Order,
+    Report,
     Stop,
     Submission,
     Weights,
@@ -41,6 +43,11 @@ class Shared:
     weights: Tensor | None = None
     largest_payload: int = 0
     retired: int = 0
+
+
+@dataclass(frozen=True)
+class _WeightsFor:
+    order: Order
 
 
 class Peer:
@@ -76,12 +83,15 @@ class Peer:
 
     def serve(self, deliver: Callable[[Answer, Lease | None], None], lost: Callable[[str], None]) -> None:
         """Carry messages both ways until the link closes."""
-        sender = threading.Thread(target=self._send_all, name=f"hetgc-send-{self.rank}", daemon=True)
+        sender = threading.Thread(
+            target=self._send_all, args=(deliver, lost), name=f"hetgc-send-{self.rank}", daemon=True
+        )
         sender.start()
         try:
             while self._receive_one(deliver):
                 pass
             self.said_goodbye = True
+            lost("it left")
         except LinkClosed as error:
             lost(str(error))
         except Exception as error:
@@ -111,16 +121,21 @@ class Peer:
             raise
         return True
 
-    def _send_all(self) -> None:
+    def _send_all(self, deliver: Callable[[Answer, Lease | None], None], lost: Callable[[str], None]) -> None:
         weights_step = None
         try:
             while (item := self._next(weights_step)) is not None:
                 if not self._welcomed and self._shared.welcome is not None:
                     self._welcomed = True
                     self._link.send(self._shared.welcome)
-                if isinstance(item, int):
+                if isinstance(item, _WeightsFor):
+                    order, started = item.order, time.monotonic()
                     self._send_weights()
-                    weights_step = item
+                    weights_step = order.step
+                    if order.step <= self._shared.retired:
+                        # Its link is slower than a step. The worker never sees the row, so this is said for it.
+                        took = time.monotonic() - started
+                        deliver(Report(order.step, order.number, {}, 0, 0.0, order.pieces[0].size, took), None)
                 elif isinstance(item, Heartbeat):
                     self._link.send(item)
                 else:
@@ -129,13 +144,13 @@ class Peer:
                     self._link.send(dataclasses.replace(item, changes=self._news()))
                     if isinstance(item, Stop):
                         return
-        except LinkClosed:
-            pass  # the receiving side reports it
+        except LinkClosed as error:
+            lost(str(error))
         except BaseException:
             self._link.close()
             raise
 
-    def _next(self, weights_step: int | None) -> Order | Stop | Heartbeat | int | None:
+    def _next(self, weights_step: int | None) -> Order | Stop | Heartbeat | _WeightsFor | None:
         """What to send now: a message, the weights of a step, or nothing more."""
         with self._changed:
             self._changed.wait_for(lambda: self._orders or self._stop or self._closed, self._shared.heartbeat_seconds)
@@ -149,7 +164,7 @@ class Peer:
             if order.step <= self._shared.retired:
                 # It is still sent, without its row, because the worker owes an answer to it.
                 return dataclasses.replace(self._orders.popleft(), pieces=(), coefficients=())
-            return order.step if order.pieces and order.step != weights_step else self._orders.popleft()
+            return _WeightsFor(order) if order.pieces and order.step != weights_step else self._orders.popleft()
 
     def _send_weights(self) -> None:
         weights = self._shared.weights

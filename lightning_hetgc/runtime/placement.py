@@ -35,8 +35,6 @@ class Placement:
 
     def venue(self, environment: ClusterEnvironment) -> Venue:
         host = sockets.LOOPBACK if self.single_host else environment.main_address
-        # torchrun keeps its store across restarts of the job.
-        prefix = f"hetgc/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}"
         starts_everyone = self.single_host and not environment.creates_processes_externally
         if isinstance(environment, LightningEnvironment) and "MASTER_PORT" not in os.environ:
             if not starts_everyone:
@@ -44,14 +42,12 @@ class Placement:
                     "Ranks that are started separately need to know where to meet. Set MASTER_PORT, and on several"
                     " hosts MASTER_ADDR, to the same values for all of them."
                 )
-            return Venue(host, 0, prefix)
+            return Venue(host, 0)
         port = os.environ["MASTER_PORT"] if isinstance(environment, LightningEnvironment) else environment.main_port
-        return Venue(host, int(port), prefix)
+        return Venue(host, int(port), signpost=os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True")
 
-    def interface(self, venue: Venue) -> str | None:
-        """Where the master's store listens: an address, "" for everywhere, or None if torchrun has one there."""
-        if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
-            return None
+    def interface(self, venue: Venue) -> str:
+        """Where the master's store listens: an address, or "" for everywhere."""
         try:
             return venue.host if ipaddress.IPv4Address(venue.host).is_loopback else ""
         except ValueError:

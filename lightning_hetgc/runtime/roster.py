@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-Status = Literal["expected", "joining", "live", "silent", "lost", "resting"]
+Status = Literal["expected", "joining", "live", "silent", "lost", "resting", "turned away"]
 
 
 @dataclass
@@ -74,4 +74,4 @@ class Roster:
                 worker.waiting_since += seconds
 
     def account(self) -> str:
-        return "; ".join(f"rank {rank}: {worker.why_lost}" for rank, worker in self.workers.items())
+        return "; ".join(f"rank {r}: {w.why_lost}" for r, w in self.workers.items() if r not in self.live)

@@ -7,13 +7,19 @@ loader noticed, and the other side would take a dead peer for a slow one.
 import contextlib
 import os
 import socket
+import weakref
 from collections.abc import Iterator
+from typing import TypeVar
 
 import psutil
+
+T = TypeVar("T")
 
 LOOPBACK = "127.0.0.1"
 
 _inodes: dict[int, int] = {}  # by descriptor; the inode tells our socket from a later use of the same number
+_threaded: set[weakref.ref[object]] = set()
+_kept: list[object] = []
 
 
 @contextlib.contextmanager
@@ -22,6 +28,12 @@ def not_inherited() -> Iterator[None]:
     before = _tcp_sockets()
     yield
     _inodes.update(_tcp_sockets() - before)
+
+
+def never_freed_in_children(native: T) -> T:
+    """The destructor of a store or a group waits for its threads. In a forked child they do not exist."""
+    _threaded.add(weakref.ref(native, _threaded.discard))
+    return native
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -47,6 +59,7 @@ def _tcp_sockets() -> set[tuple[int, int]]:
 
 
 def _drop_in_child() -> None:
+    _kept.extend(reference() for reference in list(_threaded))
     if not _inodes:
         return
     # The number stays taken, so that an object that closes it later cannot close something else.

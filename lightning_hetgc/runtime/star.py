@@ -13,7 +13,7 @@ import time
 from typing import Any, Protocol
 
 from lightning_hetgc.runtime.errors import LinkClosed, log
-from lightning_hetgc.runtime.links import HANDSHAKE_SECONDS, Link, device_for
+from lightning_hetgc.runtime.links import LONGEST_HANDSHAKE, Link, device_for
 from lightning_hetgc.runtime.meeting import Call
 from lightning_hetgc.runtime.messages import PROTOCOL, Answer, Order, Stop
 from lightning_hetgc.runtime.payloads import Lease
@@ -52,7 +52,6 @@ class Star:
         self._peers: dict[int, Peer] = {}
         self._leaving: dict[Peer, float] = {}  # dismissed, with the time at which the link is closed regardless
         self._newest: dict[int, str] = {}  # by rank: the token of its latest request to join
-        self._devices: dict[str, Any] = {}
         self._threads: list[threading.Thread] = []
         self._closing = threading.Event()
         self._door = threading.Thread(target=self._keep_door, name="hetgc-door", daemon=True)
@@ -86,8 +85,7 @@ class Star:
             if thread.is_alive():
                 # A handshake with a frozen worker cannot be interrupted. Were it to return while the interpreter
                 # shuts down, the process would abort.
-                atexit.register(thread.join, 2 * HANDSHAKE_SECONDS)
-        self._devices.clear()
+                atexit.register(thread.join, LONGEST_HANDSHAKE)
         self._leaving.clear()
         return {peer.rank for peer in peers if peer.said_goodbye}
 
@@ -122,11 +120,8 @@ class Star:
             with self._lock:
                 self._listener.unfit(rank, refusal)
         elif "token" in note:
-            address = note["address"]
-            if address not in self._devices:
-                self._devices[address] = device_for(address)
             self._newest[rank] = note["token"]
-            arguments = (rank, note["token"], self._devices[address])
+            arguments = (rank, note["token"], note["address"])
             self._threads.append(
                 threading.Thread(target=self._serve, args=arguments, name=f"hetgc-{rank}", daemon=True)
             )
@@ -142,20 +137,29 @@ class Star:
             return f"it was started as one of {note['world_size']} ranks, and the master as one of {self._world_size}."
         return None
 
-    def _serve(self, rank: int, token: str, device: Any) -> None:
+    def _serve(self, rank: int, token: str, address: str) -> None:
         try:
-            peer = Peer(rank, Link(self._call.link_store(token), device, is_master=True), self._shared)
-        except (LinkClosed, RuntimeError):
-            return  # the worker asks again if it lives
+            peer = self._admit(rank, token, address)
+            if peer is not None:
+                peer.serve(functools.partial(self._deliver, peer), functools.partial(self._lost, peer))
+        finally:
+            with contextlib.suppress(Exception):
+                self._call.forget(f"answer/{token}", f"link/{token}/0/0", f"link/{token}/0/1")
+
+    def _admit(self, rank: int, token: str, address: str) -> Peer | None:
+        try:
+            peer = Peer(rank, Link(self._call.link_store(token), device_for(address), is_master=True), self._shared)
+        except (LinkClosed, RuntimeError) as error:
+            if self._newest[rank] == token and not self._closing.is_set():
+                log.warning("hetgc: could not open a link to rank %d, which may try again: %s", rank, error)
+            return None
         with self._lock:
             if self._closing.is_set() or self._newest[rank] != token:
-                return
+                return None
             self.dismiss(rank, Stop("failed", f"another process has joined as rank {rank}"))
             self._peers[rank] = peer
             self._listener.joined(rank)
-        peer.serve(functools.partial(self._deliver, peer), functools.partial(self._lost, peer))
-        with contextlib.suppress(Exception):
-            self._call.forget(f"answer/{token}", f"link/{token}/0/0", f"link/{token}/0/1")
+        return peer
 
     def _deliver(self, peer: Peer, answer: Answer, lease: Lease | None) -> None:
         with self._lock:

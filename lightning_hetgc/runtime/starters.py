@@ -18,6 +18,8 @@ from typing import Any, Protocol
 from lightning_hetgc.runtime.internals import launching
 from lightning_hetgc.runtime.processes import become_child, script_environment
 
+_ANSWER_SECONDS = 15.0
+
 Work = Callable[[int], None]  # what a child does, given its local rank
 
 
@@ -88,16 +90,21 @@ class ForkStarter:
         theirs.close()
 
     def start(self, local_rank: int) -> int:
-        self._pipe.send(("start", local_rank))
-        return int(self._pipe.recv())
+        return int(self._ask("start", local_rank))
 
     def poll(self, pid: int) -> int | None:
         try:
-            self._pipe.send(("poll", pid))
-            status: int | None = self._pipe.recv()
+            status: int | None = self._ask("poll", pid)
         except (OSError, EOFError):
             return 1  # the copy is gone, and has taken its children with it
         return status
+
+    def _ask(self, *request: object) -> Any:
+        self._pipe.send(request)
+        # Asked twice, so that a suspension of the whole job is not taken for the copy's own.
+        if not self._pipe.poll(_ANSWER_SECONDS) and not self._pipe.poll(_ANSWER_SECONDS):
+            self._copy.kill()
+        return self._pipe.recv()
 
     def close(self) -> None:
         self._copy.kill()

@@ -21,6 +21,7 @@ from lightning_hetgc.runtime.weights import host_buffer
 
 _SHORTEST_SILENCE = 10.0  # before the link is taken for cut; a busy master may miss a few heartbeats
 _STUCK_SECONDS = 5.0  # for the main thread to notice that a run has failed
+_LONGEST_PAUSE = 10.0  # between attempts to join
 _SLOWEST_LINK = 1e6  # bytes a second
 
 
@@ -62,17 +63,19 @@ class Uplink:
         self._receiver.join(GRACE_SECONDS if self.stop is not None else 0)
         if (link := self._link) is not None:
             link.close()
-        self._sender.join()
+        self._sender.join(_STUCK_SECONDS)
         self._receiver.join(_STUCK_SECONDS)
 
     def _keep_up(self) -> None:
         try:
-            while self.stop is None and not self._done.is_set():
+            pause = 0.0
+            while self.stop is None and not self._done.wait(pause):
+                self._link = None
                 try:
                     self._receive_all(self._join())
                 except (LinkClosed, RuntimeError):
                     self.mailbox.expire()
-                    self._done.wait(0.05)
+                    pause = 0.05 if self._link is not None else min(2 * pause + 0.05, _LONGEST_PAUSE)
         except MasterGone as error:
             self._halt(Stop("failed", str(error)))
         except Exception as error:
@@ -89,13 +92,19 @@ class Uplink:
         # A cut may be mended, and a worker that waits for that costs nothing.
         call = Call(Meeting.join(self._venue, max(600.0, 10 * self._timeout)), self._call_name)
         token = uuid.uuid4().hex
+        try:
+            device = device_for(call.meeting.own_address)
+        except RuntimeError as error:
+            introduce(call, self._placement, error=(reason := f"it cannot listen (check GLOO_SOCKET_IFNAME): {error}"))
+            self._halt(Stop("failed", reason))
+            return None
         introduce(call, self._placement, token=token, address=call.meeting.master_address)
         if not call.wait(f"answer/{token}", lambda: call.is_over() or self._done.is_set()):
             self._halt(Stop("finished"))
         elif (refusal := call.read(f"answer/{token}")) is not None:
             self._halt(Stop("failed", f"turned away: {refusal}"))
         else:
-            self._link = Link(call.link_store(token), device_for(call.meeting.own_address), is_master=False)
+            self._link = Link(call.link_store(token), device, is_master=False)
             return self._link
         return None
 

@@ -36,6 +36,8 @@ class Driver(Protocol):
     def next_batch(self) -> tuple[Any, bool]:
         """The batch for the hooks, and whether it is the epoch's last. Raises StopIteration after that."""
 
+    def batch_done(self) -> None: ...
+
     def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
         """Run the step on the workers, and return its loss and extra outputs."""
 
@@ -144,19 +146,23 @@ class EpochLoop(_TrainingEpochLoop):
         resumption, fit_loop.resumption = fit_loop.resumption, None
         fit_loop.driver.begin_epoch(self.trainer.current_epoch, self.batch_progress.current.ready)
         if resumption is not None and resumption.phase != "between":
-            self._skip_next_val = resumption.phase == "validated"
+            self.phase, self._skip_next_val = resumption.phase, resumption.phase == "validated"
             self.on_advance_end(data_fetcher)
 
     @override
     def advance(self, data_fetcher: _DataFetcher) -> None:
         driver = self._fit_loop.driver
         assert driver is not None
-        super().advance(_Batches(driver, self.batch_idx + 1))
+        try:
+            super().advance(_Batches(driver, self.batch_idx + 1))
+        except StopIteration:
+            driver.batch_done()
+            raise
+        self.phase, self.val_loop._has_run = "stepped", False
+        driver.batch_done()
 
     @override
     def on_advance_end(self, data_fetcher: _DataFetcher) -> None:
-        self.phase = "stepped"
-        self.val_loop._has_run = False
         super().on_advance_end(data_fetcher)
         self.phase = "between"
 
