@@ -1,0 +1,180 @@
+import pytest
+import torch
+import torch.distributed as dist
+from lightning.pytorch.callbacks import ModelPruning
+from lightning.pytorch.tuner import Tuner
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch import nn
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, SequentialSampler
+
+from tests.support import Net, assert_same, dataset, hetgc, loader, stock, trained
+
+
+def net(setup=None, step=None, **hooks):
+    """A Net that runs `setup` when it is built and `step` in `training_step`, whose result is added to the loss."""
+
+    def training_step(self, batch, batch_idx):
+        extra = None if step is None else step(self, batch)
+        return self.loss(batch) + (extra if isinstance(extra, torch.Tensor | float) else 0)
+
+    model = type("Variant", (Net,), {"training_step": training_step, **hooks})()
+    if setup is not None:
+        setup(model)
+    return model
+
+
+def adding(**members):
+    return lambda model: [setattr(model, name, value) for name, value in members.items()]
+
+
+def buffer(name, value):
+    return lambda model: model.register_buffer(name, value)
+
+
+def scale_through_data(model, batch):
+    model.layers[0].weight.data.mul_(0.99)
+
+
+def double_batch(model, batch, batch_idx):
+    batch[0].mul_(2)
+
+
+def count_samples(model, batch):
+    model.seen += len(batch[0])
+
+
+MODELS = {
+    "automatic_optimization = True": lambda: net(adding(automatic_optimization=False)),
+    "cannot take `dataloader_iter`": lambda: net(training_step=lambda self, dataloader_iter: None),
+    "`norm` is a SyncBatchNorm": lambda: net(adding(norm=nn.SyncBatchNorm(3))),
+    "`table` has sparse gradients": lambda: net(adding(table=nn.Embedding(3, 3, sparse=True))),
+    "got a sparse one": lambda: net(
+        adding(table=nn.Parameter(torch.ones(3, 3))),
+        lambda self, batch: nn.functional.embedding(batch[1], self.table, sparse=True).mean(),
+    ),
+    "`lazy.weight` belongs to a lazy module": lambda: net(adding(lazy=nn.LazyLinear(3))),
+    "post-accumulate-grad hook": lambda: net(lambda m: m.layers[0].bias.register_post_accumulate_grad_hook(id)),
+    "`all_gather` was called inside `training_step`": lambda: net(step=lambda self, batch: self.all_gather(batch[0])),
+    "`reduce` was called inside": lambda: net(step=lambda self, batch: self.trainer.strategy.reduce(batch[0])),
+    "`barrier` was called inside": lambda: net(step=lambda self, batch: self.trainer.strategy.barrier()),
+    "`reduce` was called during set-up": lambda: net(on_fit_start=lambda self: self.trainer.strategy.reduce(1)),
+    "broadcasts only from rank 0": lambda: net(on_fit_start=lambda self: self.trainer.strategy.broadcast(1, src=1)),
+    "changes the parameter `layers.0.weight`": lambda: net(step=scale_through_data),
+    "changes the buffer `seen`": lambda: net(buffer("seen", torch.tensor(0)), count_samples),
+    "`on_train_batch_start` changes the batch": lambda: net(on_train_batch_start=double_batch),
+    "`more.weight` is missing at the first step": lambda: net(
+        on_train_batch_end=lambda self, *_: setattr(self, "more", nn.Linear(1, 1))
+    ),
+}
+
+
+@pytest.mark.parametrize("message", MODELS)
+def test_a_module_that_cannot_be_exact_is_refused_with_the_cause(message):
+    trainer = hetgc(devices=2)
+    with pytest.raises(MisconfigurationException, match=message):
+        trainer.fit(MODELS[message](), loader(8))
+    assert trainer.global_step == ("more.weight" in message)
+
+
+class Stream(IterableDataset):
+    def __iter__(self):
+        return iter(dataset())
+
+
+class Wrapping(DataLoader):
+    def __iter__(self):
+        return super().__iter__()
+
+
+class Shard(SequentialSampler):
+    num_replicas, rank = 2, 0
+
+
+LOADERS = {
+    "Stream is an IterableDataset.* map-style": lambda: DataLoader(Stream(), 8),
+    "the train loader is a generator": lambda: (batch for batch in loader(8)),
+    "Wrapping has its own `__iter__`": lambda: Wrapping(dataset(), 8),
+    "ready-made batches": lambda: DataLoader(list(loader(8)), None),
+    "Shard yields one of 2 shards": lambda: loader(8, sampler=Shard(range(50))),
+    "yields a slice as an index": lambda: loader(8, sampler=[slice(0, 1)]),
+}
+
+
+@pytest.mark.parametrize("message", LOADERS)
+def test_data_that_workers_cannot_load_by_index_is_refused(message):
+    with pytest.raises(MisconfigurationException, match=message):
+        hetgc(devices=2).fit(Net(), LOADERS[message]())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sync_batchnorm": True}, "sync_batchnorm=False"),
+        ({"callbacks": [ModelPruning("l1_unstructured")]}, "Prune before"),
+    ],
+)
+def test_a_trainer_setting_that_cannot_be_exact_is_refused(options, message):
+    with pytest.raises(MisconfigurationException, match=message):
+        hetgc(**options).fit(Net(), loader(8))
+
+
+@pytest.mark.parametrize("search", ["lr_find", "scale_batch_size"])
+def test_the_tuner_is_refused(search):
+    model = net(adding(lr=0.1, batch_size=8), train_dataloader=lambda self: loader(self.batch_size))
+    with pytest.raises(MisconfigurationException, match="Tune with a single-device Trainer"):
+        getattr(Tuner(hetgc()), search)(model)
+
+
+def test_a_default_process_group_is_refused(monkeypatch):
+    monkeypatch.setattr(dist, "is_initialized", lambda: True)
+    monkeypatch.setattr(dist, "get_world_size", lambda: 4)
+    with pytest.raises(MisconfigurationException, match=r"Remove the call to `torch.distributed.init_process_group`"):
+        hetgc().fit(Net(), loader(8))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda: net(step=lambda self, batch: dist.all_reduce(batch[0]), train_dataloader=lambda self: loader(8)),
+        lambda: net(train_dataloader=lambda self: loader(8, sampler=DistributedSampler(dataset()))),
+    ],
+    ids=["all_reduce", "sampler"],
+)
+def test_a_use_of_the_missing_default_group_is_explained(model):
+    with pytest.raises((ValueError, RuntimeError), match="creates no default process group"):
+        hetgc(devices=2).fit(model())
+
+
+def count_calls(model, batch):
+    model.calls += 1
+    return model.loss(batch) * 0.1 * model.calls
+
+
+DISAGREEING = {
+    "private generator": lambda: net(
+        adding(dice=torch.Generator()),
+        lambda self, batch: self.loss((torch.randn(batch[0].shape, generator=self.dice), batch[1])),
+    ),
+    "counter": lambda: net(adding(calls=0), count_calls),
+    "rank": lambda: net(step=lambda self, batch: self.loss(batch) * 0.02 * self.global_rank),
+}
+
+
+@pytest.mark.parametrize("scheme", ["heter_aware", "group"])
+@pytest.mark.parametrize("cause", DISAGREEING)
+@pytest.mark.filterwarnings("ignore:`training_step` changes `self.calls`")
+def test_copies_that_disagree_are_named(cause, scheme):
+    trainer = hetgc(strategy={"scheme": scheme, "throughputs": [1, 2, 3, 4], "partitions": 10}, max_epochs=50)
+    message = r"copies of partition \d disagree .* on rank \d and .* on rank \d.* private random generator"
+    with pytest.raises(MisconfigurationException, match=message):
+        trainer.fit(DISAGREEING[cause](), loader(8))
+
+
+def test_a_counter_is_warned_of_where_no_copies_could_show_it():
+    with pytest.warns(UserWarning, match="`training_step` changes `self.calls`"):
+        hetgc(strategy={"scheme": "naive"}, max_steps=2).fit(DISAGREEING["counter"](), loader(8))
+
+
+def test_rounding_differences_between_ranks_are_not_disagreement():
+    model = net(step=lambda self, batch: self.loss(batch) * 3e-7 * self.global_rank)
+    assert_same(trained(hetgc(strategy={"stragglers": 2}), model, loader(8)), trained(stock(), Net(), loader(32)))
