@@ -2,10 +2,11 @@
 
 import argparse
 import signal
+import sys
 from collections.abc import Callable, Sequence
 from importlib import metadata
 
-from lightning_hetgc import demo
+from lightning_hetgc import demo, trainer_cli
 from lightning_hetgc.bench import chaos, codes, rebalance
 from lightning_hetgc.coding.arguments import SCHEMES
 
@@ -14,9 +15,13 @@ _AddParser = Callable[..., argparse.ArgumentParser]
 
 def main(args: Sequence[str] | None = None) -> None:
     """Run the command that `args`, or else the command line, asks for."""
-    options = vars(_parser().parse_args(args))
+    words = list(sys.argv[1:] if args is None else args)
     try:
-        options.pop("run")(**options)
+        if words and words[0] in trainer_cli.COMMANDS:
+            trainer_cli.run(words)
+        else:
+            options = vars(_parser().parse_args(words))
+            options.pop("run")(**options)
     except KeyboardInterrupt:
         raise SystemExit(128 + signal.SIGINT) from None
 
@@ -30,6 +35,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {metadata.version('lightning-hetgc')}")
     commands = _subcommands(parser, "command")
     _add_demo(commands)
+    for name, summary in trainer_cli.COMMANDS.items():
+        commands(name, help=summary)  # only listed here: LightningCLI parses their options
     _add_bench(commands)
     return parser
 
