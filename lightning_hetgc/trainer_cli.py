@@ -1,15 +1,112 @@
-"""`hetgc fit`, `validate`, `test` and `predict`, which are LightningCLI's."""
+"""`hetgc fit`, `validate`, `test` and `predict`: LightningCLI, with recipes by name and the data checked first."""
 
-from lightning.pytorch.cli import LightningCLI
+import contextlib
+import os
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from jsonargparse import ActionConfigFile, Namespace
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from typing_extensions import override
+
+from lightning_hetgc import configs
+from lightning_hetgc.strategy import HetGCStrategy
+from lightning_hetgc.workloads import DataError, ImageClassifier
+from lightning_hetgc.workloads.images import ImageDataModule
+from lightning_hetgc.workloads.predictions import write_predictions
 
 COMMANDS = {
     "fit": "train from a recipe or your own config files",
     "validate": "score a checkpoint on the validation set",
     "test": "score a checkpoint on the test set",
-    "predict": "classify images with a checkpoint",
+    "predict": "classify the test set with a checkpoint",
 }
 
 
 def run(words: list[str]) -> None:
     """Run the command line `words`, which starts with one of `COMMANDS`."""
-    LightningCLI(args=words)
+    # `python -m` can import a config's classes from the working folder, so the script must too.
+    if os.getcwd() not in sys.path and not sys.flags.safe_path:
+        sys.path.append(os.getcwd())
+    try:
+        _CLI(args=None if words == sys.argv[1:] else words, parser_class=_Parser, parser_kwargs={"prog": "hetgc"})
+    except (DataError, ValueError, MisconfigurationException) as error:
+        if not _is_refusal(error):
+            raise
+        raise SystemExit(f"hetgc: error: {error}") from None
+
+
+def _is_refusal(error: Exception) -> bool:
+    """Whether this package raised `error` on purpose. Its message is then complete, and a traceback would bury it."""
+    origin = traceback.extract_tb(error.__traceback__)[-1]
+    ours = Path(origin.filename).is_relative_to(Path(__file__).parent)
+    return isinstance(error, DataError) or (ours and (origin.line or "").startswith("raise "))
+
+
+class _ConfigOrRecipe(ActionConfigFile):
+    @override
+    def __call__(self, parser: Any, cfg: Any, values: Any, option_string: str | None = None) -> None:
+        try:
+            config = configs.locate(values)
+        except ValueError as error:
+            parser.error(str(error))
+        super().__call__(parser, cfg, config, option_string)
+
+
+class _Parser(LightningArgumentParser):
+    @override
+    def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
+        if not (file := Path(path)).is_file():
+            return super().parse_path(path, *args, **kwargs)
+        try:
+            text = configs.read(file)
+        except ValueError as error:
+            self.error(f"Cannot use {file}: {error}")
+        with contextlib.chdir(file.parent):  # the files that a config names are relative to it
+            config: Namespace = self.parse_string(text, file.name, *args, **kwargs)
+        return config
+
+
+class _CLI(LightningCLI):
+    @override
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        parser = self.parser_class(dump_header=[f"lightning.pytorch=={lightning.__version__}"], **kwargs)
+        parser.add_argument(
+            "-c",
+            "--config",
+            action=_ConfigOrRecipe,
+            help=f"A YAML or JSON file, or one of: {', '.join(configs.recipes())}. Later ones override earlier ones.",
+        )
+        return parser
+
+    @override
+    def after_instantiate_classes(self) -> None:
+        """Find what is wrong with the data now, while there is one process to say so."""
+        assert self.subcommand is not None
+        data, model = self.datamodule, self.model
+        if isinstance(data, ImageDataModule):
+            data.prepare(self.subcommand, validates=self.trainer.limit_val_batches != 0)
+            if isinstance(model, ImageClassifier) and len(data.classes) > model.num_classes:
+                raise DataError(
+                    f"{data.root} has {len(data.classes)} classes, but the model has {model.num_classes}. Set both"
+                    f" model.num_classes and model.network.num_classes to {len(data.classes)}."
+                )
+        untrained = self.subcommand != "fit" and self.config[self.subcommand].get("ckpt_path") is None
+        if untrained and isinstance(model, ImageClassifier):
+            rank_zero_warn(f"There is no --ckpt_path, so `hetgc {self.subcommand}` uses the model's initial weights.")
+
+    def predict(self, **kwargs: Any) -> None:
+        """LightningCLI calls this in place of the Trainer's, whose result it would discard."""
+        batches: Any = self.trainer.predict(**kwargs)
+        # Under a strategy that shards the data, no rank has all of it.
+        whole = self.trainer.world_size == 1 or isinstance(self.trainer.strategy, HetGCStrategy)
+        if batches and whole and isinstance(self.model, ImageClassifier):
+            path = Path(self.trainer.log_dir or ".") / "predictions.csv"
+            write_predictions(path, torch.cat(batches).tolist(), self.datamodule)
+            rank_zero_info(f"The predictions are in {path}.")

@@ -7,10 +7,10 @@ trainer:
   log_every_n_steps: 5
   strategy:
     class_path: lightning_hetgc.HetGCStrategy
-    init_args:
-      scheme: heter_aware
-      stragglers: 1
-      partitions: 8
+  callbacks:
+    - class_path: lightning.pytorch.callbacks.ModelCheckpoint
+      init_args:
+        filename: last
 model:
   class_path: lightning_hetgc.workloads.ImageClassifier
   init_args:
@@ -18,6 +18,7 @@ model:
       class_path: lightning_hetgc.workloads.SmallCNN
     num_classes: 10
     learning_rate: 0.1
+    reference_batch_size: 144
     nesterov: true
     schedule: cosine
     warmup: 0.1

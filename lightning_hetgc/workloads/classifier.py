@@ -11,6 +11,9 @@ from torch import Tensor, nn
 from torchmetrics.classification import MulticlassAccuracy
 from typing_extensions import override
 
+from lightning_hetgc.coding.arguments import check_count
+from lightning_hetgc.runtime.internals.trainer import worker_ranks
+
 Schedule = Literal["constant", "cosine", "step"]
 
 _STEP_FACTOR = 0.1
@@ -25,7 +28,7 @@ class ImageClassifier(LightningModule):
     Args:
         network: Maps a batch of images to one logit for each class.
         num_classes: How many logits that is. With five or fewer, ``top5`` is always 1.
-        learning_rate: The highest rate, for the global batch.
+        learning_rate: The highest rate, for a global batch of ``reference_batch_size``.
         momentum: SGD's momentum.
         nesterov: Whether that momentum is Nesterov's.
         weight_decay: The L2 penalty on all parameters.
@@ -33,6 +36,7 @@ class ImageClassifier(LightningModule):
         schedule: What follows the warm-up. ``cosine`` falls to zero, and ``step`` to a tenth at each milestone.
         warmup: The share of the run over which the rate rises from zero.
         milestones: For ``step``, the shares of the run at which the rate falls.
+        reference_batch_size: The rate is scaled by the global batch over this. None uses it as it is.
     """
 
     def __init__(
@@ -47,6 +51,7 @@ class ImageClassifier(LightningModule):
         schedule: Schedule = "cosine",
         warmup: float = 0.0,
         milestones: Sequence[float] = (0.5, 0.75),
+        reference_batch_size: int | None = None,
     ) -> None:
         super().__init__()
         if schedule not in get_args(Schedule):
@@ -55,8 +60,11 @@ class ImageClassifier(LightningModule):
             raise ValueError(f"warmup={warmup!r} is not valid. Pass a share of the run, from 0 to below 1.")
         if not all(0 < milestone < 1 for milestone in milestones):
             raise ValueError(f"milestones={list(milestones)} is not valid. Pass shares of the run, between 0 and 1.")
+        if reference_batch_size is not None:
+            check_count("reference_batch_size", reference_batch_size, 1)
         self.network, self.num_classes, self.label_smoothing = network, num_classes, label_smoothing
-        self.learning_rate, self.weight_decay = learning_rate, weight_decay
+        self.learning_rate, self.reference_batch_size = learning_rate, reference_batch_size
+        self.weight_decay = weight_decay
         self.momentum, self.nesterov = momentum, nesterov
         self.schedule, self.warmup, self.milestones = schedule, warmup, tuple(milestones)
         self.val_accuracies, self.test_accuracies = _accuracies(num_classes), _accuracies(num_classes)
@@ -95,7 +103,7 @@ class ImageClassifier(LightningModule):
     @override
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = torch.optim.SGD(
-            self.parameters(), self.learning_rate, self.momentum, weight_decay=self.weight_decay, nesterov=self.nesterov
+            self.parameters(), self._peak_rate(), self.momentum, weight_decay=self.weight_decay, nesterov=self.nesterov
         )
         if self.schedule == "constant" and not self.warmup:
             return optimizer
@@ -107,6 +115,19 @@ class ImageClassifier(LightningModule):
             )
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate_factor(step, int(steps)))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def _peak_rate(self) -> float:
+        if self.reference_batch_size is None:
+            return self.learning_rate
+        trainer = self.trainer
+        batch_size = getattr(getattr(trainer, "datamodule", None), "batch_size", None)
+        if not isinstance(batch_size, int):
+            raise ValueError(
+                f"reference_batch_size={self.reference_batch_size} needs a data module with a `batch_size` attribute."
+                " Pass one, or set it to None and give the learning_rate for the global batch."
+            )
+        workers = len(worker_ranks(trainer)) or trainer.world_size
+        return self.learning_rate * batch_size * workers * trainer.accumulate_grad_batches / self.reference_batch_size
 
     def _rate_factor(self, step: int, steps: int) -> float:
         rising = int(self.warmup * steps)

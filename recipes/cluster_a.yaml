@@ -1,0 +1,13 @@
+# Overlay. The paper's Cluster-A, emulated by 8 processes on this host. A worker's speed is its number of vCPUs.
+trainer:
+  accelerator: cpu
+  devices: 8
+  strategy:
+    class_path: lightning_hetgc.HetGCStrategy
+    init_args:
+      start_method: fork  # the workers share one import of torch
+      throughputs: &speeds [2, 2, 4, 4, 8, 8, 8, 12]
+  callbacks+:
+    - class_path: lightning_hetgc.FaultInjector
+      init_args:
+        speeds: *speeds
