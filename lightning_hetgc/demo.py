@@ -40,7 +40,7 @@ class Measurement:
 
 _REFERENCE = Scenario("naive", stalls=False)  # the weights are compared with this run's
 _BASELINE = Scenario("naive", stalls=True)  # and the step times with this one's
-_CONTENDERS = (Scenario("heter_aware", stalls=True),)
+_CONTENDERS = (Scenario("heter_aware", stalls=True), Scenario("incremental", stalls=True))
 
 
 def run(epochs: int = EPOCHS) -> None:
@@ -97,7 +97,8 @@ def _shares(measurements: Sequence[Measurement]) -> str:
     rows.append(["total", "", *(f"{sum(each.loads) / _PARTITIONS:.1%}" for each in measurements)])
     return (
         f"Who got how much of each batch\n{table(rows)}\n"
-        "A total above 100% is the price: redundant work, so that a step can do without any one worker."
+        "A total above 100% is the price: redundant work, so that a step can do without any one worker.\n"
+        "The incremental scheme starts with none, and orders a late worker's share again within the step."
     )
 
 

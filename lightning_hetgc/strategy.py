@@ -30,11 +30,13 @@ class HetGCStrategy(ParallelStrategy):
 
     Each step's global batch (the loader's ``batch_size`` × workers) is cut into partitions, which workers compute in
     proportion to their speed. Rank 0 decodes the exact gradient from the first answers that suffice, and owns the
-    optimizer, checkpoints, loggers and evaluation. The coded schemes cost ``stragglers + 1`` times the compute.
+    optimizer, checkpoints, loggers and evaluation. The coded schemes cost ``stragglers + 1`` times the compute;
+    ``incremental`` redoes work only when a worker is late.
 
     Args:
-        scheme: One of ``naive``, ``cyclic``, ``fractional``, ``heter_aware`` and ``group``.
+        scheme: One of ``naive``, ``cyclic``, ``fractional``, ``heter_aware``, ``group`` and ``incremental``.
         stragglers: How many workers a step can do without. None means 1, or 0 for ``naive`` or a single worker.
+            ``incremental`` does without any number, whatever this is.
         partitions: How many parts a global batch is cut into. BatchNorm sees one part at a time. None gives each
             worker up to four parts of at least eight samples.
         throughputs: One relative speed for each worker. None measures them, by adding a ``ThroughputRebalancer``.
@@ -93,7 +95,7 @@ class HetGCStrategy(ParallelStrategy):
     @override
     def setup(self, trainer: Trainer) -> None:
         if self._session is not None:
-            self._session.after_checkpoint_loads()
+            self._session.record_changes()
         super().setup(trainer)
 
     @override
@@ -106,6 +108,17 @@ class HetGCStrategy(ParallelStrategy):
         if self._session is not None:
             self._session.before_checkpoint_loads()
         return super().load_checkpoint(checkpoint_path, weights_only)
+
+    @override
+    def on_validation_start(self) -> None:
+        if self._session is not None:
+            self._session.record_changes()
+
+    @override
+    def batch_to_device(self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0) -> Any:
+        if self._session is not None:
+            self._session.batch_loaded()
+        return super().batch_to_device(batch, device, dataloader_idx)
 
     @override
     def process_dataloader(self, dataloader: object) -> object:

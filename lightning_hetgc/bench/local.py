@@ -10,6 +10,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import Strategy
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from typing_extensions import override
 
@@ -26,7 +27,7 @@ def local_strategy(scheme: str, **options: Any) -> HetGCStrategy:
     )
 
 
-def local_trainer(workers: int, strategy: HetGCStrategy, recorder: Logger | None = None, **options: Any) -> Trainer:
+def local_trainer(workers: int, strategy: Strategy, recorder: Logger | None = None, **options: Any) -> Trainer:
     return Trainer(
         accelerator="cpu",
         devices=workers,
@@ -86,3 +87,14 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     """The first column is aligned left, and the others right."""
     first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
     return "\n".join("  " + "   ".join([name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in rows)
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib
+
+        matplotlib.use("Agg")
+        import matplotlib.pyplot
+    except ImportError:
+        raise ValueError("drawing needs matplotlib. Install it, or the package's `plot` extra.") from None
+    return matplotlib.pyplot

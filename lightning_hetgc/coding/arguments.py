@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Set
 from numbers import Integral, Real
 
-SCHEMES: tuple[str, ...] = ("naive", "cyclic", "fractional", "heter_aware", "group")
+SCHEMES: tuple[str, ...] = ("naive", "cyclic", "fractional", "heter_aware", "group", "incremental")
 
 
 def scheme_name(text: object) -> str:

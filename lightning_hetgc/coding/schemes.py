@@ -10,7 +10,7 @@ from lightning_hetgc.coding.constructions import AUXILIARIES, coding_matrix
 from lightning_hetgc.coding.groups import find_groups
 from lightning_hetgc.coding.packing import loads_with_groups
 
-SPEED_AWARE = frozenset({"heter_aware", "group"})
+SPEED_AWARE = frozenset({"heter_aware", "group", "incremental"})
 _WITH_GROUPS = frozenset({"fractional", "group"})
 
 
@@ -26,7 +26,8 @@ def build_code(
     """Build a code that recovers the sum over all partitions whichever ``stragglers`` workers are missing.
 
     Args:
-        scheme: One of ``SCHEMES``.
+        scheme: One of ``SCHEMES``. For ``incremental`` the code is a step's first rows, which have no redundancy
+            whatever ``stragglers`` is: more rows are ordered during a step that needs them.
         throughputs: One relative speed per worker, in the order of the code's rows. ``naive``, ``cyclic`` and
             ``fractional`` only count them.
         stragglers: How many workers may be missing. ``None`` means 1, or 0 for ``naive`` or a single worker.
@@ -67,6 +68,8 @@ def build_for_survivors(scheme: str, throughputs: Iterable[float], stragglers: i
 
 
 def _build(scheme: str, speeds: Sequence[float], stragglers: int, partitions: int, auxiliary: str, seed: int) -> Code:
+    if scheme == "incremental":
+        stragglers = 0
     arcs = _allocate(scheme, speeds, stragglers, partitions)
     # Without redundancy there is nothing to code: the workers are one group under every scheme.
     groups = find_groups(arcs, partitions) if scheme in _WITH_GROUPS or stragglers == 0 else ()

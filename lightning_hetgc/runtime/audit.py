@@ -31,9 +31,9 @@ class Audit:
         for spec, before, after in zip(self._layout.parameters, marks, _marks(tensors, closely), strict=True):
             if before != after:
                 raise UnsupportedError(
-                    f"`training_step` changes the parameter `{spec.name}` in place. Under HetGCStrategy it runs once"
-                    " for each partition, on any rank, so the change would be repeated or lost. Make it in"
-                    " `on_train_batch_start` or `on_train_batch_end`, which run once a step."
+                    f"`training_step` changes the parameter `{spec.name}` in place, or freezes or unfreezes it. Under"
+                    " HetGCStrategy it runs once for each partition, on any rank, so the change would be repeated or"
+                    " lost. Make it in `on_train_batch_start` or `on_train_batch_end`, which run once a step."
                 )
         if closely:
             for name, before_partition, now in buffers.changed(tensors):
@@ -47,7 +47,7 @@ class Audit:
                     )
 
     def _check_buffer(self, name: str, before: Tensor, now: Tensor) -> None:
-        if isinstance(self._module.get_submodule(name.rpartition(".")[0]), torch_names.NORM_LAYER):
+        if torch_names.is_normalising(self._module.get_submodule(name.rpartition(".")[0])):
             return
         averages = before.isfinite().all() if now.is_floating_point() else (now.long() - before.long()).abs().max() <= 1
         text = (
@@ -61,8 +61,9 @@ class Audit:
 
     def _numbers(self) -> dict[str, str]:
         return {
-            name: repr(value.item() if isinstance(value, Tensor) else value)
-            for name, value in vars(self._module).items()
+            f"{prefix}.{name}".lstrip("."): repr(value.item() if isinstance(value, Tensor) else value)
+            for prefix, layer in self._module.named_modules()
+            for name, value in vars(layer).items()
             if type(value) in (int, float) or (isinstance(value, Tensor) and value.numel() == 1)
         }
 
@@ -73,6 +74,9 @@ class Audit:
 
 
 @torch.no_grad()
-def _marks(tensors: Tensors, closely: bool) -> list[tuple[int, str]]:
+def _marks(tensors: Tensors, closely: bool) -> list[tuple[int, bool, str]]:
     """A write through `.data` leaves the version as it was, and shows only in the values."""
-    return [(torch_names.version(p), repr(p.abs().sum().item()) if closely else "") for p in tensors.parameters]
+    return [
+        (torch_names.version(p), p.requires_grad, repr(p.abs().sum().item()) if closely else "")
+        for p in tensors.parameters
+    ]

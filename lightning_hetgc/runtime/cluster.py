@@ -25,6 +25,7 @@ from lightning_hetgc.runtime.star import GRACE_SECONDS, Star
 from lightning_hetgc.runtime.state import Changes
 
 _POLL_SECONDS = 0.1
+_RESCUE_POLL_SECONDS = 0.005
 _SLOW_LINK = 50e6  # bytes a second, to bound the wait for the final weights
 
 
@@ -115,8 +116,10 @@ class Cluster:
 
     def collect(self, compute: Callable[[Order], None], interrupt: Callable[[], None]) -> Decoded:
         """Work on the master's own orders until the step that was begun decodes."""
+        poll = _RESCUE_POLL_SECONDS if self.coordinator.rescues else _POLL_SECONDS
         while True:
             with self.lock:
+                self.coordinator.tick()
                 self._raise_error()
                 decoded, self.coordinator.decoded = self.coordinator.decoded, None
             if decoded is not None:
@@ -125,7 +128,7 @@ class Cluster:
                     compute(order)
                 return decoded
             interrupt()
-            if (order := self.mailbox.take(_POLL_SECONDS)) is not None:
+            if (order := self.mailbox.take(poll)) is not None:
                 compute(order)
 
     def close(self, stop: Stop) -> None:

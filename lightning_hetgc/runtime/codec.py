@@ -10,7 +10,7 @@ import functools
 import json
 import struct
 import sys
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
@@ -62,6 +62,8 @@ def _flatten(value: Any, blobs: bytearray) -> Any:
         return [item if type(item) in _SCALARS else _flatten(item, blobs) for item in value]
     if kind in (tuple, set, frozenset, torch.Size):
         return {"tuple" if kind is torch.Size else kind.__name__: _flatten(list(value), blobs)}
+    if kind is deque:
+        return {"deque": [_flatten(list(value), blobs), value.maxlen]}
     if kind in (dict, OrderedDict):
         return {"dict": [[_flatten(key, blobs), _flatten(item, blobs)] for key, item in value.items()]}
     if _RECORDS.get(kind.__name__) is kind:
@@ -94,6 +96,8 @@ def _rebuild(node: dict[str, Any], blobs: memoryview, device: torch.device | Non
         return _COLLECTIONS[tag](body)
     if tag == "dict":
         return dict(body)
+    if tag == "deque":
+        return deque(*body)
     if tag == "bytes":
         return bytes(blobs[slice(*body)])
     if tag == "tensor":

@@ -80,7 +80,7 @@ class Collectives:
         call, placement = self._call, self._placement
         if call is None or placement is None or self._stage == "alone":
             return
-        if caller.is_lightning and name not in ("pre_setup", "post_setup"):
+        if caller.is_lightning and name not in ("pre_setup", "post_setup", "Trainer.save_checkpoint"):
             return
         key = self._next_key("barrier", caller)
         call.publish(f"{key}/{placement.rank}")

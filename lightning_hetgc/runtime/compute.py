@@ -66,8 +66,9 @@ class Runner:
             self._payload = PayloadLayout(self.layout, frozen)
         return self._payload
 
-    def use(self, loaders: internals.TrainLoaders, data_changed: bool) -> None:
+    def use(self, loaders: internals.TrainLoaders, epoch: int, data_changed: bool) -> None:
         """Load from `loaders`. What was prefetched from others, or from a dataset that has changed, is dropped."""
+        self.effects.enter_epoch(epoch)
         if self._loader is not None and (data_changed or loaders is not self._loader.loaders):
             self._loader.close()
         if self._loader is None or loaders is not self._loader.loaders:
@@ -93,8 +94,7 @@ class Runner:
     ) -> tuple[Answer, Lease | None]:
         assert self._loader is not None
         start = time.perf_counter()
-        if not self._mailbox.is_stale(order):
-            self._loader.plan(order.context.epoch, [[piece] for piece in order.pieces + order.upcoming])
+        queued = self._plan(order, 0, None)
         for rehearsal in self._rehearsals:
             rehearsal._before_order(self._rank, order, functools.partial(self._mailbox.pause, order))
         if tensors is None or buffers is None or not order.pieces:
@@ -112,6 +112,7 @@ class Runner:
                 if self._mailbox.is_stale(order):
                     waited = time.perf_counter() - finished
                     return Report(order.step, order.number, losses, samples, finished - start, piece.size, waited), None
+                queued = self._plan(order, len(losses), queued)
                 if finished - told > _PROGRESS_SECONDS:
                     told = finished
                     self._send(Progress(order.number, len(losses)), None)
@@ -122,7 +123,7 @@ class Runner:
                         losses[piece.partition], effects = self._backward(order, piece)
                         self.layout.follow_rebinding(tensors)
                     factor = coefficient * piece.weight
-                    unused = encoder.add(tensors.parameters, factor / order.context.accumulate)
+                    unused = encoder.add(tensors.parameters, factor)
                     buffers.add_to(encoder.buffers, tensors, factor)
                 finally:
                     buffers.restore(tensors)
@@ -139,6 +140,15 @@ class Runner:
             unsent.pop_all()
             return Submission(report, order.coefficients, outcomes, layout.size), lease
 
+    def _plan(self, order: Order, done: int, known: int | None) -> int:
+        """Prefetch for this order, those behind it and the next steps, if more are behind it than was `known`."""
+        assert self._loader is not None
+        queued = self._mailbox.queued()
+        if len(queued) != known and not self._mailbox.is_stale(order):
+            pieces = (*order.pieces[done:], *(piece for later in queued for piece in later.pieces), *order.upcoming)
+            self._loader.plan(order.context.epoch, [[piece] for piece in pieces])
+        return len(queued)
+
     def _backward(self, order: Order, piece: Piece) -> tuple[float | None, bytes]:
         assert self._loader is not None
         trainer = self._trainer
@@ -149,7 +159,7 @@ class Runner:
                 batch = internals.to_device(trainer, batch)
                 loss, extra = (None, {}) if batch is None else internals.training_step(trainer, batch, piece.batch_idx)
                 if loss is not None:
-                    scale = order.context.loss_scale
+                    scale = order.context.loss_scale / order.context.accumulate
                     trainer.precision_plugin.backward(
                         loss if scale == 1 else loss * scale, trainer.lightning_module, None
                     )

@@ -27,10 +27,11 @@ from lightning_hetgc.runtime.messages import (
     Submission,
 )
 from lightning_hetgc.runtime.partitions import GlobalBatch
-from lightning_hetgc.runtime.payloads import Lease
+from lightning_hetgc.runtime.payloads import Lease, PayloadLayout
 from lightning_hetgc.runtime.planner import Plan, Planner
+from lightning_hetgc.runtime.rescue import Rescuer
 from lightning_hetgc.runtime.roster import Roster, Status
-from lightning_hetgc.runtime.rounds import Decoded, Round
+from lightning_hetgc.runtime.rounds import Decoded, Round, Row
 from lightning_hetgc.runtime.speeds import SpeedMeter
 
 _FAILURES_BEFORE_RESTART = 3
@@ -54,7 +55,7 @@ class Task:
     context: Context
     batch: GlobalBatch | None = None
     upcoming: Sequence[GlobalBatch] = ()
-    payload_size: int = 0
+    payload: PayloadLayout | None = None
 
 
 class Coordinator:
@@ -73,6 +74,7 @@ class Coordinator:
         self._round: Round | None = None
         self._step = self._first_step = self._number = 0
         self._failures: dict[int, Failure] = {}  # in this task, by rank
+        self._rescuer = Rescuer()
         self._launching = True
         self._starved_since: float | None = None
         self._last_tick = clock()
@@ -121,6 +123,8 @@ class Coordinator:
             self._lose(worker.rank, "silent", f"no progress for {self._timeout:g} s")
         if overdue or self._starved_since is not None:
             self._review()
+        else:
+            self._rescue()
 
     def receive(self, rank: int, answer: Answer, lease: Lease | None = None) -> None:
         """Take a worker's message. The payload's lease passes to us, unless this raises."""
@@ -134,6 +138,8 @@ class Coordinator:
             if not self._launching:
                 log.info("hetgc: rank %d %s", rank, "is back" if worker.losses else "has joined")
         elif isinstance(answer, Progress):
+            if self._round is not None:
+                self._round.progress(rank, answer.number, answer.done, self._clock())
             return
         if isinstance(report, Report):
             self._note(rank, report)
@@ -152,6 +158,8 @@ class Coordinator:
         if report.samples:
             worker.failures_in_a_row = 0
         self.speeds.add(rank, report)
+        row = self._round and self._round.rows.get(report.number)
+        self._rescuer.observe(rank, report, self._clock() - row.started if row and not row.parent else None)
         if (disagreement := self._copies.compare(rank, report)) is not None:
             self.fail(disagreement)
 
@@ -163,11 +171,12 @@ class Coordinator:
             lease.release()
             self._dismiss(rank, Stop("restart", "it sent a malformed submission"), f"malformed submission: {problem}")
         else:
-            round_.accept(submission, lease)
+            round_.accept(submission, lease, self._clock())
             self.decoded = round_.decode()
             if self.decoded is not None:
-                self.late = sorted({row.rank for row in round_.rows.values() if row.submission is None})
-                for holder in {row.rank for row in round_.rows.values()}:
+                first_rows = [row for row in round_.rows.values() if row.parent is None]
+                self.late = sorted(row.rank for row in first_rows if row.submission is None)
+                for holder in (row.rank for row in first_rows):
                     self.roster.workers[holder].rows += 1
                     self.roster.workers[holder].late_rows += holder in self.late
                 self._finish()
@@ -213,6 +222,7 @@ class Coordinator:
         round_, live = self._round, self.roster.live
         if round_ is None:
             return
+        self._rescue()
         if round_.can_decode(live):
             self._starved_since = None
             return
@@ -230,6 +240,21 @@ class Coordinator:
         elif self._clock() - self._starved_since > self._timeout:
             failures = "".join(f"\n\nRank {rank} failed:\n{each.text}\n\n" for rank, each in self._failures.items())
             self.fail(NoWorkersError(f"No worker is left ({self.roster.account()}).{failures}"))
+
+    @property
+    def rescues(self) -> bool:
+        """Whether time alone can call for more rows, so that `tick` should be called often."""
+        return self.planner is not None and self.planner.scheme == "incremental"
+
+    def _rescue(self) -> None:
+        round_, planner = self._round, self.planner
+        if round_ is None or planner is None or not self.rescues:
+            return
+        able = set(self.roster.live) - set(self._failures)
+        while (rescue := self._rescuer.next_rescue(round_, planner.speeds, able, self._clock())) is not None:
+            rescue.row.rescued = True
+            for rank, partitions in rescue.shares.items():
+                self._order(rank, dict.fromkeys(partitions, 1.0), rescue.row)
 
     def _redo(self) -> None:
         attempts = self._step - self._first_step + 1
@@ -256,10 +281,12 @@ class Coordinator:
         rows: dict[int, dict[int, float]] = {}
         if task.batch is not None:
             assert self.planner is not None
+            assert task.payload is not None
             if ranks:
                 self.plan = self.planner.plan(ranks)
                 rows = self.plan.rows
-            self._round = Round(self._step, task.batch, self.plan, task.payload_size)
+            self._round = Round(self._step, task.batch, self.plan, task.payload, folds=self.rescues)
+            self._rescuer.begin_step()
         # The master goes last, since it starts computing only when the others' orders are on their way.
         for rank, worker in sorted(self.roster.workers.items(), key=lambda item: item[0] == 0):
             if worker.connected and (rank != 0 or task.batch is not None):
@@ -271,10 +298,11 @@ class Coordinator:
         self.probes[rank] -= 1
         return {next(iter(self._round.batch.pieces)): 0.0}
 
-    def _order(self, rank: int, row: dict[int, float]) -> None:
+    def _order(self, rank: int, row: dict[int, float], parent: Row | None = None) -> None:
         task = self._task
         assert task is not None
         held = [j for j in row if task.batch is not None and j in task.batch.pieces]
+        usual = self.plan.rows.get(rank, {}) if self.plan and row else {}
         self._number += 1
         order = Order(
             self._step,
@@ -282,10 +310,10 @@ class Coordinator:
             task.context,
             tuple(task.batch.pieces[j] for j in held) if task.batch else (),
             tuple(row[j] for j in held),
-            tuple(batch.pieces[j] for batch in task.upcoming for j in row if row[j] and j in batch.pieces),
+            tuple(batch.pieces[j] for batch in task.upcoming for j in usual if j in batch.pieces),
         )
         if self._round is not None:
-            self._round.add(rank, order)
+            self._round.add(rank, order, self._clock(), parent)
         self.roster.workers[rank].ordered(order.number, self._clock())
         self._outbox.post(rank, order)
 

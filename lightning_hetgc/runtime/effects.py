@@ -5,6 +5,7 @@ counts once however many workers computed it.
 """
 
 import contextlib
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torchmetrics import Metric
 
 from lightning_hetgc.runtime import codec
+from lightning_hetgc.runtime.bytecode import cleared_by
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.internals import logs
 from lightning_hetgc.runtime.merging import merged
@@ -35,12 +37,13 @@ class Logged:
 
 
 @codec.record
-@dataclass(frozen=True)
+@dataclass
 class Captured:
     logged: list[Logged] = field(default_factory=list)
     metrics: list[MetricState | MetricCall] = field(default_factory=list)
     appended: dict[str, bytes] = field(default_factory=dict)
     outputs: dict[str, Any] = field(default_factory=dict)
+    should_stop: bool = False
 
     def encoded(self) -> bytes:
         try:
@@ -57,25 +60,23 @@ class Effects:
         self._trainer = trainer
         self._module: LightningModule = trainer.lightning_module
         self._metrics = Metrics(self._module)
-        self._scratch: set[str] = set()  # lists that `training_step` empties itself, or fills with other objects
+        self._epoch: int | None = None
+        # Lists that `training_step` empties itself are its scratch space. They stay with each rank.
+        self._scratch = cleared_by(type(self._module), ["training_step", "forward"])
 
-    @contextlib.contextmanager
-    def step(self) -> Iterator[None]:
-        """Around the master's own partitions: what they append comes back through `apply`, like everyone's."""
-        lengths = {name: len(items) for name, items in self._lists()}
-        try:
-            yield
-        finally:
-            for name, items in self._lists():
-                del items[lengths.get(name, len(items)) :]
+    def enter_epoch(self, epoch: int) -> None:
+        if epoch != self._epoch:
+            self._epoch, self._metrics = epoch, Metrics(self._module)  # a hook may have made new ones
 
     @contextlib.contextmanager
     def capture(self) -> Iterator[Captured]:
         captured = Captured()
         lists = [(name, items, list.__len__(items), list.__getitem__(items, _LAST)) for name, items in self._lists()]
         calls: list[logs.LogCall] = []
+        stopping = self._trainer.should_stop
         with self._metrics.capture(captured.metrics), logs.intercepted(self._trainer, calls):
             yield captured
+        captured.should_stop, self._trainer.should_stop = self._trainer.should_stop and not stopping, stopping
         captured.logged.extend(self._logged(call) for call in calls)
         for name, items, length, last in lists:
             kept = list.__getitem__(items, slice(length - len(last), length))
@@ -83,12 +84,14 @@ class Effects:
                 self._scratch.add(name)
             elif added := list.__getitem__(items, slice(length, None)):
                 try:
-                    captured.appended[name] = codec.encode(added)
-                except codec.NotPlainError:
-                    self._scratch.add(name)
-                else:
-                    # One item stays. If the next partition removes it, the list is scratch space and not a record.
-                    del items[max(length, 1) :]
+                    captured.appended[name] = codec.encode(plain_outputs(added))
+                except codec.NotPlainError as error:
+                    warnings.warn(
+                        f"`training_step` appends {error} to `self.{name}`, which HetGCStrategy cannot carry to rank 0."
+                        " The list stays empty. Append tensors, numbers, strings, or lists or dicts of them.",
+                        stacklevel=1,
+                    )
+                del items[length:]
 
     def apply(self, encoded: Sequence[bytes], sizes: Sequence[int]) -> dict[str, Any]:
         """Apply the step's partitions on the master, and return their extra outputs joined."""
@@ -96,6 +99,7 @@ class Effects:
         partitions: list[Captured] = [codec.decode(data, device) for data in encoded]
         self._metrics.merge([partition.metrics for partition in partitions], sizes)
         self._log(partitions, sizes)
+        self._trainer.should_stop |= any(partition.should_stop for partition in partitions)
         lists = dict(self._lists())
         for partition in partitions:
             for name, data in partition.appended.items():
@@ -110,8 +114,8 @@ class Effects:
         value = self._metrics.name_of(call.value) if isinstance(call.value, Metric) else float(call.value)
         if value is None:
             raise UnsupportedError(
-                f"The metric logged as {call.name!r} is not a submodule of the LightningModule, or was added after"
-                " training began, so HetGCStrategy cannot merge it. Assign it to an attribute in `__init__`."
+                f"The metric logged as {call.name!r} is not a submodule of the LightningModule, or was added in"
+                " the middle of an epoch, so HetGCStrategy cannot merge it. Assign it to an attribute in `__init__`."
             )
         batch_size = None if call.batch_size is None else int(call.batch_size)
         return Logged(call.hook, call.name, value, batch_size, call.reduction, call.options)

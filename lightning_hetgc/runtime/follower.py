@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 import torch
 from torch import nn
+from torchmetrics import Metric, MetricCollection
 
 from lightning_hetgc.runtime import codec
 from lightning_hetgc.runtime.errors import UnsupportedError
@@ -76,7 +77,7 @@ def apply_changes(changes: Iterable[Change], roots: dict[str, Any], device: torc
 
 def _apply(change: Change, owner: Any, key: Any, device: torch.device) -> None:
     current = _member(owner, key)
-    store = owner if isinstance(owner, dict | list | tuple) else vars(owner)
+    store = owner if isinstance(owner, dict | list | tuple) else getattr(owner, "__dict__", None)
     value: Any
     if change.kind == "deleted":
         if isinstance(store, dict):
@@ -88,14 +89,20 @@ def _apply(change: Change, owner: Any, key: Any, device: torch.device) -> None:
         what = change.data.decode()
         # The worker's own object will do if its hook made it too, or if the changes that follow fill it in.
         alike = current is not _ABSENT and not isinstance(current, History) and describe(current) == what
-        if alike and (change.replayed or isinstance(current, nn.Parameter) or members(current) is not None):
+        if alike and (
+            change.replayed
+            or isinstance(current, nn.Parameter | Metric | MetricCollection)
+            or members(current) is not None
+        ):
             return
         value = Unavailable(change.path, what)
     else:
         value = codec.decode(change.data, device)
         if (change.kind == "contents" or isinstance(store, tuple)) and _overwrite(current, value):
             return
-    if isinstance(store, dict) or (isinstance(store, list) and key < len(store)):
+    if store is None:
+        object.__setattr__(owner, key, value)  # it has slots
+    elif isinstance(store, dict) or (isinstance(store, list) and key < len(store)):
         store[key] = value
 
 

@@ -27,6 +27,7 @@ from lightning_hetgc.runtime.job import Job
 from lightning_hetgc.runtime.meeting import Call, CallOver, MasterGone, Meeting, Venue
 from lightning_hetgc.runtime.placement import Placement
 from lightning_hetgc.runtime.results import Result
+from lightning_hetgc.runtime.seeding import global_states, restore_global_states
 from lightning_hetgc.runtime.session import Session
 from lightning_hetgc.runtime.settings import Settings
 from lightning_hetgc.runtime.starters import ForkStarter, ScriptStarter, SpawnStarter
@@ -113,6 +114,7 @@ class Launcher(launching.LauncherBase):
         self, request: _Request, job: Job, call: Call, placement: Placement, external: bool, whole_script: bool
     ) -> Any:
         call.open()
+        call.publish("streams", global_states())
         launch = Launch(call, placement.world_size, job.patience, whole_script, set(job.absent))
         result = Result(succeeded=False)
         try:
@@ -182,6 +184,9 @@ class Launcher(launching.LauncherBase):
 
     def _serve(self, request: _Request, call: Call, placement: Placement) -> None:
         introduce(call, placement)
+        if not call.wait("streams", call.is_over):
+            raise CallOver
+        restore_global_states(call.read("streams"))  # so that a random split in `setup` is the same everywhere
         # A worker gets weights and state from the master, and the checkpoint may be long gone when it restarts.
         request = _Request(
             request.trainer, request.function, launching.without_checkpoint(request.args), request.kwargs

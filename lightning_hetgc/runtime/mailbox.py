@@ -33,6 +33,10 @@ class Mailbox:
             self._woken = False
             return self._orders.popleft() if self._orders else None
 
+    def queued(self) -> list[Order]:
+        with self._changed:
+            return list(self._orders)
+
     def expire(self) -> None:
         """Make every order so far stale."""
         with self._changed:

@@ -31,7 +31,7 @@ from lightning_hetgc.runtime.rounds import Decoded
 from lightning_hetgc.runtime.seeding import seeded
 from lightning_hetgc.runtime.settings import Settings
 from lightning_hetgc.runtime.signals import HeldSignals
-from lightning_hetgc.runtime.state import Recorder
+from lightning_hetgc.runtime.state import DATA_ROOTS, Recorder
 from lightning_hetgc.runtime.weights import FlatWeights, Layout, Tensors, host_buffer
 
 _MOST_ACCURATE_STRAGGLERS = 4
@@ -59,12 +59,11 @@ class Master:
         self._hooks = BatchHooks(trainer, self._seed)
         self._loaders: internals.TrainLoaders | None = None
         self._datasets: tuple[str, ...] = ()
-        self._monitored: dict[str, float] = {}
+        self._selections: tuple[str, ...] = ()
         self._batch: GlobalBatch | None = None
         self._context: Context | None = None
         self._runner: Runner | None = None
         self._weights: FlatWeights | None = None
-        self._touched: set[str] = set()
         self._gradient: tuple[PayloadLayout, Lease, Tensors, set[int]] | None = None
         self.cluster = Cluster(
             settings, launch, recorder.changes, self._device, tolerance_for(str(trainer.precision), self._device)
@@ -95,16 +94,16 @@ class Master:
 
     @contextlib.contextmanager
     def replayed_hooks(self, epoch: int | None) -> Iterator[None]:
-        self._touched |= self._recorder.record(thorough=True)
-        self._monitored = _numbers(self._trainer.callback_metrics)
+        self._recorder.record(thorough=True)
         with contextlib.nullcontext() if epoch is None else seeded(self._seed, "hooks", epoch):
             yield
-        self._touched |= self._recorder.record(replayed=True, thorough=True)
+        self._recorder.record(replayed=True, thorough=True)
 
     def loaders_built(self) -> None:
         loaders = internals.train_loaders(self._trainer, self._loaders)
         if loaders is not self._loaders:
             self._loaders = loaders
+            self._selections = self._selections or tuple(loader.describe_selection() for loader in loaders.flat)
             self._recorder.watch("data", loaders.watched())
 
     def begin_epoch(self, epoch: int, skip: int) -> None:
@@ -119,7 +118,12 @@ class Master:
         self._signals.hold()
         self._batch = self._feed.take()
         epoch = self._trainer.current_epoch
-        return self._hooks.batch(self._loaders, epoch, self._batch, self._feed.upcoming), self._feed.exhausted
+        if self._hooks.read_batch:
+            self._recorder.record()
+        whole = self._hooks.batch(self._loaders, epoch, self._batch, self._feed.upcoming)
+        if self._hooks.read_batch:
+            self._recorder.overlook(DATA_ROOTS)
+        return whole, self._feed.exhausted
 
     def batch_done(self) -> None:
         self._signals.release()
@@ -129,7 +133,7 @@ class Master:
         assert batch is not None
         self._hooks.check_unchanged()
         self._drop_gradient()
-        self._touched |= self._recorder.record()
+        self._recorder.record()
         runner = self._runner or self._start()
         started = time.perf_counter()
         tensors = runner.layout.tensors(self._module)
@@ -141,7 +145,7 @@ class Master:
             for callback in internals.callbacks(self._trainer):
                 if isinstance(callback, MasterCallback):
                     callback._before_step(self)
-        self.cluster.begin(Task(context, batch, self._feed.upcoming, payload.size))
+        self.cluster.begin(Task(context, batch, self._feed.upcoming, payload))
         buffers = BufferChanges(runner.layout, tensors)
         decoded = self._collect(runner, tensors, buffers)
 
@@ -176,9 +180,9 @@ class Master:
             "seed": self._seed,
             "workers": self._workers,
             "feed": self._feed.state_dict(),
-            "monitored": {k: v for k, v in _numbers(trainer.callback_metrics).items() if k in plateau}
-            if plateau
-            else {},
+            "monitored": {
+                name: float(trainer.callback_metrics[name]) for name in plateau if name in trainer.callback_metrics
+            },
             "gradients": {name: p.grad.to("cpu", copy=True) for name, p in named if p.grad is not None},
         }
 
@@ -197,7 +201,7 @@ class Master:
     def _start(self) -> Runner:
         """Fix the model's layout and the code, and wait for the workers. Every start hook has run by now."""
         settings, shared, world_size = self._settings, self.cluster.shared, self._launch.world_size
-        refusals.check_model(self._module)
+        refusals.check_model(self._module, self._trainer.optimizers)
         partitions = self._feed.partitions
         stragglers = settings.check_cluster(world_size, partitions)
         layout = Layout.of(self._module)
@@ -208,6 +212,7 @@ class Master:
             layout.buffers,
             self._first_epoch,
             self._resumed_mid_epoch,
+            self._selections,
             self._hooks.want_outputs,
         )
         self._runner = Runner(self._trainer, welcome, self.cluster.mailbox, self.cluster.answer)
@@ -225,25 +230,31 @@ class Master:
             )
         whole = self._feed.batch_size * self._workers
         log.info(
-            "hetgc: %s on %d workers, stragglers=%d; a global batch of %d samples in %d partitions of about %.3g",
-            *(settings.scheme, self._workers, stragglers, whole, partitions, whole / partitions),
+            "hetgc: %s on %d workers, stragglers=%s; a global batch of %d samples in %d partitions of about %.3g",
+            *(
+                settings.scheme,
+                self._workers,
+                "any" if settings.scheme == "incremental" else stragglers,
+                whole,
+                partitions,
+                whole / partitions,
+            ),
         )
         return self._runner
 
     def _collect(self, runner: Runner, tensors: Tensors, buffers: BufferChanges) -> Decoded:
         assert self._loaders is not None
-        if "data" in self._touched:
+        if data_changed := "data" in self._recorder.touched:
             self._hooks.close()
-        runner.use(self._loaders, "data" in self._touched)
-        self._touched.clear()
+        runner.use(self._loaders, self._trainer.current_epoch, data_changed)
+        self._recorder.touched.clear()
         runner.last_error = None
         # The master's own partitions must not see, or add to, what has been accumulated.
         accumulated = [parameter.grad for parameter in tensors.parameters]
         for parameter in tensors.parameters:
             parameter.grad = None
         try:
-            with runner.effects.step():
-                return self.cluster.collect(lambda order: runner.run(order, tensors, buffers), self._check_sigterm)
+            return self.cluster.collect(lambda order: runner.run(order, tensors, buffers), self._check_sigterm)
         except WorkerError as error:
             if runner.last_error is not None and self._workers == 1:
                 raise runner.last_error from None
@@ -267,7 +278,7 @@ class Master:
             frozen=tuple(position for position, parameter in enumerate(parameters) if not parameter.requires_grad),
             loader_epoch=self._loaders.epoch,
             datasets=self._datasets,
-            monitored=self._monitored,
+            monitored=internals.monitored(trainer),
         )
 
     def _final_stop(self) -> Stop:
@@ -291,7 +302,3 @@ class Master:
 
     def _check_sigterm(self) -> None:
         internals.raise_on_sigterm(self._trainer)
-
-
-def _numbers(metrics: dict[str, Tensor]) -> dict[str, float]:
-    return {name: float(value) for name, value in metrics.items() if torch.as_tensor(value).numel() == 1}

@@ -38,7 +38,7 @@ class Context:
     frozen: tuple[int, ...]  # positions of the parameters that need no gradient
     loader_epoch: int  # the epoch in which the train loaders were last built
     datasets: tuple[str, ...]
-    monitored: dict[str, float]  # `callback_metrics` as the epoch began
+    monitored: dict[str, float]  # `callback_metrics`
     launching: bool = False  # the first step waits for the workers to answer this
 
 
@@ -73,6 +73,7 @@ class Welcome:
     buffers: tuple[TensorSpec, ...]
     first_epoch: int
     resumed_mid_epoch: bool
+    selections: tuple[str, ...]  # what each train loader's sampler chose from at first
     wants_outputs: bool
 
 

@@ -4,8 +4,10 @@ import inspect
 
 import torch.distributed as dist
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder, ModelPruning
+from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder, ModelPruning, ThroughputMonitor
+from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 from torch import nn
+from torch.optim import Optimizer
 
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.internals import torch_names
@@ -42,6 +44,11 @@ def check_trainer(trainer: Trainer) -> None:
                 f"The Tuner ({type(callback).__name__}) restarts the training loop on every rank, which HetGCStrategy"
                 " does not support. Tune with a single-device Trainer, and train with what it finds."
             )
+        if isinstance(callback, ThroughputMonitor):
+            rank_zero_warn(
+                "Under HetGCStrategy ThroughputMonitor sees whole global batches. Its `device/` values are the whole"
+                " cluster's, and its others are `world_size` times too high. The loggers also get `hetgc/speed/<rank>`."
+            )
         if isinstance(callback, ModelPruning):
             raise UnsupportedError(
                 "ModelPruning replaces parameters during training, and HetGCStrategy needs a fixed set. Prune before"
@@ -49,7 +56,14 @@ def check_trainer(trainer: Trainer) -> None:
             )
 
 
-def check_model(module: LightningModule) -> None:
+def check_model(module: LightningModule, optimizers: list[Optimizer]) -> None:
+    known = {id(parameter) for parameter in module.parameters()}
+    for tensor in (each for optimizer in optimizers for group in optimizer.param_groups for each in group["params"]):
+        if id(tensor) not in known and tensor.requires_grad:
+            raise UnsupportedError(
+                f"The optimizer holds a tensor of shape {tuple(tensor.shape)} that is not a parameter of the module, so"
+                " the workers would neither get it nor send its gradient. Register it as an `nn.Parameter`."
+            )
     for name, layer in module.named_modules():
         if isinstance(layer, nn.SyncBatchNorm):
             raise UnsupportedError(f"`{name}` is a SyncBatchNorm. {_NO_SYNC_BATCHNORM}")

@@ -9,6 +9,7 @@ from lightning.pytorch.trainer.states import TrainerStatus
 
 from lightning_hetgc.runtime import codec
 from lightning_hetgc.runtime.internals import trainer as internals
+from lightning_hetgc.runtime.seeding import global_states, restore_global_states
 
 _CHECKPOINT_FIELDS = ("best_model_path", "best_model_score", "last_model_path", "best_k_models")
 
@@ -23,6 +24,7 @@ class Result:
     checkpoints: list[dict[str, Any]] = field(default_factory=list)
     epoch: int = 0
     global_step: int = 0
+    streams: tuple[Any, ...] = field(default_factory=global_states)  # so that the script goes on drawing alike
 
     @classmethod
     def of(cls, trainer: Trainer, returned: Any, confirmed: set[int]) -> "Result":
@@ -35,6 +37,7 @@ class Result:
 
     def adopt(self, trainer: Trainer) -> Any:
         trainer.state.status, trainer.state.stage = TrainerStatus.FINISHED, None
+        restore_global_states(self.streams)
         if self.succeeded:
             trainer.callback_metrics.update(self.metrics)
             for callback, fields in zip(trainer.checkpoint_callbacks, self.checkpoints, strict=False):

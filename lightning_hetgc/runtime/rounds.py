@@ -1,14 +1,14 @@
 """One attempt at a step: the rows that were ordered, those that have come back, and whether they decode."""
 
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from lightning_hetgc.coding.decoding import decode_rows
 from lightning_hetgc.runtime.messages import Order, Outcome, Submission
 from lightning_hetgc.runtime.partitions import GlobalBatch
-from lightning_hetgc.runtime.payloads import Lease
+from lightning_hetgc.runtime.payloads import Lease, PayloadLayout
 from lightning_hetgc.runtime.planner import Plan
 
 
@@ -21,32 +21,55 @@ class Decoded:
     outcomes: dict[int, Outcome]
 
 
-@dataclass
+@dataclass(eq=False)
 class Row:
     rank: int
     order: Order
+    parent: "Row | None"  # the late row that this one is a part of
+    started: float
+    progressed: float
+    done: int = 0
     submission: Submission | None = None
-    lease: Lease | None = None
     given_up: bool = False  # its worker failed on it, dropped it, or has lost its link
+    rescued: bool = False
+    partitions: list[int] = field(init=False)
 
-    @property
-    def partitions(self) -> list[int]:
-        return [piece.partition for piece in self.order.pieces]
+    def __post_init__(self) -> None:
+        self.partitions = [piece.partition for piece in self.order.pieces]
 
     @property
     def outstanding(self) -> bool:
         return self.submission is None and not self.given_up
 
+    @property
+    def needed(self) -> bool:
+        return self.submission is None and (self.parent is None or self.parent.needed)
+
+
+@dataclass(frozen=True)
+class _Sum:
+    """A payload that the master holds, and the disjoint rows that it is the sum of."""
+
+    rows: list[Row]
+    lease: Lease
+
 
 class Round:
-    def __init__(self, step: int, batch: GlobalBatch, plan: Plan | None, payload_size: int) -> None:
+    def __init__(self, step: int, batch: GlobalBatch, plan: Plan | None, payload: PayloadLayout, folds: bool) -> None:
+        """If it `folds`, rows are disjoint ones that may be rescued, and are added up as they arrive."""
         self.step, self.batch, self.plan = step, batch, plan
+        self.partition_size = batch.size / len(batch.pieces)
         self.rows: dict[int, Row] = {}  # by order number
-        self._payload_size = payload_size
+        self._payload, self._folds = payload, folds
+        self._sums: list[_Sum] = []
 
-    def add(self, rank: int, order: Order) -> None:
+    def add(self, rank: int, order: Order, now: float, parent: Row | None = None) -> None:
         if any(order.coefficients):
-            self.rows[order.number] = Row(rank, order)
+            self.rows[order.number] = Row(rank, order, parent, now, now)
+
+    def progress(self, rank: int, number: int, done: int, now: float) -> None:
+        if (row := self.rows.get(number)) is not None and row.rank == rank:
+            row.done, row.progressed = min(done, len(row.partitions) - 1), now
 
     def problem_with(self, rank: int, submission: Submission) -> str | None:
         """Why a submission for this step must not reach the decoder, if it must not."""
@@ -57,15 +80,26 @@ class Round:
             return "its row is not the one ordered"
         if not set(submission.outcomes) == set(submission.report.losses) == set(row.partitions):
             return "its partitions are not the ones ordered"
-        if submission.size != self._payload_size:
-            return f"its payload has {submission.size} bytes instead of {self._payload_size}"
+        if submission.size != self._payload.size:
+            return f"its payload has {submission.size} bytes instead of {self._payload.size}"
         if not all(isinstance(outcome, Outcome) for outcome in submission.outcomes.values()):
             return "its outcomes are malformed"
         return None
 
-    def accept(self, submission: Submission, lease: Lease) -> None:
+    def accept(self, submission: Submission, lease: Lease, now: float) -> None:
         row = self.rows[submission.report.number]
-        row.submission, row.lease = submission, lease
+        row.submission = submission
+        for queued in self.rows.values():
+            if queued.rank == row.rank and queued.outstanding:
+                queued.started = queued.progressed = now
+        # Parts of the same row are used together or not at all, so one buffer can hold them however many come.
+        for held in self._sums if self._folds else ():
+            if held.rows[0].parent is row.parent and held.lease.flat.device == lease.flat.device:
+                self._payload.combine([(1.0, held.lease.flat), (1.0, lease.flat)])
+                held.rows.append(row)
+                lease.release()
+                return
+        self._sums.append(_Sum([row], lease))
 
     def give_up(self, rank: int, number: int | None = None) -> None:
         """Stop expecting one of a worker's rows, or all."""
@@ -73,45 +107,48 @@ class Round:
             if row.rank == rank and number in (None, key):
                 row.given_up = True
 
+    def unrescued(self) -> list[Row]:
+        """The missing rows that nobody else has been asked for."""
+        return [row for row in self.rows.values() if row.needed and not row.rescued]
+
     def can_decode(self, live: Collection[int]) -> bool:
         """Whether the step will decode if the live workers finish."""
         hoped = [row for row in self.rows.values() if row.submission or (row.outstanding and row.rank in live)]
-        return bool(hoped) and (len(hoped) == len(self.rows) or self._weights(hoped) is not None)
+        return bool(hoped) and (len(hoped) == len(self.rows) or self._weights([[row] for row in hoped]) is not None)
 
     def decode(self) -> Decoded | None:
-        received = [row for row in self.rows.values() if row.submission is not None]
-        weights = self._weights(received)
+        # In the order of the ranks, so that the same rows always round the same way.
+        self._sums.sort(key=lambda held: held.rows[0].rank)
+        weights = self._weights([held.rows for held in self._sums])
         if weights is None:
             return None
-        decoded = Decoded([], {}, {})
-        for weight, row in sorted(zip(weights, received, strict=True), key=lambda term: term[1].rank):
-            if weight:
-                assert row.submission is not None
-                assert row.lease is not None
-                decoded.terms.append((weight, row.lease))
-                row.lease = None
-                decoded.losses.update(row.submission.report.losses)
-                decoded.outcomes.update(row.submission.outcomes)
+        decoded, sums, self._sums = Decoded([], {}, {}), self._sums, []
+        for weight, held in zip(weights, sums, strict=True):
+            if not weight:
+                held.lease.release()
+                continue
+            decoded.terms.append((weight, held.lease))
+            for submission in filter(None, (row.submission for row in held.rows)):
+                decoded.losses.update(submission.report.losses)
+                decoded.outcomes.update(submission.outcomes)
         return decoded
 
     def release(self) -> None:
-        for row in self.rows.values():
-            if row.lease is not None:
-                row.lease.release()
-                row.lease = None
+        while self._sums:
+            self._sums.pop().lease.release()
 
-    def _weights(self, rows: list[Row]) -> list[float] | None:
-        if len({partition for row in rows for partition in row.partitions}) < len(self.batch.pieces):
+    def _weights(self, sums: list[list[Row]]) -> list[float] | None:
+        pieces, plan = self.batch.pieces, self.plan
+        if len({partition for rows in sums for row in rows for partition in row.partitions}) < len(pieces):
             return None
-        plan = self.plan
-        if plan is not None and len(self.batch.pieces) == plan.code.matrix.shape[1]:
+        if plan is not None and not self._folds and len(pieces) == plan.code.matrix.shape[1]:
             # The code's own rows, whose patterns recur from step to step and are cached.
-            workers = [plan.ranks.index(row.rank) for row in rows]
+            workers = [plan.ranks.index(row.rank) for (row,) in sums]
             cached = plan.code.decode(workers)
             return None if cached is None else cached[workers].tolist()
-        found = decode_rows(self._matrix(rows))
+        matrix = np.zeros((len(sums), max(pieces) + 1))
+        for line, rows in zip(matrix, sums, strict=True):
+            for row in rows:
+                line[row.partitions] = row.order.coefficients
+        found = decode_rows(matrix[:, list(pieces)])
         return None if found is None else found.tolist()
-
-    def _matrix(self, rows: Iterable[Row]) -> np.ndarray:
-        table = [dict(zip(row.partitions, row.order.coefficients, strict=True)) for row in rows]
-        return np.array([[row.get(partition, 0.0) for partition in self.batch.pieces] for row in table])

@@ -24,13 +24,8 @@ class GlobalLoader:
     def __init__(self, loader: object, workers: int) -> None:
         self.loader = _checked(loader)
         self._workers = workers
-        self._batch_sampler: Any = (
-            self.loader.sampler if self.loader.batch_sampler is None else self.loader.batch_sampler
-        )
-        self._plain = self.loader.batch_sampler is not None and type(self._batch_sampler) is BatchSampler
-        if self._plain:
-            inner: Any = self._batch_sampler
-            self._batch_sampler = BatchSampler(inner.sampler, inner.batch_size * workers, inner.drop_last)
+        self._plain = type(self.loader.batch_sampler) is BatchSampler
+        self._collate = self.loader.collate_fn
         self._counters_at_first = [_counters(owner) for owner in self._owners()]
 
     def __len__(self) -> int:
@@ -47,6 +42,17 @@ class GlobalLoader:
             raise AttributeError(name)
         return getattr(self.loader, name)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name.startswith("_") or name == "loader":
+            super().__setattr__(name, value)
+        else:
+            setattr(self.loader, name, value)
+
+    @property
+    def _batch_sampler(self) -> Any:
+        own: Any = self.loader.sampler if self.loader.batch_sampler is None else self.loader.batch_sampler
+        return BatchSampler(own.sampler, own.batch_size * self._workers, own.drop_last) if self._plain else own
+
     @property
     def declared_batch_size(self) -> int | None:
         """The per-worker batch size, if the loader or its batch sampler states one."""
@@ -57,6 +63,11 @@ class GlobalLoader:
 
     def draw(self) -> Iterator[Runs]:
         """One epoch of global batches."""
+        if self.loader.collate_fn is not self._collate:
+            raise UnsupportedError(
+                "The train loader's `collate_fn` was replaced, which the workers' loaders would miss. Change an"
+                " attribute of the collate object instead, or use `reload_dataloaders_every_n_epochs`."
+            )
         # A DataLoader takes one number from its generator before its sampler does. The order must be the same here.
         torch.empty((), dtype=torch.int64).random_(generator=self.loader.generator)
         batches = map(_plain_indices, self._batch_sampler)
@@ -73,6 +84,15 @@ class GlobalLoader:
                 text += f", a subset with checksum {int((indices * np.arange(1, len(indices) + 1)).sum()) % 99991}"
             dataset = dataset.dataset
         return text
+
+    def describe_selection(self) -> str:
+        """Which samples the sampler chooses from, as far as that shows without drawing. Ranks must not shard by it."""
+        for sampler in _samplers(self.loader):
+            chosen = getattr(sampler, "indices", sampler)
+            if isinstance(chosen, list | range | np.ndarray | torch.Tensor) and len(chosen):
+                with contextlib.suppress(TypeError, ValueError):
+                    return f"{len(chosen)} indices that add up to {int(np.asarray(chosen, dtype=np.int64).sum())}"
+        return "the dataset"
 
     def sampler_state(self) -> bytes:
         """What the next epoch's order depends on besides the seed: generators, counters and `state_dict`s."""
@@ -112,8 +132,8 @@ def fetch(dataset: Any, indices: list[object], one_by_one: bool) -> Any:
     return [dataset[index] for index in indices]
 
 
-def unshard(loader: object, undo: contextlib.ExitStack) -> None:
-    """Make the loader's own DistributedSampler yield the whole dataset until `undo` closes."""
+def unshard(loader: object, undo: contextlib.ExitStack) -> bool:
+    """Make the loader's own DistributedSampler yield the whole dataset until `undo` closes. Tell if it has one."""
     for sampler in _samplers(loader):
         shards = next((n for a in ("num_replicas", "world_size") if isinstance(n := getattr(sampler, a, None), int)), 1)
         if shards <= 1:
@@ -128,6 +148,7 @@ def unshard(loader: object, undo: contextlib.ExitStack) -> None:
             f"The sampler {type(sampler).__name__} yields one of {shards} shards, but under HetGCStrategy rank 0 draws"
             " the samples for all ranks. Build it for a single replica (rank 0 of 1), or use a plain sampler."
         )
+    return any(isinstance(sampler, DistributedSampler) for sampler in _samplers(loader))
 
 
 _SHARD_FIELDS = ("num_replicas", "rank", "num_samples", "total_size")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 
 from lightning_hetgc.runtime import worker
 from lightning_hetgc.runtime.cluster import Launch
@@ -16,7 +17,7 @@ from lightning_hetgc.runtime.master import Master
 from lightning_hetgc.runtime.placement import Placement
 from lightning_hetgc.runtime.sampling import GlobalLoader, unshard
 from lightning_hetgc.runtime.settings import Settings
-from lightning_hetgc.runtime.state import Path, Recorder
+from lightning_hetgc.runtime.state import DATA_ROOTS, Path, Recorder
 
 # A worker that is restarted in a later fit has run the script, but not the hooks of the earlier ones.
 _changed_earlier: weakref.WeakKeyDictionary[LightningModule, list[Path]] = weakref.WeakKeyDictionary()
@@ -47,9 +48,15 @@ class Session:
             self.collectives.enter("after" if self._launch.workers_live_on else "alone")
 
     def process_loader(self, loader: Any) -> Any:
-        unshard(loader, self._undo)
+        was_sharded = unshard(loader, self._undo)
         if not (self._fitting and self._loop.building_loaders):
             return loader
+        if not was_sharded and self._placement.world_size > 1 and not internals.shards_for_the_user(self._trainer):
+            rank_zero_warn(
+                "`use_distributed_sampler=False` suggests that each rank has its own part of the data. Under"
+                " HetGCStrategy rank 0 draws every sample, so its loader must cover the whole dataset and every rank"
+                " must have the same one. If that is so, remove the setting, which has no other effect here."
+            )
         self._undo.callback(internals.unwrap_train_loaders, self._trainer)
         return GlobalLoader(loader, len(self._settings.worker_ranks(self._placement.world_size)))
 
@@ -57,9 +64,14 @@ class Session:
         """Only the master restores a checkpoint, so what that changes in the module has to be sent."""
         self._watch()
 
-    def after_checkpoint_loads(self) -> None:
+    def record_changes(self) -> None:
         if self._recorder is not None:
             self._recorder.record()
+
+    def batch_loaded(self) -> None:
+        """A dataset may open files or fill caches as it is read for validation. That is each rank's own business."""
+        if self._recorder is not None and not self._trainer.training:
+            self._recorder.overlook(DATA_ROOTS)
 
     def stage_begins(self) -> None:
         """The hooks since the checkpoint have run on every rank. From here on the ranks go their own ways."""

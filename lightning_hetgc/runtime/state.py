@@ -3,10 +3,13 @@
 Only changes are recorded. What ranks set up differently on purpose, such as a path on their host, stays as it is.
 """
 
+import dataclasses
+import functools
 import operator
 import threading
 import types
 import zlib
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -23,6 +26,7 @@ from lightning_hetgc.runtime.internals.trainer import LIGHTNING_FIELDS
 from lightning_hetgc.runtime.messages import Change
 
 Path = tuple[Any, ...]
+DATA_ROOTS = ("data", "datamodule")
 
 _WIDEST = 256  # longer containers and arrays are searched once an epoch, and otherwise only by their length
 _DEEPEST = 6  # levels of objects below a module
@@ -30,7 +34,7 @@ _LARGEST_CHECKSUM = 16 << 20
 _LARGEST_VALUE = 256 << 20
 _SCALARS = frozenset({type(None), bool, int, float, str, bytes})
 _FRAMEWORK_FIELDS = torch_names.MODULE_FIELDS | LIGHTNING_FIELDS
-_CODE_TYPES = (type, types.ModuleType, types.FunctionType, types.MethodType)
+_CODE_TYPES = (type, types.ModuleType, types.FunctionType, types.MethodType, functools.partial)
 _CLOSED_TYPES = (Metric, MetricCollection, DataLoader, torch.Tensor, *_CODE_TYPES)
 _CLOSED_PACKAGES = ("lightning.", "torch._", "torch.optim", "multiprocessing", "threading", "logging", "queue", "_io")
 _DELETED = object()
@@ -46,7 +50,10 @@ def members(value: Any) -> Mapping[Any, Any] | None:
         return None
     if isinstance(value, nn.Module | LightningDataModule) or not type(value).__module__.startswith(_CLOSED_PACKAGES):
         found = getattr(value, "__dict__", None)
-        return found if isinstance(found, dict) else None
+        if isinstance(found, dict):
+            return found
+        if dataclasses.is_dataclass(value):  # one with slots
+            return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
     return None
 
 
@@ -62,24 +69,42 @@ def describe(value: Any) -> str:
 class Watch:
     """Remembers an object and all that it holds, to tell later what has changed."""
 
-    def __init__(self, value: Any, seen: set[int] | None = None, depth: int = 0) -> None:
+    def __init__(self, value: Any, seen: set[int] | None = None, depth: int = 0, buffers: bool = False) -> None:
         self.value = value
         self._depth = 0 if isinstance(value, nn.Module) else depth
         self._ancestors = (seen or set()) | {id(value)}
         self._ignored = _FRAMEWORK_FIELDS if isinstance(value, nn.Module | LightningDataModule) else frozenset()
+        if buffers:
+            # Those that exist now travel with the weights. One that a hook adds later travels like an attribute.
+            self._ignored = frozenset(name for name, buffer in value.items() if buffer is not None)
         self._remember()
+
+    def nodes(self) -> Iterator["Watch"]:
+        yield self
+        for child in self._children.values():
+            yield from child.nodes()
+
+    def differs(self) -> bool:
+        """Whether this object itself has changed, whatever its members have done."""
+        value, known = self.value, self._members
+        if known is None:
+            return bool(_mark(value) != self._mark)
+        if self._live is not None:
+            now: Any = self._live.values()
+        else:
+            now = value if isinstance(value, list | tuple) else (members(value) or {}).values()
+        return len(now) != len(known) or not all(map(operator.is_, now, known.values()))
 
     def changes(self, path: Path = (), thorough: bool = False) -> Iterator[tuple[Path, Any, bool]]:
         """Yield (path, new value, whether it changed in place) for each change since the last call."""
         value = self.value
         if self._members is None:
-            if _mark(value) != self._mark or (thorough and self._contents_changed()):
+            if self.differs() or (thorough and self._contents_changed()):
                 self._remember()
                 yield path, value, True
             return
-        now = value if isinstance(value, list | tuple) else (members(value) or {}).values()
-        if len(now) != len(self._members) or not all(map(operator.is_, now, self._members.values())):
-            if isinstance(value, list) or len(now) > _WIDEST >= len(self._members):
+        if self.differs():
+            if isinstance(value, list) or (isinstance(value, dict) and len(value) > _WIDEST):
                 self._remember()
                 yield path, value, True
                 return
@@ -92,6 +117,7 @@ class Watch:
         wide = isinstance(value, list | tuple | dict) and len(value) > _WIDEST
         found = None if wide or self._depth > _DEEPEST else members(value)
         self._members = None if found is None else dict(found)
+        self._live = found if found is value or found is getattr(value, "__dict__", None) else None
         self._children: dict[Any, Watch] = {}
         if self._members is None:
             self._mark, self._contents = _mark(value), _contents(value)
@@ -103,8 +129,9 @@ class Watch:
         flat_tuple = type(member) is tuple and all(type(item) in _SCALARS for item in member)
         if type(member) in _SCALARS or flat_tuple or member is _DELETED or isinstance(member, nn.Parameter):
             return
+        buffers = key == "_buffers" and isinstance(self.value, nn.Module)
         if key not in self._ignored and id(member) not in self._ancestors:
-            self._children[key] = Watch(member, self._ancestors, self._depth + 1)
+            self._children[key] = Watch(member, self._ancestors, self._depth + 1, buffers)
 
     def _member_changes(self, path: Path) -> Iterator[tuple[Path, Any, bool]]:
         before, now = self._members or {}, dict(members(self.value) or {})
@@ -129,7 +156,19 @@ def _mark(value: Any) -> Any:
         return value.tobytes() if value.size <= _WIDEST else None
     if isinstance(value, set) and len(value) <= _WIDEST:
         return frozenset(value)
+    if isinstance(value, deque):
+        return len(value), *(_Same(value[end]) for end in (0, -1) if value)
     return len(value) if isinstance(value, list | dict | set) else None
+
+
+@dataclasses.dataclass(eq=False)
+class _Same:
+    """Compares by identity. It holds the object, whose id could otherwise pass to another."""
+
+    value: object
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
 
 
 def _contents(value: Any) -> Any:
@@ -178,27 +217,28 @@ class Recorder:
     def __init__(self) -> None:
         self.changes = Changes()
         self._roots: dict[str, Watch] = {}
+        self._nodes: dict[str, list[Watch]] = {}  # each root's, flat, since most looks find nothing
+        self._lengths: dict[Path, int] = {}  # of long lists, as last sent
         self._serial = 0
+        self.touched: set[str] = set()  # the roots with recorded changes, until the reader clears it
 
     def watch(self, name: str, root: object) -> None:
         """Take `root` as it is now for what every rank starts from."""
         self._roots[name] = Watch(root)
+        self._nodes[name] = list(self._roots[name].nodes())
         self._add((name,), "deleted", b"", False)
 
-    def record(self, replayed: bool = False, thorough: bool = False) -> set[str]:
-        """Keep what has changed since the last look, and return the roots in which something has."""
-        touched = set()
-        for name, root in self._roots.items():
-            for path, value, in_place in root.changes((name,), thorough):
-                touched.add(name)
+    def record(self, replayed: bool = False, thorough: bool = False) -> None:
+        """Keep what has changed since the last look."""
+        for name in self._roots:
+            for path, value, in_place in self._look(name, thorough):
+                self.touched.add(name)
                 self._keep(path, value, in_place, replayed, set())
-        return touched
 
-    def overlook(self) -> None:
-        """Pass over what the master's own partitions have changed. Each worker's partitions do the same there."""
-        for root in self._roots.values():
-            for _ in root.changes():
-                pass
+    def overlook(self, roots: Iterable[str] | None = None) -> None:
+        """Pass over what the master's own loading and partitions have changed. Each worker's do the same there."""
+        for name in self._roots.keys() & set(self._roots if roots is None else roots):
+            self._look(name)
 
     def resend(self, paths: Iterable[Path]) -> None:
         """Keep the present values at `paths`, which an earlier `fit` changed without some worker's knowledge."""
@@ -217,7 +257,7 @@ class Recorder:
             self._add(path, "deleted", b"", replayed)
             return
         long = isinstance(value, list | dict) and len(value) > _WIDEST
-        if in_place and long and isinstance(value, list) and not replayed and self._keeps_growing(path):
+        if in_place and long and isinstance(value, list) and not replayed and self._keeps_growing(path, len(value)):
             # A record that grows at every step would cost more to send each time.
             if self.changes.kind_at(path) != "history":
                 self._add(path, "history", b"", replayed)
@@ -229,11 +269,19 @@ class Recorder:
         if not long and id(value) not in ancestors and len(ancestors) < 4 * _DEEPEST:
             ignored = _FRAMEWORK_FIELDS if isinstance(value, nn.Module | LightningDataModule) else ()
             for key, member in (members(value) or {}).items():
-                if key not in ignored:
+                if key not in ignored and key != "_buffers":
                     self._keep((*path, key), member, False, replayed, ancestors | {id(value)})
 
-    def _keeps_growing(self, path: Path) -> bool:
-        return self.changes.kind_at(path) in ("contents", "history")
+    def _keeps_growing(self, path: Path, length: int) -> bool:
+        before, self._lengths[path] = self._lengths.get(path, length), length
+        return length > before
+
+    def _look(self, name: str, thorough: bool = False) -> list[tuple[Path, Any, bool]]:
+        if not thorough and not any(map(Watch.differs, self._nodes[name])):
+            return []
+        found = list(self._roots[name].changes((name,), thorough))
+        self._nodes[name] = list(self._roots[name].nodes())
+        return found
 
     def _add(self, path: Path, kind: Any, data: bytes, replayed: bool) -> None:
         self._serial += 1

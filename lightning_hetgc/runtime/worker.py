@@ -7,7 +7,6 @@ import threading
 import traceback
 import warnings
 
-import torch
 from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime.compute import Runner, failure
@@ -134,7 +133,7 @@ class _Worker:
                         " dataset in the same order; seed any random split."
                     )
             self._checked = context.datasets
-        self._runner.use(self._loaders, data_changed)
+        self._runner.use(self._loaders, context.epoch, data_changed)
         return self._runner
 
     def _catch_up(self, context: Context) -> None:
@@ -142,11 +141,17 @@ class _Worker:
         trainer, welcome = self._trainer, self._uplink.welcome
         assert welcome is not None
         internals.follow(trainer, context)
-        trainer.callback_metrics.update({name: torch.tensor(value) for name, value in context.monitored.items()})
         if self._next_epoch is None:
             self._loop.seed = welcome.seed
             internals.set_epoch(trainer, welcome.first_epoch)
             self._build_loaders(internals.loader_epoch(trainer) is None)
+            assert self._loaders is not None
+            for theirs, loader in zip(welcome.selections, self._loaders.flat, strict=False):
+                if (ours := loader.describe_selection()) != theirs:
+                    raise MismatchError(
+                        f"its sampler chooses from {ours}, and the master's from {theirs}. Rank 0 draws the samples for"
+                        " all ranks, so do not shard by rank, and seed any random split."
+                    )
             self._replay("on_train_start")
             self._next_epoch = welcome.first_epoch + welcome.resumed_mid_epoch
         for epoch in range(self._next_epoch, context.epoch + 1):

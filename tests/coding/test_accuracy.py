@@ -11,6 +11,7 @@ from lightning_hetgc.coding.decoding import amplification
 SETTINGS = [
     (scheme, cluster, stragglers)
     for scheme in SCHEMES
+    if scheme != "incremental"
     for cluster, speeds in CLUSTERS.items()
     for stragglers in ([0] if scheme == "naive" else range(4))
     if scheme != "fractional" or len(speeds) % (stragglers + 1) == 0

@@ -8,22 +8,25 @@ import torch
 from lightning_hetgc.runtime.coordinator import Coordinator, Task
 from lightning_hetgc.runtime.copies import CopyCheck
 from lightning_hetgc.runtime.errors import NoWorkersError
-from lightning_hetgc.runtime.messages import Context, Failure, Outcome, Progress, Report, Submission
+from lightning_hetgc.runtime.messages import Context, Failure, Outcome, Progress, Report, Submission, TensorSpec
 from lightning_hetgc.runtime.partitions import cut
-from lightning_hetgc.runtime.payloads import Pool
+from lightning_hetgc.runtime.payloads import PayloadLayout, Pool
 from lightning_hetgc.runtime.planner import Planner
 from lightning_hetgc.runtime.roster import Roster
+from lightning_hetgc.runtime.weights import Layout
 
 K = 12
+PAYLOAD = PayloadLayout(Layout((TensorSpec("weight", (K,), "float64"),), ()), ())
 CONTEXT = Context(0, 0, 0, 0, False, 1, 1.0, (), (), 0, (), {})
 
 
 class Rig:
     """Each partition's gradient is its own unit vector, so a right decode is a vector of ones."""
 
-    def __init__(self, scheme="heter_aware", stragglers=1, ranks=(1, 2, 3, 4), speeds=None):
+    def __init__(self, scheme="heter_aware", stragglers=1, ranks=(1, 2, 3, 4), speeds=None, timeout=10.0):
         self.now, self.orders, self.dismissed, self.pool = 0.0, {}, [], Pool(torch.device("cpu"))
-        self.coordinator = Coordinator(Roster(ranks), CopyCheck(1e-3), self, 10.0, lambda: self.now)
+        self.posted = []
+        self.coordinator = Coordinator(Roster(ranks), CopyCheck(1e-3), self, timeout, lambda: self.now)
         self.coordinator.planner = Planner(
             scheme, stragglers, K, dict(zip(ranks, speeds or [1] * len(ranks), strict=True))
         )
@@ -36,6 +39,7 @@ class Rig:
 
     def post(self, rank, order):
         self.orders[rank] = order
+        self.posted.append((rank, order))
 
     def retire(self, step):
         pass
@@ -44,7 +48,7 @@ class Rig:
         self.dismissed.append(rank)
 
     def begin(self):
-        self.coordinator.begin(Task(CONTEXT, cut(0, 0, [[list(range(K))]], K, K), (), 8 * K))
+        self.coordinator.begin(Task(CONTEXT, cut(0, 0, [[list(range(K))]], K, K), (), PAYLOAD))
 
     def report(self, order, loss=1.0, seconds=1.0):
         return Report(order.step, order.number, {p.partition: loss for p in order.pieces}, len(order.pieces), seconds)

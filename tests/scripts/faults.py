@@ -35,6 +35,7 @@ from tests.support import (
 )
 
 EPOCHS = 4  # of five steps
+OVERRIDE = {}  # of the strategy's arguments, for a test that repeats a scenario under another scheme
 
 
 class Traced(Net):
@@ -46,7 +47,7 @@ class Traced(Net):
 def run(start_method, model, actions=(), callbacks=(), devices=3, oracle=Net, **strategy):
     """Fit under the faults and compare with one device. Return the master's lines, or None on another rank."""
     workers = devices - strategy.get("dedicated_master", False)
-    strategy = {"start_method": start_method, "throughputs": [1] * workers, "partitions": 6, **strategy}
+    strategy = {"start_method": start_method, "throughputs": [1] * workers, "partitions": 6, **strategy, **OVERRIDE}
     trainer = hetgc(devices=devices, strategy=strategy, callbacks=[Pids(), At(actions), *callbacks], max_epochs=EPOCHS)
     with Lines.listening() as said:
         trainer.fit(model, loader(24 // workers, 110))

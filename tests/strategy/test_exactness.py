@@ -43,6 +43,9 @@ class Augmented(Dataset):
         ("heter_aware", [1, 2], [3, 4, 2, 3]),
         ("group", [1], [1, 2, 3, 4]),
         ("group", [2, 3], [3, 4, 2, 3]),
+        ("incremental", [], [1, 2, 3, 4]),
+        ("incremental", [3], [1, 2, 3, 4]),
+        ("incremental", [1, 2, 3], None),
     ],
 )
 def test_every_scheme_matches_one_device_while_s_workers_stall(scheme, stalled, throughputs):
@@ -52,7 +55,7 @@ def test_every_scheme_matches_one_device_while_s_workers_stall(scheme, stalled, 
     assert_same(model, trained(stock(), Net(), loader(32, 110)))
 
 
-@pytest.mark.parametrize("scheme", ["heter_aware", "group"])
+@pytest.mark.parametrize("scheme", ["heter_aware", "group", "incremental"])
 def test_a_dedicated_master_computes_nothing_and_does_not_count_in_the_batch(scheme):
     trainer = hetgc(strategy={"scheme": scheme, "dedicated_master": True})
     assert_same(trained(trainer, Stalling([0, 2]), loader(8)), trained(stock(), Net(), loader(24)))
@@ -95,8 +98,9 @@ def noisy_run(seed=5, num_workers=0, faults=(), **strategy):
         },
         {"scheme": "group", "throughputs": [4, 1, 2, 3], "faults": [Fault("delay")]},
         {"scheme": "cyclic", "num_workers": 2, "faults": [Fault("delay")]},
+        {"scheme": "incremental", "num_workers": 1, "faults": [Fault("delay"), Fault("kill", [2], start=2)]},
     ],
-    ids=["killed", "group", "loader-processes"],
+    ids=["killed", "group", "loader-processes", "incremental"],
 )
 def test_dropout_batchnorm_and_augmentation_depend_only_on_seed_and_partitions(variant):
     assert_same(noisy_run(**variant), noisy_run(scheme="naive"))

@@ -178,3 +178,17 @@ def test_a_worker_whose_link_is_slower_than_a_step_loses_its_share(monkeypatch):
     trainer = hetgc(callbacks=callbacks, max_epochs=100)
     trainer.fit(Net(), loader(8))
     assert trainer.should_stop
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        faults.up_to_s_frozen_or_killed_and_the_survivors_tolerate_s_again,
+        faults.killed_or_frozen_in_the_middle_of_a_transfer,
+        faults.with_no_worker_left_a_checkpoint_is_saved_that_resumes_exactly,
+    ],
+    ids=lambda scenario: scenario.__name__,
+)
+def test_under_the_incremental_scheme(scenario, monkeypatch):
+    monkeypatch.setattr(faults, "OVERRIDE", {"scheme": "incremental"})
+    scenario("fork")

@@ -1,12 +1,10 @@
 import contextlib
-import os
-import shutil
-import subprocess
 import sys
 
 import pytest
 import torch
 
+from lightning_hetgc.bench import namespaces
 from lightning_hetgc.runtime import launcher
 from tests.support import Journal, Net, Script, assert_same, free_port, hetgc, loader, stock, trained, wait_until
 
@@ -85,34 +83,17 @@ def test_several_hosts_need_an_agreed_port():
         hetgc(devices=1, num_nodes=2).fit(Net(), loader(8))
 
 
-def ip(*arguments):
-    subprocess.run(["ip", *arguments], check=True, capture_output=True)
-
-
 @pytest.fixture
-def namespaces():
-    """Three hosts on a bridge in a fourth namespace, with no route to anything else."""
-    switch, *hosts = names = [f"hetgc-{os.getpid()}-{name}" for name in ("switch", 0, 1, 2)]
-    if shutil.which("ip") is None or subprocess.run(["ip", "netns", "add", switch], capture_output=True).returncode:
+def network():
+    if not namespaces.available():
         pytest.skip("network namespaces need root and iproute2")
-    try:
-        ip("-n", switch, "link", "add", "bridge", "up", "type", "bridge")
-        for number, host in enumerate(hosts):
-            ip("netns", "add", host)
-            ip("-n", switch, "link", "add", f"port{number}", "type", "veth", "peer", "name", "eth0", "netns", host)
-            ip("-n", switch, "link", "set", f"port{number}", "master", "bridge", "up")
-            ip("-n", host, "address", "add", f"10.77.0.{number + 1}/24", "dev", "eth0")
-            ip("-n", host, "link", "set", "eth0", "up")
-            ip("-n", host, "link", "set", "lo", "up")
-        yield switch, hosts
-    finally:
-        for name in names:
-            subprocess.run(["ip", "netns", "delete", name], capture_output=True)
+    with namespaces.network(3) as made:
+        yield made
 
 
-def test_a_link_that_is_cut_silently_and_restored(namespaces):
-    (switch, hosts), journal = namespaces, Journal()
-    meet = {"MASTER_ADDR": "10.77.0.1", "MASTER_PORT": 29400, "TIMEOUT": 3}
+def test_a_link_that_is_cut_silently_and_restored(network):
+    journal = Journal()
+    meet = {"MASTER_ADDR": network.address(0), "MASTER_PORT": 29400, "TIMEOUT": 3}
     with contextlib.ExitStack() as stack:
         scripts = [
             stack.enter_context(
@@ -122,14 +103,14 @@ def test_a_link_that_is_cut_silently_and_restored(namespaces):
                     launcher=("ip", "netns", "exec", host, sys.executable),
                 )
             )
-            for number, host in enumerate(hosts)
+            for number, host in enumerate(network.hosts)
         ]
         wait_until(lambda: journal.read(event="holding", step=4))
-        ip("-n", switch, "link", "set", "port2", "nomaster")  # both ends keep their carrier, and packets vanish
+        network.plug(2, False)
         journal.add(event="go", step=4)
         wait_until(lambda: journal.read(event="holding", step=8))
         assert not journal.read(event="work", rank=2, step=7)
-        ip("-n", switch, "link", "set", "port2", "master", "bridge")
+        network.plug(2, True)
         journal.add(event="go", step=8, rank=2, until=["joining", "live"])
         journal.add(event="go", step=12)
         for script in scripts:

@@ -1,3 +1,5 @@
+from collections import UserDict
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -5,7 +7,7 @@ from lightning.pytorch.callbacks import ModelPruning
 from lightning.pytorch.tuner import Tuner
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import nn
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, SequentialSampler
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, SequentialSampler, SubsetRandomSampler
 
 from tests.support import Net, assert_same, dataset, hetgc, loader, stock, trained
 
@@ -60,6 +62,13 @@ MODELS = {
     "`reduce` was called during set-up": lambda: net(on_fit_start=lambda self: self.trainer.strategy.reduce(1)),
     "broadcasts only from rank 0": lambda: net(on_fit_start=lambda self: self.trainer.strategy.broadcast(1, src=1)),
     "changes the parameter `layers.0.weight`": lambda: net(step=scale_through_data),
+    "freezes or unfreezes it": lambda: net(step=lambda self, batch: self.layers[0].requires_grad_(False)),
+    "not a parameter of the module": lambda: net(
+        configure_optimizers=lambda self: torch.optim.SGD([torch.zeros(3, requires_grad=True)], lr=0.1)
+    ),
+    "`collate_fn` was replaced": lambda: net(
+        on_train_start=lambda self: setattr(self.trainer.train_dataloader, "collate_fn", list)
+    ),
     "changes the buffer `seen`": lambda: net(buffer("seen", torch.tensor(0)), count_samples),
     "`on_train_batch_start` changes the batch": lambda: net(on_train_batch_start=double_batch),
     "`more.weight` is missing at the first step": lambda: net(
@@ -178,3 +187,35 @@ def test_a_counter_is_warned_of_where_no_copies_could_show_it():
 def test_rounding_differences_between_ranks_are_not_disagreement():
     model = net(step=lambda self, batch: self.loss(batch) * 3e-7 * self.global_rank)
     assert_same(trained(hetgc(strategy={"stragglers": 2}), model, loader(8)), trained(stock(), Net(), loader(32)))
+
+
+def test_a_sampler_that_shards_by_rank_is_refused():
+    model = net(train_dataloader=lambda self: loader(8, sampler=SubsetRandomSampler(range(self.global_rank, 100, 2))))
+    with (
+        pytest.warns(UserWarning, match="must cover the whole dataset"),
+        pytest.raises(RuntimeError, match="not shard"),
+    ):
+        hetgc(devices=2, use_distributed_sampler=False).fit(model)
+
+
+def test_a_change_to_a_batch_of_any_kind_is_noticed():
+    model = net(on_train_batch_start=lambda self, batch, batch_idx: batch.update(inputs=batch["inputs"] * 2))
+    with pytest.raises(MisconfigurationException, match="changes the batch"):
+        hetgc(devices=1).fit(model, loader(8, collate_fn=lambda samples: UserDict(inputs=torch.ones(len(samples)))))
+
+
+@pytest.mark.parametrize(
+    ("message", "model"),
+    [
+        ("changes `self.layers.calls`", lambda: net(lambda m: setattr(m.layers, "calls", 0), count_inside)),
+        ("appends a range to `self.kept`", lambda: net(adding(kept=[]), lambda self, _: self.kept.append(range(1)))),
+        ("rank_zero_only=True", lambda: net(step=lambda self, _: self.log("value", 1.0, rank_zero_only=True))),
+    ],
+)
+def test_what_stays_with_one_rank_is_warned_of(message, model):
+    with pytest.warns(UserWarning, match=message):
+        hetgc(devices=1, max_steps=1).fit(model(), loader(8))
+
+
+def count_inside(model, batch):
+    model.layers.calls += 1

@@ -1,6 +1,7 @@
 """Takes `self.log` calls out of Lightning's hands on every rank, and hands merged ones back on the master."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +32,12 @@ class _Interceptor(_ResultCollection):
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def log(self, fx: str, name: str, value: Tensor | Metric, **options: Any) -> None:
+        if options["rank_zero_only"]:
+            warnings.warn(
+                f"{name!r} is logged with `rank_zero_only=True` inside `training_step`. Under HetGCStrategy a step may"
+                " use none of rank 0's partitions, and then the value is missing. Log it on every rank.",
+                stacklevel=1,
+            )
         reduction = _Metadata(fx, name, reduce_fx=options["reduce_fx"]).reduce_fx.__name__
         kept = {key: options[key] for key in _OPTIONS}
         self.calls.append(LogCall(fx, name, value, options["batch_size"], reduction, kept))

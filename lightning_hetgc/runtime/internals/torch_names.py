@@ -6,12 +6,11 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-
-NORM_LAYER = nn.modules.batchnorm._NormBase
-BATCH_NORM = nn.modules.batchnorm._BatchNorm
+from torch.nn.utils import parametrizations
+from torch.nn.utils.spectral_norm import SpectralNorm
 
 # nn.Module's own bookkeeping, as opposed to the state that a user keeps in a module.
-MODULE_FIELDS = frozenset(vars(nn.Module())) - {"training", "_modules"} | {"_compiled_call_impl"}
+MODULE_FIELDS = frozenset(vars(nn.Module())) - {"training", "_modules", "_buffers"} | {"_compiled_call_impl"}
 
 
 def gloo_pair(store: dist.Store, rank: int, device: Any, timeout: float) -> Any:
@@ -29,6 +28,13 @@ def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
 def version(tensor: Tensor) -> int:
     """Grows with each write in place, except through `.data`."""
     return 0 if tensor.is_inference() else int(tensor._version)
+
+
+def is_normalising(layer: nn.Module) -> bool:
+    """Whether its buffers are a norm layer's running statistics or spectral norm's vectors, which both average well."""
+    if isinstance(layer, nn.modules.batchnorm._NormBase | parametrizations._SpectralNorm):
+        return True
+    return any(isinstance(hook, SpectralNorm) for hook in layer._forward_pre_hooks.values())
 
 
 def steps_in_backward(parameter: Tensor) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from lightning.fabric.utilities.data import sized_len
 from lightning.fabric.utilities.rank_zero import rank_zero_only as fabric_rank_zero_only
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
@@ -14,7 +15,7 @@ from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_unflatten
+from torch.utils._pytree import tree_unflatten
 
 from lightning_hetgc.runtime.internals import torch_names
 from lightning_hetgc.runtime.messages import Context
@@ -25,6 +26,7 @@ from lightning_hetgc.runtime.settings import Settings
 LIGHTNING_FIELDS = frozenset({*vars(LightningModule()), *vars(LightningDataModule()), "_hparams_initial"}) - {
     "training",
     "_modules",
+    "_buffers",
 }
 
 
@@ -97,6 +99,16 @@ def unwrap_train_loaders(trainer: Trainer) -> None:
         combined.flattened = [x.loader if isinstance(x, GlobalLoader) else x for x in combined.flattened]
 
 
+def shards_for_the_user(trainer: Trainer) -> bool:
+    return trainer._accelerator_connector.use_distributed_sampler
+
+
+def monitored(trainer: Trainer) -> dict[str, float]:
+    """`callback_metrics` as they stand. Reading the property would compute them anew."""
+    values = trainer._logger_connector._callback_metrics.items()
+    return {name: float(value) for name, value in values if torch.as_tensor(value).numel() == 1}
+
+
 def callbacks(trainer: Trainer) -> list[Callback]:
     """The Trainer's own list, which its type does not declare."""
     found: list[Callback] = vars(trainer)["callbacks"]
@@ -137,7 +149,9 @@ def follow(trainer: Trainer, context: Context) -> None:
     loop.batch_progress.is_last_batch = context.is_last_batch
     set_global_step(trainer, context.global_step)
     trainer.accumulate_grad_batches = context.accumulate
-    groups = [group for optimizer in trainer.optimizers for group in optimizer.param_groups]
+    trainer._logger_connector._callback_metrics.update({k: torch.tensor(v) for k, v in context.monitored.items()})
+    groups = trainer.optimizers[0].param_groups
+    groups += ({"params": []} for _ in range(len(context.learning_rates) - len(groups)))  # added on the master
     for group, rate in zip(groups, context.learning_rates, strict=False):
         group["lr"] = rate
     for config in trainer.lr_scheduler_configs:
@@ -196,10 +210,6 @@ def is_accumulating(trainer: Trainer) -> bool:
 def raise_on_sigterm(trainer: Trainer) -> None:
     if trainer.received_sigterm:
         raise SIGTERMException
-
-
-def tensors_in(batch: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(batch) if isinstance(leaf, Tensor)]
 
 
 def wants_sync_batchnorm(trainer: Trainer) -> bool:
