@@ -5,9 +5,10 @@ import signal
 import sys
 from collections.abc import Callable, Sequence
 from importlib import metadata
+from pathlib import Path
 
-from lightning_hetgc import demo, trainer_cli
-from lightning_hetgc.bench import chaos, codes, rebalance
+from lightning_hetgc import demo, plan, trainer_cli
+from lightning_hetgc.bench import chaos, codes, rebalance, suite
 from lightning_hetgc.coding.arguments import SCHEMES
 
 _AddParser = Callable[..., argparse.ArgumentParser]
@@ -20,7 +21,10 @@ def main(args: Sequence[str] | None = None) -> None:
         if words and words[0] in trainer_cli.COMMANDS:
             trainer_cli.run(words)
         else:
-            options = vars(_parser().parse_args(words))
+            parser = _parser()
+            options = vars(parser.parse_args(words))
+            if options["run"] is not suite.run and (stray := sorted({"quick", "only", "out"} & set(options))):
+                parser.error(f"--{stray[0]} goes with plain `hetgc bench` only")
             options.pop("run")(**options)
     except KeyboardInterrupt:
         raise SystemExit(128 + signal.SIGINT) from None
@@ -35,6 +39,13 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {metadata.version('lightning-hetgc')}")
     commands = _subcommands(parser, "command")
     _add_demo(commands)
+    plan.add_arguments(
+        commands(
+            "plan",
+            help="predict whether the strategy is worth it on your cluster",
+            description="Predict each worker's share and the step time of every scheme and of DDP, without training.",
+        )
+    )
     for name, summary in trainer_cli.COMMANDS.items():
         commands(name, help=summary)  # only listed here: LightningCLI parses their options
     _add_bench(commands)
@@ -60,8 +71,18 @@ def _add_demo(add_command: _AddParser) -> None:
 
 
 def _add_bench(add_command: _AddParser) -> None:
-    parser = add_command("bench", help="repeat a measurement from the docs", description="Run one experiment.")
+    parser = add_command(
+        "bench",
+        help="repeat the measurements in the docs",
+        description="Compare every scheme with DDP in real processes, write the results as JSON, and draw the plots."
+        " This takes about half an hour on an idle host, or three minutes with --quick. The other experiments are"
+        " run by name.",
+    )
     add_experiment = _subcommands(parser, "experiment")
+    suite.add_arguments(parser)
+    shown = add_experiment("report", help="print and draw earlier results")
+    shown.add_argument("folder", type=Path, help="the folder that holds results.json")
+    shown.set_defaults(run=suite.show)
     add_experiment(
         "codes",
         help="the speed and float32 accuracy of the codes",

@@ -1,0 +1,86 @@
+"""The project's speed targets, as ratios of medians from one run."""
+
+import math
+import statistics
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from lightning_hetgc.bench.clusters import CLUSTERS
+from lightning_hetgc.bench.emulated import A_PARTITIONS, CLUSTER_A, SERIES
+from lightning_hetgc.bench.results import Results
+from lightning_hetgc.bench.runs import DDP, LIMIT
+from lightning_hetgc.forecast import Setting, forecasts
+
+
+@dataclass(frozen=True)
+class Target:
+    name: str
+    ratio: float
+    bound: float
+    at_least: bool = False
+
+    @property
+    def met(self) -> bool:
+        return self.ratio >= self.bound if self.at_least else self.ratio <= self.bound
+
+
+def table(results: Results) -> str:
+    rows = [
+        f"| {each.name} | {each.ratio:.2f} | {'≥' if each.at_least else '≤'} {each.bound:g} |"
+        f" {'met' if each.met else '**missed**'} |"
+        for each in _targets(results)
+        if not math.isnan(each.ratio)
+    ]
+    return "\n".join(["| ratio | measured | target | |", "| --- | --: | --: | --- |", *rows]) if rows else ""
+
+
+def _targets(results: Results) -> Iterator[Target]:
+    def median(figure: str, series: str, x: float | str, panel: str = "") -> float:
+        """NaN for what an interrupted benchmark did not get to."""
+        points = results.select(figure=figure, series=series, x=x, panel=panel)
+        return points[0].median or math.inf if points else math.nan
+
+    def on_a(series: str, x: float | str, stragglers: int = 1) -> float:
+        return median("delay", series, x, f"s = {stragglers}")
+
+    if results.select(figure="delay"):
+        for scheme in ("heter_aware", "group"):
+            ratio = on_a("cyclic", "stalled") / on_a(scheme, "stalled")
+            yield Target(f"Cluster-A, one stalled: `cyclic` / `{scheme}`", ratio, 2.7, at_least=True)
+            sweep = [
+                p.median or 0 for p in results.select(figure="delay", series=scheme, panel="s = 1") if p.x != "killed"
+            ]
+            yield Target(
+                f"Cluster-A, no delay to stalled: `{scheme}`, slowest / fastest",
+                max(sweep, default=math.nan) / min(sweep, default=1),
+                1.1,
+            )
+        yield Target("Cluster-A, healthy: DDP / `incremental`", on_a(DDP, 0) / on_a("incremental", 0), 2.5, True)
+        for stragglers, word in ((1, "one"), (2, "two")):
+            ours = on_a("incremental", "stalled", stragglers)
+            case = f"Cluster-A, {word} stalled"
+            yield Target(f"{case}: `incremental` / limit", ours / on_a(LIMIT, "stalled", stragglers), 1.2)
+            yield Target(f"{case}: `cyclic` / `incremental`", on_a("cyclic", "stalled", stragglers) / ours, 4, True)
+        yield Target("Cluster-A: `hetgc plan` against the measured, at worst", 1 + _planner_error(results), 1.15)
+    for name in (name for name in CLUSTERS if results.select(figure="clusters", x=name)):
+        for scheme in ("heter_aware", "group"):
+            ratio = median("clusters", scheme, name) / median("clusters", "(s+1)k/Σc", name)
+            yield Target(f"Cluster-{name}: `{scheme}` / ((s+1)k/Σc)", ratio, 1.25)
+    if results.select(figure="cores"):
+        even, shared = (
+            median("cores", "incremental", x) / median("cores", DDP, x) for x in ("even", "one core shared")
+        )
+        yield Target("Real compute, even ranks: `incremental` / DDP", even, 1.05)
+        yield Target("Real compute, one core shared: DDP / `incremental`", 1 / shared, 1.3, at_least=True)
+
+
+def _planner_error(results: Results) -> float:
+    """Over every scheme and DDP: healthy against the median, and stalled against the slowest choice of one victim."""
+    rates = tuple(speed / CLUSTER_A.seconds_per_sample for speed in CLUSTER_A.speeds)
+    errors = []
+    for each in forecasts(Setting(rates, CLUSTER_A.batch_size, A_PARTITIONS, 1)):
+        for x, predicted, pick in ((0, each.healthy, statistics.median), ("stalled", each.stalled, max)):
+            for point in results.select(figure="delay", panel="s = 1", series=each.name, x=x):
+                if each.name in SERIES and point.samples:
+                    errors.append(abs(predicted / pick(point.samples) - 1))
+    return max(errors, default=math.nan)

@@ -1,0 +1,85 @@
+"""ResNet-34's weights and gradients over links of limited bandwidth, where the single master is the bottleneck."""
+
+import functools
+import os
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+
+import psutil
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
+from typing_extensions import override
+
+from lightning_hetgc.bench import namespaces
+from lightning_hetgc.bench.results import Point, Task
+from lightning_hetgc.bench.runs import DDP, LIMIT, Emulation, Run, Setback, measure
+from lightning_hetgc.workloads import ResNet34
+
+GIGABITS = 1.0
+_BATCH_SIZE = 10
+
+
+class _Payload(LightningModule):
+    """Has ResNet-34's tensors and a gradient for each, and leaves the time of computing them to the emulation."""
+
+    def __init__(self, quick: bool) -> None:
+        super().__init__()
+        self.network = nn.Linear(1000, 1000) if quick else ResNet34()
+
+    @override
+    def train_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:
+        return DataLoader(TensorDataset(torch.ones(1000)), _BATCH_SIZE)
+
+    @override
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        return torch.stack([parameter.sum() for parameter in self.parameters()]).mean() * batch[0].mean()
+
+    @override
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD(self.parameters(), lr=1e-3, momentum=0.9)
+
+
+def links(quick: bool) -> Iterator[Task]:
+    if not namespaces.available():
+        raise ValueError("it needs root and iproute2, to make network namespaces")
+
+    def one(workers: int, scheme: str) -> Iterator[Point]:
+        # Every other worker is four times as fast, so that there is something to gain: 2.5 times DDP's speed.
+        emulation = Emulation((4.0, 1.0) * (workers // 2), _BATCH_SIZE, healthy_limit=0.2 if quick else 1.6)
+        if scheme == LIMIT:
+            yield Point("links", "step time (s)", LIMIT, str(workers), [emulation.healthy_limit])
+            return
+        at_start: list[float] = []
+        with namespaces.network(workers, GIGABITS) as network:
+
+            def prepare(rank: int) -> None:
+                network.enter(rank)
+                os.environ.update(LOCAL_RANK="0", NODE_RANK=str(rank), MASTER_ADDR=network.address(0))
+                os.environ["GLOO_SOCKET_IFNAME"] = namespaces.INTERFACE
+                at_start.append(_megabytes("VmRSS"))
+
+            def probe(_: LightningModule) -> tuple[float, float]:
+                counters = psutil.net_io_counters(pernic=True)[namespaces.INTERFACE]
+                return (counters.bytes_sent + counters.bytes_recv) / 1e6, _megabytes("VmHWM") - at_start[0]
+
+            options = {"throughputs": emulation.speeds, "partitions": 5 * workers // 2}
+            model, steps = functools.partial(_Payload, quick), [Setback()] * (3 if quick else 5)
+            timings = measure(Run(scheme, workers, model, steps, emulation, options, prepare, probe, hosts=True))
+        moved = [after[0] - before[0] for before, after in pairwise(timings.probed)]
+        yield Point("links", "step time (s)", scheme, str(workers), timings.seconds[1:])
+        yield Point("links", "through rank 0 (MB a step)", scheme, str(workers), moved[1:])
+        yield Point("links", "rank 0's peak memory (MB)", scheme, str(workers), [timings.probed[-1][1]])
+
+    for workers in (2,) if quick else (2, 4, 8):
+        for scheme in (LIMIT, DDP, "heter_aware", "incremental"):
+            yield f"m={workers} {scheme}", functools.partial(one, workers, scheme)
+
+
+def _megabytes(field: str) -> float:
+    found = re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    assert found is not None
+    return int(found[1]) * 1024 / 1e6
