@@ -6,6 +6,7 @@ from pathlib import Path
 import yaml
 
 _UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # the one that jsonargparse chooses
 
 
 def recipes() -> dict[str, Path]:
@@ -33,9 +34,13 @@ def read(path: Path) -> str:
     # JSON and YAML mark their encodings alike: by a byte-order mark, or by the zeros around the first character.
     text = data.decode(json.detect_encoding(data), errors="replace").replace("\r\n", "\n")
     try:
-        root = yaml.compose(text, yaml.SafeLoader)
+        root = yaml.compose(text, _LOADER)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        content = [*text.split("\n"), ""][line]
+        raise ValueError(f"It is not valid YAML at or before line {line + 1}, {content!r}: {error.problem}.") from None
     except yaml.YAMLError:
-        return text  # the parser says what is wrong, and it also takes JSON that is indented with tabs
+        raise ValueError("It is not a text file.") from None
     if root is None:
         raise ValueError("It has no settings.")
     _check(root, set())

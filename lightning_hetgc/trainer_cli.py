@@ -2,14 +2,15 @@
 
 import contextlib
 import os
+import re
 import sys
 import traceback
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import lightning
 import torch
-from jsonargparse import ActionConfigFile, Namespace
+from jsonargparse import ActionConfigFile, Namespace  # type: ignore[attr-defined]
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -28,14 +29,19 @@ COMMANDS = {
     "predict": "classify the test set with a checkpoint",
 }
 
+_USAGE = "--config RECIPE_OR_FILE [--config OVERLAY ...] [--KEY VALUE ...] [--ckpt_path FILE] [--print_config]"
+_CHECKPOINT_KEYWORDS = ("best", "last", "hpc", "registry")  # which the Trainer resolves
+
 
 def run(words: list[str]) -> None:
     """Run the command line `words`, which starts with one of `COMMANDS`."""
     # `python -m` can import a config's classes from the working folder, so the script must too.
     if os.getcwd() not in sys.path and not sys.flags.safe_path:
         sys.path.append(os.getcwd())
+    # The generated usage has fifty lines, and would come before every error.
+    options = {name: {"usage": f"hetgc {name} {_USAGE}"} for name in COMMANDS}
     try:
-        _CLI(args=None if words == sys.argv[1:] else words, parser_class=_Parser, parser_kwargs={"prog": "hetgc"})
+        _CLI(args=None if words == sys.argv[1:] else words, parser_class=_Parser, parser_kwargs=options)
     except (DataError, ValueError, MisconfigurationException) as error:
         if not _is_refusal(error):
             raise
@@ -56,21 +62,20 @@ class _ConfigOrRecipe(ActionConfigFile):
             config = configs.locate(values)
         except ValueError as error:
             parser.error(str(error))
-        super().__call__(parser, cfg, config, option_string)
+        super().__call__(parser, cfg, config, option_string)  # type: ignore[no-untyped-call]
 
 
 class _Parser(LightningArgumentParser):
     @override
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
         if not (file := Path(path)).is_file():
-            return super().parse_path(path, *args, **kwargs)
+            return cast(Namespace, super().parse_path(path, *args, **kwargs))
         try:
             text = configs.read(file)
         except ValueError as error:
             self.error(f"Cannot use {file}: {error}")
         with contextlib.chdir(file.parent):  # the files that a config names are relative to it
-            config: Namespace = self.parse_string(text, file.name, *args, **kwargs)
-        return config
+            return cast(Namespace, self.parse_string(text, file.name, *args, **kwargs))
 
 
 class _CLI(LightningCLI):
@@ -86,9 +91,20 @@ class _CLI(LightningCLI):
         return parser
 
     @override
+    def instantiate_classes(self) -> None:
+        try:
+            super().instantiate_classes()
+        except ValueError as error:
+            # A strategy's or callback's refusal arrives in a list of why the value is none of the other allowed types.
+            if reasons := re.findall(r"^ +- (?!Expected a |Not a valid subclass)(.+)", str(error), re.MULTILINE):
+                raise ValueError("\n".join(reasons)) from error
+            raise
+
+    @override
     def after_instantiate_classes(self) -> None:
-        """Find what is wrong with the data now, while there is one process to say so."""
+        """Find what is missing now, while there is one process to say so."""
         assert self.subcommand is not None
+        self._check_checkpoint()
         data, model = self.datamodule, self.model
         if isinstance(data, ImageDataModule):
             data.prepare(self.subcommand, validates=self.trainer.limit_val_batches != 0)
@@ -97,9 +113,17 @@ class _CLI(LightningCLI):
                     f"{data.root} has {len(data.classes)} classes, but the model has {model.num_classes}. Set both"
                     f" model.num_classes and model.network.num_classes to {len(data.classes)}."
                 )
-        untrained = self.subcommand != "fit" and self.config[self.subcommand].get("ckpt_path") is None
-        if untrained and isinstance(model, ImageClassifier):
-            rank_zero_warn(f"There is no --ckpt_path, so `hetgc {self.subcommand}` uses the model's initial weights.")
+
+    def _check_checkpoint(self) -> None:
+        checkpoint = self.config[self.config.subcommand].get("ckpt_path")
+        if checkpoint is None:
+            if self.subcommand != "fit":
+                rank_zero_warn(f"There is no --ckpt_path, so `hetgc {self.subcommand}` uses the initial weights.")
+            return
+        # Only rank 0 reads it: the file need not exist on another host, or still exist when a worker restarts.
+        is_local = ":" not in str(checkpoint) and checkpoint not in _CHECKPOINT_KEYWORDS
+        if is_local and self.trainer.is_global_zero and not os.path.exists(os.path.expanduser(checkpoint)):
+            raise ValueError(f"There is no checkpoint {checkpoint}. Runs save theirs in lightning_logs/*/checkpoints/.")
 
     def predict(self, **kwargs: Any) -> None:
         """LightningCLI calls this in place of the Trainer's, whose result it would discard."""

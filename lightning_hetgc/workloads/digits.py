@@ -36,7 +36,7 @@ class DigitsDataModule(LightningDataModule):
     def train_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:
         # With a generator of its own, one seed gives one order under every strategy.
         generator = torch.Generator().manual_seed(torch.initial_seed())
-        return DataLoader(self.train_set, self.batch_size, shuffle=True, generator=generator)
+        return DataLoader(self.train_set, batch_size=self.batch_size, shuffle=True, generator=generator)
 
     @override
     def val_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:
@@ -44,7 +44,7 @@ class DigitsDataModule(LightningDataModule):
 
     @override
     def test_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:
-        return DataLoader(self.test_set, self.batch_size)
+        return DataLoader(self.test_set, batch_size=self.batch_size)
 
     @override
     def predict_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:

@@ -131,8 +131,9 @@ class ImageDataModule(LightningDataModule, ABC):
 
     def _loader(self, split: Split, **options: Any) -> DataLoader[Sample]:
         on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
+        # By keyword, because Lightning cannot rebuild a loader for prediction from a positional batch size.
         return DataLoader(
-            self.dataset(split), self.batch_size, num_workers=self.num_workers, pin_memory=on_gpu, **options
+            self.dataset(split), batch_size=self.batch_size, num_workers=self.num_workers, pin_memory=on_gpu, **options
         )
 
 

@@ -1,0 +1,135 @@
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from lightning_hetgc.workloads import CIFAR10DataModule, DataError, ImageNetDataModule
+from tests.workloads import layouts
+from tests.workloads.layouts import WNIDS
+
+
+def labels(data, split):
+    return [label for _, label in data.dataset(split)]
+
+
+def test_every_colour_mode_is_read_and_clutter_is_not():
+    folder = layouts.folders("root", train=1, val=1) / "val" / WNIDS[0]
+    (folder / "0.JPEG").unlink()
+    grey = Image.new("L", (30, 50), 128)
+    grey.save(folder / "grey.jpg")
+    grey.convert("CMYK").save(folder / "print.JPG")
+    grey.convert("RGBA").save(folder / "png in disguise é.JPEG", "PNG")
+    Image.fromarray(np.full((9, 9), 128 << 8, np.uint16)).save(folder / "deep.PNG")
+    for clutter in (".DS_Store", "._grey.jpg", "Thumbs.db", ".cache/a.jpg", "../.git/a.jpg", "../__MACOSX/a.jpg"):
+        (folder / clutter).parent.mkdir(exist_ok=True)
+        (folder / clutter).write_text("not an image")
+    images, found = next(iter(ImageNetDataModule("root", image_size=16).val_dataloader()))
+    assert found.tolist() == [0, 0, 0, 0, 1, 2]
+    expected = (128 / 255 - torch.tensor([0.485, 0.456, 0.406])) / torch.tensor([0.229, 0.224, 0.225])
+    torch.testing.assert_close(images[:4], expected.view(3, 1, 1).expand(4, 3, 16, 16))
+
+
+@pytest.mark.parametrize("module", [CIFAR10DataModule, ImageNetDataModule])
+def test_only_training_images_are_augmented(module):
+    data = module(layouts.folders("root", train=1, val=1))
+    for split, varies in (("train", True), ("val", False), ("test", False)):
+        first, *others = (data.dataset(split)[0][0] for _ in range(8))
+        assert any(not torch.equal(first, other) for other in others) == varies
+
+
+def test_labels_follow_the_training_classes_when_validation_lacks_some():
+    layouts.folders("root", train=1)
+    assert labels(ImageNetDataModule(layouts.folders("root", WNIDS[1:], val=1)), "val") == [1, 2]
+
+
+@pytest.mark.parametrize("content", [b"", b"<html>", layouts.jpeg()[:-400]])
+def test_unreadable_image_is_named(content):
+    (layouts.folders("root", train=1) / "train" / WNIDS[1] / "bad.jpg").write_bytes(content)
+    with pytest.raises(DataError, match=f"root/train/{WNIDS[1]}/bad.jpg"):
+        labels(ImageNetDataModule("root"), "train")
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ([], "ILSVRC2012_img_train.tar.*\n.*train/<class>/"),
+        (["train/a/0.jpg"], "limit_val_batches.*\n.*ILSVRC2012_img_val.tar and ILSVRC2012_devkit_t12.tar.gz"),
+        (["ILSVRC2012_img_train.tar", "ILSVRC2012_img_val.tar"], "devkit"),
+        (["ILSVRC2012_img_train.tar", "val/a/0.jpg"], "ILSVRC2012_img_train.tar .* corrupted"),
+        (["train/a/0.jpg", "val/0.jpg"], "root/val holds no class folders"),
+        (["train/a.tar", "val/a/0.jpg"], "Unpack each one"),
+        (["train/a/0.jpg", "val/b/0.jpg"], "root/val/b is not one of the 1 classes"),
+        (["train/a/0.txt", "val/a/0.jpg"], "root/train/a holds no images"),
+    ],
+)
+def test_incomplete_imagenet_says_what_to_put_where(files, expected):
+    for file in files:
+        Path("root", file).parent.mkdir(parents=True, exist_ok=True)
+        Path("root", file).touch()
+    with pytest.raises(DataError, match=expected):
+        ImageNetDataModule("root").prepare_data()
+
+
+def test_imagenet_archives_are_unpacked_once_by_ranks_that_start_together(monkeypatch):
+    root = layouts.imagenet_archives("root", monkeypatch)
+    ranks = [ImageNetDataModule(root, image_size=8) for _ in range(3)]
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(ImageNetDataModule.prepare_data, ranks))
+    for data in ranks:
+        assert labels(data, "train") == [0] * 4 + [1] * 4 + [2] * 4
+        images = data.dataset("val").images
+        assert {images.path(i).stem[-1]: images[i][1] for i in range(4)} == {"1": 2, "2": 0, "3": 1, "4": 2}
+
+
+def test_interrupted_unpacking_is_not_taken_for_a_subset(monkeypatch):
+    root = layouts.imagenet_archives("root", monkeypatch)
+    with mock.patch("os.remove", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+        ImageNetDataModule(root).prepare_data()
+    assert len(ImageNetDataModule(root).dataset("train")) == 12
+
+
+@pytest.mark.parametrize("allowed", [True, False])
+def test_cifar_archive_and_its_folder_need_no_network(allowed, monkeypatch, download):
+    archive = layouts.cifar_archive("root", monkeypatch)
+    assert len(CIFAR10DataModule("root", download=allowed).dataset("train")) == 20
+    archive.unlink()
+    data = CIFAR10DataModule("root/cifar-10-batches-py", download=allowed)
+    assert labels(data, "test") == [5, 9, 3, 0]
+    assert data.classes == layouts.CIFAR_CLASSES
+    download.assert_not_called()
+
+
+def test_cifar_is_downloaded_into_the_root(monkeypatch):
+    archive = layouts.cifar_archive("server", monkeypatch)
+    with mock.patch("torchvision.datasets.utils.download_url", lambda url, root, *_: shutil.copy(archive, root)):
+        assert len(CIFAR10DataModule("new/root").dataset("train")) == 20
+
+
+@pytest.mark.parametrize(("allowed", "reason"), [(True, "name resolution"), (False, "download is off")])
+def test_missing_cifar_says_what_to_put_where(allowed, reason, download):
+    with pytest.raises(DataError, match=f"(?s){Path.cwd()}/root.*{reason}.*cifar-10-python.tar.gz.*train/<class>"):
+        CIFAR10DataModule("root", download=allowed).prepare_data()
+    assert download.called == allowed
+
+
+def test_half_of_cifar_is_not_completed_by_a_download(download):
+    with pytest.raises(DataError, match="no folder root/test"):
+        CIFAR10DataModule(layouts.folders("root", train=1)).prepare_data()
+    download.assert_not_called()
+
+
+def test_damaged_cifar_is_named(monkeypatch):
+    archive = layouts.cifar_archive("root", monkeypatch)
+    CIFAR10DataModule("root").prepare_data()
+    Path("root/cifar-10-batches-py/data_batch_2").write_text("cut short")
+    with pytest.raises(DataError, match="cifar-10-batches-py is damaged"):
+        CIFAR10DataModule("root").prepare_data()
+    shutil.rmtree("root/cifar-10-batches-py")
+    archive.write_text("cut short")
+    with pytest.raises(DataError, match=r"tar\.gz is damaged"):
+        CIFAR10DataModule("root", download=False).prepare_data()
