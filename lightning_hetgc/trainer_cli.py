@@ -96,7 +96,7 @@ class _CLI(LightningCLI):
             super().instantiate_classes()
         except ValueError as error:
             # A strategy's or callback's refusal arrives in a list of why the value is none of the other allowed types.
-            if reasons := re.findall(r"^ +- (?!Expected a |Not a valid subclass)(.+)", str(error), re.MULTILINE):
+            if reasons := re.findall(r"^  - (?!Expected a |Not a valid subclass)(.+)", str(error), re.MULTILINE):
                 raise ValueError("\n".join(reasons)) from error
             raise
 

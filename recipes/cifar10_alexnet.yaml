@@ -23,6 +23,7 @@ model:
     num_classes: 10
     learning_rate: 0.05
     reference_batch_size: 128  # the rate follows the global batch
+    max_batch_scale: 8
     nesterov: true
     weight_decay: 0.0005
     schedule: cosine

@@ -19,6 +19,7 @@ model:
     num_classes: 10
     learning_rate: 0.1
     reference_batch_size: 144
+    max_batch_scale: 1  # a larger batch leaves too few steps to warm up to a higher rate
     nesterov: true
     schedule: cosine
     warmup: 0.1

@@ -22,6 +22,7 @@ model:
     num_classes: 1000  # a subset of the classes leaves the last logits unused
     learning_rate: 0.1
     reference_batch_size: 256  # the rate follows the global batch
+    max_batch_scale: 32
     nesterov: true
     weight_decay: 0.0001
     schedule: step

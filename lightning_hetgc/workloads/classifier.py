@@ -37,6 +37,7 @@ class ImageClassifier(LightningModule):
         warmup: The share of the run over which the rate rises from zero.
         milestones: For ``step``, the shares of the run at which the rate falls.
         reference_batch_size: The rate is scaled by the global batch over this. None uses it as it is.
+        max_batch_scale: The most that it is scaled by, since every network has a rate beyond which it diverges.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class ImageClassifier(LightningModule):
         warmup: float = 0.0,
         milestones: Sequence[float] = (0.5, 0.75),
         reference_batch_size: int | None = None,
+        max_batch_scale: float | None = None,
     ) -> None:
         super().__init__()
         if schedule not in get_args(Schedule):
@@ -62,9 +64,11 @@ class ImageClassifier(LightningModule):
             raise ValueError(f"milestones={list(milestones)} is not valid. Pass shares of the run, between 0 and 1.")
         if reference_batch_size is not None:
             check_count("reference_batch_size", reference_batch_size, 1)
+        if max_batch_scale is not None and not max_batch_scale >= 1:
+            raise ValueError(f"max_batch_scale={max_batch_scale!r} is not valid. Pass at least 1, or None.")
         self.network, self.num_classes, self.label_smoothing = network, num_classes, label_smoothing
         self.learning_rate, self.reference_batch_size = learning_rate, reference_batch_size
-        self.weight_decay = weight_decay
+        self.max_batch_scale, self.weight_decay = max_batch_scale, weight_decay
         self.momentum, self.nesterov = momentum, nesterov
         self.schedule, self.warmup, self.milestones = schedule, warmup, tuple(milestones)
         self.val_accuracies, self.test_accuracies = _accuracies(num_classes), _accuracies(num_classes)
@@ -127,7 +131,8 @@ class ImageClassifier(LightningModule):
                 " Pass one, or set it to None and give the learning_rate for the global batch."
             )
         workers = len(worker_ranks(trainer)) or trainer.world_size
-        return self.learning_rate * batch_size * workers * trainer.accumulate_grad_batches / self.reference_batch_size
+        scale = batch_size * workers * trainer.accumulate_grad_batches / self.reference_batch_size
+        return self.learning_rate * min(scale, self.max_batch_scale or math.inf)
 
     def _rate_factor(self, step: int, steps: int) -> float:
         rising = int(self.warmup * steps)

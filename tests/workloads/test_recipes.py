@@ -115,6 +115,7 @@ def test_unreadable_image_stops_the_cluster_with_its_name():
         (f"{SMALL_ALEXNET} --model.num_classes=2", "root has 3 classes"),
         ("-c digits --trainer.strategy.scheme=fast", "hetgc: error: .*'fast' is unknown"),
         ("-c digits --ckpt_path gone.ckpt", "no checkpoint gone.ckpt"),
+        ("-c digits -c straggler --trainer.callbacks.jitter=3", "^hetgc: error: jitter=3.0 is not valid.*$"),
     ],
 )
 def test_what_cannot_run_is_reported_before_fit(options, expected):
@@ -148,6 +149,7 @@ def test_naive_overlay_withdraws_an_earlier_number_of_stragglers():
     ("make_trainer", "global_batch"),
     [
         (lambda: stock(max_steps=1, accumulate_grad_batches=2), 20),
+        (lambda: stock(max_steps=1, accumulate_grad_batches=20), 100),  # the cap
         (lambda: hetgc(max_steps=1, devices=3), 30),
         (lambda: hetgc(max_steps=1, devices=3, strategy={"dedicated_master": True}), 20),
     ],
@@ -155,7 +157,8 @@ def test_naive_overlay_withdraws_an_earlier_number_of_stragglers():
 def test_learning_rate_follows_the_global_batch(make_trainer, global_batch):
     trainer = make_trainer()
     trainer.fit(
-        ImageClassifier(SmallCNN(), 10, 0.1, schedule="constant", reference_batch_size=50), DigitsDataModule(10)
+        ImageClassifier(SmallCNN(), 10, 0.1, schedule="constant", reference_batch_size=50, max_batch_scale=2),
+        DigitsDataModule(10),
     )
     assert trainer.optimizers[0].param_groups[0]["lr"] == pytest.approx(0.1 * global_batch / 50)
 
