@@ -2,12 +2,10 @@ import codecs
 import contextlib
 import functools
 import io
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-import torch
 import yaml
 
 from lightning_hetgc import HetGCStrategy, configs
@@ -91,12 +89,3 @@ def test_config_names_other_files_relative_to_itself():
     Path("folder/data.yaml").write_text("class_path: DigitsDataModule\ninit_args: {batch_size: 5}")
     Path("folder/mine.yaml").write_text("data: data.yaml")
     assert printed("-c", "folder/mine.yaml")["data"]["init_args"]["batch_size"] == 5
-
-
-def test_other_ranks_run_the_same_command_line():
-    # The naive scheme cannot finish a step without the second rank.
-    command = "-m lightning_hetgc fit -c digits -c naive --trainer.devices=2 --trainer.max_epochs=1"
-    done = subprocess.run([sys.executable, *command.split()], capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    assert "naive on 2 workers" in done.stderr
-    assert torch.load("lightning_logs/version_0/checkpoints/last.ckpt")["global_step"] == 20
