@@ -47,7 +47,7 @@ def test_help_says_what_there_is(command, expected, capsys):
     ("command", "expected"),
     [
         ("", "demo"),
-        ("bench", "codes"),
+        ("bench --quick codes", "plain `hetgc bench`"),
         ("dmeo", "'dmeo'"),
         ("demo --epochs 0", "at least 1"),
         ("bench chaos --workers 1", "at least 2"),

@@ -101,7 +101,7 @@ def victims(quick: bool) -> Iterator[Task]:
 def clusters(quick: bool) -> Iterator[Task]:
     for name in "B" if quick else "BCD":
         # Steps are long enough for two cores to do the real work of 58 ranks inside the emulated time.
-        emulation = Emulation(CLUSTERS[name], batch_size=32, healthy_limit=0.15 if quick else 0.5)
+        emulation = Emulation(CLUSTERS[name], batch_size=32, healthy_limit=0.15 if quick else 0.6)
 
         def bounds(name: str = name, emulation: Emulation = emulation) -> Iterator[Point]:
             yield Point("clusters", "", LIMIT, name, [emulation.healthy_limit])

@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import signal
 import socket
 import traceback
 from collections.abc import Callable, Collection
@@ -46,9 +47,9 @@ def run_ranks(count: int, work: Callable[[int], Any], needed: Collection[int] = 
                 results[pipes[pipe]] = answer["result"]
         return results
     finally:
-        # Rank 0 goes first, or it would report the others' end.
-        for process in processes:
+        for process in reversed(processes):
             process.kill()
+        for process in processes:
             process.join()
         for pipe in pipes:
             pipe.close()
@@ -64,3 +65,4 @@ def _rank(rank: int, port: int, work: Callable[[int], Any], pipe: Connection, pa
     except Exception:
         answer = {"error": traceback.format_exc()}
     pipe.send_bytes(json.dumps(answer).encode())
+    signal.pause()  # a rank that ended before the others would take the store from under them

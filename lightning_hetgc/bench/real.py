@@ -49,7 +49,7 @@ def cores(quick: bool) -> Iterator[Task]:
     available = sorted(os.sched_getaffinity(0))[:2] if hasattr(os, "sched_getaffinity") else []
     if len(available) < 2:
         raise ValueError("it needs two cores that processes can be pinned to")
-    batch_size, steps, turns = (16, 2, 1) if quick else (BATCH_SIZE, 8, 2)
+    batch_size, steps, turns = (16, 2, 1) if quick else (BATCH_SIZE, 5, 3)
 
     def pin(rank: int) -> None:
         os.sched_setaffinity(0, {available[rank]})
@@ -63,7 +63,7 @@ def cores(quick: bool) -> Iterator[Task]:
             if scheme == LIMIT:
                 rates = run_ranks(2, alone, (0, 1))
                 return [2 / sum(rates.values())]
-            settling = 2 if scheme == DDP or quick else _SETTLING_STEPS
+            settling = 2 if scheme == DDP or quick or x == "even" else _SETTLING_STEPS
             model, setbacks = functools.partial(_Task, batch_size), [Setback()] * (settling + steps)
             run = Run(scheme, 2, model, setbacks, strategy={"partitions": partitions}, prepare=pin)
             return measure(run).seconds[-steps:]
@@ -71,7 +71,7 @@ def cores(quick: bool) -> Iterator[Task]:
     def compare(x: str) -> Iterator[Point]:
         entrants: dict[str, tuple[str, int | None]] = {name: (name, None) for name in (DDP, "incremental", LIMIT)}
         if not quick:
-            entrants |= {f"incremental, {k} partitions": ("incremental", k) for k in (2, 6)}
+            entrants["incremental, 8 partitions"] = ("incremental", 8)
         samples: dict[str, list[float]] = {name: [] for name in entrants}
         for _ in range(turns):  # in turns, so that a drift of the machine falls on all alike
             for name, entrant in entrants.items():

@@ -16,6 +16,7 @@ from lightning_hetgc.runtime.rounds import Round, Row
 _REMEMBERED = 5
 _SLACK_SECONDS = 0.01  # progress is reported no more finely than this
 _MOST_ROWS_PER_WORKER = 8
+_LOOK_SECONDS_PER_WORKER = 0.0003  # a look at every worker for every message would grow with their square
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Rescuer:
         self._rates: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._overheads: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._usual: tuple[float, dict[int, float]] | None = None  # worked out once a step
+        self._next_look = 0.0
 
     def begin_step(self) -> None:
         self._usual = None
@@ -59,10 +61,13 @@ class Rescuer:
         """The rescue that is worth ordering now, if there is one. Only `able` ranks can be counted on."""
         needed = round_.unrescued()
         lost = [row for row in needed if row.given_up or row.rank not in able]
-        if not needed or not (self._rates or lost) or len(round_.rows) > _MOST_ROWS_PER_WORKER * len(speeds):
+        due = bool(self._rates) and now >= self._next_look
+        if not needed or not (due or lost) or len(round_.rows) > _MOST_ROWS_PER_WORKER * len(speeds):
             return None
         outlooks = self._outlooks(round_, speeds, able, now)
-        late = [row for row in needed if row not in lost and self._rates and outlooks[row.rank].suspect]
+        # Until somebody is about to come free, waiting costs nothing and shows better who is really late.
+        due = due and any(not o.suspect and o.free_at - now <= o.seconds + o.overhead for o in outlooks.values())
+        late = [row for row in needed if row not in lost and due and outlooks[row.rank].suspect]
         for row in [*lost, *sorted(late, key=lambda row: -len(row.partitions))]:
             others = {rank: outlook for rank, outlook in outlooks.items() if rank != row.rank}
             helpers = {rank: outlook for rank, outlook in others.items() if not outlook.suspect}
@@ -73,6 +78,7 @@ class Rescuer:
             if finish < (math.inf if row in lost else outlooks[row.rank].finishes[row.order.number]):
                 partitions = iter(row.partitions)
                 return Rescue(row, {rank: [next(partitions) for _ in range(load)] for rank, load in loads.items()})
+        self._next_look = now + _LOOK_SECONDS_PER_WORKER * len(speeds)
         return None
 
     def _outlooks(

@@ -5,13 +5,13 @@ loader noticed, and the other side would take a dead peer for a slow one.
 """
 
 import contextlib
+import ctypes
 import os
 import socket
+import stat
 import weakref
 from collections.abc import Iterator
 from typing import TypeVar
-
-import psutil
 
 T = TypeVar("T")
 
@@ -25,9 +25,9 @@ _kept: list[object] = []
 @contextlib.contextmanager
 def not_inherited() -> Iterator[None]:
     """Forked children lose the TCP sockets that this block opens. torch does not tell which ones those are."""
-    before = _tcp_sockets()
+    before = _open_sockets()
     yield
-    _inodes.update(_tcp_sockets() - before)
+    _inodes.update(new for new in _open_sockets() - before if not _is_local(new[0]))
 
 
 def never_freed_in_children(native: T) -> T:
@@ -50,12 +50,20 @@ def route(host: str, port: int, timeout: float) -> tuple[str, str]:
         return probe.getsockname()[0], probe.getpeername()[0]
 
 
-def _tcp_sockets() -> set[tuple[int, int]]:
+def _open_sockets() -> set[tuple[int, int]]:
     found = set()
-    for connection in psutil.Process().net_connections("tcp"):
+    for descriptor in map(int, os.listdir("/dev/fd")):
         with contextlib.suppress(OSError):
-            found.add((connection.fd, os.fstat(connection.fd).st_ino))
+            if stat.S_ISSOCK((status := os.fstat(descriptor)).st_mode):
+                found.add((descriptor, status.st_ino))
     return found
+
+
+def _is_local(descriptor: int) -> bool:
+    """Whether it is a Unix socket, such as one that another thread has just opened to talk to its child."""
+    address = ctypes.create_string_buffer(128)
+    ctypes.CDLL(None).getsockname(descriptor, address, ctypes.byref(ctypes.c_uint(len(address))))
+    return socket.AF_UNIX in address.raw[:2]  # which of the two bytes holds the family depends on the system
 
 
 def _drop_in_child() -> None:

@@ -1,0 +1,82 @@
+import json
+import math
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+
+from lightning_hetgc.bench import emulated, ssp, suite
+from lightning_hetgc.bench.ranks import RunFailed
+from lightning_hetgc.bench.results import Point, Results
+from lightning_hetgc.bench.runs import DDP, Emulation, Setback
+from lightning_hetgc.cli import main
+from tests.support import Journal
+
+STORED = Path(__file__).parent / "stored" / "format-1.json"
+SMALL = Emulation((1.0, 3.0), batch_size=16, healthy_limit=0.01)
+
+
+def test_the_command_runs_real_trainers_and_keeps_and_draws_the_results(monkeypatch, capsys):
+    def experiment(quick):
+        def one(scheme):
+            timings = emulated.timed(scheme, SMALL, [Setback((1,), 0.01)] * 3)
+            return [Point("clusters", "", scheme, "A", timings.seconds), Point("usage", "", scheme, "A", timings.usage)]
+
+        return [(scheme, lambda scheme=scheme: one(scheme)) for scheme in (DDP, "incremental")]
+
+    monkeypatch.setitem(suite.EXPERIMENTS, "clusters", experiment)
+    main(["bench", "--quick", "--only", "clusters", "--out", "out"])
+    results = Results.load(Path("out/results.json"))
+    assert [len(point.samples) for point in results.points] == [3] * 4
+    assert all(0 < value <= 1.5 for point in results.select(figure="usage") for value in point.samples)
+    assert "| cluster | ddp | incremental |" in capsys.readouterr().out
+    assert Path("out/clusters.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(SystemExit, match=r"exists\. Choose another --out"):
+        main(["bench", "--out", "out"])
+
+
+def test_ddp_really_dies_with_a_worker():
+    with pytest.raises(RunFailed):
+        emulated.timed(DDP, SMALL, [Setback((1,), kills=True), Setback()])
+
+
+def test_the_limit_leaves_out_the_stragglers():
+    assert [SMALL.limit(each) for each in (Setback(), Setback((1,), 0.0), Setback((1,), math.inf))] == [
+        0.01,
+        0.01,
+        0.04,
+    ]
+
+
+def test_ssp_learns_and_keeps_the_fast_worker_within_its_staleness():
+    journal = Journal()
+
+    def loss(model, indices):
+        journal.add(rank=torch.distributed.get_rank())
+        return (model(torch.ones(len(indices), 1)) - 3).square().mean()
+
+    curve = ssp.train(lambda: nn.Linear(1, 1), loss, 100, Emulation((1.0, 20.0), 4, 0.002), 0.1, 2, 1.0)
+    assert curve[-1][1] < curve[0][1]
+    lead = 0
+    for entry in journal.read():
+        lead += {0: 0, 1: -1, 2: 1}[entry["rank"]]
+        assert abs(lead) <= 3  # two batches ahead, and the one that it is on
+
+
+def test_stored_results_of_format_1_are_reported_whole(capsys):
+    shutil.copy(STORED, "results.json")
+    assert len(Results.load(STORED).points) == len(json.loads(STORED.read_text())["points"])
+    main(["bench", "report", "."])
+    printed = capsys.readouterr().out
+    assert "| stalled | never | never |" in printed
+    assert "Cluster-A, healthy: DDP / `incremental`" in printed
+    assert len(list(Path().glob("*.png"))) == 8
+
+
+@pytest.mark.parametrize(("text", "message"), [('{"format": 2}', "has format 2"), ("[]", "not a file of benchmark")])
+def test_other_files_are_refused_by_name(text, message):
+    Path("results.json").write_text(text)
+    with pytest.raises(SystemExit, match=message):
+        main(["bench", "report", "."])
