@@ -17,7 +17,9 @@ SERIES = (DDP, "naive", "cyclic", "heter_aware", "group", "incremental")
 WARM_UP = 2  # steps
 
 # With 48 partitions every share on Cluster-A is whole, as the paper assumes.
-CLUSTER_A = Emulation(CLUSTERS["A"], batch_size=24, healthy_limit=0.25)
+CLUSTER_A = Emulation(CLUSTERS["A"], batch_size=24, healthy_limit=0.5)
+# Nine ranks on two cores spend some tens of milliseconds a step on messages, which shorter steps bring out.
+_BRISK_A = Emulation(CLUSTERS["A"], batch_size=24, healthy_limit=0.25)
 A_PARTITIONS = 48
 _WAITING = (DDP, "naive")
 
@@ -36,10 +38,10 @@ def delays(quick: bool) -> Iterator[Task]:
     for stragglers in (1, 2):
         order = random.Random(0).sample(range(8), 8)
         victims = [tuple(order[(step + 3 * j) % 8] for j in range(stragglers)) for step in range(2 if quick else 8)]
-        lengths = (0.0, math.inf) if quick else (0.0, 0.2, 0.4, 0.8, math.inf)
+        lengths = (0.0, math.inf) if quick else (0.0, 0.75, 1.5, math.inf)
         sweep = {"stalled" if math.isinf(x) else x: [Setback(each, x) for each in victims] for x in lengths}
         # The fastest are killed. The survivors get a new allocation, so there it is not held fixed.
-        killed = [Setback(tuple(range(7, 7 - stragglers, -1)), kills=True)] * (2 if quick else 5)
+        killed = [Setback(tuple(range(7, 7 - stragglers, -1)), kills=True)] * (2 if quick else 4)
         yield f"s={stragglers} limit", functools.partial(_limits, stragglers, {**sweep, "killed": killed})
         for scheme in SERIES:
             yield f"s={stragglers} {scheme}", functools.partial(_sweep, scheme, stragglers, sweep, killed)
@@ -49,10 +51,10 @@ def _limits(stragglers: int, sweep: dict[float | str, list[Setback]]) -> Iterato
     for x, setbacks in sweep.items():
         yield Point("delay", f"s = {stragglers}", LIMIT, x, [CLUSTER_A.limit(setback) for setback in setbacks])
     if stragglers == 1:
-        yield from (Point("usage", "", LIMIT, name, [1.0]) for name in _USAGE.values())
+        yield from (Point("usage", "", LIMIT, name, [1.0]) for x, name in _USAGE.items() if x in sweep)
 
 
-_USAGE: dict[float | str, str] = {0.0: "A", 0.8: "A, one delayed"}
+_USAGE: dict[float | str, str] = {0.0: "A", 1.5: "A, one delayed"}
 
 
 def _sweep(
@@ -85,14 +87,14 @@ def victims(quick: bool) -> Iterator[Task]:
 
     def one(partitions: int) -> Iterator[Point]:
         seconds = iter(
-            timed("incremental", CLUSTER_A, list(itertools.chain(*setbacks.values())), partitions=partitions).seconds
+            timed("incremental", _BRISK_A, list(itertools.chain(*setbacks.values())), partitions=partitions).seconds
         )
         for name, steps in setbacks.items():
             yield Point("victims", "", f"{partitions} partitions", name, [next(seconds) for _ in steps])
 
     yield (
         "limit",
-        lambda: (Point("victims", "", LIMIT, name, [CLUSTER_A.limit(each[0])]) for name, each in setbacks.items()),
+        lambda: (Point("victims", "", LIMIT, name, [_BRISK_A.limit(each[0])]) for name, each in setbacks.items()),
     )
     for partitions in (A_PARTITIONS,) if quick else (32, A_PARTITIONS, 96):
         yield f"{partitions} partitions", functools.partial(one, partitions)
@@ -125,11 +127,11 @@ def estimates(quick: bool) -> Iterator[Task]:
         # DDP takes no estimates.
         for trial in range(1 if quick or not error or scheme == DDP else 6):
             dice = random.Random(trial)
-            believed = [speed * (1 + error * dice.uniform(-1, 1)) for speed in CLUSTER_A.speeds]
-            samples += timed(scheme, CLUSTER_A, [Setback()] * 2, partitions=A_PARTITIONS, throughputs=believed).seconds
+            believed = [speed * (1 + error * dice.uniform(-1, 1)) for speed in _BRISK_A.speeds]
+            samples += timed(scheme, _BRISK_A, [Setback()] * 2, partitions=A_PARTITIONS, throughputs=believed).seconds
         yield Point("estimates", "", scheme, 100 * error, samples)
 
     for error in (0.3,) if quick else (0.0, 0.1, 0.2, 0.3):
-        yield "limit", functools.partial(list, [Point("estimates", "", LIMIT, 100 * error, [CLUSTER_A.healthy_limit])])
+        yield "limit", functools.partial(list, [Point("estimates", "", LIMIT, 100 * error, [_BRISK_A.healthy_limit])])
         for scheme in (DDP, "heter_aware", "group", "incremental"):
             yield f"±{error:.0%} {scheme}", functools.partial(one, scheme, error)

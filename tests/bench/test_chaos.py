@@ -15,8 +15,9 @@ def late(**changes):
     return {"late": {**EARLY, "rank 1": dataclasses.replace(USAGE, **changes)}}
 
 
-def test_a_short_chaos_run_passes_every_check(capsys):
-    chaos.run(steps=100, faults=12)
+@pytest.mark.parametrize("scheme", ["heter_aware", "incremental"])
+def test_a_short_chaos_run_passes_every_check(scheme, capsys):
+    chaos.run(steps=100, faults=12, scheme=scheme)
     output = capsys.readouterr().out
     assert "Faults that struck: 12" in output
     assert "Every check passed" in output

@@ -76,7 +76,14 @@ def up_to_s_frozen_or_killed_and_the_survivors_tolerate_s_again(start_method):
         8: then(send(signal.SIGKILL, 2), reaches(2, "lost")),
         10: send(signal.SIGSTOP, 1),  # it stays frozen through the end of the run
     }
-    if said := run(start_method, Traced(), actions, max_restarts=0):
+
+    class Expecting(Traced):
+        def training_step(self, batch, batch_idx):
+            if self.global_rank == 0 and self.global_step == 6:
+                wait_until(lambda: Journal().read(rank=1, step=6))
+            return super().training_step(batch, batch_idx)
+
+    if said := run(start_method, Expecting(), actions, max_restarts=0):
         assert Journal().read(rank=1, step=6)
         assert len(said.having("lost rank")) == 1
         assert len(Pids().of(2)) == 1
