@@ -95,7 +95,13 @@ def _draw_panel(axes: Any, points: list[Point], figure: Figure) -> None:
             axes.semilogy([p.x for p in own], values, linestyle=line, **style)
         elif figure.kind == "lines":
             slots = [places.index(p.x) for p in own]
-            axes.errorbar(slots, values, spread, linestyle=line, marker="o", markersize=4, capsize=2, **style)
+            axes.errorbar(slots, values, spread, linestyle="none", capsize=2, color=style["color"])
+            heights = dict(zip(slots, values, strict=True))
+            broken = [heights.get(slot, float("nan")) for slot in range(len(places))]
+            axes.plot(broken, linestyle=line, marker="o", markersize=4, **style)
+            for slot in (places.index(p.x) for p in points if p.series == name and not p.samples):
+                at = {"xy": (slot, 0.97 - 0.06 * position), "xycoords": axes.get_xaxis_transform()}
+                axes.annotate("never", **at, color=style["color"], ha="center", va="top", fontsize=9)
         else:
             width = 0.84 / len(series)
             xs = [places.index(p.x) + (position - (len(series) - 1) / 2) * width for p in own]
@@ -104,7 +110,8 @@ def _draw_panel(axes: Any, points: list[Point], figure: Figure) -> None:
         axes.set_xlim(0, _common_end(points))
     else:
         axes.set_xticks(range(len(places)), [_label(x) for x in places])
-        axes.set_ylim(bottom=0)
+        headroom = 1.2 if any(not point.samples for point in points) else 1.0
+        axes.set_ylim(0, headroom * axes.get_ylim()[1])
 
 
 def _at_checkpoints(points: list[Point]) -> list[Point]:

@@ -60,6 +60,8 @@ class Runner:
         self._rehearsals = [callback for callback in internals.callbacks(trainer) if isinstance(callback, Rehearsal)]
         self._loader: PartitionLoader | None = None
         self._partition: int | None = None
+        if self._device.type == "cpu":
+            _keep_heap()
 
     def payload_layout(self, frozen: tuple[int, ...]) -> PayloadLayout:
         if frozen != self._payload.frozen:
@@ -166,6 +168,14 @@ class Runner:
             if self._welcome.wants_outputs:
                 captured.outputs.update(plain_outputs(extra))
         return None if loss is None else float(loss.detach()), captured.encoded()
+
+
+def _keep_heap() -> None:
+    """Stop glibc from giving each partition's memory back to the system, only to fault it in again for the next.
+
+    It keeps up to twice the largest block under 32 MB that it has seen freed, and small partitions free none so large.
+    """
+    torch.empty((32 << 20) - (1 << 16), dtype=torch.uint8, device="cpu")
 
 
 def failure(order: Order, error: Exception, kind: Literal["error", "unfit"], partition: int | None = None) -> Failure:
