@@ -71,7 +71,7 @@ def cores(quick: bool) -> Iterator[Task]:
     def compare(x: str) -> Iterator[Point]:
         entrants: dict[str, tuple[str, int | None]] = {name: (name, None) for name in (DDP, "incremental", LIMIT)}
         if not quick:
-            entrants["incremental, 8 partitions"] = ("incremental", 8)
+            entrants["incremental, 2 partitions"] = ("incremental", 2)
         samples: dict[str, list[float]] = {name: [] for name in entrants}
         for _ in range(turns):  # in turns, so that a drift of the machine falls on all alike
             for name, entrant in entrants.items():

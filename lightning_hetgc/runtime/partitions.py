@@ -9,7 +9,6 @@ from lightning_hetgc.runtime.messages import Piece
 from lightning_hetgc.runtime.sampling import Runs
 
 _MOST_PER_WORKER = 4
-_MOST_FOR_TWO = 6  # two workers would otherwise share too coarsely: a speed of 2:1 would get 5:3
 _SMALLEST_DEFAULT = 8  # BatchNorm's statistics get noisy on fewer samples
 
 
@@ -24,8 +23,8 @@ class GlobalBatch:
 
 
 def default_partitions(workers: int, batch_size: int) -> int:
-    """Several partitions for each worker, while each keeps eight samples. A single worker has nothing to balance."""
-    most = {1: 1, 2: _MOST_FOR_TWO}.get(workers, _MOST_PER_WORKER)
+    """Up to four partitions for each worker, while each keeps eight samples. A single worker has nothing to balance."""
+    most = 1 if workers == 1 else _MOST_PER_WORKER
     return workers * max(1, min(most, batch_size // _SMALLEST_DEFAULT))
 
 
