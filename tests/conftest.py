@@ -5,6 +5,7 @@ import time
 import psutil
 import pytest
 import torch
+from torch.utils.data import BatchSampler, DataLoader
 
 from tests.support import Lines
 
@@ -16,7 +17,14 @@ def isolated(tmp_path, monkeypatch):
     threads = set(threading.enumerate())
     environment = dict(os.environ)
     torch.set_num_threads(1)  # the models are tiny, and idle OpenMP threads would spin
+    loader_classes = {cls: dict(vars(cls)) for cls in (DataLoader, BatchSampler)}
     yield
+    # Lightning patches these while it calls `train_dataloader`, and leaves them patched if that raises.
+    for cls, before in loader_classes.items():
+        for name in set(vars(cls)) - set(before):
+            delattr(cls, name)
+        for name in {"__init__", "__setattr__", "__delattr__"} & set(before):
+            setattr(cls, name, before[name])
     os.environ.clear()
     os.environ.update(environment)
     deadline = time.monotonic() + 20
