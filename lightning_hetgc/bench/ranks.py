@@ -1,5 +1,6 @@
 """Runs a function in one fresh process for each rank, the way an external launcher would start them."""
 
+import contextlib
 import json
 import multiprocessing
 import os
@@ -23,8 +24,7 @@ class RunFailed(RuntimeError):
 
 def run_ranks(count: int, work: Callable[[int], Any], needed: Collection[int] = (0,)) -> dict[int, Any]:
     """Return what the `needed` ranks' `work` returned, as JSON would carry it. The others are ended then."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    (port,) = free_ports(1)
     context, pipes, processes = multiprocessing.get_context("fork"), {}, []
     results: dict[int, Any] = {}
     try:
@@ -55,10 +55,19 @@ def run_ranks(count: int, work: Callable[[int], Any], needed: Collection[int] = 
             pipe.close()
 
 
+def free_ports(count: int) -> list[int]:
+    with contextlib.ExitStack() as probes:
+        return [probes.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+
+
+def take_place(rank: int, port: int) -> None:
+    os.environ.update(LOCAL_RANK=str(rank), NODE_RANK="0", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+
+
 def _rank(rank: int, port: int, work: Callable[[int], Any], pipe: Connection, parent: int) -> None:
     become_child(parent)
     torch.set_num_threads(1)
-    os.environ.update(LOCAL_RANK=str(rank), NODE_RANK="0", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+    take_place(rank, port)
     os.environ.update(OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo")
     try:
         answer = {"result": work(rank)}

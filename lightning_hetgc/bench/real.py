@@ -5,7 +5,6 @@ import functools
 import multiprocessing
 import os
 import statistics
-import time
 from collections.abc import Iterator
 
 import torch
@@ -14,14 +13,15 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 from typing_extensions import override
 
-from lightning_hetgc.bench.ranks import run_ranks
 from lightning_hetgc.bench.results import Point, Task
-from lightning_hetgc.bench.runs import DDP, LIMIT, Run, Setback, measure
+from lightning_hetgc.bench.runs import DDP, LIMIT, Run, Setback, train
+from lightning_hetgc.bench.turns import Entrant, Schedule, Seat, take_turns
 from lightning_hetgc.runtime.processes import become_child
 from lightning_hetgc.workloads import AlexNet
 
 BATCH_SIZE = 192
-_SETTLING_STEPS = 7  # the speeds are measured, and the first allocation from them comes after five
+# The speeds are measured, and the first allocation from them comes after five steps.
+_SCHEDULE = Schedule(settling=7, turns=15, timed=2)
 
 
 class _Task(LightningModule):
@@ -49,47 +49,35 @@ def cores(quick: bool) -> Iterator[Task]:
     available = sorted(os.sched_getaffinity(0))[:2] if hasattr(os, "sched_getaffinity") else []
     if len(available) < 2:
         raise ValueError("it needs two cores that processes can be pinned to")
-    batch_size, steps, turns = (16, 2, 1) if quick else (BATCH_SIZE, 5, 3)
+    batch_size, schedule = (16, Schedule(1, 1, 2)) if quick else (BATCH_SIZE, _SCHEDULE)
 
     def pin(rank: int) -> None:
         os.sched_setaffinity(0, {available[rank]})
 
-    def alone(rank: int) -> float:
-        pin(rank)
-        return _passes_a_second(batch_size, steps)
+    def trained(scheme: str, partitions: int | None = None) -> Entrant:
+        model, setbacks = functools.partial(_Task, batch_size), [Setback()] * schedule.steps
+        run = Run(scheme, 2, model, setbacks, strategy={"partitions": partitions}, prepare=pin)
+        return Entrant(2, 2 if scheme == DDP else 1, functools.partial(train, run))
 
-    def one(x: str, scheme: str, partitions: int | None) -> list[float]:
-        with _busy(available[1]) if x != "even" else contextlib.nullcontext():
-            if scheme == LIMIT:
-                rates = run_ranks(2, alone, (0, 1))
-                return [2 / sum(rates.values())]
-            settling = 2 if scheme == DDP or quick or x == "even" else _SETTLING_STEPS
-            model, setbacks = functools.partial(_Task, batch_size), [Setback()] * (settling + steps)
-            run = Run(scheme, 2, model, setbacks, strategy={"partitions": partitions}, prepare=pin)
-            return measure(run).seconds[-steps:]
+    def bare(rank: int, seat: Seat) -> None:
+        """Forward and backward passes on one rank's batch, with nothing else to do."""
+        pin(rank)
+        task = _Task(batch_size)
+        for _ in range(schedule.steps):
+            seat.on_train_batch_start()
+            task.zero_grad()
+            task.training_step([tensor[:batch_size] for tensor in task.data.tensors]).backward()
+            seat.on_train_batch_end()
 
     def compare(x: str) -> Iterator[Point]:
-        entrants: dict[str, tuple[str, int | None]] = {name: (name, None) for name in (DDP, "incremental", LIMIT)}
-        if not quick:
-            entrants["incremental, 2 partitions"] = ("incremental", 2)
-        samples: dict[str, list[float]] = {name: [] for name in entrants}
-        for _ in range(turns):  # in turns, so that a drift of the machine falls on all alike
-            for name, entrant in entrants.items():
-                samples[name] += one(x, *entrant)
-        return (Point("cores", "", name, x, seconds) for name, seconds in samples.items())
+        entrants = {DDP: trained(DDP), "incremental": trained("incremental")}
+        entrants |= {f"incremental, {k} partitions": trained("incremental", k) for k in (() if quick else (2, 8))}
+        with _busy(available[1]) if x != "even" else contextlib.nullcontext():
+            *timings, passes = take_turns([*entrants.values(), Entrant(2, 2, bare)], schedule)
+        yield from (Point("cores", "", name, x, ranks[0]) for name, ranks in zip(entrants, timings, strict=True))
+        yield Point("cores", "", LIMIT, x, [statistics.harmonic_mean(step) for step in zip(*passes, strict=True)])
 
     yield from ((x, functools.partial(compare, x)) for x in ("even", "one core shared"))
-
-
-def _passes_a_second(batch_size: int, steps: int) -> float:
-    """Forward and backward passes on one rank's batch, with nothing else to do."""
-    task, seconds = _Task(batch_size), []
-    for _ in range(steps + 1):
-        start = time.perf_counter()
-        task.zero_grad()
-        task.training_step([tensor[:batch_size] for tensor in task.data.tensors]).backward()
-        seconds.append(time.perf_counter() - start)
-    return 1 / statistics.median(seconds[1:])
 
 
 @contextlib.contextmanager

@@ -80,6 +80,10 @@ class Run:
     def first_worker(self) -> int:
         return int(self.scheme != DDP and self.strategy.get("dedicated_master", False))
 
+    @property
+    def ranks(self) -> int:
+        return self.workers + self.first_worker
+
 
 @dataclass(frozen=True)
 class Timings:
@@ -91,8 +95,7 @@ class Timings:
 
 
 def measure(run: Run) -> Timings:
-    ranks = run.workers + run.first_worker
-    results = run_ranks(ranks, lambda rank: _train(run, rank, ranks), range(ranks) if run.scheme == DDP else (0,))
+    results = run_ranks(run.ranks, lambda rank: train(run, rank), range(run.ranks) if run.scheme == DDP else (0,))
     seconds = [after - before for before, after in itertools.pairwise(results[0]["ends"])]
     usage = results[0]["usage"][1:]
     if run.scheme == DDP:
@@ -101,12 +104,13 @@ def measure(run: Run) -> Timings:
     return Timings(seconds, usage, results[0]["probed"])
 
 
-def _train(run: Run, rank: int, ranks: int) -> dict[str, Any]:
+def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
+    """One rank's part in a run."""
     if run.prepare is not None:
         run.prepare(rank)
     torch.manual_seed(0)
     clock, probe, recorder = Probe(lambda _: time.perf_counter()), Probe(run.probe or (lambda _: None)), Recorder()
-    callbacks: list[Callback] = [clock, probe]
+    callbacks: list[Callback] = [clock, probe, *more]
     paced = _PacedDDP(run)
     strategy: Strategy
     if run.scheme == DDP:
@@ -118,7 +122,7 @@ def _train(run: Run, rank: int, ranks: int) -> dict[str, Any]:
         if run.emulation is not None:
             callbacks.append(FaultInjector(run.emulation.speeds, run.emulation.seconds_per_sample, _faults(run)))
     with quiet(level=100):
-        devices, nodes = (1, ranks) if run.hosts else (ranks, 1)
+        devices, nodes = (1, run.ranks) if run.hosts else (run.ranks, 1)
         steps = len(run.setbacks)
         trainer = local_trainer(devices, strategy, recorder, callbacks=callbacks, num_nodes=nodes, max_steps=steps)
         trainer.fit(run.model())
