@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.utils.data import BatchSampler, DataLoader
 
+from lightning_hetgc.runtime import uplink
 from tests.support import Lines
 
 
@@ -34,6 +35,13 @@ def isolated(tmp_path, monkeypatch):
         if isinstance(process, psutil.Process):
             process.kill()
     assert not left
+
+
+@pytest.fixture(autouse=True)
+def both_transports(monkeypatch):
+    """A forked rank 1 uses its socket, as on another host, and the others shared memory. So most tests cover both."""
+    is_near = uplink._is_near
+    monkeypatch.setattr(uplink, "_is_near", lambda meeting: os.environ.get("LOCAL_RANK") != "1" and is_near(meeting))
 
 
 def _leftovers(earlier):

@@ -15,14 +15,16 @@ from lightning_hetgc.runtime.copies import CopyCheck
 from lightning_hetgc.runtime.errors import WorkerError, log, name_ranks
 from lightning_hetgc.runtime.mailbox import Mailbox
 from lightning_hetgc.runtime.meeting import Call
-from lightning_hetgc.runtime.messages import Answer, Order, Stop
-from lightning_hetgc.runtime.payloads import Lease, Pool
+from lightning_hetgc.runtime.messages import Answer, Order, Stop, Welcome
+from lightning_hetgc.runtime.payloads import Lease, PayloadLayout, Pool
 from lightning_hetgc.runtime.peers import Shared
 from lightning_hetgc.runtime.roster import Roster
 from lightning_hetgc.runtime.rounds import Decoded
 from lightning_hetgc.runtime.settings import Settings
+from lightning_hetgc.runtime.sharing import Board, Segment
 from lightning_hetgc.runtime.star import GRACE_SECONDS, Star
 from lightning_hetgc.runtime.state import Changes
+from lightning_hetgc.runtime.weights import FlatWeights, Layout, Tensors, host_buffer
 
 _POLL_SECONDS = 0.1
 _RESCUE_POLL_SECONDS = 0.005
@@ -53,7 +55,10 @@ class Cluster:
         self.shared = Shared(changes, Pool(device, on_host=True), min(settings.timeout / 4, 2.0))
         roster = Roster(settings.worker_ranks(launch.world_size))
         self.coordinator = Coordinator(roster, CopyCheck(tolerance), self, settings.timeout, time.monotonic)
-        self._launch = launch
+        self._launch, self._device = launch, device
+        self._weights: FlatWeights | None = None
+        self._segment: Segment | None = None
+        self._board: Board | None = None
         self._star = None
         if launch.call is not None:
             self._star = Star(launch.call, launch.world_size, self.shared, self.lock, self.coordinator)
@@ -77,6 +82,24 @@ class Cluster:
         """Take the result of the master's own order."""
         with self.lock:
             self.coordinator.receive(0, answer, lease)
+
+    def open(self, welcome: Welcome, layout: Layout) -> None:
+        """Make room for the weights, and let the links welcome their workers."""
+        shared = self.shared
+        if self._star is not None:
+            if (segment := Segment.create(Board.size_for(layout.size))) is not None:
+                self._segment, self._board, shared.board = segment, Board(segment.memory), segment.handle
+            shared.weights = host_buffer(layout.size, self._device) if self._board is None else self._board.flat
+            shared.largest_payload = PayloadLayout(layout, ()).size
+            self._weights = FlatWeights(layout, shared.weights)
+        shared.welcome = welcome
+
+    def spread(self, tensors: Tensors) -> None:
+        """Make these the weights that go with the next orders. The step before must have ended."""
+        if self._board is not None:
+            self._board.wipe(self.shared.retired)
+        if self._weights is not None:
+            self._weights.pack(tensors)
 
     def begin(self, task: Task) -> None:
         with self.lock:
@@ -143,6 +166,8 @@ class Cluster:
             for rank, worker in workers.items()
         }
         self._launch.confirmed = self._star.close(stop, deadlines)
+        if self._segment is not None:
+            self._segment.close()
 
     def _raise_error(self) -> None:
         if self.coordinator.error is not None:

@@ -47,7 +47,12 @@ class Rehearsal:
 
 class Runner:
     def __init__(
-        self, trainer: Trainer, welcome: Welcome, mailbox: Mailbox, send: Callable[[Answer, Lease | None], None]
+        self,
+        trainer: Trainer,
+        welcome: Welcome,
+        mailbox: Mailbox,
+        send: Callable[[Answer, Lease | None], None],
+        lend: Callable[[int], Lease | None] = lambda size: None,
     ) -> None:
         self._trainer, self._welcome, self._mailbox, self._send = trainer, welcome, mailbox, send
         self._rank, self._device = trainer.global_rank, trainer.strategy.root_device
@@ -55,7 +60,7 @@ class Runner:
         self.effects = Effects(trainer)
         self.last_error: Exception | None = None
         self._payload = PayloadLayout(self.layout, ())
-        self._pool = Pool(self._device)
+        self._pool, self._lend = Pool(self._device), lend
         self._audit = Audit(trainer.lightning_module, self.layout, speaks=self._rank <= 1)
         self._rehearsals = [callback for callback in internals.callbacks(trainer) if isinstance(callback, Rehearsal)]
         self._loader: PartitionLoader | None = None
@@ -107,7 +112,7 @@ class Runner:
         outcomes: dict[int, Outcome] = {}
         samples, finished, told = 0, start, start
         with contextlib.ExitStack() as unsent:
-            lease = self._pool.lease(layout.size)
+            lease = self._lend(layout.size) or self._pool.lease(layout.size)
             unsent.callback(lease.release)
             encoder = Encoder(layout, lease.flat)
             for piece, coefficient in zip(order.pieces, order.coefficients, strict=True):

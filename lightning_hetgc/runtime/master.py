@@ -32,7 +32,7 @@ from lightning_hetgc.runtime.seeding import seeded
 from lightning_hetgc.runtime.settings import Settings
 from lightning_hetgc.runtime.signals import HeldSignals
 from lightning_hetgc.runtime.state import DATA_ROOTS, Recorder
-from lightning_hetgc.runtime.weights import FlatWeights, Layout, Tensors, host_buffer
+from lightning_hetgc.runtime.weights import Layout, Tensors
 
 _MOST_ACCURATE_STRAGGLERS = 4
 
@@ -63,7 +63,6 @@ class Master:
         self._batch: GlobalBatch | None = None
         self._context: Context | None = None
         self._runner: Runner | None = None
-        self._weights: FlatWeights | None = None
         self._gradient: tuple[PayloadLayout, Lease, Tensors, set[int]] | None = None
         self.cluster = Cluster(
             settings, launch, recorder.changes, self._device, tolerance_for(str(trainer.precision), self._device)
@@ -139,8 +138,7 @@ class Master:
         tensors = runner.layout.tensors(self._module)
         context = self._context = self._describe(tensors.parameters)
         payload = runner.payload_layout(context.frozen)
-        if self._weights is not None:
-            self._weights.pack(tensors)
+        self.cluster.spread(tensors)
         with self.cluster.lock:
             for callback in internals.callbacks(self._trainer):
                 if isinstance(callback, MasterCallback):
@@ -149,10 +147,7 @@ class Master:
         buffers = BufferChanges(runner.layout, tensors)
         decoded = self._collect(runner, tensors, buffers)
 
-        payload.combine([(weight, lease.flat) for weight, lease in decoded.terms])
-        (_, total), *others = decoded.terms
-        for _, lease in others:
-            lease.release()
+        total = decoded.add_up(payload)
         outcomes = [decoded.outcomes[partition] for partition in batch.pieces]
         self._gradient = payload, total, tensors, set.intersection(*(set(outcome.unused) for outcome in outcomes))
         buffers.apply(payload.split(total.flat)[1], tensors)
@@ -200,7 +195,7 @@ class Master:
 
     def _start(self) -> Runner:
         """Fix the model's layout and the code, and wait for the workers. Every start hook has run by now."""
-        settings, shared, world_size = self._settings, self.cluster.shared, self._launch.world_size
+        settings, world_size = self._settings, self._launch.world_size
         refusals.check_model(self._module, self._trainer.optimizers)
         partitions = self._feed.partitions
         stragglers = settings.check_cluster(world_size, partitions)
@@ -216,10 +211,7 @@ class Master:
             self._hooks.want_outputs,
         )
         self._runner = Runner(self._trainer, welcome, self.cluster.mailbox, self.cluster.answer)
-        if self._launch.call is not None:
-            self._weights = FlatWeights(layout, host_buffer(layout.size, self._device))
-            shared.weights, shared.largest_payload = self._weights.flat, PayloadLayout(layout, ()).size
-        shared.welcome = welcome
+        self.cluster.open(welcome, layout)
         self.cluster.coordinator.planner = Planner(settings.scheme, stragglers, partitions, settings.speeds(world_size))
         context = dataclasses.replace(self._describe(layout.tensors(self._module).parameters), launching=True)
         self.cluster.muster(Task(context), self._check_sigterm)
@@ -282,7 +274,7 @@ class Master:
         )
 
     def _final_stop(self) -> Stop:
-        if self._runner is None or self._weights is None or self._context is None:
+        if self._runner is None or self._launch.call is None or self._context is None:
             return Stop("finished")
         self._recorder.record()
         with self.cluster.lock:
@@ -292,7 +284,7 @@ class Master:
         # `on_train_end` may have rebuilt the model, for export say, and then the workers keep what they have.
         with_weights = self._launch.workers_live_on and self._runner.layout.fits(self._module)
         if with_weights:
-            self._weights.pack(self._runner.layout.tensors(self._module))
+            self.cluster.spread(self._runner.layout.tensors(self._module))
         return Stop("finished", with_weights=with_weights, context=self._context)
 
     def _drop_gradient(self) -> None:

@@ -6,7 +6,7 @@ from typing import Literal
 from lightning_hetgc.runtime.codec import record
 
 # Raise this with any change to these messages or to the keys in the store.
-PROTOCOL = 1
+PROTOCOL = 2
 
 
 @record
@@ -79,6 +79,31 @@ class Welcome:
 
 @record
 @dataclass(frozen=True)
+class Handle:
+    """Where another process of the same host finds a segment of shared memory."""
+
+    pid: int
+    descriptor: int
+    name: str
+
+
+@record
+@dataclass(frozen=True)
+class Offer:
+    """Shared memory for the weights and for this worker's payloads. A worker that cannot attach it says nothing."""
+
+    board: Handle
+    slots: Handle
+
+
+@record
+@dataclass(frozen=True)
+class Attached:
+    """Takes up the Offer."""
+
+
+@record
+@dataclass(frozen=True)
 class Weights:
     """Announces `size` bytes of weights, which make every earlier order stale."""
 
@@ -97,6 +122,7 @@ class Order:
     coefficients: tuple[float, ...] = ()
     upcoming: tuple[Piece, ...] = ()
     changes: tuple[Change, ...] = ()
+    on_board: bool = False  # its weights are in shared memory, and were not sent
 
 
 @record
@@ -150,12 +176,13 @@ class Outcome:
 @record
 @dataclass(frozen=True)
 class Submission:
-    """A finished row. `size` bytes of payload follow."""
+    """A finished row. `size` bytes of payload follow, unless they are in a slot of shared memory."""
 
     report: Report
     coefficients: tuple[float, ...]
     outcomes: dict[int, Outcome]
     size: int
+    slot: int | None = None
 
 
 @record

@@ -5,6 +5,7 @@ import math
 import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -37,10 +38,14 @@ class Pool:
             self._free.append(flat)
 
 
+class Lender(Protocol):
+    def give_back(self, flat: Tensor) -> None: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Lease:
     flat: Tensor
-    pool: Pool
+    pool: Lender
 
     def release(self) -> None:
         self.pool.give_back(self.flat)

@@ -13,9 +13,12 @@ from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.links import Link
 from lightning_hetgc.runtime.messages import (
     Answer,
+    Attached,
     Change,
     Goodbye,
+    Handle,
     Heartbeat,
+    Offer,
     Order,
     Report,
     Stop,
@@ -24,6 +27,7 @@ from lightning_hetgc.runtime.messages import (
     Welcome,
 )
 from lightning_hetgc.runtime.payloads import Lease, Pool
+from lightning_hetgc.runtime.sharing import Segment, Slots
 from lightning_hetgc.runtime.state import Changes
 
 
@@ -33,7 +37,7 @@ class Shared:
 
     There is one copy of the weights, however far any worker lags. It is overwritten once its step has been retired,
     even under a transfer. That is safe because a row is ordered only after its weights, and only if its step has not
-    been retired by then.
+    been retired by then. A worker that reads it from shared memory checks the same for itself.
     """
 
     changes: Changes
@@ -41,6 +45,7 @@ class Shared:
     heartbeat_seconds: float
     welcome: Welcome | None = None
     weights: Tensor | None = None
+    board: Handle | None = None  # if the weights are in shared memory
     largest_payload: int = 0
     retired: int = 0
 
@@ -51,7 +56,8 @@ class _WeightsFor:
 
 
 class Peer:
-    def __init__(self, rank: int, link: Link, shared: Shared) -> None:
+    def __init__(self, rank: int, link: Link, shared: Shared, near: bool) -> None:
+        """A worker that is `near` seems to be on this host, and is offered shared memory."""
         self.rank = rank
         self.said_goodbye = False
         self.finished = threading.Event()
@@ -61,6 +67,9 @@ class Peer:
         self._stop: Stop | None = None
         self._closed = False
         self._welcomed = False
+        self._near, self._attached = near, False
+        self._segment: Segment | None = None
+        self._slots: Slots | None = None
         self._serial = 0  # of the newest change of state that the worker has
 
     def post(self, order: Order) -> None:
@@ -99,12 +108,17 @@ class Peer:
         finally:
             self.close()
             sender.join()
+            self._segment = self._slots = None
             self.finished.set()
 
     def _receive_one(self, deliver: Callable[[Answer, Lease | None], None]) -> bool:
         message = self._link.receive()
         if isinstance(message, Goodbye):
             return False
+        if isinstance(message, Attached) and self._segment is not None:
+            self._attached = True
+            self._segment.close()
+            return True
         if not isinstance(message, Answer):
             raise TypeError(f"a worker does not send a {type(message).__name__}")
         if not isinstance(message, Submission):
@@ -112,9 +126,15 @@ class Peer:
             return True
         if not 0 <= message.size <= self._shared.largest_payload:
             raise ValueError(f"a payload cannot have {message.size} bytes")
-        lease = self._shared.pool.lease(message.size)
+        if message.slot is None:
+            lease = self._shared.pool.lease(message.size)
+        elif self._slots is None:
+            raise ValueError("its payload is in shared memory that it was not offered")
+        else:
+            lease = self._slots.take_over(message.slot, message.size)
         try:
-            self._link.receive_into(lease.flat)
+            if message.slot is None:
+                self._link.receive_into(lease.flat)
             deliver(message, lease)
         except Exception:
             lease.release()
@@ -128,6 +148,7 @@ class Peer:
                 if not self._welcomed and self._shared.welcome is not None:
                     self._welcomed = True
                     self._link.send(self._shared.welcome)
+                    self._offer_memory()
                 if isinstance(item, _WeightsFor):
                     order, started = item.order, time.monotonic()
                     self._send_weights()
@@ -164,7 +185,15 @@ class Peer:
             if order.step <= self._shared.retired:
                 # It is still sent, without its row, because the worker owes an answer to it.
                 return dataclasses.replace(self._orders.popleft(), pieces=(), coefficients=())
+            if self._attached:
+                return dataclasses.replace(self._orders.popleft(), on_board=True)
             return _WeightsFor(order) if order.pieces and order.step != weights_step else self._orders.popleft()
+
+    def _offer_memory(self) -> None:
+        board = self._shared.board
+        if self._near and board is not None and (made := Segment.create(Slots.size_for(self._shared.largest_payload))):
+            self._segment, self._slots = made, Slots(made.memory)
+            self._link.send(Offer(board, made.handle))
 
     def _send_weights(self) -> None:
         weights = self._shared.weights

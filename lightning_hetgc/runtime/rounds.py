@@ -14,11 +14,19 @@ from lightning_hetgc.runtime.planner import Plan
 
 @dataclass(frozen=True)
 class Decoded:
-    """The step's payload is the weighted sum of `terms`. Whoever takes this releases their leases."""
+    """The step's payload is the weighted sum of `terms`, which the main thread adds up outside the lock."""
 
     terms: list[tuple[float, Lease]]
     losses: dict[int, float | None]
     outcomes: dict[int, Outcome]
+
+    def add_up(self, payload: PayloadLayout) -> Lease:
+        """Release all terms but the first, and return that, which then holds the sum."""
+        payload.combine([(weight, lease.flat) for weight, lease in self.terms])
+        (_, total), *others = self.terms
+        for _, lease in others:
+            lease.release()
+        return total
 
 
 @dataclass(eq=False)

@@ -121,7 +121,7 @@ class Star:
                 self._listener.unfit(rank, refusal)
         elif "token" in note:
             self._newest[rank] = note["token"]
-            arguments = (rank, note["token"], note["address"])
+            arguments = (rank, note["token"], note["address"], note["near"])
             self._threads.append(
                 threading.Thread(target=self._serve, args=arguments, name=f"hetgc-{rank}", daemon=True)
             )
@@ -137,18 +137,18 @@ class Star:
             return f"it was started as one of {note['world_size']} ranks, and the master as one of {self._world_size}."
         return None
 
-    def _serve(self, rank: int, token: str, address: str) -> None:
+    def _serve(self, rank: int, token: str, address: str, near: bool) -> None:
         try:
-            peer = self._admit(rank, token, address)
+            peer = self._admit(rank, token, address, near)
             if peer is not None:
                 peer.serve(functools.partial(self._deliver, peer), functools.partial(self._lost, peer))
         finally:
             with contextlib.suppress(Exception):
                 self._call.forget(f"answer/{token}", f"link/{token}/0/0", f"link/{token}/0/1")
 
-    def _admit(self, rank: int, token: str, address: str) -> Peer | None:
+    def _admit(self, rank: int, token: str, address: str, near: bool) -> Peer | None:
         try:
-            peer = Peer(rank, Link(self._call.link_store(token), device_for(address), is_master=True), self._shared)
+            link = Link(self._call.link_store(token), device_for(address), is_master=True)
         except (LinkClosed, RuntimeError) as error:
             if self._newest[rank] == token and not self._closing.is_set():
                 log.warning("hetgc: could not open a link to rank %d, which may try again: %s", rank, error)
@@ -157,7 +157,7 @@ class Star:
             if self._closing.is_set() or self._newest[rank] != token:
                 return None
             self.dismiss(rank, Stop("failed", f"another process has joined as rank {rank}"))
-            self._peers[rank] = peer
+            peer = self._peers[rank] = Peer(rank, link, self._shared, near)
             self._listener.joined(rank)
         return peer
 

@@ -8,6 +8,7 @@ import traceback
 import warnings
 
 from lightning.pytorch import Trainer
+from torch import Tensor
 
 from lightning_hetgc.runtime.compute import Runner, failure
 from lightning_hetgc.runtime.errors import NO_RESTART, MismatchError, leave
@@ -64,7 +65,7 @@ class _Worker:
         if stop.context is not None and self._uplink.welcome is not None:
             runner = self._follow(stop.context)
             if stop.with_weights:
-                self._unpack(runner.layout)
+                self._unpack(runner.layout, self._uplink.weights)
             self._replay("on_train_end")
 
     def _obey(self, order: Order) -> None:
@@ -91,18 +92,19 @@ class _Worker:
         if self._loaded is not None and self._loaded[0] == order.step:
             return
         self._loaded = None
-        tensors = self._unpack(layout)
+        board = self._uplink.board if order.on_board else None
+        tensors = self._unpack(layout, self._uplink.weights if board is None else board.flat)
         frozen = set(order.context.frozen)
         for position, parameter in enumerate(tensors.parameters):
             parameter.requires_grad_(position not in frozen)
-        # Newer weights may have begun to arrive during the copy, but then the order is stale by now.
-        if not self._uplink.mailbox.is_stale(order):
+        # Newer weights may have begun to arrive during the copy, but then the order is stale or the board says so.
+        if not self._uplink.mailbox.is_stale(order) and (board is None or board.still_shows(order.step)):
             self._loaded = order.step, tensors, BufferChanges(layout, tensors)
 
-    def _unpack(self, layout: Layout) -> Tensors:
-        if self._weights is None:
-            assert self._uplink.weights is not None
-            self._weights = FlatWeights(layout, self._uplink.weights)
+    def _unpack(self, layout: Layout, flat: Tensor | None) -> Tensors:
+        assert flat is not None
+        if self._weights is None or self._weights.flat is not flat:
+            self._weights = FlatWeights(layout, flat)
         tensors = layout.tensors(self._module)
         self._weights.unpack(tensors)
         return tensors
@@ -124,7 +126,7 @@ class _Worker:
         assert self._loaders is not None
         if self._runner is None:
             Layout(welcome.parameters, welcome.buffers).check_worker(self._module)
-            self._runner = Runner(self._trainer, welcome, self._uplink.mailbox, self._uplink.send)
+            self._runner = Runner(self._trainer, welcome, self._uplink.mailbox, self._uplink.send, self._uplink.lend)
         if context.datasets != self._checked:
             for theirs, loader in itertools.zip_longest(context.datasets, self._loaders.flat):
                 if (ours := None if loader is None else loader.describe()) != theirs:

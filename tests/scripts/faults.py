@@ -132,6 +132,7 @@ class MidTransfer(Callback):
 
 
 def killed_or_frozen_in_the_middle_of_a_transfer(start_method):
+    os.environ["HETGC_SHARED_MEMORY"] = "0"
     plan = {1: ("send", signal.SIGKILL), 2: ("send", signal.SIGSTOP), 3: ("recv", signal.SIGSTOP)}
 
     class Patient(Large):

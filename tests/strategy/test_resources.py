@@ -41,6 +41,7 @@ def test_each_worker_loads_only_its_partitions_and_their_share_follows_its_speed
 
 
 def test_the_master_keeps_one_payload_for_each_worker_however_they_lag(monkeypatch):
+    monkeypatch.setenv("HETGC_SHARED_MEMORY", "0")
     buffers, lease = set(), payloads.Pool.lease
     monkeypatch.setattr(payloads.Pool, "lease", lambda *args: buffers.add((made := lease(*args)).flat) or made)
     pids = Pids()
