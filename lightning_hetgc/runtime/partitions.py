@@ -9,6 +9,8 @@ from lightning_hetgc.runtime.messages import Piece
 from lightning_hetgc.runtime.sampling import Runs
 
 _MOST_PER_WORKER = 4
+# One worker has nothing to balance. Two can split six partitions 2:1, and lose more to smaller ones than they gain.
+_MOST_FOR_FEW = {1: 1, 2: 3}
 _SMALLEST_DEFAULT = 8  # BatchNorm's statistics get noisy on fewer samples
 
 
@@ -23,8 +25,8 @@ class GlobalBatch:
 
 
 def default_partitions(workers: int, batch_size: int) -> int:
-    """Up to four partitions for each worker, while each keeps eight samples. A single worker has nothing to balance."""
-    most = 1 if workers == 1 else _MOST_PER_WORKER
+    """Up to four partitions for each worker, while each keeps eight samples."""
+    most = _MOST_FOR_FEW.get(workers, _MOST_PER_WORKER)
     return workers * max(1, min(most, batch_size // _SMALLEST_DEFAULT))
 
 

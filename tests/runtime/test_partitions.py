@@ -34,7 +34,7 @@ def test_combined_loaders_give_each_partition_the_same_fraction():
 
 @pytest.mark.parametrize(
     ("workers", "batch_size", "expected"),
-    [(4, 1, 4), (4, 15, 4), (4, 16, 8), (4, 32, 16), (4, 512, 16), (2, 512, 8), (1, 512, 1)],
+    [(4, 1, 4), (4, 15, 4), (4, 16, 8), (4, 32, 16), (4, 512, 16), (2, 512, 6), (1, 512, 1)],
 )
 def test_the_default_keeps_eight_samples_in_a_partition(workers, batch_size, expected):
     assert default_partitions(workers, batch_size) == expected
