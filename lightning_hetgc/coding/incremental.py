@@ -8,6 +8,8 @@ from lightning_hetgc.coding.timing import finish_times
 
 # A worker is suspected of straggling once a partition takes this many times as long as planned.
 SUSPICIOUS = 1.5
+# A row's last partition may be redone sooner, since no forecast of further ones rests on it.
+OVERDUE = 1.25
 
 
 def spread(count: int, free_at: Mapping[int, float], seconds: Mapping[int, float]) -> tuple[dict[int, int], float]:
@@ -31,7 +33,8 @@ def step_time(loads: Sequence[int], throughputs: Sequence[float], stragglers: Co
     if not free_at:
         return math.inf
     for straggler in sorted(stragglers, key=lambda worker: -throughputs[worker]):
-        starts = {worker: max(time, SUSPICIOUS / throughputs[straggler]) for worker, time in free_at.items()}
+        noticed = (OVERDUE if loads[straggler] == 1 else SUSPICIOUS) / throughputs[straggler]
+        starts = {worker: max(time, noticed) for worker, time in free_at.items()}
         for worker, load in spread(loads[straggler], starts, seconds)[0].items():
             free_at[worker] = starts[worker] + load * seconds[worker]
     return max(free_at.values())

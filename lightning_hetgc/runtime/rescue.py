@@ -9,7 +9,7 @@ from collections import defaultdict, deque
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from lightning_hetgc.coding.incremental import SUSPICIOUS, spread
+from lightning_hetgc.coding.incremental import OVERDUE, SUSPICIOUS, spread
 from lightning_hetgc.runtime.messages import Report
 from lightning_hetgc.runtime.rounds import Round, Row
 
@@ -34,8 +34,15 @@ class _Outlook:
     seconds: float  # for one partition
     overhead: float  # for a row's messages, the transfers above all
     free_at: float
-    suspect: bool = False
+    measured: bool  # whether that overhead is its own
+    suspect: bool = False  # it is not asked to help
+    late: bool = False  # its rows may be redone
     finishes: dict[int, float] = field(default_factory=dict)  # by order number
+
+    @property
+    def dependable(self) -> bool:
+        """While a worker owes its first row ever, its link may be the slow part, and more rows would clog it."""
+        return not self.suspect and (self.measured or not self.finishes)
 
 
 class Rescuer:
@@ -53,6 +60,8 @@ class Rescuer:
         if report.samples and report.seconds > 0:
             self._rates[rank].append(report.samples / report.seconds)
             if round_trip is not None:
+                if rank not in self._overheads:
+                    self._usual = None
                 self._overheads[rank].append(max(0.0, round_trip - report.seconds))
 
     def next_rescue(
@@ -66,13 +75,13 @@ class Rescuer:
             return None
         outlooks = self._outlooks(round_, speeds, able, now)
         # Until somebody is about to come free, waiting costs nothing and shows better who is really late.
-        due = due and any(not o.suspect and o.free_at - now <= o.seconds + o.overhead for o in outlooks.values())
-        late = [row for row in needed if row not in lost and due and outlooks[row.rank].suspect]
+        due = due and any(o.dependable and o.free_at - now <= o.seconds + o.overhead for o in outlooks.values())
+        late = [row for row in needed if row not in lost and due and outlooks[row.rank].late]
         for row in [*lost, *sorted(late, key=lambda row: -len(row.partitions))]:
             others = {rank: outlook for rank, outlook in outlooks.items() if rank != row.rank}
-            helpers = {rank: outlook for rank, outlook in others.items() if not outlook.suspect}
+            helpers = {rank: outlook for rank, outlook in others.items() if outlook.dependable}
             if row in lost:
-                helpers = helpers or others
+                helpers = {rank: outlook for rank, outlook in others.items() if not outlook.suspect} or others
             free_at = {rank: outlook.free_at + outlook.overhead / 2 for rank, outlook in helpers.items()}
             loads, finish = spread(len(row.partitions), free_at, {rank: o.seconds for rank, o in helpers.items()})
             if finish < (math.inf if row in lost else outlooks[row.rank].finishes[row.order.number]):
@@ -90,7 +99,10 @@ class Rescuer:
             self._usual = scale, {rank: statistics.median(each) for rank, each in self._overheads.items()}
         scale, overheads = self._usual or (1.0, {})
         unmeasured, samples = max(overheads.values(), default=0.0), round_.partition_size
-        outlooks = {r: _Outlook(samples / speeds[r] / scale, overheads.get(r, unmeasured), now) for r in able}
+        outlooks = {
+            rank: _Outlook(samples / speeds[rank] / scale, overheads.get(rank, unmeasured), now, rank in overheads)
+            for rank in able
+        }
         for row in round_.rows.values():
             if row.outstanding and (outlook := outlooks.get(row.rank)) is not None:
                 if outlook.finishes:
@@ -109,6 +121,8 @@ def _judge(row: Row, outlook: _Outlook, now: float) -> None:
     # The weights come before the first partition and the payload after the last.
     transfers = outlook.overhead if not row.done or left == 1 else 0.0
     overdue = silence - outlook.seconds - transfers
-    outlook.suspect = max(outlook.seconds, silence - SUSPICIOUS * transfers) > SUSPICIOUS * planned + _SLACK_SECONDS
+    taken = max(outlook.seconds, silence - SUSPICIOUS * transfers) - _SLACK_SECONDS
+    outlook.suspect = taken > SUSPICIOUS * planned
+    outlook.late = taken > (OVERDUE if left == 1 else SUSPICIOUS) * planned
     # A partition that is overdue is expected to stay so for as long again. So waiting never costs more than redoing.
     outlook.free_at = now + abs(overdue) + (left - 1) * (outlook.seconds + max(0.0, overdue))

@@ -40,6 +40,7 @@ class Row:
     submission: Submission | None = None
     given_up: bool = False  # its worker failed on it, dropped it, or has lost its link
     rescued: bool = False
+    covered: bool = False  # by its submission, or by those of all its parts
     partitions: list[int] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -51,15 +52,16 @@ class Row:
 
     @property
     def needed(self) -> bool:
-        return self.submission is None and (self.parent is None or self.parent.needed)
+        return not self.covered and (self.parent is None or self.parent.needed)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Sum:
     """A payload that the master holds, and the disjoint rows that it is the sum of."""
 
     rows: list[Row]
     lease: Lease
+    part_of: Row | None = None  # a late row, until all its parts have come
 
 
 class Round:
@@ -96,18 +98,14 @@ class Round:
 
     def accept(self, submission: Submission, lease: Lease, now: float) -> None:
         row = self.rows[submission.report.number]
-        row.submission = submission
+        needed, row.submission = row.needed, submission
         for queued in self.rows.values():
             if queued.rank == row.rank and queued.outstanding:
                 queued.started = queued.progressed = now
-        # Parts of the same row are used together or not at all, so one buffer can hold them however many come.
-        for held in self._sums if self._folds else ():
-            if held.rows[0].parent is row.parent and held.lease.flat.device == lease.flat.device:
-                self._payload.combine([(1.0, held.lease.flat), (1.0, lease.flat)])
-                held.rows.append(row)
-                lease.release()
-                return
-        self._sums.append(_Sum([row], lease))
+        if needed:
+            self._cover(row, [_Sum([row], lease)])
+        else:
+            lease.release()
 
     def give_up(self, rank: int, number: int | None = None) -> None:
         """Stop expecting one of a worker's rows, or all."""
@@ -144,6 +142,28 @@ class Round:
     def release(self) -> None:
         while self._sums:
             self._sums.pop().lease.release()
+
+    def _cover(self, row: Row, sums: list[_Sum]) -> None:
+        """Count `sums` for `row`. That leaves one sum for the step, and one for each row that is partly rescued."""
+        row.covered, parent = True, row.parent
+        for useless in [held for held in self._sums if held.part_of is not None and not held.part_of.needed]:
+            self._sums.remove(useless)
+            useless.lease.release()
+        for each in sums:
+            self._fold(_Sum(each.rows, each.lease, parent))
+        if parent is not None and all(part.covered for part in self.rows.values() if part.parent is parent):
+            whole = [held for held in self._sums if held.part_of is parent]
+            self._sums = [held for held in self._sums if held.part_of is not parent]
+            self._cover(parent, whole)
+
+    def _fold(self, new: _Sum) -> None:
+        for held in self._sums if self._folds else ():
+            if held.part_of is new.part_of and held.lease.flat.device == new.lease.flat.device:
+                self._payload.combine([(1.0, held.lease.flat), (1.0, new.lease.flat)])
+                held.rows.extend(new.rows)
+                new.lease.release()
+                return
+        self._sums.append(new)
 
     def _weights(self, sums: list[list[Row]]) -> list[float] | None:
         pieces, plan = self.batch.pieces, self.plan

@@ -94,3 +94,36 @@ def test_rows_are_added_up_as_they_come_so_that_rescues_take_no_more_memory():
     rig = warmed_up()
     run_step(rig, lambda rank, done: math.inf if rank in (2, 3) else 1)
     assert len(rig.coordinator.decoded.terms) + len(rig.pool._free) <= len(RANKS)
+
+
+def test_a_single_partition_is_redone_before_its_worker_is_suspect():
+    seconds, extra = run_step(warmed_up(), lambda rank, done: math.inf if rank == 1 else 1)
+    assert (extra, seconds) == (1, pytest.approx(1.25 + 1 / 6, abs=0.05))
+
+
+def test_a_worker_that_has_never_returned_a_row_is_not_asked_for_more():
+    rig = Rig("incremental", 0, RANKS, SPEEDS, timeout=1000)
+    rig.submit(3)
+    rig.wait(2)
+    assert set([rank for rank, order in rig.posted if order.pieces][len(RANKS) :]) == {3}
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_rescues_of_rescues_decode_exactly_and_every_payload_is_given_back(seed, monkeypatch):
+    rig, dice, leased = warmed_up(), random.Random(seed), set()
+    monkeypatch.setattr(rig.pool, "lease", lambda size, lease=rig.pool.lease: leased.add((x := lease(size)).flat) or x)
+    for _ in range(10):
+        run_step(rig, lambda rank, done: dice.choice((1, 1, 1, 2, 5)))  # it checks the sum
+        ((_, total),) = rig.coordinator.decoded.terms
+        assert sorted(map(id, [*rig.pool._free, total.flat])) == sorted(map(id, {*leased, *rig.pool._free}))
+        assert set(rig.coordinator.decoded.losses) == set(range(K))
+
+
+def test_a_worker_that_is_too_slow_for_a_share_still_covers_for_all_the_others():
+    rig = Rig("incremental", 0, (1, 2), (1, 100), timeout=1000)
+    rig.submit(2)
+    assert rig.decoded
+    rig.begin()
+    rig.wait(100)
+    rig.submit(1)
+    assert rig.decoded
