@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from lightning_hetgc.coding import SCHEMES, Code, build_code, incremental
 from lightning_hetgc.coding.arguments import resolve_stragglers
+from lightning_hetgc.runtime.pacing import SHORTEST_TURN
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,9 @@ def _forecast(scheme: str, setting: Setting) -> Forecast:
     except ValueError as error:
         return Forecast(scheme, math.inf, math.inf, refusal=str(error))
     linked = sum(load > 0 for load in code.loads[not setting.dedicated_master :])
-    # The weights go out over the master's link before the work, and the payloads come in over it afterwards.
-    traffic = 2 * linked * setting.transfer_seconds
+    # When the weights go out in turns, all payloads but the last come in while others' weights or work are under way.
+    transfers = linked + 1 if linked and setting.transfer_seconds >= SHORTEST_TURN else 2 * linked
+    traffic = transfers * setting.transfer_seconds
     healthy = code.step_time(rates) + traffic
     if not stragglers:
         stalled = healthy

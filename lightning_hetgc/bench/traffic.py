@@ -47,6 +47,8 @@ def links(quick: bool) -> Iterator[Task]:
     if not namespaces.available():
         raise ValueError("it needs root and iproute2, to make network namespaces")
 
+    warm_up = 2 if quick else 3  # steps, in which the master learns how long transfers take
+
     def one(workers: int, scheme: str) -> Iterator[Point]:
         # Every other worker is four times as fast, so that there is something to gain: 2.5 times DDP's speed.
         emulation = Emulation((4.0, 1.0) * (workers // 2), _BATCH_SIZE, healthy_limit=0.2 if quick else 1.6)
@@ -67,11 +69,11 @@ def links(quick: bool) -> Iterator[Task]:
                 return (counters.bytes_sent + counters.bytes_recv) / 1e6, _megabytes("VmHWM") - at_start[0]
 
             options = {"throughputs": emulation.speeds, "partitions": 5 * workers // 2}
-            model, steps = functools.partial(_Payload, quick), [Setback()] * (3 if quick else 5)
+            model, steps = functools.partial(_Payload, quick), [Setback()] * (warm_up + (1 if quick else 3))
             timings = measure(Run(scheme, workers, model, steps, emulation, options, prepare, probe, hosts=True))
         moved = [after[0] - before[0] for before, after in pairwise(timings.probed)]
-        yield Point("links", "step time (s)", scheme, str(workers), timings.seconds[1:])
-        yield Point("links", "through rank 0 (MB a step)", scheme, str(workers), moved[1:])
+        yield Point("links", "step time (s)", scheme, str(workers), timings.seconds[warm_up - 1 :])
+        yield Point("links", "through rank 0 (MB a step)", scheme, str(workers), moved[warm_up - 1 :])
         yield Point("links", "rank 0's peak memory (MB)", scheme, str(workers), [timings.probed[-1][1]])
 
     for workers in (2,) if quick else (2, 4, 8):

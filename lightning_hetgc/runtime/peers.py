@@ -5,7 +5,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -26,6 +26,7 @@ from lightning_hetgc.runtime.messages import (
     Weights,
     Welcome,
 )
+from lightning_hetgc.runtime.pacing import Pacer, Turn
 from lightning_hetgc.runtime.payloads import Lease, Pool
 from lightning_hetgc.runtime.sharing import Segment, Slots
 from lightning_hetgc.runtime.state import Changes
@@ -48,11 +49,13 @@ class Shared:
     board: Handle | None = None  # if the weights are in shared memory
     largest_payload: int = 0
     retired: int = 0
+    pacer: Pacer = field(default_factory=lambda: Pacer(time.monotonic))
 
 
 @dataclass(frozen=True)
 class _WeightsFor:
     order: Order
+    turn: Turn | None
 
 
 class Peer:
@@ -70,23 +73,31 @@ class Peer:
         self._near, self._attached = near, False
         self._segment: Segment | None = None
         self._slots: Slots | None = None
+        self._weights_step: int | None = None  # of the newest weights that were sent
+        self._turn: Turn | None = None  # for the weights of the first order that waits
         self._serial = 0  # of the newest change of state that the worker has
 
     def post(self, order: Order) -> None:
         with self._changed:
-            if self._orders and self._orders[0].step != order.step:
+            # A link that lags gets no turn, since the others might wait for it in vain.
+            if not self._orders and self._needs_weights(order):
+                self._turn = self._shared.pacer.book(order.step)
+            elif self._orders and self._orders[0].step != order.step:
                 self._orders.clear()
+                self._pass_turn()
             self._orders.append(order)
             self._changed.notify()
 
     def stop(self, stop: Stop) -> None:
         with self._changed:
             self._stop = self._stop or stop
+            self._pass_turn()
             self._changed.notify()
 
     def close(self) -> None:
         with self._changed:
             self._closed = True
+            self._pass_turn()
             self._changed.notify()
         self._link.close()
 
@@ -142,21 +153,14 @@ class Peer:
         return True
 
     def _send_all(self, deliver: Callable[[Answer, Lease | None], None], lost: Callable[[str], None]) -> None:
-        weights_step = None
         try:
-            while (item := self._next(weights_step)) is not None:
+            while (item := self._next()) is not None:
                 if not self._welcomed and self._shared.welcome is not None:
                     self._welcomed = True
                     self._link.send(self._shared.welcome)
                     self._offer_memory()
                 if isinstance(item, _WeightsFor):
-                    order, started = item.order, time.monotonic()
-                    self._send_weights()
-                    weights_step = order.step
-                    if order.step <= self._shared.retired:
-                        # Its link is slower than a step. The worker never sees the row, so this is said for it.
-                        took = time.monotonic() - started
-                        deliver(Report(order.step, order.number, {}, 0, 0.0, order.pieces[0].size, took), None)
+                    self._send_in_turn(item, deliver)
                 elif isinstance(item, Heartbeat):
                     self._link.send(item)
                 else:
@@ -171,7 +175,7 @@ class Peer:
             self._link.close()
             raise
 
-    def _next(self, weights_step: int | None) -> Order | Stop | Heartbeat | _WeightsFor | None:
+    def _next(self) -> Order | Stop | Heartbeat | _WeightsFor | None:
         """What to send now: a message, the weights of a step, or nothing more."""
         with self._changed:
             self._changed.wait_for(lambda: self._orders or self._stop or self._closed, self._shared.heartbeat_seconds)
@@ -184,10 +188,38 @@ class Peer:
             order = self._orders[0]
             if order.step <= self._shared.retired:
                 # It is still sent, without its row, because the worker owes an answer to it.
-                return dataclasses.replace(self._orders.popleft(), pieces=(), coefficients=())
-            if self._attached:
-                return dataclasses.replace(self._orders.popleft(), on_board=True)
-            return _WeightsFor(order) if order.pieces and order.step != weights_step else self._orders.popleft()
+                order = dataclasses.replace(order, pieces=(), coefficients=())
+            elif self._needs_weights(order):
+                return _WeightsFor(order, self._turn)
+            self._orders.popleft()
+            self._pass_turn()
+            return dataclasses.replace(order, on_board=self._attached)
+
+    def _needs_weights(self, order: Order) -> bool:
+        return bool(order.pieces) and not self._attached and order.step != self._weights_step
+
+    def _pass_turn(self) -> None:
+        if self._turn is not None:
+            self._turn.end()
+            self._turn = None
+
+    def _send_in_turn(self, weights: _WeightsFor, deliver: Callable[[Answer, Lease | None], None]) -> None:
+        """Return early, to be called again, if the turn is long in coming."""
+        order, turn = weights.order, weights.turn
+        if turn is not None and not turn.wait(self._shared.heartbeat_seconds):
+            self._link.send(Heartbeat())
+            return
+        if turn is not self._turn or order.step <= self._shared.retired:
+            return
+        started = time.monotonic()
+        self._send_weights()
+        self._weights_step = order.step
+        if turn is not None:
+            turn.sent = started, time.monotonic()
+        if order.step <= self._shared.retired:
+            # Its link is slower than a step. The worker never sees the row, so this is said for it.
+            took = time.monotonic() - started
+            deliver(Report(order.step, order.number, {}, 0, 0.0, order.pieces[0].size, took), None)
 
     def _offer_memory(self) -> None:
         board = self._shared.board
