@@ -244,7 +244,7 @@ class Coordinator:
     @property
     def rescues(self) -> bool:
         """Whether time alone can call for more rows, so that `tick` should be called often."""
-        return self.planner is not None and self.planner.scheme == "incremental"
+        return self.planner is not None and self.planner.rescues
 
     def _rescue(self) -> None:
         round_, planner = self._round, self.planner

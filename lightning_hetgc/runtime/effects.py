@@ -59,8 +59,7 @@ class Effects:
     def __init__(self, trainer: Trainer) -> None:
         self._trainer = trainer
         self._module: LightningModule = trainer.lightning_module
-        self._metrics = Metrics(self._module)
-        self._epoch: int | None = None
+        self._epoch, self._metrics = trainer.current_epoch, Metrics(self._module)
         # Lists that `training_step` empties itself are its scratch space. They stay with each rank.
         self._scratch = cleared_by(type(self._module), ["training_step", "forward"])
 

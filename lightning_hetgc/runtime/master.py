@@ -34,8 +34,6 @@ from lightning_hetgc.runtime.signals import HeldSignals
 from lightning_hetgc.runtime.state import DATA_ROOTS, Recorder
 from lightning_hetgc.runtime.weights import Layout, Tensors
 
-_MOST_ACCURATE_STRAGGLERS = 4
-
 
 class MasterCallback:
     """A callback with this base can steer the master."""
@@ -119,6 +117,8 @@ class Master:
         epoch = self._trainer.current_epoch
         if self._hooks.read_batch:
             self._recorder.record()
+            if "data" in self._recorder.touched:
+                self._hooks.close()
         whole = self._hooks.batch(self._loaders, epoch, self._batch, self._feed.upcoming)
         if self._hooks.read_batch:
             self._recorder.overlook(DATA_ROOTS)
@@ -212,10 +212,11 @@ class Master:
         )
         self._runner = Runner(self._trainer, welcome, self.cluster.mailbox, self.cluster.answer)
         self.cluster.open(welcome, layout)
-        self.cluster.coordinator.planner = Planner(settings.scheme, stragglers, partitions, settings.speeds(world_size))
+        planner = Planner(settings.scheme, stragglers, partitions, settings.speeds(world_size))
+        self.cluster.coordinator.planner = planner
         context = dataclasses.replace(self._describe(layout.tensors(self._module).parameters), launching=True)
         self.cluster.muster(Task(context), self._check_sigterm)
-        if stragglers > _MOST_ACCURATE_STRAGGLERS and settings.scheme in ("heter_aware", "cyclic"):
+        if planner.loses_accuracy:
             rank_zero_warn(
                 f"With stragglers={stragglers}, decoding amplifies float32 rounding beyond 1e-5 of the gradient, and"
                 " about tenfold for every three stragglers more. `scheme='group'` prefers codes that do not."
@@ -226,7 +227,7 @@ class Master:
             *(
                 settings.scheme,
                 self._workers,
-                "any" if settings.scheme == "incremental" else stragglers,
+                "any" if planner.rescues else stragglers,
                 whole,
                 partitions,
                 whole / partitions,

@@ -10,6 +10,8 @@ from lightning_hetgc.runtime.speeds import Estimate
 
 _SMALLEST_GAIN = 0.06
 _CACHED_PLANS = 16
+_ALWAYS_CODED = ("heter_aware", "cyclic")
+_MOST_ACCURATE_STRAGGLERS = 4
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,15 @@ class Planner:
         self.scheme, self.stragglers, self.partitions = scheme, stragglers, partitions
         self.speeds = dict(speeds)
         self._plans: dict[tuple[int, ...], Plan] = {}
+
+    @property
+    def rescues(self) -> bool:
+        """Whether the first rows have no copies, and a late one is ordered again within the step."""
+        return self.scheme == "incremental"
+
+    @property
+    def loses_accuracy(self) -> bool:
+        return self.scheme in _ALWAYS_CODED and self.stragglers > _MOST_ACCURATE_STRAGGLERS
 
     def plan(self, ranks: Sequence[int]) -> Plan:
         key = tuple(ranks)

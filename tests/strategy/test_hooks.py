@@ -172,6 +172,20 @@ def test_what_hooks_change_in_the_dataset_follows(num_workers):
     assert_same(model, trained(stock(max_epochs=3), Teaching(), DataLoader(Curriculum(), 32)))
 
 
+def test_a_hook_that_reads_the_batch_sees_none_that_was_prefetched_before_the_dataset_changed():
+    class Watching(Net):
+        def on_train_start(self):
+            self.sums = []
+
+        def on_train_batch_end(self, outputs, batch, batch_idx):
+            self.sums.append(float(batch[0].sum()))
+            if batch_idx == 1:
+                self.trainer.train_dataloader.dataset.scale *= 0.5
+
+    model = trained(hetgc(devices=2, max_epochs=1), Watching(), DataLoader(Curriculum(), 10, num_workers=1))
+    assert model.sums == pytest.approx(trained(stock(max_epochs=1), Watching(), DataLoader(Curriculum(), 20)).sums)
+
+
 class Collecting(Net):
     def __init__(self):
         super().__init__()
