@@ -1,5 +1,7 @@
+import functools
 import json
 import math
+import os
 import shutil
 from pathlib import Path
 
@@ -7,10 +9,11 @@ import pytest
 import torch
 from torch import nn
 
-from lightning_hetgc.bench import emulated, ssp, suite
+from lightning_hetgc.bench import emulated, real, ssp, suite
 from lightning_hetgc.bench.ranks import RunFailed
 from lightning_hetgc.bench.results import Point, Results
 from lightning_hetgc.bench.runs import DDP, Emulation, Setback
+from lightning_hetgc.bench.turns import Entrant, Schedule, take_turns
 from lightning_hetgc.cli import main
 from tests.support import Journal
 
@@ -80,3 +83,24 @@ def test_other_files_are_refused_by_name(text, message):
     Path("results.json").write_text(text)
     with pytest.raises(SystemExit, match=message):
         main(["bench", "report", "."])
+
+
+def test_entrants_take_turns_and_only_their_settled_steps_are_timed():
+    schedule = Schedule(settling=3, turns=2, timed=1)
+
+    def work(name, rank, seat):
+        for _ in range(schedule.steps):
+            seat.on_train_batch_start()
+            Journal().add(name=name)
+            seat.on_train_batch_end()
+
+    entrants = [Entrant(ranks, ranks, functools.partial(work, name)) for name, ranks in (("a", 2), ("b", 1))]
+    assert [[len(rank) for rank in entrant] for entrant in take_turns(entrants, schedule)] == [[2, 2], [2]]
+    assert "".join(entry["name"] for entry in Journal().read()) == "aaaaaabbb" + "aaaabb" * 2
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
+def test_real_compute_times_ddp_and_the_strategy_beside_the_limit(monkeypatch):
+    monkeypatch.setattr(real, "AlexNet", functools.partial(real.AlexNet, width=2))
+    points = list(dict(real.cores(quick=True))["one core shared"]())
+    assert [(point.series, len(point.samples)) for point in points] == [("ddp", 2), ("incremental", 2), ("limit", 2)]

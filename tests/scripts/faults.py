@@ -293,6 +293,15 @@ def fails_after_fit(start_method):
     trainer.test(Net(), loader(8))
 
 
+def differs(start_method):
+    difference = os.environ["DIFFERENCE"] if os.environ.get("LOCAL_RANK") == "1" else None
+    if difference == "protocol":
+        uplink.PROTOCOL = 99
+    hetgc(devices=2, strategy={"start_method": start_method}).fit(
+        Net(), loader(8, 90 if difference == "length" else 100)
+    )
+
+
 SCENARIOS = [
     up_to_s_frozen_or_killed_and_the_survivors_tolerate_s_again,
     killed_or_frozen_in_the_middle_of_a_transfer,

@@ -92,6 +92,17 @@ def test_a_worker_that_differs_at_launch_is_named_with_the_difference(change, me
     assert trainer.global_step == 0
 
 
+@pytest.mark.parametrize(
+    ("difference", "message"),
+    [("length", "its train dataset has 90 samples"), ("protocol", "it speaks protocol version 99")],
+)
+def test_a_worker_that_differs_at_launch_is_named_under_popen(difference, message):
+    with Script("faults.py", "differs", "popen", env={"DIFFERENCE": difference}) as script:
+        assert script.wait() == 1
+        assert f"Rank 1 cannot take part: {message}" in script.output
+        assert not script.survivors()
+
+
 def test_a_worker_that_keeps_dying_at_launch_is_left_out(said):
     trainer = hetgc(callbacks=[Differs(lambda _: os._exit(3))], strategy={"max_restarts": 1})
     assert_same(trained(trainer, Net(), loader(8)), trained(stock(), Net(), loader(32)))

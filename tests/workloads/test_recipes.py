@@ -1,5 +1,7 @@
 import csv
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 from unittest import mock
 
@@ -59,6 +61,13 @@ def test_digits_recipe_reaches_95_percent_with_the_weights_of_one_device():
     assert isinstance(coded.trainer.strategy, HetGCStrategy)
     assert coded.trainer.callback_metrics["val_top1"] >= 0.95
     assert_same(coded.model, single.model)
+
+
+def test_the_command_starts_its_other_ranks_by_running_itself_again():
+    options = f"fit -c digits {QUIET} --trainer.devices=2 --trainer.max_epochs=1"
+    subprocess.run([Path(sys.executable).with_name("hetgc"), *options.split()], check=True)
+    run(f"{options} --trainer.strategy.start_method=fork")
+    assert_same(*(torch.load(output(version), weights_only=False)["state_dict"] for version in (0, 1)))
 
 
 def test_cifar_recipe_gives_the_same_weights_with_a_straggler_and_tests_from_its_saved_config(monkeypatch):
