@@ -21,6 +21,7 @@ CLUSTER_A = Emulation(CLUSTERS["A"], batch_size=24, healthy_limit=0.5)
 # Nine ranks on two cores spend some tens of milliseconds a step on messages, which shorter steps bring out.
 _BRISK_A = Emulation(CLUSTERS["A"], batch_size=24, healthy_limit=0.25)
 A_PARTITIONS = 48
+UNTUNED = "incremental, default partitions"
 _WAITING = (DDP, "naive")
 
 
@@ -43,8 +44,8 @@ def delays(quick: bool) -> Iterator[Task]:
         # The fastest are killed. The survivors get a new allocation, so there it is not held fixed.
         killed = [Setback(tuple(range(7, 7 - stragglers, -1)), kills=True)] * (2 if quick else 4)
         yield f"s={stragglers} limit", functools.partial(_limits, stragglers, {**sweep, "killed": killed})
-        for scheme in SERIES:
-            yield f"s={stragglers} {scheme}", functools.partial(_sweep, scheme, stragglers, sweep, killed)
+        for series in SERIES if quick else (*SERIES, UNTUNED):
+            yield f"s={stragglers} {series}", functools.partial(_sweep, series, stragglers, sweep, killed)
 
 
 def _limits(stragglers: int, sweep: dict[float | str, list[Setback]]) -> Iterator[Point]:
@@ -58,18 +59,19 @@ _USAGE: dict[float | str, str] = {0.0: "A", 1.5: "A, one delayed"}
 
 
 def _sweep(
-    scheme: str, stragglers: int, sweep: dict[float | str, list[Setback]], killed: list[Setback]
+    series: str, stragglers: int, sweep: dict[float | str, list[Setback]], killed: list[Setback]
 ) -> Iterator[Point]:
     panel = f"s = {stragglers}"
+    scheme, partitions = ("incremental", None) if series == UNTUNED else (series, A_PARTITIONS)
     if scheme in _WAITING:
         sweep = {x: setbacks for x, setbacks in sweep.items() if x != "stalled"}
-        yield Point("delay", panel, scheme, "stalled", [])
-    options = {"stragglers": stragglers, "partitions": A_PARTITIONS}
+        yield Point("delay", panel, series, "stalled", [])
+    options = {"stragglers": stragglers, "partitions": partitions}
     timings = timed(scheme, CLUSTER_A, list(itertools.chain(*sweep.values())), **options)
     for position, (x, setbacks) in enumerate(sweep.items()):
         steps = slice(position * len(setbacks), (position + 1) * len(setbacks))
-        yield Point("delay", panel, scheme, x, timings.seconds[steps])
-        if stragglers == 1 and x in _USAGE:
+        yield Point("delay", panel, series, x, timings.seconds[steps])
+        if stragglers == 1 and x in _USAGE and series != UNTUNED:
             yield Point("usage", "", scheme, _USAGE[x], timings.usage[steps])
     try:
         after = timed(scheme, CLUSTER_A, [killed[0], *[Setback()] * (len(killed) - 1)], **options).seconds[1:]
@@ -77,7 +79,7 @@ def _sweep(
         if scheme != DDP:
             raise
         after = []
-    yield Point("delay", panel, scheme, "killed", after)
+    yield Point("delay", panel, series, "killed", after)
 
 
 def victims(quick: bool) -> Iterator[Task]:

@@ -5,7 +5,7 @@ import functools
 import multiprocessing
 import os
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from lightning.pytorch import LightningModule
@@ -54,9 +54,13 @@ def cores(quick: bool) -> Iterator[Task]:
     def pin(rank: int) -> None:
         os.sched_setaffinity(0, {available[rank]})
 
-    def trained(scheme: str, partitions: int | None = None) -> Entrant:
+    def apart(rank: int) -> None:
+        pin(rank)
+        os.environ["HETGC_SHARED_MEMORY"] = "0"
+
+    def trained(scheme: str, partitions: int | None = None, prepare: Callable[[int], None] = pin) -> Entrant:
         model, setbacks = functools.partial(_Task, batch_size), [Setback()] * schedule.steps
-        run = Run(scheme, 2, model, setbacks, strategy={"partitions": partitions}, prepare=pin)
+        run = Run(scheme, 2, model, setbacks, strategy={"partitions": partitions}, prepare=prepare)
         return Entrant(2, 2 if scheme == DDP else 1, functools.partial(train, run))
 
     def bare(rank: int, seat: Seat) -> None:
@@ -71,7 +75,9 @@ def cores(quick: bool) -> Iterator[Task]:
 
     def compare(x: str) -> Iterator[Point]:
         entrants = {DDP: trained(DDP), "incremental": trained("incremental")}
-        entrants |= {f"incremental, {k} partitions": trained("incremental", k) for k in (() if quick else (2, 8))}
+        if not quick:
+            entrants["incremental, over sockets"] = trained("incremental", prepare=apart)
+            entrants |= {f"incremental, {k} partitions": trained("incremental", k) for k in (2, 8)}
         with _busy(available[1]) if x != "even" else contextlib.nullcontext():
             *timings, passes = take_turns([*entrants.values(), Entrant(2, 2, bare)], schedule)
         yield from (Point("cores", "", name, x, ranks[0]) for name, ranks in zip(entrants, timings, strict=True))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from lightning_hetgc.bench.clusters import CLUSTERS
-from lightning_hetgc.bench.emulated import A_PARTITIONS, CLUSTER_A, SERIES
+from lightning_hetgc.bench.emulated import A_PARTITIONS, CLUSTER_A, SERIES, UNTUNED
 from lightning_hetgc.bench.results import Results
 from lightning_hetgc.bench.runs import DDP, LIMIT
 from lightning_hetgc.forecast import Setting, forecasts
@@ -55,12 +55,12 @@ def _targets(results: Results) -> Iterator[Target]:
                 max(sweep, default=math.nan) / min(sweep, default=1),
                 1.1,
             )
-        yield Target("Cluster-A, healthy: DDP / `incremental`", on_a(DDP, 0) / on_a("incremental", 0), 2.5, True)
-        for stragglers, word in ((1, "one"), (2, "two")):
-            ours = on_a("incremental", "stalled", stragglers)
-            case = f"Cluster-A, {word} stalled"
-            yield Target(f"{case}: `incremental` / limit", ours / on_a(LIMIT, "stalled", stragglers), 1.2)
-            yield Target(f"{case}: `cyclic` / `incremental`", on_a("cyclic", "stalled", stragglers) / ours, 4, True)
+        for series, cluster in (("incremental", "Cluster-A"), (UNTUNED, "Cluster-A, default partitions")):
+            yield Target(f"{cluster}, healthy: DDP / `incremental`", on_a(DDP, 0) / on_a(series, 0), 2.5, True)
+            for stragglers, word in ((1, "one"), (2, "two")):
+                ours, limit, cyclic = (on_a(each, "stalled", stragglers) for each in (series, LIMIT, "cyclic"))
+                yield Target(f"{cluster}, {word} stalled: `incremental` / limit", ours / limit, 1.2)
+                yield Target(f"{cluster}, {word} stalled: `cyclic` / `incremental`", cyclic / ours, 4, True)
         yield Target("Cluster-A: `hetgc plan` against the measured, at worst", 1 + _planner_error(results), 1.15)
     for name in (name for name in CLUSTERS if results.select(figure="clusters", x=name)):
         for scheme in ("heter_aware", "group"):
