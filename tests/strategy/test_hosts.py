@@ -1,12 +1,30 @@
 import contextlib
+import re
+import signal
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 
 from lightning_hetgc.bench import namespaces
 from lightning_hetgc.runtime import launcher
-from tests.support import Journal, Net, Script, assert_same, free_port, hetgc, loader, stock, trained, wait_until
+from tests.support import (
+    ROOT,
+    Journal,
+    Net,
+    Pids,
+    Script,
+    assert_same,
+    free_port,
+    hetgc,
+    loader,
+    stock,
+    trained,
+    wait_until,
+)
+
+TORCHRUN = (sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1")
 
 
 def check_run(world_size, ranks_to_the_end):
@@ -31,9 +49,23 @@ def test_hosts_may_have_different_numbers_of_devices():
 
 
 def test_torchrun():
-    torchrun = (sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1")
-    with Script("cluster.py", 2, 1, "popen", launcher=(*torchrun, f"--master-port={free_port()}")) as script:
+    with Script("cluster.py", 2, 1, "popen", launcher=(*TORCHRUN, f"--master-port={free_port()}")) as script:
         script.succeeds()
+    check_run(2, [0, 1])
+
+
+def test_under_torchrun_the_documented_wrapper_restarts_a_killed_worker():
+    manual, journal = (ROOT / "docs" / "hosts.md").read_text(), Journal()
+    Path("keep-alive.sh").write_text(re.search(r"(?s)```sh\n(#!/bin/sh.*?)```", manual)[1])
+    launch = (*TORCHRUN, f"--master-port={free_port()}", "--no-python", "sh", "keep-alive.sh", sys.executable)
+    with Script("cluster.py", 2, 1, "popen", "hold", launcher=launch) as script:
+        wait_until(lambda: journal.read(event="holding", step=4))
+        Pids().send(1, signal.SIGKILL)
+        journal.add(event="go", step=4)
+        journal.add(event="go", step=8, rank=1, until=["joining", "live"])
+        journal.add(event="go", step=12)
+        script.succeeds()
+    assert len(set(Pids().of(1))) == 2
     check_run(2, [0, 1])
 
 
