@@ -38,7 +38,7 @@ class HetGCStrategy(ParallelStrategy):
         stragglers: How many workers a step can do without. None means 1, or 0 for ``naive`` or a single worker.
             ``incremental`` does without any number, whatever this is.
         partitions: How many parts a global batch is cut into. BatchNorm sees one part at a time. None gives each
-            worker up to four parts of at least eight samples.
+            worker up to four parts of at least eight samples, or up to three if there are two workers.
         throughputs: One relative speed for each worker. None measures them, by adding a ``ThroughputRebalancer``.
         dedicated_master: Whether rank 0 only coordinates, which leaves ranks 1 and up as the workers.
         timeout: Seconds without progress before a silent worker is given up on. It must be longer than one

@@ -16,6 +16,7 @@ from lightning_hetgc.runtime.errors import WorkerError, log, name_ranks
 from lightning_hetgc.runtime.mailbox import Mailbox
 from lightning_hetgc.runtime.meeting import Call
 from lightning_hetgc.runtime.messages import Answer, Order, Stop, Welcome
+from lightning_hetgc.runtime.pacing import Pacer
 from lightning_hetgc.runtime.payloads import Lease, PayloadLayout, Pool
 from lightning_hetgc.runtime.peers import Shared
 from lightning_hetgc.runtime.roster import Roster
@@ -40,6 +41,7 @@ class Launch:
     patience: float = 0.0  # seconds for the next rank to show up
     workers_live_on: bool = False  # they run the rest of the script, so they need the final weights
     absent: set[int] = field(default_factory=set)  # lost in an earlier fit, and not waited for
+    has_neighbours: bool = False  # other ranks on this host
     ended: Callable[[], dict[int, int]] = dict  # exit statuses of the ranks that will not be restarted
     stopping: Callable[[], None] = lambda: None
     confirmed: set[int] = field(default_factory=set)  # the ranks that saw the end
@@ -52,7 +54,8 @@ class Cluster:
         self.lock = threading.Lock()
         # The master's own orders. When it is the last worker, nobody else can end a rehearsed stall.
         self.mailbox = Mailbox(longest_pause=2 * settings.timeout)
-        self.shared = Shared(changes, Pool(device, on_host=True), min(settings.timeout / 4, 2.0))
+        pacer = Pacer(time.monotonic, longest_wait=settings.timeout / 4)
+        self.shared = Shared(changes, Pool(device, on_host=True), pacer, min(settings.timeout / 4, 2.0))
         roster = Roster(settings.worker_ranks(launch.world_size))
         self.coordinator = Coordinator(roster, CopyCheck(tolerance), self, settings.timeout, time.monotonic)
         self._launch, self._device = launch, device
@@ -87,7 +90,9 @@ class Cluster:
         """Make room for the weights, and let the links welcome their workers."""
         shared = self.shared
         if self._star is not None:
-            if (segment := Segment.create(Board.size_for(layout.size))) is not None:
+            # Shared memory is not pinned, which a GPU should not pay for if nobody can use it.
+            worthwhile = self._device.type == "cpu" or self._launch.has_neighbours
+            if worthwhile and (segment := Segment.create(Board.size_for(layout.size))) is not None:
                 self._segment, self._board, shared.board = segment, Board(segment.memory), segment.handle
             shared.weights = host_buffer(layout.size, self._device) if self._board is None else self._board.flat
             shared.largest_payload = PayloadLayout(layout, ()).size

@@ -104,6 +104,12 @@ class Attached:
 
 @record
 @dataclass(frozen=True)
+class Waiting:
+    """Newer weights wait for their turn. That makes every earlier order stale, and its payload not worth sending."""
+
+
+@record
+@dataclass(frozen=True)
 class Weights:
     """Announces `size` bytes of weights, which make every earlier order stale."""
 

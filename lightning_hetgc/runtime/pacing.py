@@ -10,7 +10,8 @@ from collections.abc import Callable
 _PATIENCE = 1.25  # times a copy's share of the time that all took together
 SHORTEST_TURN = 0.01  # seconds; below this, round trips weigh more than the link
 _MOST_MISSES = 3  # steps in a row; late payloads can disturb one or two
-_STEPS_BETWEEN_TRIALS = 200
+_FIRST_REST = 8  # steps; a run's first ones are the most likely to be disturbed
+_STEPS_BETWEEN_LOOKS = 500
 
 
 class Turn:
@@ -37,31 +38,38 @@ class Turn:
 class Pacer:
     """Its caller holds one lock around `book`."""
 
-    def __init__(self, clock: Callable[[], float]) -> None:
-        self._clock = clock
+    def __init__(self, clock: Callable[[], float], longest_wait: float) -> None:
+        self._clock, self._longest_wait = clock, longest_wait
         self._patience: float | None = None  # for one turn; None while all are sent at once
-        self._step, self._begun, self._next_trial = 0, 0.0, 0
-        self._misses = 0
-        self._turns: list[Turn] = []
+        self._step, self._begun, self._turns = 0, 0.0, list[Turn]()
+        self._next_look = 0  # the step from which the other way is tried again
+        self._misses, self._rest = 0, _FIRST_REST
 
     def book(self, step: int) -> Turn:
         if step != self._step:
             self._learn([turn.sent for turn in self._turns if turn.sent is not None])
             self._step, self._begun, self._turns = step, self._clock(), []
-        deadline = self._begun + len(self._turns) * (self._patience or 0.0)
+        deadline = self._begun + min(len(self._turns) * (self._patience or 0.0), self._longest_wait)
         self._turns.append(Turn(self._turns[-1] if self._turns else None, deadline, self._clock))
         return self._turns[-1]
 
     def _learn(self, sent: list[tuple[float, float]]) -> None:
         if len(sent) < 2:
             return
-        if self._patience is not None:
-            # If no copy can fill the master's link by itself, something else limits them, and they had better overlap.
-            filled = SHORTEST_TURN / 2 < min(end - start for start, end in sent) < self._patience
-            self._misses = 0 if filled else self._misses + 1
-            if self._misses == _MOST_MISSES:
-                self._patience, self._misses, self._next_trial = None, 0, self._step + _STEPS_BETWEEN_TRIALS
-        elif self._step >= self._next_trial:
+        if self._patience is None:
             ends = sorted(end - self._begun for _, end in sent)
             share = min(end / count for count, end in enumerate(ends, 1))  # a worker that lags does not count
-            self._patience = _PATIENCE * share if share >= SHORTEST_TURN else None
+            if share >= SHORTEST_TURN and self._step >= self._next_look:
+                self._switch(_PATIENCE * share, _STEPS_BETWEEN_LOOKS)
+            return
+        fastest = min(end - start for start, end in sent)
+        self._misses = self._misses + 1 if fastest > self._patience else 0
+        if self._misses == _MOST_MISSES:
+            # No copy can fill the master's link by itself, so something else limits them and they had better overlap.
+            self._switch(None, self._rest)
+            self._rest = min(4 * self._rest, _STEPS_BETWEEN_LOOKS)
+        elif fastest < self._patience / 2 or self._step >= self._next_look:
+            self._switch(None, 0)  # the step that was measured may have been a bad one
+
+    def _switch(self, patience: float | None, steps: int) -> None:
+        self._patience, self._next_look, self._misses = patience, self._step + steps, 0

@@ -5,7 +5,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -23,6 +23,7 @@ from lightning_hetgc.runtime.messages import (
     Report,
     Stop,
     Submission,
+    Waiting,
     Weights,
     Welcome,
 )
@@ -43,13 +44,13 @@ class Shared:
 
     changes: Changes
     pool: Pool
+    pacer: Pacer
     heartbeat_seconds: float
     welcome: Welcome | None = None
     weights: Tensor | None = None
     board: Handle | None = None  # if the weights are in shared memory
     largest_payload: int = 0
     retired: int = 0
-    pacer: Pacer = field(default_factory=lambda: Pacer(time.monotonic))
 
 
 @dataclass(frozen=True)
@@ -206,9 +207,10 @@ class Peer:
     def _send_in_turn(self, weights: _WeightsFor, deliver: Callable[[Answer, Lease | None], None]) -> None:
         """Return early, to be called again, if the turn is long in coming."""
         order, turn = weights.order, weights.turn
-        if turn is not None and not turn.wait(self._shared.heartbeat_seconds):
-            self._link.send(Heartbeat())
-            return
+        if turn is not None and not turn.wait(0):
+            self._link.send(Waiting())
+            if not turn.wait(self._shared.heartbeat_seconds):
+                return
         if turn is not self._turn or order.step <= self._shared.retired:
             return
         started = time.monotonic()

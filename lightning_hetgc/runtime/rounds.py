@@ -103,7 +103,7 @@ class Round:
             if queued.rank == row.rank and queued.outstanding:
                 queued.started = queued.progressed = now
         if needed:
-            self._cover(row, [_Sum([row], lease)])
+            self._cover(row, [_Sum([row], lease)], lease)
         else:
             lease.release()
 
@@ -143,21 +143,24 @@ class Round:
         while self._sums:
             self._sums.pop().lease.release()
 
-    def _cover(self, row: Row, sums: list[_Sum]) -> None:
+    def _cover(self, row: Row, sums: list[_Sum], arrived: Lease) -> None:
         """Count `sums` for `row`. That leaves one sum for the step, and one for each row that is partly rescued."""
         row.covered, parent = True, row.parent
         for useless in [held for held in self._sums if held.part_of is not None and not held.part_of.needed]:
             self._sums.remove(useless)
             useless.lease.release()
         for each in sums:
-            self._fold(_Sum(each.rows, each.lease, parent))
+            # A payload on a GPU is the master's own, and only the thread that brings one may touch that stream.
+            self._keep(
+                _Sum(each.rows, each.lease, parent), self._folds and (each.lease.flat.is_cpu or each.lease is arrived)
+            )
         if parent is not None and all(part.covered for part in self.rows.values() if part.parent is parent):
             whole = [held for held in self._sums if held.part_of is parent]
             self._sums = [held for held in self._sums if held.part_of is not parent]
-            self._cover(parent, whole)
+            self._cover(parent, whole, arrived)
 
-    def _fold(self, new: _Sum) -> None:
-        for held in self._sums if self._folds else ():
+    def _keep(self, new: _Sum, folding: bool) -> None:
+        for held in self._sums if folding else ():
             if held.part_of is new.part_of and held.lease.flat.device == new.lease.flat.device:
                 self._payload.combine([(1.0, held.lease.flat), (1.0, new.lease.flat)])
                 held.rows.extend(new.rows)

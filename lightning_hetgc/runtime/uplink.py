@@ -24,6 +24,7 @@ from lightning_hetgc.runtime.messages import (
     Order,
     Stop,
     Submission,
+    Waiting,
     Weights,
     Welcome,
 )
@@ -141,6 +142,8 @@ class Uplink:
                 self.welcome = message
             elif isinstance(message, Offer):
                 self._attach(message)
+            elif isinstance(message, Waiting):
+                self.mailbox.expire()
             elif isinstance(message, Weights):
                 # First, so that whoever is copying the old weights finds their order stale afterwards.
                 self.mailbox.expire()
@@ -171,8 +174,9 @@ class Uplink:
     def _send_all(self) -> None:
         while (item := self._outgoing.get()) is not None:
             message, lease = item
-            # The link first: slots that are read after it are its own, or none.
             link, slots, held = self._link, self._slots, [] if lease is None else [lease]
+            if link is not self._link:
+                link = None  # it has closed meanwhile, and the slots may be its successor's
             try:
                 if link is not None and isinstance(message, Submission):
                     self._submit(link, slots, message, held)

@@ -1,5 +1,6 @@
 """How weights and payloads travel: through shared memory on the master's host, and in turns over sockets."""
 
+import math
 import os
 import signal
 from pathlib import Path
@@ -8,6 +9,7 @@ import pytest
 from lightning.pytorch import Callback
 
 from lightning_hetgc.runtime import cluster, links, pacing, peers, sharing, uplink, weights
+from lightning_hetgc.runtime.compute import Rehearsal
 from lightning_hetgc.runtime.messages import Submission, Weights
 from tests.scripts import faults
 from tests.support import (
@@ -98,8 +100,12 @@ def test_the_master_lets_go_of_the_memory_of_a_worker_that_died():
 
     pids, seen = Pids(), []
 
+    def look(trainer):
+        wait_until(lambda: len(held() - before) == 2, 30)  # the weights, and rank 2's slots
+        seen.append(held() - before)
+
     def replace(trainer):
-        seen.append(held())
+        look(trainer)
         losses = (worker := coordinator_of(trainer).roster.workers[2]).losses
         pids.send(2, signal.SIGKILL)
         wait_until(lambda: worker.losses > losses)
@@ -109,10 +115,9 @@ def test_the_master_lets_go_of_the_memory_of_a_worker_that_died():
         wait_for_status(trainer, 2, "live")
 
     before = held()
-    actions = At({2: replace, 3: back, 5: replace, 6: back, 8: lambda _: seen.append(held())})
+    actions = At({2: replace, 3: back, 5: replace, 6: back, 8: look})
     fit_and_compare(strategy={"scheme": "naive"}, callbacks=[pids, actions])
-    assert [len(each - before) for each in seen] == [2, 2, 2]  # the weights, and rank 2's slots
-    assert len(set.union(*seen) - before) == 4
+    assert len(set.union(*seen)) == 4
 
 
 def send_in_turns(monkeypatch, patience):
@@ -138,6 +143,32 @@ def test_in_turns_one_copy_of_the_weights_follows_another_and_a_dead_worker_pass
     model = trained(hetgc(strategy={"scheme": "naive", "max_restarts": 0}, callbacks=callbacks), Net(), loader(8, 128))
     assert_same(model, trained(stock(), Net(), loader(32, 128)))
     assert sent == [2, 2, 3, 3] * 4
+
+
+def test_a_worker_that_waits_for_its_turn_drops_the_row_of_a_step_that_is_over(monkeypatch):
+    class Stalling(Callback, Rehearsal):
+        def _before_order(self, rank, order, pause):
+            if order.context.global_step == 2 and rank == 1:
+                wait_until(lambda: Journal().read(stalled=True))
+            elif order.context.global_step == 2 and rank == 2:
+                Journal().add(stalled=True)
+                pause(math.inf)
+                Journal().add(dropped=True)
+
+    def send(peer):
+        if peer.rank == 1 and Journal().read(stalled=True):
+            wait_until(lambda: Journal().read(dropped=True))
+        real(peer)
+
+    def all_answered(trainer):
+        wait_until(lambda: all(w.waiting_since is None for w in coordinator_of(trainer).roster.workers.values()))
+
+    send_in_turns(monkeypatch, NEVER)
+    real = peers.Peer._send_weights
+    monkeypatch.setattr(peers.Peer, "_send_weights", send)
+    trainer = hetgc(devices=3, strategy={"dedicated_master": True}, callbacks=[Stalling(), At({2: all_answered})])
+    assert_same(trained(trainer, Net(), loader(12)), trained(stock(), Net(), loader(24)))
+    assert Journal().read(dropped=True)
 
 
 @pytest.mark.parametrize("scheme", ["heter_aware", "incremental"])
