@@ -102,6 +102,10 @@ class Coordinator:
         if self._task is not None:
             self._order(rank, {})
 
+    def weights_sent(self, number: int, seconds: float) -> None:
+        if self._round is not None and (row := self._round.rows.get(number)) is not None:
+            row.transfers = self._clock() - row.started + seconds  # its payload will take as long as the weights
+
     def closed(self, rank: int, reason: str) -> None:
         self._lose(rank, "lost", reason)
         self._review()

@@ -54,6 +54,13 @@ class Shared:
 
 
 @dataclass(frozen=True)
+class Events:
+    deliver: Callable[[Answer, Lease | None], None]
+    weights_sent: Callable[[int, float], None]  # for the order of this number, in so many seconds
+    lost: Callable[[str], None]
+
+
+@dataclass(frozen=True)
 class _WeightsFor:
     order: Order
     turn: Turn | None
@@ -102,21 +109,19 @@ class Peer:
             self._changed.notify()
         self._link.close()
 
-    def serve(self, deliver: Callable[[Answer, Lease | None], None], lost: Callable[[str], None]) -> None:
+    def serve(self, events: Events) -> None:
         """Carry messages both ways until the link closes."""
-        sender = threading.Thread(
-            target=self._send_all, args=(deliver, lost), name=f"hetgc-send-{self.rank}", daemon=True
-        )
+        sender = threading.Thread(target=self._send_all, args=(events,), name=f"hetgc-send-{self.rank}", daemon=True)
         sender.start()
         try:
-            while self._receive_one(deliver):
+            while self._receive_one(events.deliver):
                 pass
             self.said_goodbye = True
-            lost("it left")
+            events.lost("it left")
         except LinkClosed as error:
-            lost(str(error))
+            events.lost(str(error))
         except Exception as error:
-            lost(f"malformed message: {error!r}")
+            events.lost(f"malformed message: {error!r}")
         finally:
             self.close()
             sender.join()
@@ -153,7 +158,7 @@ class Peer:
             raise
         return True
 
-    def _send_all(self, deliver: Callable[[Answer, Lease | None], None], lost: Callable[[str], None]) -> None:
+    def _send_all(self, events: Events) -> None:
         try:
             while (item := self._next()) is not None:
                 if not self._welcomed and self._shared.welcome is not None:
@@ -161,7 +166,7 @@ class Peer:
                     self._link.send(self._shared.welcome)
                     self._offer_memory()
                 if isinstance(item, _WeightsFor):
-                    self._send_in_turn(item, deliver)
+                    self._send_in_turn(item, events)
                 elif isinstance(item, Heartbeat):
                     self._link.send(item)
                 else:
@@ -171,7 +176,7 @@ class Peer:
                     if isinstance(item, Stop):
                         return
         except LinkClosed as error:
-            lost(str(error))
+            events.lost(str(error))
         except BaseException:
             self._link.close()
             raise
@@ -204,7 +209,7 @@ class Peer:
             self._turn.end()
             self._turn = None
 
-    def _send_in_turn(self, weights: _WeightsFor, deliver: Callable[[Answer, Lease | None], None]) -> None:
+    def _send_in_turn(self, weights: _WeightsFor, events: Events) -> None:
         """Return early, to be called again, if the turn is long in coming."""
         order, turn = weights.order, weights.turn
         if turn is not None and not turn.wait(0):
@@ -215,13 +220,14 @@ class Peer:
             return
         started = time.monotonic()
         self._send_weights()
-        self._weights_step = order.step
+        self._weights_step, took = order.step, time.monotonic() - started
         if turn is not None:
-            turn.sent = started, time.monotonic()
+            turn.sent = started, started + took
         if order.step <= self._shared.retired:
             # Its link is slower than a step. The worker never sees the row, so this is said for it.
-            took = time.monotonic() - started
-            deliver(Report(order.step, order.number, {}, 0, 0.0, order.pieces[0].size, took), None)
+            events.deliver(Report(order.step, order.number, {}, 0, 0.0, order.pieces[0].size, took), None)
+        else:
+            events.weights_sent(order.number, took)
 
     def _offer_memory(self) -> None:
         board = self._shared.board

@@ -108,6 +108,7 @@ class Rescuer:
                 if outlook.finishes:
                     outlook.free_at += len(row.partitions) * outlook.seconds
                 else:
+                    outlook.overhead = max(outlook.overhead, row.transfers)
                     _judge(row, outlook, now)
                 outlook.finishes[row.order.number] = outlook.free_at
         return outlooks

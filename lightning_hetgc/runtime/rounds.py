@@ -37,6 +37,7 @@ class Row:
     started: float
     progressed: float
     done: int = 0
+    transfers: float = 0.0  # seconds to allow for them, once its weights have crossed a socket
     submission: Submission | None = None
     given_up: bool = False  # its worker failed on it, dropped it, or has lost its link
     rescued: bool = False

@@ -17,7 +17,7 @@ from lightning_hetgc.runtime.links import LONGEST_HANDSHAKE, Link, device_for
 from lightning_hetgc.runtime.meeting import Call
 from lightning_hetgc.runtime.messages import PROTOCOL, Answer, Order, Stop
 from lightning_hetgc.runtime.payloads import Lease
-from lightning_hetgc.runtime.peers import Peer, Shared
+from lightning_hetgc.runtime.peers import Events, Peer, Shared
 
 GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
 _TICK_SECONDS = 0.05
@@ -27,6 +27,8 @@ class Listener(Protocol):
     def joined(self, rank: int) -> None: ...
 
     def receive(self, rank: int, answer: Answer, lease: Lease | None) -> None: ...
+
+    def weights_sent(self, number: int, seconds: float) -> None: ...
 
     def closed(self, rank: int, reason: str) -> None: ...
 
@@ -141,7 +143,8 @@ class Star:
         try:
             peer = self._admit(rank, token, address, near)
             if peer is not None:
-                peer.serve(functools.partial(self._deliver, peer), functools.partial(self._lost, peer))
+                deliver, lost = functools.partial(self._deliver, peer), functools.partial(self._lost, peer)
+                peer.serve(Events(deliver, self._weights_sent, lost))
         finally:
             with contextlib.suppress(Exception):
                 self._call.forget(f"answer/{token}", f"link/{token}/0/0", f"link/{token}/0/1")
@@ -167,6 +170,10 @@ class Star:
                 self._listener.receive(peer.rank, answer, lease)
             elif lease is not None:
                 lease.release()
+
+    def _weights_sent(self, number: int, seconds: float) -> None:
+        with self._lock:
+            self._listener.weights_sent(number, seconds)
 
     def _lost(self, peer: Peer, reason: str) -> None:
         with self._lock:

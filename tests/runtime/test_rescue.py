@@ -127,3 +127,19 @@ def test_a_worker_that_is_too_slow_for_a_share_still_covers_for_all_the_others()
     rig.wait(100)
     rig.submit(1)
     assert rig.decoded
+
+
+def test_a_worker_whose_weights_were_slow_is_given_as_long_for_its_payload():
+    rig = warmed_up()
+    rig.begin()
+    first, posted = dict(rig.orders), len(rig.posted)
+    rig.now += 3
+    for rank in RANKS:
+        rig.coordinator.weights_sent(first[rank].number, 3)
+    rig.wait(1)
+    for rank in (2, 3, 4):
+        rig.submit(rank, first[rank])
+    rig.wait(3)
+    assert len(rig.posted) == posted
+    rig.wait(5)
+    assert len(rig.posted) > posted
