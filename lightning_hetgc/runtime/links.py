@@ -18,7 +18,7 @@ _HANDSHAKE_SECONDS = 5.0
 LONGEST_HANDSHAKE = 8 * _HANDSHAKE_SECONDS  # Gloo waits once for the store and five times as long for the connection
 
 _FRAME = 4096  # Gloo needs a message's size in advance, so each starts with a frame of fixed size
-_HEADER = struct.Struct("<Q")
+_HEADER = struct.Struct("<Q?")  # the size, and whether a bulk follows
 _INLINE = _FRAME - _HEADER.size
 _LARGEST_MESSAGE = 1 << 32
 _FOREVER = timedelta(days=3650)
@@ -55,19 +55,26 @@ class Link:
 
     def send(self, message: object, buffer: torch.Tensor | None = None) -> None:
         data = codec.encode(message)
-        first = _HEADER.pack(len(data)) + data[:_INLINE]
+        bulks = [_as_tensor(bytearray(memoryview(data)[_INLINE:]))] if len(data) > _INLINE else []
+        bulks += [] if buffer is None else [buffer]
+        first = _HEADER.pack(len(data), bool(bulks)) + data[:_INLINE]
         self._outgoing[: len(first)] = first
         with self._closing_on_error():
-            _wait(self._group.send([self._outgoing_frame], self._peer, _TRAFFIC))
-            if len(data) > _INLINE:
-                self._send_bulk(_as_tensor(bytearray(memoryview(data)[_INLINE:])))
-            if buffer is not None:
-                self._send_bulk(buffer)
+            before = [self._outgoing_frame]
+            for bulk in bulks:
+                self._send_and_await_receipt(*before, bulk, _NOTHING)
+                before = []
+            if not bulks:
+                self._send_and_await_receipt(self._outgoing_frame)
 
     def receive(self, timeout: float | None = None) -> object:
         with self._closing_on_error():
             _wait(self._group.recv([self._incoming_frame], self._peer, _TRAFFIC), timeout)
-        (size,) = _HEADER.unpack_from(self._incoming)
+            size, bulk_follows = _HEADER.unpack_from(self._incoming)
+            if not bulk_follows:
+                # If the link closes just now, the message still counts, and the next call will tell.
+                with contextlib.suppress(RuntimeError):
+                    self._send_receipt()
         if size > _LARGEST_MESSAGE:
             raise self._broken(f"malformed message (it claims {size} bytes)")
         data = bytes(self._incoming[_HEADER.size : _HEADER.size + size])
@@ -85,19 +92,22 @@ class Link:
             bulk = self._group.recv([buffer], self._peer, _TRAFFIC)
             _wait(self._group.recv([_NOTHING], self._peer, _TRAFFIC), timeout)
             _wait(bulk)
-            self._receipt = self._group.send([_NOTHING], self._peer, _RECEIPT)  # must live until it has left
+            self._send_receipt()
 
     def close(self) -> None:
         """Wake every thread that waits on this link. In Gloo only a wait that times out does that."""
         with contextlib.suppress(RuntimeError):
             _wait(self._group.recv([_NOTHING], self._peer, _NEVER_SENT), 0.001)
 
-    def _send_bulk(self, buffer: torch.Tensor) -> None:
-        # When a link closes, Gloo wakes those who wait for a transfer to begin, but not those in the middle of one.
-        # So neither end waits on the bulk itself: the receiver waits for an empty marker that follows it, and the
-        # sender for an empty receipt.
+    def _send_receipt(self) -> None:
+        self._receipt = self._group.send([_NOTHING], self._peer, _RECEIPT)  # must live until it has left
+
+    def _send_and_await_receipt(self, *tensors: torch.Tensor) -> None:
+        # When a link closes, Gloo wakes those who wait for a transfer to begin, but not those in the middle of one,
+        # nor one whose first write met a reset connection. So the sender always waits for an empty receipt, and the
+        # receiver of a bulk for an empty marker that follows it.
         receipt = self._group.recv([_NOTHING], self._peer, _RECEIPT)
-        sends = [self._group.send([tensor], self._peer, _TRAFFIC) for tensor in (buffer, _NOTHING)]
+        sends = [self._group.send([tensor], self._peer, _TRAFFIC) for tensor in tensors]
         for work in (receipt, *sends):
             _wait(work)
 

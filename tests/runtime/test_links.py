@@ -2,11 +2,15 @@ import gc
 import multiprocessing
 import os
 import signal
+import socket
+import struct
 import threading
 
+import psutil
 import pytest
 import torch
 
+from lightning_hetgc.runtime import links
 from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.links import Link, device_for
 from lightning_hetgc.runtime.meeting import Call, Meeting, Venue
@@ -61,6 +65,35 @@ def test_a_thread_in_the_middle_of_a_transfer_wakes_when_the_link_closes(peer_se
         process.join()
     thread.join()
     assert len(raised) == 1
+
+
+def test_a_sender_wakes_when_its_peer_was_ready_to_receive_and_then_reset_the_connection():
+    def sender(venue):
+        link = open_link(Meeting.join(venue, 60), is_master=False)
+        real = links._wait
+        links._wait = lambda *args: (os.kill(os.getpid(), signal.SIGSTOP), setattr(links, "_wait", real), real(*args))
+        with pytest.raises(LinkClosed):
+            link.send("small")
+
+    meeting = Meeting.host(Venue("127.0.0.1", 0), "127.0.0.1")
+    process = multiprocessing.get_context("fork").Process(target=sender, args=(meeting.venue,))
+    process.start()
+    try:
+        link, other = open_link(meeting, is_master=True), psutil.Process(process.pid)
+        wait_until(lambda: other.status() == psutil.STATUS_STOPPED)
+        theirs = {connection.laddr for connection in other.net_connections() if connection.raddr}
+        for ours in psutil.Process().net_connections():
+            if ours.raddr in theirs and meeting.venue.port not in (ours.laddr.port, ours.raddr.port):
+                with socket.fromfd(ours.fd, ours.family, ours.type) as copy:  # closing it will reset, as a kill can
+                    copy.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        with pytest.raises(LinkClosed):
+            link.receive(0.05)
+        other.resume()
+        process.join(30)
+        assert process.exitcode == 0
+    finally:
+        process.kill()
+        process.join()
 
 
 def test_a_forked_child_does_not_hang_on_a_store_or_link_that_became_garbage():
