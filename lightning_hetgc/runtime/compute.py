@@ -32,8 +32,6 @@ from lightning_hetgc.runtime.payloads import BufferChanges, Encoder, Lease, Payl
 from lightning_hetgc.runtime.seeding import seeded
 from lightning_hetgc.runtime.weights import Layout, Tensors
 
-_PROGRESS_SECONDS = 0.005  # partitions that are quicker than this share a progress message
-
 
 class Rehearsal:
     """A callback with this base may slow or disturb a rank's work."""
@@ -120,7 +118,7 @@ class Runner:
                     waited = time.perf_counter() - finished
                     return Report(order.step, order.number, losses, samples, finished - start, piece.size, waited), None
                 queued = self._plan(order, len(losses), queued)
-                if finished - told > _PROGRESS_SECONDS:
+                if finished - told > self._welcome.progress_seconds:
                     told = finished
                     self._send(Progress(order.number, len(losses)), None)
                 self._partition, begun = piece.partition, time.perf_counter()

@@ -27,10 +27,12 @@ from lightning_hetgc.runtime.monitor import Monitor
 from lightning_hetgc.runtime.partitions import GlobalBatch
 from lightning_hetgc.runtime.payloads import BufferChanges, Lease, PayloadLayout
 from lightning_hetgc.runtime.planner import Planner
+from lightning_hetgc.runtime.rescue import PROGRESS_SECONDS
 from lightning_hetgc.runtime.rounds import Decoded
 from lightning_hetgc.runtime.seeding import seeded
 from lightning_hetgc.runtime.settings import Settings
 from lightning_hetgc.runtime.signals import HeldSignals
+from lightning_hetgc.runtime.star import GRACE_SECONDS
 from lightning_hetgc.runtime.state import DATA_ROOTS, Recorder
 from lightning_hetgc.runtime.weights import Layout, Tensors
 
@@ -199,6 +201,7 @@ class Master:
         refusals.check_model(self._module, self._trainer.optimizers)
         partitions = self._feed.partitions
         stragglers = settings.check_cluster(world_size, partitions)
+        planner = Planner(settings.scheme, stragglers, partitions, settings.speeds(world_size))
         layout = Layout.of(self._module)
         welcome = Welcome(
             self._seed,
@@ -209,10 +212,11 @@ class Master:
             self._resumed_mid_epoch,
             self._selections,
             self._hooks.want_outputs,
+            # Without rescues, progress is only a sign of life.
+            PROGRESS_SECONDS if planner.rescues else min(settings.timeout / 100, GRACE_SECONDS / 4),
         )
         self._runner = Runner(self._trainer, welcome, self.cluster.mailbox, self.cluster.answer)
         self.cluster.open(welcome, layout)
-        planner = Planner(settings.scheme, stragglers, partitions, settings.speeds(world_size))
         self.cluster.coordinator.planner = planner
         context = dataclasses.replace(self._describe(layout.tensors(self._module).parameters), launching=True)
         self.cluster.muster(Task(context), self._check_sigterm)

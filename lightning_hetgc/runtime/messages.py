@@ -75,6 +75,7 @@ class Welcome:
     resumed_mid_epoch: bool
     selections: tuple[str, ...]  # what each train loader's sampler chose from at first
     wants_outputs: bool
+    progress_seconds: float  # partitions that are quicker than this share a Progress
 
 
 @record

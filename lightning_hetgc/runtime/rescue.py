@@ -14,7 +14,8 @@ from lightning_hetgc.runtime.messages import Report
 from lightning_hetgc.runtime.rounds import Round, Row
 
 _REMEMBERED = 5
-_SLACK_SECONDS = 0.01  # progress is reported no more finely than this
+PROGRESS_SECONDS = 0.005  # workers report no more finely than this
+_SLACK_SECONDS = 2 * PROGRESS_SECONDS
 _MOST_ROWS_PER_WORKER = 8
 _LOOK_SECONDS_PER_WORKER = 0.0003  # a look at every worker for every message would grow with their square
 
