@@ -21,7 +21,7 @@ from lightning_hetgc.workloads import AlexNet
 
 BATCH_SIZE = 192
 # The speeds are measured, and the first allocation from them comes after five steps.
-_SCHEDULE = Schedule(settling=7, turns=15, timed=2)
+_SCHEDULE = Schedule(settling=7, turns=25, timed=2)
 
 
 class _Task(LightningModule):
@@ -58,9 +58,9 @@ def cores(quick: bool) -> Iterator[Task]:
         pin(rank)
         os.environ["HETGC_SHARED_MEMORY"] = "0"
 
-    def trained(scheme: str, partitions: int | None = None, prepare: Callable[[int], None] = pin) -> Entrant:
+    def trained(scheme: str, prepare: Callable[[int], None] = pin) -> Entrant:
         model, setbacks = functools.partial(_Task, batch_size), [Setback()] * schedule.steps
-        run = Run(scheme, 2, model, setbacks, strategy={"partitions": partitions}, prepare=prepare)
+        run = Run(scheme, 2, model, setbacks, prepare=prepare)
         return Entrant(2, 2 if scheme == DDP else 1, functools.partial(train, run))
 
     def bare(rank: int, seat: Seat) -> None:
@@ -77,7 +77,6 @@ def cores(quick: bool) -> Iterator[Task]:
         entrants = {DDP: trained(DDP), "incremental": trained("incremental")}
         if not quick:
             entrants["incremental, over sockets"] = trained("incremental", prepare=apart)
-            entrants |= {f"incremental, {k} partitions": trained("incremental", k) for k in (2, 8)}
         with _busy(available[1]) if x != "even" else contextlib.nullcontext():
             *timings, passes = take_turns([*entrants.values(), Entrant(2, 2, bare)], schedule)
         yield from (Point("cores", "", name, x, ranks[0]) for name, ranks in zip(entrants, timings, strict=True))

@@ -1,4 +1,4 @@
-"""The project's speed targets, as ratios of medians from one run."""
+"""The project's speed targets, as ratios within one run."""
 
 import math
 import statistics
@@ -67,11 +67,17 @@ def _targets(results: Results) -> Iterator[Target]:
             ratio = median("clusters", scheme, name) / median("clusters", "(s+1)k/Σc", name)
             yield Target(f"Cluster-{name}: `{scheme}` / ((s+1)k/Σc)", ratio, 1.25)
     if results.select(figure="cores"):
-        even, shared = (
-            median("cores", "incremental", x) / median("cores", DDP, x) for x in ("even", "one core shared")
-        )
+        even, shared = (_against_ddp(results, x) for x in ("even", "one core shared"))
         yield Target("Real compute, even ranks: `incremental` / DDP", even, 1.05)
         yield Target("Real compute, one core shared: DDP / `incremental`", 1 / shared, 1.3, at_least=True)
+
+
+def _against_ddp(results: Results, x: str) -> float:
+    """Real speeds drift, so each step is compared with DDP's from the same round of turns."""
+    ours, theirs = (results.select(figure="cores", series=series, x=x) for series in ("incremental", DDP))
+    if not (ours and theirs):
+        return math.nan
+    return statistics.median(a / b for a, b in zip(ours[0].samples, theirs[0].samples, strict=True))
 
 
 def _planner_error(results: Results) -> float:
