@@ -22,6 +22,7 @@ CLUSTER_A = Emulation(CLUSTERS["A"], batch_size=24, healthy_limit=0.5)
 _BRISK_A = Emulation(CLUSTERS["A"], batch_size=24, healthy_limit=0.25)
 A_PARTITIONS = 48
 UNTUNED = "incremental, default partitions"
+_LIMITS = {"B": 0.6, "C": 0.6, "D": 1.2}
 _WAITING = (DDP, "naive")
 
 
@@ -104,8 +105,8 @@ def victims(quick: bool) -> Iterator[Task]:
 
 def clusters(quick: bool) -> Iterator[Task]:
     for name in "B" if quick else "BCD":
-        # Steps are long enough for two cores to do the real work of 58 ranks inside the emulated time.
-        emulation = Emulation(CLUSTERS[name], batch_size=32, healthy_limit=0.15 if quick else 0.6)
+        # Steps are long enough for two cores to do all ranks' real work inside the emulated time, on a busy host too.
+        emulation = Emulation(CLUSTERS[name], batch_size=32, healthy_limit=0.15 if quick else _LIMITS[name])
 
         def bounds(name: str = name, emulation: Emulation = emulation) -> Iterator[Point]:
             yield Point("clusters", "", LIMIT, name, [emulation.healthy_limit])
