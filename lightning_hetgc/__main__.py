@@ -1,6 +1,6 @@
 """`python -m lightning_hetgc` is `hetgc`."""
 
-from lightning_hetgc.cli import main
+from lightning_hetgc.commands.cli import main
 
 if __name__ == "__main__":
     main()

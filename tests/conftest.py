@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.utils.data import BatchSampler, DataLoader
 
-from lightning_hetgc.runtime import uplink
+from lightning_hetgc.runtime.transport import uplink
 from tests.support import Lines
 
 
@@ -41,7 +41,9 @@ def isolated(tmp_path, monkeypatch):
 def both_transports(monkeypatch):
     """A forked rank 1 uses its socket, as on another host, and the others shared memory. So most tests cover both."""
     is_near = uplink._is_near
-    monkeypatch.setattr(uplink, "_is_near", lambda meeting: os.environ.get("LOCAL_RANK") != "1" and is_near(meeting))
+    monkeypatch.setattr(
+        uplink, "_is_near", lambda rendezvous: os.environ.get("LOCAL_RANK") != "1" and is_near(rendezvous)
+    )
 
 
 def _leftovers(earlier):

@@ -14,10 +14,10 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_hetgc.bench.local import local_strategy, local_trainer, quiet, table
-from lightning_hetgc.bench.strikes import KINDS, TIMEOUT, Striker, draw_strikes, eventually, status_of
-from lightning_hetgc.bench.synthetic import Regression
+from lightning_hetgc.bench.harness.strikes import KINDS, TIMEOUT, Striker, draw_strikes, eventually, status_of
+from lightning_hetgc.bench.harness.synthetic import Regression
 from lightning_hetgc.coding.arguments import resolve_stragglers
+from lightning_hetgc.commands.local import local_strategy, local_trainer, quiet, table
 
 STEPS, FAULTS, WORKERS = 2000, 200, 4
 

@@ -9,9 +9,9 @@ from itertools import combinations
 
 import numpy as np
 
-from lightning_hetgc.bench.clusters import CLUSTERS
 from lightning_hetgc.coding import Code, build_code
 from lightning_hetgc.coding.decoding import decode_rows
+from lightning_hetgc.commands.clusters import CLUSTERS
 
 _PARTITIONS_PER_WORKER = 4
 _GRADIENT_SIZE = 256

@@ -7,11 +7,11 @@ import random
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from lightning_hetgc.bench.clusters import CLUSTERS
-from lightning_hetgc.bench.ranks import RunFailed
+from lightning_hetgc.bench.harness.ranks import RunFailed
+from lightning_hetgc.bench.harness.runs import DDP, LIMIT, Emulation, Run, Setback, Timings, measure
+from lightning_hetgc.bench.harness.synthetic import Regression
 from lightning_hetgc.bench.results import Point, Task
-from lightning_hetgc.bench.runs import DDP, LIMIT, Emulation, Run, Setback, Timings, measure
-from lightning_hetgc.bench.synthetic import Regression
+from lightning_hetgc.commands.clusters import CLUSTERS
 
 SERIES = (DDP, "naive", "cyclic", "heter_aware", "group", "incremental")
 WARM_UP = 2  # steps

@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from typing_extensions import override
 
-from lightning_hetgc.bench import ssp
-from lightning_hetgc.bench.clusters import CLUSTERS
 from lightning_hetgc.bench.emulated import SERIES
+from lightning_hetgc.bench.harness import ssp
+from lightning_hetgc.bench.harness.runs import DDP, LIMIT, Emulation, Run, Setback, measure
 from lightning_hetgc.bench.results import Point, Task
-from lightning_hetgc.bench.runs import DDP, LIMIT, Emulation, Run, Setback, measure
-from lightning_hetgc.forecast import Setting, forecasts
+from lightning_hetgc.commands.clusters import CLUSTERS
+from lightning_hetgc.commands.step_times import Setting, forecasts
 from lightning_hetgc.workloads import DigitsDataModule
 
 _LEARNING_RATE = 0.5  # plain SGD, since momentum would put stale gradients at a disadvantage

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 from typing_extensions import override
 
+from lightning_hetgc.bench.harness.runs import DDP, LIMIT, Run, Setback, train
+from lightning_hetgc.bench.harness.turns import Entrant, Schedule, Seat, take_turns
 from lightning_hetgc.bench.results import Point, Task
-from lightning_hetgc.bench.runs import DDP, LIMIT, Run, Setback, train
-from lightning_hetgc.bench.turns import Entrant, Schedule, Seat, take_turns
 from lightning_hetgc.runtime.processes import become_child
 from lightning_hetgc.workloads import AlexNet
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from lightning_hetgc.bench.local import pyplot
+from lightning_hetgc.bench.harness.runs import LIMIT
 from lightning_hetgc.bench.results import Point, Results
-from lightning_hetgc.bench.runs import LIMIT
+from lightning_hetgc.commands.local import pyplot
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from lightning_hetgc.bench.clusters import CLUSTERS
 from lightning_hetgc.bench.emulated import A_PARTITIONS, CLUSTER_A, SERIES, UNTUNED
+from lightning_hetgc.bench.harness.runs import DDP, LIMIT
 from lightning_hetgc.bench.results import Results
-from lightning_hetgc.bench.runs import DDP, LIMIT
-from lightning_hetgc.forecast import Setting, forecasts
+from lightning_hetgc.commands.clusters import CLUSTERS
+from lightning_hetgc.commands.step_times import Setting, forecasts
 
 
 @dataclass(frozen=True)

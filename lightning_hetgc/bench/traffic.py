@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 from typing_extensions import override
 
-from lightning_hetgc.bench import namespaces
+from lightning_hetgc.bench.harness import namespaces
+from lightning_hetgc.bench.harness.runs import DDP, LIMIT, Emulation, Run, Setback, measure
 from lightning_hetgc.bench.results import Point, Task
-from lightning_hetgc.bench.runs import DDP, LIMIT, Emulation, Run, Setback, measure
 from lightning_hetgc.workloads import ResNet34
 
 GIGABITS = 1.0

@@ -10,14 +10,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import LightningModule, Trainer
 from typing_extensions import override
 
 from lightning_hetgc.coding.arguments import check_count, check_throughputs
-from lightning_hetgc.runtime.compute import Rehearsal
-from lightning_hetgc.runtime.internals.trainer import worker_ranks
-from lightning_hetgc.runtime.messages import Order, Piece
+from lightning_hetgc.runtime.adapter.packages import Callback
+from lightning_hetgc.runtime.adapter.trainer import worker_ranks
 from lightning_hetgc.runtime.processes import die_with_parent
+from lightning_hetgc.runtime.protocol.messages import Order, Piece
+from lightning_hetgc.runtime.roles.compute import WorkerCallback
 
 _KINDS = ("delay", "slow", "freeze", "kill")
 _SIGNALLING = ("freeze", "kill")
@@ -80,7 +81,7 @@ class Fault:
         return self.start <= step < stop and (step - self.start) % self.every == 0
 
 
-class FaultInjector(Callback, Rehearsal):
+class FaultInjector(Callback, WorkerCallback):
     """Emulates unequal speeds, and delays, freezes and kills workers, the same way in every run with one seed.
 
     It acts only under ``HetGCStrategy``, and none of it changes the trained model.

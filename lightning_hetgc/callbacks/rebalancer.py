@@ -2,15 +2,16 @@
 
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import LightningModule, Trainer
 from typing_extensions import override
 
 from lightning_hetgc.coding.arguments import check_count
-from lightning_hetgc.runtime.checkpoints import check_format
-from lightning_hetgc.runtime.coordinator import Coordinator
+from lightning_hetgc.runtime.adapter.checkpoints import check_format
+from lightning_hetgc.runtime.adapter.packages import Callback
 from lightning_hetgc.runtime.errors import log
-from lightning_hetgc.runtime.master import Master, MasterCallback
-from lightning_hetgc.runtime.speeds import FEWEST_RATES
+from lightning_hetgc.runtime.roles.master import Master, MasterCallback
+from lightning_hetgc.runtime.schedule.coordinator import Coordinator
+from lightning_hetgc.runtime.schedule.speeds import FEWEST_RATES
 
 _FORMAT = 1
 _FIRST_LOOK = FEWEST_RATES + 2  # one step to warm up, and one for the reports of abandoned rows to come in
@@ -81,7 +82,7 @@ class ThroughputRebalancer(Callback, MasterCallback):
             )
 
     def _spare_master(self, coordinator: Coordinator, step: int) -> None:
-        """A probe of a slow master holds up the step, since it cannot leave a partition. So those are rationed."""
+        """Probe a master without a share only rarely: it cannot leave a partition, so the step waits for it."""
         plan = coordinator.plan
         if plan is None or plan.rows.get(0, True) or 0 not in self._speeds:
             return

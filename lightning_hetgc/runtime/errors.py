@@ -2,7 +2,8 @@
 
 import logging
 
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.fabric.utilities import exceptions
+from lightning_fabric.utilities import exceptions as standalone_exceptions
 
 # A child of Lightning's logger, so that it is shown and silenced together with Lightning's own lines.
 log = logging.getLogger("lightning.pytorch.hetgc")
@@ -11,7 +12,7 @@ log = logging.getLogger("lightning.pytorch.hetgc")
 NO_RESTART = 78
 
 
-class UnsupportedError(MisconfigurationException):
+class UnsupportedError(exceptions.MisconfigurationException, standalone_exceptions.MisconfigurationException):
     """The script does something under which the trained model could not be exact."""
 
 

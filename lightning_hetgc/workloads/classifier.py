@@ -12,7 +12,7 @@ from torchmetrics.classification import MulticlassAccuracy
 from typing_extensions import override
 
 from lightning_hetgc.coding.arguments import check_count
-from lightning_hetgc.runtime.internals.trainer import worker_ranks
+from lightning_hetgc.runtime.adapter.trainer import worker_ranks
 
 Schedule = Literal["constant", "cosine", "step"]
 

@@ -4,7 +4,7 @@ from collections import Counter
 import pytest
 
 from lightning_hetgc.bench import chaos
-from lightning_hetgc.bench.strikes import TIMEOUT, draw_strikes
+from lightning_hetgc.bench.harness.strikes import TIMEOUT, draw_strikes
 
 USAGE = chaos.Usage(pid=1, memory=500 << 20, threads=5, descriptors=30)
 EARLY = {"rank 0": USAGE, "rank 1": USAGE, "rank 2": dataclasses.replace(USAGE, descriptors=32)}

@@ -9,12 +9,13 @@ import pytest
 import torch
 from torch import nn
 
-from lightning_hetgc.bench import emulated, real, ssp, suite
-from lightning_hetgc.bench.ranks import RunFailed
+from lightning_hetgc.bench import emulated, real, suite
+from lightning_hetgc.bench.harness import ssp
+from lightning_hetgc.bench.harness.ranks import RunFailed
+from lightning_hetgc.bench.harness.runs import DDP, Emulation, Setback
+from lightning_hetgc.bench.harness.turns import Entrant, Schedule, take_turns
 from lightning_hetgc.bench.results import Point, Results
-from lightning_hetgc.bench.runs import DDP, Emulation, Setback
-from lightning_hetgc.bench.turns import Entrant, Schedule, take_turns
-from lightning_hetgc.cli import main
+from lightning_hetgc.commands.cli import main
 from tests.support import Journal
 
 STORED = Path(__file__).parent / "stored" / "format-1.json"

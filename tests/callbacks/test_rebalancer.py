@@ -8,9 +8,9 @@ from lightning.pytorch import Callback
 from lightning_hetgc import ThroughputRebalancer
 from lightning_hetgc.coding.timing import lower_bound
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.messages import Report
-from lightning_hetgc.runtime.planner import Planner
-from lightning_hetgc.runtime.speeds import SpeedMeter
+from lightning_hetgc.runtime.protocol.messages import Report
+from lightning_hetgc.runtime.schedule.planner import Planner
+from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
 from tests.support import Net, assert_same, coordinator_of, hetgc, loader, stock, trained, wait_until
 
 PERIOD, PARTITIONS = 20, 20
@@ -225,7 +225,7 @@ def test_loading_counts_as_work(monkeypatch):
         now[0] += len(samples) / 50
         return torch.utils.data.default_collate(samples)
 
-    monkeypatch.setattr("lightning_hetgc.runtime.compute.time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr("lightning_hetgc.runtime.roles.compute.time", SimpleNamespace(perf_counter=lambda: now[0]))
     rebalancer = ThroughputRebalancer()
     hetgc(devices=1, callbacks=[rebalancer], max_steps=6).fit(Net(), loader(8, collate_fn=collate))
     assert rebalancer.state_dict()["speeds"] == [pytest.approx(50)]

@@ -4,9 +4,9 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from lightning_hetgc.bench.clusters import CLUSTERS
 from lightning_hetgc.coding import SCHEMES, build_code
 from lightning_hetgc.coding.decoding import amplification
+from lightning_hetgc.commands.clusters import CLUSTERS
 
 SETTINGS = [
     (scheme, cluster, stragglers)

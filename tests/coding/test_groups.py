@@ -3,11 +3,11 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from lightning_hetgc.bench.clusters import CLUSTERS
 from lightning_hetgc.coding import Code, build_code
 from lightning_hetgc.coding.allocation import Arc, apportion, end_to_end
 from lightning_hetgc.coding.constructions import coding_matrix
 from lightning_hetgc.coding.groups import find_groups
+from lightning_hetgc.commands.clusters import CLUSTERS
 
 
 def is_group(workers, arcs, partitions):

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from lightning.pytorch import Callback, LightningDataModule
 
-from lightning_hetgc.runtime import uplink
+from lightning_hetgc.runtime.transport import uplink
 from tests.support import Evaluated, Journal, Pids, coordinator_of, hetgc, loader, wait_until
 
 

@@ -14,9 +14,10 @@ import pytest
 import torch
 from lightning.pytorch import Callback
 
-from lightning_hetgc.runtime import launcher, uplink
-from lightning_hetgc.runtime.internals import torch_names
-from lightning_hetgc.runtime.messages import Submission
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.launch import launcher
+from lightning_hetgc.runtime.protocol.messages import Submission
+from lightning_hetgc.runtime.transport import uplink
 from tests.support import (
     At,
     Journal,
@@ -111,7 +112,7 @@ class MidTransfer(Callback):
         if trainer.global_rank not in self.plan:
             return
         direction, signum = self.plan[trainer.global_rank]
-        rank, pair = trainer.global_rank, torch_names.gloo_pair
+        rank, pair = trainer.global_rank, torch_private.gloo_pair
 
         class Group:
             def __init__(self, *args):
@@ -128,7 +129,7 @@ class MidTransfer(Callback):
 
                 return begin
 
-        torch_names.gloo_pair = Group
+        torch_private.gloo_pair = Group
 
 
 def killed_or_frozen_in_the_middle_of_a_transfer(start_method):

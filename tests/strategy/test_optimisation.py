@@ -5,7 +5,7 @@ from lightning.pytorch.callbacks import GradientAccumulationScheduler
 from lightning.pytorch.plugins import MixedPrecision
 from torch.optim import lr_scheduler
 
-from lightning_hetgc.runtime.payloads import PayloadLayout
+from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from tests.support import Evaluated, Net, assert_same, check_against_stock, hetgc, loader, stock, trained
 
 

@@ -10,10 +10,11 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningCLI
 
-from lightning_hetgc import FaultInjector, HetGCStrategy, configs
-from lightning_hetgc.bench.clusters import CLUSTERS
-from lightning_hetgc.cli import main
+from lightning_hetgc import FaultInjector, HetGCStrategy
 from lightning_hetgc.coding.arguments import SCHEMES
+from lightning_hetgc.commands import configs
+from lightning_hetgc.commands.cli import main
+from lightning_hetgc.commands.clusters import CLUSTERS
 from lightning_hetgc.workloads import DigitsDataModule, ImageClassifier, SmallCNN
 from tests.support import assert_same, hetgc, stock
 from tests.workloads import layouts

@@ -1,0 +1,235 @@
+"""The strategy, for either of Lightning's packages. It wires their hooks to the runtime and has no logic of its own."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
+
+import pytorch_lightning as pl
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.accelerators import Accelerator
+from lightning.pytorch.plugins import CheckpointIO, ClusterEnvironment, Precision
+from torch import Tensor
+from typing_extensions import override
+
+from lightning_hetgc.callbacks.rebalancer import ThroughputRebalancer
+from lightning_hetgc.runtime.adapter import introspection, launching, packages
+from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.launch import placing
+from lightning_hetgc.runtime.launch.launcher import Launcher
+from lightning_hetgc.runtime.mirror import collectives, refusals
+from lightning_hetgc.runtime.mirror.collectives import Collectives
+from lightning_hetgc.runtime.protocol.placement import Placement
+from lightning_hetgc.runtime.protocol.settings import Settings
+from lightning_hetgc.runtime.roles.call import TrainerCall
+
+if TYPE_CHECKING:
+    from lightning.pytorch.strategies import ParallelStrategy
+else:
+    ParallelStrategy = object  # see `adapter.packages`
+
+T = TypeVar("T")
+
+_START_METHODS = {"": "popen", "_spawn": "spawn", "_fork": "fork", "_notebook": "fork"}  # by suffix of the name
+
+
+class StrategyBase(ParallelStrategy):
+    """Data-parallel training that gives the single-device model without waiting for slow or dead workers.
+
+    Each step's global batch (the loader's ``batch_size`` × workers) is cut into partitions, which workers compute in
+    proportion to their speed. Rank 0 decodes the exact gradient from the first answers that suffice, and owns the
+    optimizer, checkpoints, loggers and evaluation. The coded schemes cost ``stragglers + 1`` times the compute;
+    ``incremental`` redoes work only when a worker is late.
+
+    Args:
+        scheme: One of ``naive``, ``cyclic``, ``fractional``, ``heter_aware``, ``group`` and ``incremental``.
+        stragglers: How many workers a step can do without. None means 1, or 0 for ``naive`` or a single worker.
+            ``incremental`` does without any number, whatever this is.
+        partitions: How many parts a global batch is cut into. BatchNorm sees one part at a time. None gives each
+            worker up to four parts of at least eight samples, or up to three if there are two workers.
+        throughputs: One relative speed for each worker. None measures them, by adding a ``ThroughputRebalancer``.
+        dedicated_master: Whether rank 0 only coordinates, which leaves ranks 1 and up as the workers.
+        timeout: Seconds without progress before a silent worker is given up on. It must be longer than one
+            partition and one transfer of the model take.
+        start_method: How this host's other ranks are started, as in ``DDPStrategy``.
+        max_restarts: How often within an hour each of those ranks is restarted when it dies.
+    """
+
+    strategy_name = "hetgc"
+    _package: ClassVar[packages.Package]
+
+    def __init__(
+        self,
+        scheme: str = "heter_aware",
+        stragglers: int | None = None,
+        partitions: int | None = None,
+        throughputs: Sequence[float] | None = None,
+        dedicated_master: bool = False,
+        timeout: float = 120.0,
+        start_method: Literal["popen", "spawn", "fork"] = "popen",
+        *,
+        max_restarts: int = 3,
+        accelerator: Accelerator | pl.accelerators.Accelerator | None = None,
+        parallel_devices: list[torch.device] | None = None,
+        cluster_environment: ClusterEnvironment | pl.plugins.ClusterEnvironment | None = None,
+        checkpoint_io: CheckpointIO | pl.plugins.CheckpointIO | None = None,
+        precision_plugin: Precision | pl.plugins.Precision | None = None,
+    ) -> None:
+        parts: tuple[Any, ...] = (accelerator, parallel_devices, cluster_environment, checkpoint_io, precision_plugin)
+        super().__init__(*parts)
+        self._settings = Settings.checked(
+            scheme, stragglers, partitions, throughputs, dedicated_master, timeout, start_method, max_restarts
+        )
+        self._call: TrainerCall | None = None
+        self.num_nodes = 1  # the Trainer sets it
+
+    @property
+    @override
+    def root_device(self) -> torch.device:
+        assert self.parallel_devices is not None
+        first = self.parallel_devices[0]
+        return first if first.type == "cpu" else self.parallel_devices[self.local_rank]
+
+    @property
+    def num_processes(self) -> int:
+        """The number of ranks on this host."""
+        return len(self.parallel_devices or ())
+
+    @property
+    def process_group_backend(self) -> str:
+        """The backend of the links. There is no default process group."""
+        return "gloo"
+
+    @property
+    @override
+    def distributed_sampler_kwargs(self) -> dict[str, Any]:
+        return {"num_replicas": self.world_size, "rank": self.global_rank}
+
+    def set_world_ranks(self) -> None:
+        """Number the ranks as if every host were like this one. The hosts settle that when they meet."""
+        self._set_rank(self.node_rank * self.num_processes + self.local_rank, self.num_nodes * self.num_processes)
+
+    @override
+    def _configure_launcher(self) -> None:
+        self._launcher = Launcher(self)
+        if launching.is_interactive() and not self._launcher.is_interactive_compatible:
+            # Lightning would refuse this next, and recommend `ddp_notebook`.
+            raise UnsupportedError(
+                f"`start_method={self._settings.start_method!r}` needs a script. In a notebook or an interactive shell"
+                " use `strategy='hetgc_notebook'`, or `HetGCStrategy(start_method='fork')`."
+            )
+
+    @override
+    def setup(self, trainer: Trainer) -> None:
+        if self._call is not None:
+            self._call.record_changes()
+        super().setup(trainer)
+
+    @override
+    def model_to_device(self) -> None:
+        assert self.model is not None
+        self.model.to(self.root_device)
+
+    @override
+    def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> dict[str, Any]:
+        if self._call is not None:
+            self._call.before_checkpoint_loads()
+        return super().load_checkpoint(checkpoint_path, weights_only)
+
+    @override
+    def on_validation_start(self) -> None:
+        if self._call is not None:
+            self._call.record_changes()
+
+    @override
+    def batch_to_device(self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0) -> Any:
+        if self._call is not None:
+            self._call.batch_loaded()
+        return super().batch_to_device(batch, device, dataloader_idx)
+
+    @override
+    def process_dataloader(self, dataloader: object) -> object:
+        return dataloader if self._call is None else self._call.process_loader(dataloader)
+
+    @override
+    def barrier(self, name: str | None = None) -> None:
+        if name == "run-stage" and self._call is not None:
+            self._call.stage_begins()
+        self._collectives.barrier(name, introspection.caller())
+
+    @override
+    def broadcast(self, obj: T, src: int = 0) -> T:
+        received: T = self._collectives.broadcast(obj, src, introspection.caller())
+        return received
+
+    @override
+    def reduce(self, tensor: T, group: Any = None, reduce_op: Any = "mean") -> T:
+        """Return `tensor`: rank 0 has seen every sample, so its value is the whole."""
+        self._collectives.check_reduction("reduce", introspection.caller())
+        return tensor
+
+    @override
+    def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
+        """Return `tensor` with a leading dimension of one: rank 0 has seen every sample."""
+        self._collectives.check_reduction("all_gather", introspection.caller())
+        return tensor.unsqueeze(0)
+
+    @override
+    def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
+        return decision
+
+    @override
+    def on_exception(self, exception: BaseException) -> None:
+        if (advice := collectives.advice(exception)) and advice not in str(exception):
+            exception.args = (f"{exception}{advice}",)
+
+    @classmethod
+    @override
+    def register_strategies(cls, strategy_registry: Any) -> None:
+        for suffix, method in _START_METHODS.items():
+            description = f"Heterogeneity-aware gradient coding with `start_method` {method!r}"
+            options = {"start_method": method} if suffix else {}
+            strategy_registry.register(cls.strategy_name + suffix, cls, description, override=True, **options)
+
+    @override
+    def __repr__(self) -> str:
+        """A Trainer of the other package rejects the strategy as an invalid name, and quotes this."""
+        (other,) = (package for package in packages.PACKAGES if package != self._package)
+        return (
+            f"<{type(self).__name__} for {self._package.name}; for {other.name} use"
+            f" `from {other.ours} import HetGCStrategy`>"
+        )
+
+    @override
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_call": None}
+
+    @classmethod
+    def _register(cls) -> None:
+        cls.register_strategies(cls._package.get("strategies.StrategyRegistry"))
+        # Lightning allows a compiled module only under strategies of a few classes, and tests for this one only there.
+        cls._package.get("strategies.SingleDeviceStrategy").register(cls)
+
+    @property
+    def _collectives(self) -> Collectives:
+        return Collectives() if self._call is None else self._call.collectives
+
+    def _placement(self) -> Placement:
+        assert self.cluster_environment is not None
+        return placing.place(self.cluster_environment, self.num_processes, self.num_nodes)
+
+    def _set_rank(self, rank: int, world_size: int) -> None:
+        assert self.cluster_environment is not None
+        self.cluster_environment.set_global_rank(rank)
+        self.cluster_environment.set_world_size(world_size)
+        internals.set_rank(rank)
+
+    def _prepare_fit(self, trainer: Trainer, placement: Placement) -> None:
+        assert self.cluster_environment is not None
+        placing.check(self.cluster_environment, placement, self.num_processes)
+        refusals.check_trainer(trainer)
+        if not placement.provisional:
+            self._settings.check_cluster(placement.world_size)
+        callbacks = internals.callbacks(trainer)
+        if self._settings.throughputs is None and not any(isinstance(c, ThroughputRebalancer) for c in callbacks):
+            callbacks.insert(0, ThroughputRebalancer())

@@ -1,0 +1,1 @@
+"""What the experiments run on: processes, network namespaces, timed runs, workloads and faults."""

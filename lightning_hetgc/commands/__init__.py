@@ -1,0 +1,1 @@
+"""The `hetgc` command and its subcommands. Only `cli` imports the benchmarks."""

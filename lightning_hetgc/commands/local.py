@@ -1,0 +1,100 @@
+"""What the commands and the benchmarks share: a Trainer on local processes that writes no files, and plain tables."""
+
+import contextlib
+import logging
+import multiprocessing
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import Strategy
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+from typing_extensions import override
+
+from lightning_hetgc.strategy import HetGCStrategy
+
+
+def local_strategy(scheme: str, **options: Any) -> HetGCStrategy:
+    return HetGCStrategy(
+        scheme,
+        start_method="fork" if "fork" in multiprocessing.get_all_start_methods() else "spawn",
+        # The run is local even inside a cluster's job, whose variables Lightning would otherwise follow.
+        cluster_environment=LightningEnvironment(),
+        **options,
+    )
+
+
+def local_trainer(workers: int, strategy: Strategy, recorder: Logger | None = None, **options: Any) -> Trainer:
+    return Trainer(
+        accelerator="cpu",
+        devices=workers,
+        strategy=strategy,
+        limit_val_batches=0,
+        logger=recorder or False,
+        log_every_n_steps=1,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        enable_progress_bar=False,
+        **options,
+    )
+
+
+class Recorder(Logger):
+    """Keeps the logged values in memory."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.values: dict[str, list[float]] = {}
+
+    @property
+    @override
+    def name(self) -> str:
+        return "memory"
+
+    @property
+    @override
+    def version(self) -> int:
+        return 0
+
+    @override
+    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
+        for name, value in metrics.items():
+            self.values.setdefault(name, []).append(value)
+
+    @override
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def quiet(level: int = logging.INFO) -> Iterator[None]:
+    """Hide Lightning's tips and deprecation notices, and what is logged at `level` or below."""
+    before = logging.root.manager.disable
+    logging.disable(level)
+    try:
+        with warnings.catch_warnings():
+            for category in (PossibleUserWarning, DeprecationWarning, FutureWarning):
+                warnings.simplefilter("ignore", category)
+            yield
+    finally:
+        logging.disable(before)
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """The first column is aligned left, and the others right."""
+    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join("  " + "   ".join([name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in rows)
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib
+
+        matplotlib.use("Agg")
+        import matplotlib.pyplot
+    except ImportError:
+        raise ValueError("drawing needs matplotlib. Install it, or the package's `plot` extra.") from None
+    return matplotlib.pyplot

@@ -1,0 +1,210 @@
+"""`hetgc plan`: whether the strategy is worth it on a given cluster."""
+
+import argparse
+import csv
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lightning_hetgc.callbacks import ThroughputRebalancer
+from lightning_hetgc.coding.arguments import check_count, check_throughputs, resolve_stragglers
+from lightning_hetgc.commands.clusters import CLUSTERS
+from lightning_hetgc.commands.local import pyplot, table
+from lightning_hetgc.commands.step_times import Forecast, Setting, forecasts
+from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.protocol.partitions import default_partitions
+
+FORMAT = 1
+_NOTICEABLE = 1.02
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("--speeds", nargs="+", metavar="SPEED", help="each worker's samples a second, such as 90 90 30")
+    source.add_argument("--cluster", type=str.upper, choices=CLUSTERS, help="one of the paper's clusters")
+    source.add_argument("--run", type=Path, dest="measured", metavar="PATH", help="a checkpoint or a metrics.csv")
+    parser.add_argument("--stragglers", "-s", type=int, help="how many workers may stall at once (default: 1)")
+    parser.add_argument("--batch-size", type=int, default=32, help="for each worker (default: %(default)s)")
+    parser.add_argument("--partitions", type=int, help="of a global batch (default: the strategy's)")
+    parser.add_argument("--model-mb", type=float, help="the model's size in megabytes, to count the traffic")
+    parser.add_argument("--link-gbps", type=float, help="each link's speed in gigabits a second")
+    parser.add_argument("--dedicated-master", action="store_true", help="the master is not one of the workers")
+    parser.add_argument("--json", action="store_true", dest="as_json", help="print JSON instead of tables")
+    parser.add_argument("--picture", type=Path, metavar="FILE", help="draw the allocations (needs matplotlib)")
+    parser.set_defaults(run=run)
+
+
+def run(as_json: bool, picture: Path | None, **options: Any) -> None:
+    try:
+        setting = _setting(**options)
+        predicted = forecasts(setting)
+        if picture is not None:
+            _draw(setting, predicted, picture)
+    except (ValueError, OSError, UnsupportedError) as error:
+        raise SystemExit(f"hetgc plan: {error}") from None
+    model_mb = options["model_mb"]
+    print(json.dumps(_data(setting, predicted, model_mb), indent=2) if as_json else _text(setting, predicted, model_mb))
+
+
+def _setting(
+    speeds: list[str] | None,
+    cluster: str | None,
+    measured: Path | None,
+    stragglers: int | None,
+    batch_size: int,
+    partitions: int | None,
+    model_mb: float | None,
+    link_gbps: float | None,
+    dedicated_master: bool,
+) -> Setting:
+    if measured is not None:
+        by_rank = _measured_speeds(measured)
+        values, dedicated_master = [by_rank[rank] for rank in sorted(by_rank)], 0 not in by_rank
+    else:
+        values = list(CLUSTERS[cluster]) if cluster else _numbers(speeds or [])
+    checked = check_throughputs(values)
+    if (model_mb is None) != (link_gbps is None):
+        raise ValueError("counting the traffic needs both --model-mb and --link-gbps.")
+    for flag, value in (("--model-mb", model_mb), ("--link-gbps", link_gbps)):
+        if value is not None and not 0 < value < math.inf:
+            raise ValueError(f"{flag}={value} is not valid. Pass a positive number.")
+    samples = check_count("batch_size", batch_size, 1) * len(checked)
+    partitions = default_partitions(len(checked), batch_size) if partitions is None else partitions
+    if check_count("partitions", partitions, 1) > samples:
+        raise ValueError(f"partitions={partitions} is more than the {samples} samples of a global batch. Use fewer.")
+    stragglers = resolve_stragglers("heter_aware", stragglers, len(checked))
+    transfer = model_mb * 8e6 / (link_gbps * 1e9) if model_mb and link_gbps else 0.0
+    return Setting(checked, batch_size, partitions, stragglers, transfer, dedicated_master)
+
+
+def _numbers(words: list[str]) -> list[float]:
+    # "1,5 2" could be two speeds or three, so commas separate only within a single word.
+    words = re.split(r"[,:\s]+", words[0].strip("[], ")) if len(words) == 1 else [word.rstrip(",") for word in words]
+    try:
+        return [float(word) for word in words]
+    except ValueError as error:
+        raise ValueError(f"--speeds takes numbers such as 90 90 30.5 ({error}).") from None
+
+
+def _measured_speeds(path: Path) -> dict[int, float]:
+    speeds: dict[int, float] = {}
+    if path.is_dir():
+        path = path / "metrics.csv"
+    if path.suffix.lower() == ".csv":
+        with path.open(newline="", encoding="utf-8-sig") as file:
+            for row in csv.DictReader(file):
+                named = ((re.fullmatch(r"hetgc/speed/(\d+)", name or ""), value) for name, value in row.items())
+                speeds.update({int(match[1]): float(value) for match, value in named if match and value})
+    else:
+        rebalancer = ThroughputRebalancer()
+        try:
+            saved = torch.load(path, map_location="meta", weights_only=True).get("callbacks", {})
+        except OSError:
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"{path} is not a checkpoint of plain values ({type(error).__name__}). Pass the run's metrics.csv."
+            ) from None
+        if (state := saved.get(rebalancer.state_key)) is not None:
+            rebalancer.load_state_dict(state)
+            speeds = rebalancer._speeds
+    if not speeds:
+        raise ValueError(
+            f"{path} holds no measured speeds. Pass the metrics.csv of a run under HetGCStrategy, or a checkpoint"
+            " from one with `throughputs=None`."
+        )
+    return speeds
+
+
+def _verdict(setting: Setting, predicted: list[Forecast]) -> str:
+    _, ddp, *schemes = predicted
+    best = min(schemes, key=lambda each: (round(each.healthy / ddp.healthy, 3), each.stalled))
+    if best.healthy > _NOTICEABLE * ddp.healthy:
+        text = f"DDP would be faster while no worker straggles: {best.healthy / ddp.healthy:.2f}x over {best.name}."
+    elif ddp.healthy > _NOTICEABLE * best.healthy:
+        text = f"Worth it: {best.name} is {ddp.healthy / best.healthy:.2f}x faster than DDP with no straggler at all."
+    else:
+        text = f"While no worker straggles, {best.name} is no faster than DDP."
+    if setting.stragglers:
+        safest = min(schemes, key=lambda each: each.stalled)
+        text += f"\nWith {setting.stragglers} stalled, DDP waits and {safest.name} takes {_time(safest.stalled)}."
+    slower = [each.name for each in schemes if _NOTICEABLE * ddp.healthy < each.healthy < math.inf]
+    if slower and best.name not in slower:
+        text += f"\nOn the healthy cluster DDP would be faster than {', '.join(slower)}."
+    return text
+
+
+def _data(setting: Setting, predicted: list[Forecast], model_mb: float | None) -> dict[str, Any]:
+    def entry(each: Forecast) -> dict[str, Any]:
+        times = {"healthy_seconds": each.healthy, "stalled_seconds": each.stalled}
+        found: dict[str, Any] = {name: value if math.isfinite(value) else None for name, value in times.items()}
+        if each.refusal is not None:
+            found["refusal"] = each.refusal
+        if each.code is not None:
+            found |= {"loads": each.code.loads, "groups": each.code.groups}
+            found["master_mb"] = None if model_mb is None else each.master_models * model_mb
+        return found
+
+    return {
+        "format": FORMAT,
+        "speeds": setting.speeds,
+        "batch_size": setting.batch_size,
+        "partitions": setting.partitions,
+        "stragglers": setting.stragglers,
+        "predictions": {each.name: entry(each) for each in predicted},
+        "verdict": _verdict(setting, predicted),
+    }
+
+
+def _text(setting: Setting, predicted: list[Forecast], model_mb: float | None) -> str:
+    codes = {each.name: each.code for each in predicted if each.code is not None}
+    shares = [["worker", "samples/s", *codes]]
+    for worker, speed in enumerate(setting.speeds):
+        shares.append(
+            [str(worker), f"{speed:.4g}", *(f"{c.loads[worker] / setting.partitions:.0%}" for c in codes.values())]
+        )
+    times = [["", "healthy", "against DDP", f"{setting.stragglers} stalled", *["master's traffic"] * bool(model_mb)]]
+    for each in predicted:
+        if each.refusal is None:
+            times.append(
+                [each.name, _time(each.healthy), f"{predicted[1].healthy / each.healthy:.2f}x", _time(each.stalled)]
+            )
+            if model_mb:
+                times[-1].append(f"{each.master_models * model_mb:.0f} MB" if each.code else "-")
+    groups = " ".join("{" + ", ".join(map(str, group)) + "}" for group in codes["group"].groups) or "none"
+    workers = len(setting.speeds)
+    return "\n".join(
+        [
+            f"{workers} workers, {setting.batch_size * workers} samples a step, {setting.partitions} partitions",
+            f"\nEach worker's share of a batch\n{table(shares)}",
+            f"Groups, each of which decodes alone under the group scheme: {groups}",
+            f"\nPredicted step time\n{table(times)}",
+            "The limit is the batch over the total speed of the workers that answer. The stalled workers are the",
+            "worst choice, and never answer." + ("" if model_mb else " Traffic is not counted; see --model-mb."),
+            *(f"Not possible: {each.refusal}" for each in predicted if each.refusal),
+            f"\n{_verdict(setting, predicted)}",
+        ]
+    )
+
+
+def _time(seconds: float) -> str:
+    return "waits" if math.isinf(seconds) else f"{seconds:.2f} s" if seconds >= 1 else f"{seconds * 1000:.3g} ms"
+
+
+def _draw(setting: Setting, predicted: list[Forecast], path: Path) -> None:
+    codes = {each.name: each.code for each in predicted if each.code is not None}
+    workers = len(setting.speeds)
+    size = (3 * len(codes), 1.5 + min(8.0, 0.25 * workers))
+    figure, (row,) = pyplot().subplots(1, len(codes), figsize=size, sharey=True, layout="constrained", squeeze=False)
+    for axes, (name, code) in zip(row, codes.items(), strict=True):
+        axes.imshow(code.matrix != 0, aspect="auto", cmap="Blues", vmin=0, vmax=1.3, interpolation="nearest")
+        axes.set(title=name, xlabel="partition")
+    ticks = range(0, workers, -(-workers // 32))
+    row[0].set_yticks(ticks, [f"{worker} ({setting.speeds[worker]:.3g})" for worker in ticks])
+    row[0].set_ylabel("worker (speed)")
+    figure.savefig(path, dpi=110)
+    pyplot().close(figure)

@@ -1,0 +1,53 @@
+"""The strategy's own entry in a checkpoint. It holds only plain values, so the file loads without this package."""
+
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.rank_zero import rank_zero_warn
+
+from lightning_hetgc.runtime.adapter.trainer import is_accumulating
+from lightning_hetgc.runtime.errors import UnsupportedError
+
+KEY = "hetgc"
+FORMAT = 1
+
+
+def read(entry: dict[str, Any] | None) -> dict[str, Any] | None:
+    """Bring a stored entry to the current format. Another strategy's checkpoint has none."""
+    if entry is not None:
+        check_format("checkpoint", entry, FORMAT)
+    return entry
+
+
+def entry(trainer: Trainer, seed: int, workers: int, feed: dict[str, Any] | None) -> dict[str, Any]:
+    plateau = [config.monitor for config in trainer.lr_scheduler_configs if config.reduce_on_plateau]
+    metrics = trainer.callback_metrics if plateau else {}  # reading it computes the logged metrics
+    named = trainer.lightning_module.named_parameters() if is_accumulating(trainer) else ()
+    return {
+        "format": FORMAT,
+        "seed": seed,
+        "workers": workers,
+        "feed": feed,
+        "monitored": {name: float(metrics[name]) for name in plateau if name in metrics},
+        "gradients": {name: p.grad.to("cpu", copy=True) for name, p in named if p.grad is not None},
+    }
+
+
+def resume(trainer: Trainer, saved: dict[str, Any], workers: int, mid_epoch: bool) -> None:
+    """Restore the gradients of an unfinished accumulation, and warn if the global batch is another now."""
+    if saved["workers"] != workers:
+        rank_zero_warn(
+            f"The checkpoint was trained with {saved['workers']} workers and this run has {workers}."
+            " As under DDP, the global batch changes with them unless `batch_size` makes up for it."
+        )
+    for name, parameter in trainer.lightning_module.named_parameters():
+        if mid_epoch and name in saved["gradients"]:
+            parameter.grad = saved["gradients"][name].to(parameter)
+
+
+def check_format(what: str, entry: dict[str, Any], newest: int) -> None:
+    if entry["format"] > newest:
+        raise UnsupportedError(
+            f"This {what} has format {entry['format']}, and this release of lightning_hetgc reads formats up to"
+            f" {newest}. Upgrade lightning_hetgc."
+        )

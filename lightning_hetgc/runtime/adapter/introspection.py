@@ -1,0 +1,69 @@
+"""The last resorts: what only the user's bytecode, or the caller's frame, can tell.
+
+`reads_argument` decides whether rank 0 must load a whole batch for a hook. Nearly all hooks ignore theirs, and loading
+it for them would make rank 0 do every worker's loading. A lazy stand-in would not do, since hooks hand the batch to
+code that needs the real types.
+
+`caller` tells Lightning's own collectives from the user's, which arrive through the same methods with the same
+arguments. It also names the call, and that pairs the ranks' calls although workers skip some that rank 0 makes.
+"""
+
+import dis
+import inspect
+import itertools
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import CodeType
+from typing import Any
+
+from lightning_hetgc.runtime.adapter import packages
+
+
+def reads_argument(function: Callable[..., Any], position: int) -> bool:
+    """Whether the function's code mentions its positional argument. When in doubt, it does."""
+    position += inspect.ismethod(function)
+    code = _code(function)
+    if code is None or "locals" in code.co_names:
+        return True
+    if position >= code.co_argcount and not code.co_flags & inspect.CO_VARARGS:
+        return False
+    name = code.co_varnames[position if position < code.co_argcount else code.co_argcount + code.co_kwonlyargcount]
+    return name in code.co_cellvars or any(
+        "LOAD_FAST" in step.opname and name in (step.argval if isinstance(step.argval, tuple) else [step.argval])
+        for step in dis.get_instructions(code)
+    )
+
+
+def cleared_by(owner: type, methods: list[str]) -> set[str]:
+    """The attributes on which those methods, or the methods that they name, call `clear`."""
+    cleared: set[str] = set()
+    seen, waiting = set(methods), list(methods)
+    while waiting:
+        name = waiting.pop()
+        for code in filter(None, (_code(vars(base).get(name)) for base in owner.__mro__)):
+            waiting += set(code.co_names) - seen
+            seen.update(code.co_names)
+            pairs = itertools.pairwise(dis.get_instructions(code))
+            cleared.update(a.argval for a, b in pairs if a.opname == "LOAD_ATTR" and b.argval == "clear")
+    return cleared
+
+
+@dataclass(frozen=True)
+class Caller:
+    name: str
+    is_lightning: bool
+
+
+def caller() -> Caller:
+    """The function that called the one that calls this."""
+    frame = sys._getframe(2)
+    module = str(frame.f_globals.get("__name__"))
+    # The module's `all_gather` is Lightning's code, but the user's call.
+    return Caller(frame.f_code.co_qualname, packages.is_lightning(module) and not module.endswith("core.module"))
+
+
+def _code(function: Any) -> CodeType | None:
+    if not callable(function):
+        return None
+    return getattr(inspect.unwrap(getattr(function, "__func__", function)), "__code__", None)

@@ -1,0 +1,35 @@
+"""The private parts of Lightning's launchers that ours shares."""
+
+import sys
+from typing import Any
+
+from lightning.fabric.strategies.launchers.multiprocessing import _check_bad_cuda_fork, _check_missing_main_guard
+from lightning.fabric.strategies.launchers.subprocess_script import _basic_subprocess_cmd, _hydra_subprocess_cmd
+from lightning.fabric.utilities.data import _num_cpus_available
+from lightning.fabric.utilities.imports import _IS_INTERACTIVE
+from lightning.pytorch.strategies.launchers.launcher import _Launcher
+from lightning.pytorch.strategies.launchers.multiprocessing import _GlobalStateSnapshot
+
+LauncherBase = _Launcher
+GlobalState = _GlobalStateSnapshot
+check_can_fork = _check_bad_cuda_fork
+check_main_guard = _check_missing_main_guard
+usable_cores = _num_cpus_available
+
+
+def is_interactive() -> bool:
+    return _IS_INTERACTIVE
+
+
+def script_command(local_rank: int) -> tuple[list[str], str | None]:
+    """The command that runs the user's script again, and the folder to run it in."""
+    hydra = sys.modules.get("hydra.core.hydra_config")
+    if hydra is not None and hydra.HydraConfig.initialized():
+        command, folder = _hydra_subprocess_cmd(local_rank)
+        return list(command), folder
+    return list(_basic_subprocess_cmd()), None
+
+
+def without_checkpoint(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The arguments of `Trainer._fit_impl`, less its `ckpt_path`."""
+    return (*arguments[:4], None, *arguments[5:])

@@ -1,0 +1,215 @@
+"""Lightning's training loops, with the batches and the gradient coming from a driver instead of a local loader.
+
+Everything else in them (hooks, accumulation, clipping, schedulers, validation, checkpoints) runs as it always does.
+"""
+
+import contextlib
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Protocol
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+from torch.optim import Optimizer
+from typing_extensions import override
+
+from lightning_hetgc.runtime.adapter import checkpoints, packages
+from lightning_hetgc.runtime.adapter.resume import Phase, Resumption, settle_progress
+
+if TYPE_CHECKING:
+    from lightning.pytorch.loops.fetchers import _DataFetcher, _DataLoaderIterDataFetcher
+    from lightning.pytorch.loops.fit_loop import _FitLoop
+    from lightning.pytorch.loops.optimization.automatic import ClosureResult, _AutomaticOptimization
+    from lightning.pytorch.loops.training_epoch_loop import _TrainingEpochLoop
+else:  # the classes here are mixins: see `packages`
+    _FitLoop = _TrainingEpochLoop = _AutomaticOptimization = _DataLoaderIterDataFetcher = object
+    _DataFetcher = ClosureResult = Any
+
+
+class Driver(Protocol):
+    """What the master does for the loops."""
+
+    def replayed_hooks(self, epoch: int | None) -> contextlib.AbstractContextManager[None]:
+        """Around the hooks that workers run too: the start of training (None) or of an epoch."""
+
+    def loaders_built(self) -> None: ...
+
+    def begin_epoch(self, epoch: int, skip: int) -> None: ...
+
+    def next_batch(self) -> tuple[Any, bool]:
+        """The batch for the hooks, and whether it is the epoch's last. Raises StopIteration after that."""
+
+    def batch_done(self) -> None: ...
+
+    def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
+        """Run the step on the workers, and return its loss and extra outputs."""
+
+    def backward(self) -> None:
+        """Add the step's decoded gradient to `.grad`."""
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+
+class Role(Protocol):
+    """What this rank does in a fit."""
+
+    def run(self, fit: Callable[[], None]) -> None:
+        """Run the ordinary loop `fit`, or something in its place."""
+
+    def building_loaders(self) -> contextlib.AbstractContextManager[None]: ...
+
+
+class FitLoop(_FitLoop):
+    role: Role | None = None
+    driver: Driver | None = None
+    seed = 0
+    saved: dict[str, Any] | None = None  # the strategy's part of the checkpoint, until or after a driver has it
+    resumption: Resumption | None = None
+
+    @override
+    def run(self) -> None:
+        assert self.role is not None
+        self.role.run(super().run)
+
+    @override
+    def setup_data(self) -> None:
+        with contextlib.nullcontext() if self.role is None else self.role.building_loaders():
+            super().setup_data()
+        if self.driver is not None and self._combined_loader is not None:
+            self.driver.loaders_built()
+
+    @override
+    def reset(self) -> None:
+        super().reset()
+        if self.resumption is not None and self.resumption.mid_epoch:
+            self._restart_stage = packages.of(self.trainer).get("loops.fit_loop.RestartStage").RESTARTED_MID_EPOCH
+
+    @override
+    def on_run_start(self) -> None:
+        assert self.driver is not None
+        with self.driver.replayed_hooks(None):
+            super().on_run_start()
+        if self.resumption is not None:
+            self.resumption.catch_up(self)
+
+    @override
+    def on_advance_start(self) -> None:
+        assert self.driver is not None
+        with self.driver.replayed_hooks(self.trainer.current_epoch):
+            super().on_advance_start()
+
+    @override
+    def on_save_checkpoint(self) -> dict[str, Any]:
+        state = super().on_save_checkpoint()
+        ours = self.saved if self.driver is None else self.driver.state_dict()
+        if ours is not None:
+            assert isinstance(self.epoch_loop, EpochLoop)
+            state[checkpoints.KEY] = {**ours, "phase": self.epoch_loop.saved_phase}
+        return state
+
+    @override
+    def on_load_checkpoint(self, state_dict: dict[str, Any]) -> None:
+        super().on_load_checkpoint(state_dict)
+        self.saved = checkpoints.read(state_dict.get(checkpoints.KEY))
+
+    @override
+    def load_state_dict(self, state_dict: dict[str, Any], prefix: str = "") -> None:
+        super().load_state_dict(state_dict, prefix)
+        self.resumption = settle_progress(self, self.saved)
+
+
+class _Batches(_DataLoaderIterDataFetcher):
+    """Given this kind of fetcher, Lightning leaves the batch-transfer hooks to us, who run them on each partition."""
+
+    def __init__(self, driver: Driver, batch_idx: int) -> None:
+        super().__init__()
+        self._driver, self._batch_idx = driver, batch_idx
+
+    @override
+    def __next__(self) -> Any:
+        self._batch, self.done = self._driver.next_batch()
+
+
+class EpochLoop(_TrainingEpochLoop):
+    phase: Phase = "between"
+
+    @property
+    def _fit_loop(self) -> FitLoop:
+        assert isinstance(self.trainer.fit_loop, FitLoop)
+        return self.trainer.fit_loop
+
+    @override
+    def reset(self) -> None:
+        resumption = self._fit_loop.resumption
+        if resumption is None or not resumption.mid_epoch:
+            super().reset()
+
+    @override
+    def on_run_start(self, data_fetcher: _DataFetcher) -> None:
+        fit_loop = self._fit_loop
+        assert fit_loop.driver is not None
+        resumption, fit_loop.resumption = fit_loop.resumption, None
+        fit_loop.driver.begin_epoch(self.trainer.current_epoch, self.batch_progress.current.ready)
+        if resumption is not None and resumption.phase != "between":
+            self.phase, self._skip_next_val = resumption.phase, resumption.phase == "validated"
+            self.on_advance_end(data_fetcher)
+
+    @override
+    def advance(self, data_fetcher: _DataFetcher) -> None:
+        driver = self._fit_loop.driver
+        assert driver is not None
+        batches = packages.mixed(_Batches, packages.of(self.trainer).get("loops.fetchers._DataLoaderIterDataFetcher"))
+        try:
+            super().advance(batches(driver, self.batch_idx + 1))
+        except StopIteration:
+            driver.batch_done()
+            raise
+        self.phase, self.val_loop._has_run = "stepped", False
+        driver.batch_done()
+
+    @override
+    def on_advance_end(self, data_fetcher: _DataFetcher) -> None:
+        super().on_advance_end(data_fetcher)
+        self.phase = "between"
+
+    @property
+    def saved_phase(self) -> Phase:
+        validated = self.val_loop._has_run and self.val_loop.batch_progress.is_last_batch
+        return "validated" if self.phase == "stepped" and validated else self.phase
+
+    @override
+    def _should_check_val_fx(self, data_fetcher: _DataFetcher) -> bool:
+        # Lightning would take ours for a `dataloader_iter` fetcher, which cannot tell when an epoch ends.
+        return super()._should_check_val_fx(packages.of(self.trainer).get("loops.fetchers._PrefetchDataFetcher")())
+
+
+class Optimization(_AutomaticOptimization):
+    @property
+    def _driver(self) -> Driver:
+        driver: Driver = self.trainer.fit_loop.driver  # type: ignore[attr-defined]
+        return driver
+
+    @override
+    def _training_step(self, kwargs: OrderedDict[str, Any]) -> ClosureResult:
+        loss, extra = self._driver.forward()
+        result: type[ClosureResult] = packages.of(self.trainer).get("loops.optimization.automatic.ClosureResult")
+        return result(None if loss is None else loss / self.trainer.accumulate_grad_batches, extra=extra)
+
+    @override
+    def _make_backward_fn(self, optimizer: Optimizer) -> Callable[[Tensor], None] | None:
+        return None if self._skip_backward else self._backward
+
+    def _backward(self, loss: Tensor) -> None:
+        plugin, module = self.trainer.precision_plugin, self.trainer.lightning_module
+        loss = plugin.pre_backward(loss, module)
+        with torch.no_grad():
+            self._driver.backward()
+        plugin.post_backward(loss, module)
+
+
+def install(trainer: Trainer) -> FitLoop:
+    """Turn the Trainer's loops into ours. They keep their settings and their progress."""
+    packages.extend(trainer.fit_loop.epoch_loop, EpochLoop)
+    packages.extend(trainer.fit_loop.epoch_loop.automatic_optimization, Optimization)
+    return packages.extend(trainer.fit_loop, FitLoop)

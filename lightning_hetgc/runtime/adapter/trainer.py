@@ -1,0 +1,170 @@
+"""The private parts of the Trainer that the master and the workers need, behind plain functions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.utilities import CombinedLoader
+from lightning.pytorch.utilities.rank_zero import rank_zero_only
+from torch import Tensor
+from torch.utils._pytree import tree_unflatten
+
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import packages
+from lightning_hetgc.runtime.protocol.messages import Context
+from lightning_hetgc.runtime.protocol.settings import Settings
+
+# Lightning's own bookkeeping in a module or a data module, as opposed to the user's state.
+LIGHTNING_FIELDS = frozenset({*vars(LightningModule()), *vars(LightningDataModule()), "_hparams_initial"}) - {
+    "training",
+    "_modules",
+    "_buffers",
+}
+
+
+def combined_loader(trainer: Trainer) -> CombinedLoader | None:
+    return trainer.fit_loop._combined_loader
+
+
+def combining_mode(combined: CombinedLoader) -> Any:
+    return combined._mode
+
+
+def combine(combined: CombinedLoader, batches: list[Any]) -> Any:
+    """Arrange one batch from each loader as the loaders are arranged."""
+    return tree_unflatten(batches, combined._spec)
+
+
+def loader_epoch(trainer: Trainer) -> int | None:
+    loop = trainer.fit_loop
+    return None if loop._combined_loader is None else int(max(0, loop._last_train_dl_reload_epoch))
+
+
+def rebuild_train_loaders(trainer: Trainer) -> None:
+    trainer.fit_loop._combined_loader = None
+    trainer.fit_loop.setup_data()
+
+
+def shards_for_the_user(trainer: Trainer) -> bool:
+    return trainer._accelerator_connector.use_distributed_sampler
+
+
+def monitored(trainer: Trainer) -> dict[str, float]:
+    """`callback_metrics` as they stand. Reading the property would compute them anew."""
+    values = trainer._logger_connector._callback_metrics.items()
+    return {name: float(value) for name, value in values if torch.as_tensor(value).numel() == 1}
+
+
+def callbacks(trainer: Trainer) -> list[Callback]:
+    """The Trainer's own list, which its type does not declare."""
+    found: list[Callback] = vars(trainer)["callbacks"]
+    return found
+
+
+def datamodule(trainer: Trainer) -> LightningDataModule | None:
+    return vars(trainer).get("datamodule")
+
+
+def worker_ranks(trainer: Trainer) -> list[int]:
+    """The ranks that compute, or none under another strategy."""
+    settings = getattr(trainer.strategy, "_settings", None)
+    return list(settings.worker_ranks(trainer.world_size)) if isinstance(settings, Settings) else []
+
+
+def set_rank(rank: int) -> None:
+    vars(rank_zero_only)["rank"] = rank  # both packages have this very function
+
+
+def finish(trainer: Trainer) -> None:
+    trainer.state.status, trainer.state.stage = packages.of(trainer).get("trainer.states.TrainerStatus").FINISHED, None
+
+
+def set_epoch(trainer: Trainer, epoch: int) -> None:
+    progress = trainer.fit_loop.epoch_progress
+    for tracker in (progress.total, progress.current):
+        vars(tracker).update(ready=epoch + 1, started=epoch + 1, processed=epoch, completed=epoch)
+
+
+def set_global_step(trainer: Trainer, step: int) -> None:
+    trainer.fit_loop.epoch_loop.automatic_optimization.optim_progress.optimizer.step.total.completed = step
+
+
+def follow(trainer: Trainer, context: Context) -> None:
+    """Make a worker's Trainer answer as the master's does."""
+    set_epoch(trainer, context.epoch)
+    loop = trainer.fit_loop.epoch_loop
+    loop.batch_progress.current.ready = context.batch_idx + 1
+    loop.batch_progress.total.ready = context.total_batch_idx + 1
+    loop.batch_progress.is_last_batch = context.is_last_batch
+    set_global_step(trainer, context.global_step)
+    trainer.accumulate_grad_batches = context.accumulate
+    trainer._logger_connector._callback_metrics.update({k: torch.tensor(v) for k, v in context.monitored.items()})
+    groups = trainer.optimizers[0].param_groups
+    groups += ({"params": []} for _ in range(len(context.learning_rates) - len(groups)))  # added on the master
+    for group, rate in zip(groups, context.learning_rates, strict=False):
+        group["lr"] = rate
+    for config in trainer.lr_scheduler_configs:
+        torch_private.set_last_learning_rates(config.scheduler, list(context.learning_rates))
+
+
+def run_hook(trainer: Trainer, name: str) -> None:
+    """Run a hook of the user's callbacks and module. Lightning's own callbacks act on the master alone."""
+    module = trainer.lightning_module
+    previous, module._current_fx_name = module._current_fx_name, name
+    try:
+        for callback in callbacks(trainer):
+            if not _is_builtin(callback, name):
+                getattr(callback, name)(trainer, module)
+        _calls(trainer)._call_lightning_module_hook(trainer, name)
+    finally:
+        module._current_fx_name = previous
+
+
+def _is_builtin(callback: Callback, hook: str) -> bool:
+    return packages.is_lightning(getattr(getattr(callback, hook), "__module__", ""))
+
+
+def _calls(trainer: Trainer) -> Any:
+    return packages.of(trainer).get("trainer.call")
+
+
+def to_device(trainer: Trainer, batch: Any) -> Any:
+    batch = trainer.precision_plugin.convert_input(batch)
+    batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)
+    return _calls(trainer)._call_strategy_hook(trainer, "batch_to_device", batch, dataloader_idx=0)
+
+
+def training_step(trainer: Trainer, batch: Any, batch_idx: int) -> tuple[Tensor | None, Mapping[str, Any]]:
+    """Return the loss, and the other entries if the step returned a dict."""
+    arguments = trainer.fit_loop.epoch_loop._build_kwargs({}, batch, batch_idx)  # type: ignore[arg-type]
+    module, hook = trainer.lightning_module, trainer.lightning_module._current_fx_name
+    try:
+        output = _calls(trainer)._call_strategy_hook(trainer, "training_step", *arguments.values())
+    finally:
+        module._current_fx_name = hook
+    result = packages.of(trainer).get("loops.optimization.automatic.ClosureResult").from_training_step_output(output)
+    return result.closure_loss, result.extra
+
+
+def loss_scale(trainer: Trainer) -> float:
+    scaler = getattr(trainer.precision_plugin, "scaler", None)
+    return 1.0 if scaler is None else float(scaler.get_scale())
+
+
+def is_accumulating(trainer: Trainer) -> bool:
+    """Whether `.grad` holds batches that no optimizer step has used yet."""
+    progress = trainer.fit_loop.epoch_loop.batch_progress
+    done = progress.current.processed  # type: ignore[attr-defined]
+    return bool(done % trainer.accumulate_grad_batches) and not (
+        progress.is_last_batch and done == progress.current.ready
+    )
+
+
+def raise_on_sigterm(trainer: Trainer) -> None:
+    if trainer.received_sigterm:
+        raise packages.of(trainer).get("utilities.exceptions.SIGTERMException")
+
+
+def wants_sync_batchnorm(trainer: Trainer) -> bool:
+    return getattr(trainer.strategy, "_layer_sync", None) is not None

@@ -1,0 +1,1 @@
+"""From the user's sampler to the batch of one partition."""

@@ -1,0 +1,196 @@
+"""Loads the partitions that a rank holds, with the user's collate function, loader processes and pinned memory."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader, Dataset, get_worker_info
+
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.data.loaders import TrainLoaders
+from lightning_hetgc.runtime.data.sampling import fetch
+from lightning_hetgc.runtime.data.seeding import seeded
+from lightning_hetgc.runtime.processes import die_with_parent
+from lightning_hetgc.runtime.protocol.messages import Piece
+
+# Pieces that are collated into one batch: a single one for `training_step`, all of them for a hook.
+Bundle = Sequence[Piece]
+
+
+class PartitionLoader:
+    def __init__(self, loaders: TrainLoaders, seed: int, pieces_per_batch: int = 1) -> None:
+        self.loaders = loaders
+        self._seed = seed
+        self._sources = [_Source(loader.loader, pieces_per_batch) for loader in loaders.flat]
+        self._epoch: int | None = None
+
+    def plan(self, epoch: int, bundles: Sequence[Bundle]) -> None:
+        """Prefetch `bundles` in this order, and forget whatever else was planned."""
+        if epoch != self._epoch:
+            self._epoch = epoch
+            for source in self._sources:
+                source.end_epoch()
+        for position, source in enumerate(self._sources):
+            source.plan([request for bundle in bundles if (request := self._request(bundle, position))])
+
+    def take(self, bundle: Bundle) -> Any:
+        requests = (self._request(bundle, position) for position in range(len(self._sources)))
+        return self.loaders.assemble([r and source.take(r) for source, r in zip(self._sources, requests, strict=True)])
+
+    def close(self) -> None:
+        """End the loader processes. The next `plan` starts new ones, which see the dataset as it is then."""
+        for source in self._sources:
+            source.close()
+
+    def _request(self, bundle: Bundle, position: int) -> "_Request | None":
+        keys = tuple((self._seed, "load", p.epoch, p.batch_idx, p.partition, position) for p in bundle)
+        indices = [share for piece in bundle if (share := piece.indices[position]) is not None]
+        return _Request(keys, indices) if indices else None
+
+
+class CurrentLoader:
+    """Keeps a PartitionLoader that serves the data as it is now, and nothing that was prefetched before a change."""
+
+    def __init__(self, seed: int, pieces_per_batch: int = 1) -> None:
+        self._seed, self._pieces_per_batch = seed, pieces_per_batch
+        self._loader: PartitionLoader | None = None
+        self._version = 0
+
+    def get(self, loaders: TrainLoaders, version: int) -> PartitionLoader:
+        if self._loader is None or self._loader.loaders is not loaders or self._version != version:
+            self.close()
+            self._loader, self._version = PartitionLoader(loaders, self._seed, self._pieces_per_batch), version
+        return self._loader
+
+    def close(self) -> None:
+        if self._loader is not None:
+            self._loader.close()
+
+
+@dataclass(frozen=True)
+class _Request:
+    keys: tuple[tuple[int | str, ...], ...]
+    indices: list[list[object]] = field(compare=False)
+
+
+@dataclass(frozen=True)
+class _Reader(Dataset[Any]):
+    """Turns a request into a batch, in this process or in a loader process."""
+
+    dataset: Any
+    collate: Callable[[Any], Any]
+    one_by_one: bool
+    initialise: Callable[[int], None] | None
+
+    def __getitem__(self, request: _Request) -> Any:
+        if len(request.keys) == 1 or not self.one_by_one:
+            indices = [index for share in request.indices for index in share]
+            with seeded(*request.keys[0]):
+                return self.collate(fetch(self.dataset, indices, self.one_by_one))
+        samples = []
+        for key, indices in zip(request.keys, request.indices, strict=True):
+            with seeded(*key):
+                samples += fetch(self.dataset, indices, True)
+        with seeded(*request.keys[0], "collate"):
+            return self.collate(samples)
+
+
+def _start_process(worker_id: int) -> None:
+    die_with_parent()
+    info: Any = get_worker_info()
+    reader = info.dataset
+    # The user's `worker_init_fn` and dataset expect to find their own dataset there.
+    object.__setattr__(info, "dataset", reader.dataset)
+    if reader.initialise is not None:
+        reader.initialise(worker_id)
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch
+
+
+class _Requests(Iterator[_Request]):
+    """A sampler that runs dry and fills up again. A DataLoader returns batches in the order of `issued`."""
+
+    def __init__(self) -> None:
+        self.waiting: deque[_Request] = deque()
+        self.issued: deque[_Request] = deque()
+
+    def __next__(self) -> _Request:
+        if not self.waiting:
+            raise StopIteration
+        self.issued.append(self.waiting.popleft())
+        return self.issued[-1]
+
+
+class _Source:
+    """One of the user's loaders, driven by requests."""
+
+    def __init__(self, loader: DataLoader[Any], pieces_per_batch: int) -> None:
+        self._requests = _Requests()
+        self._planned: list[_Request] = []
+        self._ready: dict[_Request, Any] = {}
+        self._iterator: Any = None
+        self._persistent = loader.persistent_workers
+        # The user's prefetch depth is in batches, and a batch is several partitions.
+        depth = (loader.prefetch_factor or 0) * pieces_per_batch
+        self._capacity = depth * loader.num_workers
+        self._loader = DataLoader(
+            _Reader(loader.dataset, loader.collate_fn, loader.batch_sampler is not None, loader.worker_init_fn),
+            batch_size=None,
+            sampler=self._requests,
+            collate_fn=_unchanged,
+            num_workers=loader.num_workers,
+            prefetch_factor=depth or None,
+            pin_memory=loader.pin_memory,
+            timeout=loader.timeout,
+            worker_init_fn=_start_process,
+            multiprocessing_context=loader.multiprocessing_context,
+            generator=torch.Generator(),
+        )
+
+    def plan(self, requests: list[_Request]) -> None:
+        self._planned = requests
+        self._ready = {request: self._ready[request] for request in requests if request in self._ready}
+        under_way = {*self._ready, *self._requests.issued}
+        self._requests.waiting = deque(request for request in requests if request not in under_way)
+        self._pump()
+
+    def take(self, request: _Request) -> Any:
+        issued = self._requests.issued
+        while request not in self._ready:
+            if request not in issued and request not in self._requests.waiting:
+                self._requests.waiting.appendleft(request)
+            self._pump()
+            try:
+                batch = next(self._iterator)
+            except Exception:
+                # The processes may be broken. Another request's error is raised again when its turn comes.
+                failed = issued[0] if issued else request
+                self.close()
+                if failed == request:
+                    raise
+            else:
+                if (loaded := issued.popleft()) == request or loaded in self._planned:
+                    self._ready[loaded] = batch
+        return self._ready.pop(request)
+
+    def end_epoch(self) -> None:
+        if not self._persistent:
+            self.close()
+
+    def close(self) -> None:
+        if self._iterator is not None:
+            torch_private.stop_loader(self._iterator)
+        self._iterator = None
+        self._requests.waiting.clear()
+        self._requests.issued.clear()
+        self._ready.clear()
+
+    def _pump(self) -> None:
+        if self._iterator is None and self._requests.waiting:
+            self._iterator = iter(self._loader)
+        for _ in range(min(len(self._requests.waiting), self._capacity - len(self._requests.issued))):
+            torch_private.prefetch_one(self._iterator)

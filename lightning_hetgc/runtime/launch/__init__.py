@@ -1,0 +1,1 @@
+"""Starts, numbers, restarts and ends the processes of a job."""

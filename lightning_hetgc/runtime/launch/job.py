@@ -1,0 +1,81 @@
+"""What outlives one call of the Trainer in a process whose fellow ranks run the whole script."""
+
+import atexit
+import errno
+import os
+import time
+from collections import Counter
+
+from lightning.pytorch.plugins.environments import ClusterEnvironment
+
+from lightning_hetgc.runtime.launch import placing
+from lightning_hetgc.runtime.launch.supervisor import Supervisor
+from lightning_hetgc.runtime.protocol.placement import Placement
+from lightning_hetgc.runtime.transport.rendezvous import CallStore, Rendezvous, StoreAddress
+
+_LINGER_SECONDS = 10.0
+
+
+class Job:
+    _shared: "Job | None" = None
+
+    def __init__(self) -> None:
+        self.supervisor: Supervisor | None = None  # of children that run the script again
+        self.absent: set[int] = set()
+        self.patience = 0.0
+        self.saw_the_end = False  # on a worker: its newest fit was finished, and not broken off
+        self.last: tuple[CallStore, set[int]] | None = (
+            None  # on the master: the newest call, and who may yet read of it
+        )
+        self._rendezvous: Rendezvous | None = None
+        self._calls: Counter[str] = Counter()
+        self._pid = os.getpid()
+
+    @classmethod
+    def shared(cls) -> "Job":
+        if cls._shared is None or cls._shared._pid != os.getpid():
+            cls._shared = cls()
+            atexit.register(cls._shared.close)
+        return cls._shared
+
+    def next_call(self, kind: str, placement: Placement, environment: ClusterEnvironment, patience: float) -> CallStore:
+        if self._rendezvous is None:
+            address = placing.store_address(environment, placement)
+            own = placing.starts_every_rank(environment, placement)
+            self._rendezvous = _host(address, own) if placement.rank == 0 else Rendezvous.join(address, patience)
+        self._calls[kind] += 1
+        self.patience = patience
+        return CallStore(self._rendezvous, f"{kind}/{self._calls[kind]}")
+
+    def close(self) -> None:
+        if self._pid != os.getpid():
+            return
+        try:
+            if self.last is not None:
+                # The store ends with this process, and a worker that finds it gone takes the run for failed.
+                call, ranks = self.last
+                call.rendezvous.end_script()
+                deadline = time.monotonic() + _LINGER_SECONDS
+                for rank in ranks:
+                    call.wait(f"left/{rank}", lambda: time.monotonic() > deadline)
+        finally:
+            self.last = None
+            if self.supervisor is not None:
+                self.supervisor.close(self.patience)
+                self.supervisor = None
+            if self._rendezvous is not None:
+                self._rendezvous.close()
+                self._rendezvous = None
+
+
+def _host(address: StoreAddress, any_port_will_do: bool) -> Rendezvous:
+    try:
+        return Rendezvous.host(address, placing.interface(address))
+    except OSError as error:
+        if error.errno != errno.EADDRINUSE:
+            raise
+        if any_port_will_do:
+            return Rendezvous.host(StoreAddress(address.host, 0), placing.interface(address))
+        raise OSError(
+            error.errno, f"MASTER_PORT={address.port} is taken. End that job, or choose another port."
+        ) from None

@@ -1,0 +1,259 @@
+"""Runs one call of the Trainer across the job.
+
+The process that calls `fit` is this host's first rank under every start method, so the trained model, the callbacks
+and the metrics are simply there afterwards. A child that dies is restarted instead of ending the job.
+"""
+
+import contextlib
+import functools
+import os
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import ClusterEnvironment
+from lightning.pytorch.trainer.states import TrainerFn
+from typing_extensions import override
+
+from lightning_hetgc.runtime.adapter import launching
+from lightning_hetgc.runtime.data.seeding import global_states, restore_global_states
+from lightning_hetgc.runtime.errors import NO_RESTART, leave
+from lightning_hetgc.runtime.launch import placing
+from lightning_hetgc.runtime.launch.job import Job
+from lightning_hetgc.runtime.launch.results import Result
+from lightning_hetgc.runtime.launch.start_methods import ForkStarter, ScriptStarter, SpawnStarter
+from lightning_hetgc.runtime.launch.supervisor import Supervisor
+from lightning_hetgc.runtime.mirror import collectives
+from lightning_hetgc.runtime.protocol.placement import Placement
+from lightning_hetgc.runtime.protocol.settings import Settings
+from lightning_hetgc.runtime.roles.call import TrainerCall
+from lightning_hetgc.runtime.roles.cluster import LaunchInfo
+from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore, MasterGone, Rendezvous, StoreAddress
+from lightning_hetgc.runtime.transport.uplink import introduce
+
+_SHORTEST_PATIENCE = 30.0  # a new interpreter needs time to import, however short `timeout` is
+_IMPORTED = time.monotonic()
+
+
+class LaunchedStrategy(Protocol):
+    """The strategy, as the launcher needs it."""
+
+    _settings: Settings
+    _call: TrainerCall | None
+    cluster_environment: ClusterEnvironment | None
+
+    def set_world_ranks(self) -> None: ...
+
+    def _placement(self) -> Placement: ...
+
+    def _set_rank(self, rank: int, world_size: int) -> None: ...
+
+    def _prepare_fit(self, trainer: Trainer, placement: Placement) -> None: ...
+
+
+@dataclass(frozen=True)
+class _Request:
+    trainer: Trainer
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    @property
+    def is_fit(self) -> bool:
+        return self.trainer.state.fn == TrainerFn.FITTING
+
+
+class Launcher(launching.LauncherBase):
+    def __init__(self, strategy: LaunchedStrategy) -> None:
+        self._strategy = strategy
+        self._supervisor: Supervisor | None = None
+
+    @property
+    @override
+    def is_interactive_compatible(self) -> bool:
+        return self._strategy._settings.start_method == "fork"
+
+    @override
+    def kill(self, signum: Any) -> None:
+        """Lightning calls this on SIGTERM. The workers are stopped when the loop has come to rest."""
+        if self._supervisor is not None:
+            self._supervisor.stop_restarting()
+
+    @override
+    def launch(self, function: Callable[..., Any], *args: Any, trainer: Trainer | None = None, **kwargs: Any) -> Any:
+        assert trainer is not None
+        assert trainer.state.fn is not None
+        request, strategy = _Request(trainer, function, args, kwargs), self._strategy
+        settings, environment, placement = strategy._settings, strategy.cluster_environment, strategy._placement()
+        assert environment is not None
+        if request.is_fit:
+            strategy._prepare_fit(trainer, placement)
+        external = environment.creates_processes_externally
+        whole_script = external or settings.start_method == "popen" or not placement.single_host
+        if placement.world_size == 1 or not (request.is_fit or whole_script):
+            return self._run(request, placement, LaunchInfo())
+
+        patience = _patience(settings.timeout, whole_script)
+        with contextlib.ExitStack() as stack:
+            job = Job.shared() if whole_script else stack.enter_context(contextlib.closing(Job()))
+            try:
+                call = job.next_call(trainer.state.fn.value, placement, environment, patience)
+                if placement.rank == 0:
+                    return self._lead(request, job, call, placement, external, whole_script)
+                return self._work(request, job, call, placement, external)
+            except MasterGone as error:
+                raise self._left_behind(job.saw_the_end, error) from None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_supervisor": None}
+
+    def _lead(
+        self, request: _Request, job: Job, call: CallStore, placement: Placement, external: bool, whole_script: bool
+    ) -> Any:
+        call.open()
+        call.publish("streams", global_states())
+        launch = LaunchInfo(call, placement.world_size, job.patience, whole_script, set(job.absent))
+        result = Result(succeeded=False)
+        try:
+            if request.is_fit:
+                placement = self._settle(call, placement, job.patience)
+                launch.world_size, launch.has_neighbours = placement.world_size, placement.local_size > 1
+                if not external and (supervisor := self._start_children(request, job, call, placement)) is not None:
+                    launch.ended, launch.stopping = supervisor.ended, supervisor.stop_restarting
+                    launch.absent -= set(range(placement.local_size))
+            returned = self._run(request, placement, launch)
+            # Predictions can be huge, and each rank returns only its own under DDP too. A worker has none.
+            shared = [] if request.trainer.state.fn == TrainerFn.PREDICTING and returned is not None else returned
+            result = Result.of(request.trainer, shared, launch.confirmed)
+            return returned
+        finally:
+            call.publish("result", result)
+            if request.is_fit:
+                job.absent = set(range(1, placement.world_size)) - result.confirmed
+                self._end_children(job, result)
+            # Our own children need no waiting for here: the store outlives them.
+            job.last = call, set(range(1 if external else placement.local_size, placement.world_size)) - job.absent
+
+    def _work(self, request: _Request, job: Job, call: CallStore, placement: Placement, external: bool) -> Any:
+        result = Result(succeeded=False)
+        try:
+            with contextlib.suppress(CallOver):
+                if request.is_fit and not call.is_over() and placement.local_rank < placement.local_size:
+                    placement = self._settle(call, placement, job.patience)
+                    if not external:
+                        self._start_children(request, job, call, placement)
+                    job.saw_the_end = False
+                    self._serve(request, call, placement)
+                    job.saw_the_end = True
+            call.wait_for_master("result")
+            result = call.read("result")
+            if not result.succeeded and call.is_latest():
+                raise leave(placement.rank, "the master stopped with an error")
+            call.publish(f"left/{self._strategy._placement().rank}")
+        finally:
+            if request.is_fit:
+                self._end_children(job, result)
+        self._attach(request, placement, LaunchInfo(call, workers_live_on=True)).collectives.enter("after")
+        return result.adopt(request.trainer)
+
+    def _work_as_child(
+        self, request: _Request, address: StoreAddress, name: str, patience: float, local_rank: int
+    ) -> None:
+        """The whole life of a forked or spawned worker."""
+        os.environ["LOCAL_RANK"] = str(local_rank)
+        self._strategy.set_world_ranks()
+        placement = self._strategy._placement()
+        try:
+            call = CallStore(Rendezvous.join(address, patience), name)
+            with contextlib.suppress(CallOver):
+                placement = self._settle(call, placement, patience)
+                self._serve(request, call, placement)
+            with contextlib.suppress(MasterGone):
+                call.publish(f"left/{placement.rank}")
+        except MasterGone as error:
+            raise self._left_behind(False, error) from None
+        except Exception:
+            if not call.is_over():
+                raise
+            raise SystemExit(1) from None
+
+    def _left_behind(self, saw_the_end: bool, error: MasterGone) -> SystemExit:
+        """A straggler that finishes after the master has exited must not make a good job look failed."""
+        return leave(self._strategy._placement().rank, str(error), 0 if saw_the_end else NO_RESTART)
+
+    def _serve(self, request: _Request, call: CallStore, placement: Placement) -> None:
+        introduce(call, placement)
+        if not call.wait("streams", call.is_over):
+            raise CallOver
+        restore_global_states(call.read("streams"))  # so that a random split in `setup` is the same everywhere
+        # A worker gets weights and state from the master, and the checkpoint may be long gone when it restarts.
+        request = _Request(
+            request.trainer, request.function, launching.without_checkpoint(request.args), request.kwargs
+        )
+        try:
+            self._run(request, placement, LaunchInfo(call, placement.world_size))
+        except MasterGone:
+            raise
+        except Exception as error:
+            text = "".join(traceback.format_exception(error)).rstrip() + collectives.advice(error)
+            introduce(call, placement, error=f"it failed outside a step:\n\n{text}")
+            raise
+
+    def _run(self, request: _Request, placement: Placement, launch: LaunchInfo) -> Any:
+        trainer_call = self._attach(request, placement, launch)
+        with trainer_call.running(request.is_fit), _shared_cores(placement.local_size if request.is_fit else 1):
+            return request.function(*request.args, **request.kwargs)
+
+    def _attach(self, request: _Request, placement: Placement, launch: LaunchInfo) -> TrainerCall:
+        self._strategy._call = TrainerCall(request.trainer, self._strategy._settings, placement, launch)
+        return self._strategy._call
+
+    def _settle(self, call: CallStore, placement: Placement, patience: float) -> Placement:
+        placement = placing.settle(placement, call, patience)
+        self._strategy._set_rank(placement.rank, placement.world_size)
+        self._strategy._settings.check_cluster(placement.world_size)
+        return placement
+
+    def _start_children(self, request: _Request, job: Job, call: CallStore, placement: Placement) -> Supervisor | None:
+        if placement.local_size == 1:
+            return None
+        settings, address = self._strategy._settings, call.rendezvous.address
+        if settings.start_method != "popen":
+            work = functools.partial(self._work_as_child, request, address, call.name, job.patience)
+            self._supervisor = Supervisor((ForkStarter if settings.start_method == "fork" else SpawnStarter)(work))
+        else:
+            if job.supervisor is None:
+                variables = {"MASTER_ADDR": address.host, "MASTER_PORT": address.port, "NODE_RANK": placement.node_rank}
+                job.supervisor = Supervisor(ScriptStarter({name: str(value) for name, value in variables.items()}))
+            self._supervisor = job.supervisor
+        self._supervisor.keep_running(range(1, placement.local_size), placement.rank, settings.max_restarts)
+        return self._supervisor
+
+    def _end_children(self, job: Job, result: Result) -> None:
+        supervisor, self._supervisor = self._supervisor, None
+        if supervisor is not None:
+            supervisor.kill_all_but(result.confirmed)
+            if supervisor is not job.supervisor:
+                supervisor.close(job.patience)
+
+
+def _patience(timeout: float, whole_script: bool) -> float:
+    """How long to wait for a rank to show up. One that runs the script again has as far to come as this process had."""
+    head_start = min(time.monotonic() - _IMPORTED, 600.0) if whole_script else 0.0
+    return max(timeout, _SHORTEST_PATIENCE + 2 * head_start)
+
+
+@contextlib.contextmanager
+def _shared_cores(processes: int) -> Iterator[None]:
+    """Take one process's share of the host's cores, unless the user has chosen a number of threads."""
+    before = torch.get_num_threads()
+    if "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(max(1, min(before, launching.usable_cores() // processes)))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,122 @@
+"""Keeps this host's worker processes running, and ends them."""
+
+import contextlib
+import os
+import signal
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Collection, Iterable
+
+import psutil
+
+from lightning_hetgc.runtime.errors import NO_RESTART, log
+from lightning_hetgc.runtime.launch.start_methods import Starter
+
+_POLL_SECONDS = 0.05
+_RESTART_WINDOW = 3600.0
+
+
+class Supervisor:
+    """Children are started by one thread that lives until `close`, because they die with the thread that did."""
+
+    def __init__(self, starter: Starter) -> None:
+        self._starter = starter
+        self._lock = threading.Lock()
+        self._pids: dict[int, int] = {}  # by local rank
+        self._wanted: set[int] = set()
+        self._ended: dict[int, int] = {}
+        self._restarts: defaultdict[int, deque[float]] = defaultdict(deque)
+        self._first_rank = self._max_restarts = 0
+        self._closed = False
+        self._wake = threading.Event()
+        self._thread = threading.Thread(target=self._watch, name="hetgc-supervisor", daemon=True)
+        self._thread.start()
+
+    def keep_running(self, local_ranks: Iterable[int], first_rank: int, max_restarts: int) -> None:
+        with self._lock:
+            self._wanted, self._ended = set(local_ranks), {}
+            self._first_rank, self._max_restarts = first_rank, max_restarts
+        self._wake.set()
+
+    def stop_restarting(self) -> None:
+        self._wanted = set()  # no lock: a signal handler calls this
+
+    def ended(self) -> dict[int, int]:
+        """The exit status of each rank that is not going to be started again."""
+        return dict(self._ended)
+
+    def kill_all_but(self, ranks: Collection[int]) -> None:
+        self.stop_restarting()
+        with self._lock:
+            doomed = {pid for local_rank, pid in self._pids.items() if self._first_rank + local_rank not in ranks}
+            for pid in doomed:
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGKILL)
+        self._wait(doomed, 10.0)
+
+    def close(self, patience: float) -> None:
+        """Give the children time to end by themselves, unless they are frozen, and kill those that are left."""
+        self.stop_restarting()
+        try:
+            self._wait(set(self._pids.values()), patience, unless_frozen=True)
+        finally:
+            self.kill_all_but(())
+            self._closed = True
+            self._wake.set()
+            self._thread.join()
+            self._starter.close()
+
+    def _wait(self, pids: set[int], seconds: float, unless_frozen: bool = False) -> None:
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            with self._lock:
+                self._reap()
+                if all(unless_frozen and _is_frozen(pid) for pid in pids & set(self._pids.values())):
+                    return
+            time.sleep(0.01)
+
+    def _watch(self) -> None:
+        while not self._closed:
+            self._wake.wait(_POLL_SECONDS)
+            self._wake.clear()
+            with self._lock:
+                self._reap()
+                for local_rank in sorted(self._wanted - set(self._pids)):
+                    try:
+                        self._pids[local_rank] = self._starter.start(local_rank)
+                    except Exception as error:
+                        self._give_up(local_rank, 1, f"cannot be started ({error!r})")
+
+    def _reap(self) -> None:
+        for local_rank, pid in list(self._pids.items()):
+            status = self._starter.poll(pid)
+            if status is None:
+                continue
+            del self._pids[local_rank]
+            if local_rank not in self._wanted:
+                continue
+            restarts, now = self._restarts[local_rank], time.monotonic()
+            while restarts and now - restarts[0] > _RESTART_WINDOW:
+                restarts.popleft()
+            how = f"exited with status {status}" if status >= 0 else f"was ended by signal {-status}"
+            if status in (0, NO_RESTART):
+                self._give_up(local_rank, status, None)
+            elif len(restarts) >= self._max_restarts:
+                self._give_up(local_rank, status, f"{how}, and has used its {self._max_restarts} restarts")
+            else:
+                restarts.append(now)
+                log.warning("hetgc: rank %d %s; restarting it", self._first_rank + local_rank, how)
+
+    def _give_up(self, local_rank: int, status: int, reason: str | None) -> None:
+        self._wanted.discard(local_rank)
+        self._ended[self._first_rank + local_rank] = status
+        if reason is not None:
+            log.warning("hetgc: rank %d %s", self._first_rank + local_rank, reason)
+
+
+def _is_frozen(pid: int) -> bool:
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_STOPPED
+    except psutil.Error:
+        return False

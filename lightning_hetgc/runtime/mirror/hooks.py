@@ -1,0 +1,69 @@
+"""Gives the master's batch hooks the whole global batch, but only if one of them looks at it."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter.introspection import reads_argument
+from lightning_hetgc.runtime.data.loaders import TrainLoaders
+from lightning_hetgc.runtime.data.loading import CurrentLoader
+from lightning_hetgc.runtime.data.seeding import seeded
+from lightning_hetgc.runtime.errors import UnsupportedError, log
+from lightning_hetgc.runtime.mirror.state import members
+from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
+
+_DEEPEST = 6
+
+
+class BatchHooks:
+    def __init__(self, trainer: Trainer, seed: int) -> None:
+        self._trainer, self._seed = trainer, seed
+        self.want_outputs = bool(_readers(trainer, "on_train_batch_end", 0))
+        readers = _readers(trainer, "on_train_batch_start", 0) + _readers(trainer, "on_train_batch_end", 1)
+        self._loader = CurrentLoader(seed)
+        self._given: tuple[Any, list[tuple[torch.Tensor, int]]] | None = None
+        self.read_batch = bool(readers)
+        if readers:
+            log.info("hetgc: rank 0 also loads each whole batch, because `%s` reads it", readers[0])
+
+    def batch(self, loaders: TrainLoaders, version: int, batch: GlobalBatch, ahead: list[GlobalBatch]) -> Any:
+        if not self.read_batch:
+            return torch.empty(batch.size, 0)  # `self.log` takes the batch size from it
+        loader, epoch = self._loader.get(loaders, version), self._trainer.current_epoch
+        bundles = [list(each.pieces.values()) for each in [batch, *ahead]]
+        loader.plan(epoch, bundles)
+        with seeded(self._seed, "whole", epoch, batch.batch_idx, device=self._trainer.strategy.root_device):
+            whole = internals.to_device(self._trainer, loader.take(bundles[0]))
+        self._given = whole, [(tensor, torch_private.version(tensor)) for tensor in _tensors_in(whole)]
+        return whole
+
+    def check_unchanged(self) -> None:
+        if self._given is None:
+            return
+        (whole, before), self._given = self._given, None
+        now = [(id(tensor), torch_private.version(tensor)) for tensor in _tensors_in(whole)]
+        if now != [(id(tensor), version) for tensor, version in before]:
+            raise UnsupportedError(
+                "`on_train_batch_start` changes the batch. Under HetGCStrategy that hook runs on rank 0 with a copy,"
+                " while each worker loads its own partitions. Make the change in `on_after_batch_transfer`, which"
+                " runs on every partition."
+            )
+
+    def close(self) -> None:
+        self._loader.close()
+
+
+def _tensors_in(batch: Any, depth: int = 0) -> list[torch.Tensor]:
+    if isinstance(batch, torch.Tensor):
+        return [batch]
+    inside = None if depth > _DEEPEST else members(batch)
+    return [tensor for member in (inside or {}).values() for tensor in _tensors_in(member, depth + 1)]
+
+
+def _readers(trainer: Trainer, hook: str, position: int) -> list[str]:
+    """The hooks that use their argument at `position`. A callback's hooks take two more before it."""
+    owners = [(trainer.lightning_module, position), *((each, position + 2) for each in internals.callbacks(trainer))]
+    return [f"{type(owner).__name__}.{hook}" for owner, at in owners if reads_argument(getattr(owner, hook), at)]

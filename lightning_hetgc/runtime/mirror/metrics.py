@@ -1,0 +1,184 @@
+"""Makes torchmetrics in `training_step` count each sample once, on the master.
+
+Each partition starts from empty metrics and reports what it put in. This is the only file that knows torchmetrics'
+private fields.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+from torchmetrics import Metric, MetricCollection
+from torchmetrics.utilities.data import dim_zero_cat, dim_zero_max, dim_zero_min, dim_zero_sum
+
+from lightning_hetgc.runtime.mirror.merging import concatenated
+from lightning_hetgc.runtime.protocol.codec import record
+
+_MERGE: dict[Any, Callable[[Any, Any], Any]] = {
+    dim_zero_sum: torch.add,
+    dim_zero_max: torch.maximum,
+    dim_zero_min: torch.minimum,
+}
+_BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
+
+
+@record
+@dataclass(frozen=True)
+class MetricState:
+    """What one partition put into a metric whose states can be merged."""
+
+    name: str
+    states: dict[str, Any]
+    called: bool  # through `forward`, which also yields the step's value
+
+
+@record
+@dataclass(frozen=True)
+class MetricCall:
+    """One call to any other metric, which the master makes again."""
+
+    name: str
+    method: str
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+
+class Metrics:
+    """The metrics of one module."""
+
+    def __init__(self, module: nn.Module) -> None:
+        modules = dict(module.named_modules())
+        for name, held in vars(module).items():
+            if name != "_modules":
+                modules.update(_in_containers(name, held, {id(known) for known in modules.values()}))
+        self._collections = [m for m in modules.values() if isinstance(m, MetricCollection)]
+        self._metrics = {name: m for name, m in modules.items() if isinstance(m, Metric)}
+        by_calls = (m for m in self._metrics.values() if not _mergeable(m))
+        self._by_calls = {id(inner) for metric in by_calls for inner in metric.modules()}
+        self._depth = 0
+
+    def name_of(self, metric: Metric) -> str | None:
+        return next((name for name, known in self._metrics.items() if known is metric), None)
+
+    def named(self, name: str) -> Metric:
+        return self._metrics[name]
+
+    @contextlib.contextmanager
+    def capture(self, found: list[MetricState | MetricCall]) -> Iterator[None]:
+        """Append to `found` what the block does to the metrics, and leave them as they were."""
+        with contextlib.ExitStack() as restore:
+            for collection in self._collections:
+                # Compute groups update one member only, and which one is guessed from each rank's first data.
+                restore.enter_context(_replaced(collection, _enable_compute_groups=False, _groups_checked=False))
+                restore.enter_context(_replaced(collection, _groups={}, _state_is_copy=False))
+            for name, metric in self._metrics.items():
+                restore.enter_context(_emptied(metric))
+                if id(metric) in self._by_calls:
+                    spies = {method: self._spy(name, metric, method, found) for method in ("update", "forward")}
+                    restore.enter_context(_replaced(metric, **spies))
+            yield
+            found += [
+                MetricState(name, dict(metric.metric_state), metric._forward_cache is not None)
+                for name, metric in self._metrics.items()
+                if metric.update_called and id(metric) not in self._by_calls
+            ]
+
+    @torch.no_grad()
+    def merge(self, partitions: Sequence[Sequence[MetricState | MetricCall]], sizes: Sequence[int]) -> None:
+        states: dict[str, list[MetricState]] = {}
+        calls: dict[tuple[str, str, int], list[tuple[MetricCall, int]]] = {}
+        for entries, size in zip(partitions, sizes, strict=True):
+            for position, entry in enumerate(entries):
+                if isinstance(entry, MetricState):
+                    states.setdefault(entry.name, []).append(entry)
+                else:
+                    calls.setdefault((entry.name, entry.method, position), []).append((entry, size))
+        for name, parts in states.items():
+            _merge_states(self._metrics[name], parts)
+        for (name, method, _), made in calls.items():
+            call = self._metrics[name] if method == "forward" else self._metrics[name].update
+            inputs = [(entry.args, entry.kwargs) for entry, _ in made]
+            whole = concatenated(inputs, [size for _, size in made])
+            for args, kwargs in inputs if whole is None else [whole]:
+                call(*args, **kwargs)
+
+    def _spy(self, name: str, metric: Metric, method: str, found: list[Any]) -> Callable[..., Any]:
+        original = getattr(metric, method)
+
+        @torch.compiler.disable  # type: ignore[untyped-decorator]
+        @functools.wraps(original)
+        def spy(*args: Any, **kwargs: Any) -> Any:
+            if not self._depth:
+                found.append(MetricCall(name, method, args, kwargs))
+            self._depth += 1
+            try:
+                return original(*args, **kwargs)
+            finally:
+                self._depth -= 1
+
+        return spy  # type: ignore[no-any-return]
+
+
+def _in_containers(name: str, held: Any, known: set[int], depth: int = 0) -> Iterator[tuple[str, nn.Module]]:
+    """Metrics in plain dicts and lists, which torch does not count as submodules."""
+    if isinstance(held, Metric | MetricCollection):
+        yield from ((path, inner) for path, inner in held.named_modules(prefix=name) if id(inner) not in known)
+    elif (isinstance(held, dict) or type(held) in (list, tuple)) and depth < 2 and len(held) < 1000:
+        for key, item in held.items() if isinstance(held, dict) else enumerate(held):
+            yield from _in_containers(f"{name}[{key!r}]", item, known, depth + 1)
+
+
+def _mergeable(metric: Metric) -> bool:
+    if any(isinstance(inner, Metric) and inner is not metric for inner in metric.modules()):
+        return False
+    return bool(metric._defaults) and all(
+        metric._reductions[name] in (dim_zero_cat, None)
+        if isinstance(default, list)
+        # A sum that does not start at zero would count its start once for each partition.
+        else metric._reductions[name] in _MERGE and not (metric._reductions[name] is dim_zero_sum and default.any())
+        for name, default in metric._defaults.items()
+    )
+
+
+def _merge_states(metric: Metric, parts: list[MetricState]) -> None:
+    def joined(name: str, first: Any, second: Any) -> Any:
+        # Never in place: the members of a compute group share their states.
+        return [*first, *second] if isinstance(first, list) else _MERGE[metric._reductions[name]](first, second)
+
+    step = {
+        name: functools.reduce(functools.partial(joined, name), (part.states[name] for part in parts))
+        for name in metric._defaults
+    }
+    if any(part.called for part in parts):
+        with _emptied(metric), _replaced(metric, _update_count=1, **step):
+            value = metric.compute()
+        metric._forward_cache = value
+    for name, state in step.items():
+        setattr(metric, name, joined(name, getattr(metric, name), state))
+    metric._update_count += 1
+    metric._computed = None
+
+
+def _emptied(metric: Metric) -> contextlib.AbstractContextManager[None]:
+    empty: dict[str, Any] = {
+        name: [] if isinstance(default, list) else default.to(metric.device, copy=True)
+        for name, default in metric._defaults.items()
+    }
+    return _replaced(metric, **empty, **dict(zip(_BOOKKEEPING, (0, None, None), strict=True)))
+
+
+@contextlib.contextmanager
+def _replaced(owner: object, **values: Any) -> Iterator[None]:
+    fields = vars(owner)
+    before = {name: fields[name] for name in values if name in fields}
+    fields.update(values)
+    try:
+        yield
+    finally:
+        for name in values:
+            fields.pop(name, None)
+        fields.update(before)

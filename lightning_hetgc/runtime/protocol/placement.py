@@ -1,0 +1,18 @@
+"""Where a process stands in the job."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Placement:
+    rank: int
+    world_size: int
+    local_rank: int
+    local_size: int
+    node_rank: int
+    nodes: int
+    provisional: bool  # until the hosts have told each other how many devices they have
+
+    @property
+    def single_host(self) -> bool:
+        return self.nodes == 1 and self.world_size <= self.local_size

@@ -1,0 +1,192 @@
+"""The workers as the master's main thread sees them: give it a task, get the decoded step.
+
+This is where the coordinator's decisions, the star's threads and the master's own share of the work meet.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+
+from lightning_hetgc.runtime.errors import WorkerError, log, name_ranks
+from lightning_hetgc.runtime.protocol.changes import Changes
+from lightning_hetgc.runtime.protocol.messages import Answer, Order, Stop, Welcome
+from lightning_hetgc.runtime.protocol.settings import Settings
+from lightning_hetgc.runtime.schedule.coordinator import Coordinator
+from lightning_hetgc.runtime.schedule.copies import CopyCheck
+from lightning_hetgc.runtime.schedule.orders import Task
+from lightning_hetgc.runtime.schedule.rescue import PROGRESS_SECONDS
+from lightning_hetgc.runtime.schedule.roster import Roster
+from lightning_hetgc.runtime.schedule.rounds import Decoded
+from lightning_hetgc.runtime.tensors.payloads import Lease, PayloadLayout, Pool
+from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors, host_buffer
+from lightning_hetgc.runtime.transport.mailbox import Mailbox
+from lightning_hetgc.runtime.transport.pacing import Pacer
+from lightning_hetgc.runtime.transport.peers import LinkResources
+from lightning_hetgc.runtime.transport.rendezvous import CallStore
+from lightning_hetgc.runtime.transport.shared_memory import Segment, SharedWeights
+from lightning_hetgc.runtime.transport.star import GRACE_SECONDS, Star
+
+_POLL_SECONDS = 0.1
+_RESCUE_POLL_SECONDS = 0.005
+_SLOW_LINK = 50e6  # bytes a second, to bound the wait for the final weights
+
+
+@dataclass
+class LaunchInfo:
+    """What the launcher knows about the other ranks, and what it wants to know when the fit ends."""
+
+    call: CallStore | None = None
+    world_size: int = 1
+    patience: float = 0.0  # seconds for the next rank to show up
+    workers_live_on: bool = False  # they run the rest of the script, so they need the final weights
+    absent: set[int] = field(default_factory=set)  # lost in an earlier fit, and not waited for
+    has_neighbours: bool = False  # other ranks on this host
+    ended: Callable[[], dict[int, int]] = dict  # exit statuses of the ranks that will not be restarted
+    stopping: Callable[[], None] = lambda: None
+    confirmed: set[int] = field(default_factory=set)  # the ranks that saw the end
+
+
+class Cluster:
+    def __init__(
+        self, settings: Settings, launch: LaunchInfo, changes: Changes, device: torch.device, tolerance: float
+    ) -> None:
+        self.lock = threading.Lock()
+        # For the master's own orders. An injected stall must end by itself, in case no other worker is left.
+        self.mailbox = Mailbox(longest_pause=2 * settings.timeout)
+        pacer = Pacer(time.monotonic, longest_wait=settings.timeout / 4)
+        self.shared = LinkResources(changes, Pool(device, on_host=True), pacer, min(settings.timeout / 4, 2.0))
+        roster = Roster(settings.worker_ranks(launch.world_size))
+        self.coordinator = Coordinator(roster, CopyCheck(tolerance), self, settings.timeout, time.monotonic)
+        self._launch, self._device, self._timeout = launch, device, settings.timeout
+        self._weights: FlatWeights | None = None
+        self._segment: Segment | None = None
+        self._shared_weights: SharedWeights | None = None
+        self._star = None
+        if launch.call is not None:
+            self._star = Star(launch.call, launch.world_size, self.shared, self.lock, self.coordinator)
+
+    def post(self, rank: int, order: Order) -> None:
+        if rank == 0:
+            self.mailbox.put(order)
+        else:
+            assert self._star is not None
+            self._star.post(rank, order)
+
+    def retire(self, step: int) -> None:
+        self.shared.retired = step
+        self.mailbox.expire()
+
+    def dismiss(self, rank: int, stop: Stop) -> None:
+        if self._star is not None:
+            self._star.dismiss(rank, stop)
+
+    def answer(self, answer: Answer, lease: Lease | None) -> None:
+        """Take the result of the master's own order."""
+        with self.lock:
+            self.coordinator.receive(0, answer, lease)
+
+    @property
+    def progress_seconds(self) -> float:
+        """How often a worker reports its progress. Without rescues that is only a sign of life."""
+        return PROGRESS_SECONDS if self.coordinator.rescues else min(self._timeout / 100, GRACE_SECONDS / 4)
+
+    def open(self, welcome: Welcome, layout: Layout) -> None:
+        """Make room for the weights, and let the links welcome their workers."""
+        shared = self.shared
+        if self._star is not None:
+            # Shared memory is not pinned, which a GPU should not pay for if nobody can use it.
+            worthwhile = self._device.type == "cpu" or self._launch.has_neighbours
+            if worthwhile and (segment := Segment.create(SharedWeights.size_for(layout.size))) is not None:
+                self._segment, self._shared_weights, shared.shared_weights = (
+                    segment,
+                    SharedWeights(segment.memory),
+                    segment.handle,
+                )
+            shared.weights = (
+                host_buffer(layout.size, self._device) if self._shared_weights is None else self._shared_weights.flat
+            )
+            shared.largest_payload = PayloadLayout(layout, ()).size
+            self._weights = FlatWeights(layout, shared.weights)
+        shared.welcome = welcome
+
+    def spread(self, tensors: Tensors) -> None:
+        """Make these the weights that go with the next orders. The step before must have ended."""
+        if self._shared_weights is not None:
+            self._shared_weights.invalidate(self.shared.retired)
+        if self._weights is not None:
+            self._weights.pack(tensors)
+
+    def begin(self, task: Task) -> None:
+        with self.lock:
+            self.coordinator.begin(task)
+
+    def await_workers(self, task: Task, interrupt: Callable[[], None]) -> None:
+        """Wait until every rank has joined and caught up, for as long as they keep coming."""
+        self.begin(task)
+        launch, workers = self._launch, self.coordinator.roster.workers
+        seen, deadline = None, 0.0
+        while self._star is not None:
+            interrupt()
+            with self.lock:
+                self.raise_error()
+                missing = [rank for rank, w in workers.items() if w.status != "live" and rank not in launch.absent]
+                unseen = [rank for rank in missing if rank not in self._star.arrived]
+            ended = launch.ended()
+            if dead := [rank for rank in unseen if rank in ended]:
+                raise WorkerError(
+                    f"{name_ranks(dead).capitalize()} exited with status {ended[dead[0]]} before joining. Its output"
+                    " should say why."
+                )
+            if all(rank in ended for rank in missing):
+                return
+            if (missing, unseen) != seen:
+                seen, deadline = (missing, unseen), time.monotonic() + launch.patience
+            if time.monotonic() > deadline:
+                if unseen:
+                    raise WorkerError(
+                        f"{name_ranks(unseen).capitalize()} did not show up within {launch.patience:.0f} s. Check that"
+                        " every rank was started and reaches `fit` with the same MASTER_ADDR and MASTER_PORT, or raise"
+                        " `timeout`."
+                    )
+                log.warning("hetgc: starting without %s, which may join later", name_ranks(missing))
+                return
+            time.sleep(0.01)
+
+    def collect(self, compute: Callable[[Order], None], interrupt: Callable[[], None]) -> Decoded:
+        """Work on the master's own orders until the step that was begun decodes."""
+        poll = _RESCUE_POLL_SECONDS if self.coordinator.rescues else _POLL_SECONDS
+        while True:
+            with self.lock:
+                self.coordinator.tick()
+                self.raise_error()
+                decoded, self.coordinator.decoded = self.coordinator.decoded, None
+            if decoded is not None:
+                # An order that is left has to be answered, as on any worker. It is stale, so that takes no time.
+                while (order := self.mailbox.take(0)) is not None:
+                    compute(order)
+                return decoded
+            interrupt()
+            if (order := self.mailbox.take(poll)) is not None:
+                compute(order)
+
+    def close(self, stop: Stop) -> None:
+        self._launch.stopping()
+        if self._star is None:
+            return
+        workers, weights, now = self.coordinator.roster.workers, self.shared.weights, time.monotonic()
+        transfer = len(workers) * weights.numel() / _SLOW_LINK if weights is not None and stop.with_weights else 0.0
+        # A worker's grace runs from its last sign of life, so one that has long been frozen gets almost none.
+        deadlines = {
+            rank: max(now + 0.2, (worker.waiting_since or now) + GRACE_SECONDS + transfer)
+            for rank, worker in workers.items()
+        }
+        self._launch.confirmed = self._star.close(stop, deadlines)
+        if self._segment is not None:
+            self._segment.close()
+
+    def raise_error(self) -> None:
+        if self.coordinator.error is not None:
+            raise self.coordinator.error

@@ -1,0 +1,184 @@
+"""Rank 0's part in a fit: it drives Lightning's loop, and starts and stops the cluster around it."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from lightning_hetgc.runtime.adapter import checkpoints
+from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter.loops import FitLoop
+from lightning_hetgc.runtime.data.feed import Feed
+from lightning_hetgc.runtime.data.seeding import seeded
+from lightning_hetgc.runtime.errors import NoWorkersError
+from lightning_hetgc.runtime.mirror import refusals
+from lightning_hetgc.runtime.mirror.state import Recorder
+from lightning_hetgc.runtime.protocol.messages import Stop, Welcome
+from lightning_hetgc.runtime.protocol.settings import Settings
+from lightning_hetgc.runtime.roles.batches import Batches
+from lightning_hetgc.runtime.roles.cluster import Cluster, LaunchInfo
+from lightning_hetgc.runtime.roles.monitor import Monitor
+from lightning_hetgc.runtime.roles.signals import HeldSignals
+from lightning_hetgc.runtime.roles.steps import Gradient, Steps
+from lightning_hetgc.runtime.schedule.copies import tolerance_for
+from lightning_hetgc.runtime.schedule.orders import Task
+from lightning_hetgc.runtime.schedule.planner import Planner
+from lightning_hetgc.runtime.tensors.weights import Layout
+
+
+class MasterCallback:
+    """A callback with this base can steer the master."""
+
+    def _before_step(self, master: "Master") -> None:
+        """Called between steps with the cluster's lock held, once the planner exists."""
+
+
+class Master:
+    def __init__(
+        self, trainer: Trainer, loop: FitLoop, settings: Settings, launch: LaunchInfo, recorder: Recorder
+    ) -> None:
+        self._trainer, self._loop, self._settings, self._launch = trainer, loop, settings, launch
+        self._recorder = recorder
+        self._workers = len(settings.worker_ranks(launch.world_size))
+        self._saved = loop.saved if loop.resumption is not None else None
+        self._resumed_mid_epoch = loop.resumption is not None and loop.resumption.mid_epoch
+        self._first_epoch = trainer.current_epoch
+        self._seed = loop.seed = self._saved["seed"] if self._saved else torch.initial_seed()
+        self._feed = Feed(self._seed, self._workers, settings.partitions, self._saved and self._saved["feed"])
+        self._signals = HeldSignals(trainer)
+        self._batches: Batches | None = None
+        self._steps: Steps | None = None
+        self._gradient: Gradient | None = None
+        device = trainer.strategy.root_device
+        self.cluster = Cluster(
+            settings, launch, recorder.changes, device, tolerance_for(str(trainer.precision), device)
+        )
+        self._monitor = Monitor(trainer, self.cluster)
+        self.steps = 0
+
+    def lead(self, fit: Callable[[], None]) -> None:
+        """Run Lightning's fit loop, and stop the workers however it ends."""
+        stop = Stop("failed", "the master stopped with an error")
+        self._loop.driver = self
+        try:
+            if self._saved is not None:
+                checkpoints.resume(self._trainer, self._saved, self._workers, self._resumed_mid_epoch)
+            with self._signals.installed():
+                fit()
+            stop = self._final_stop()
+        except NoWorkersError as error:
+            path = os.path.join(self._trainer.default_root_dir, f"hetgc-rescue-step={self._trainer.global_step}.ckpt")
+            self._trainer.save_checkpoint(path)
+            raise NoWorkersError(f"{error} Training was saved. Resume it with `ckpt_path={path!r}`.") from None
+        finally:
+            self.cluster.close(stop)
+            self._loop.saved, self._loop.driver = self.state_dict(), None
+            if self._batches is not None:
+                self._batches.hooks.close()
+            if self._steps is not None:
+                self._steps.close()
+        self._monitor.print_summary()
+
+    @contextlib.contextmanager
+    def replayed_hooks(self, epoch: int | None) -> Iterator[None]:
+        self._recorder.record(thorough=True)
+        with contextlib.nullcontext() if epoch is None else seeded(self._seed, "hooks", epoch):
+            yield
+        self._recorder.record(replayed=True, thorough=True)
+
+    def loaders_built(self) -> None:
+        if self._batches is None:
+            self._batches = Batches(self._trainer, self._feed, self._seed, self._recorder)
+        self._batches.follow_loaders()
+
+    def begin_epoch(self, epoch: int, skip: int) -> None:
+        self._data.begin_epoch(epoch, skip)
+
+    def next_batch(self) -> tuple[Any, bool]:
+        if self._feed.exhausted:
+            raise StopIteration
+        self._signals.hold()
+        return self._data.advance(), self._feed.exhausted
+
+    def batch_done(self) -> None:
+        self._signals.release()
+
+    def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
+        self._data.hooks.check_unchanged()
+        self._drop_gradient()
+        self._recorder.record()
+        steps = self._steps or self._start()
+        started = time.perf_counter()
+        with self.cluster.lock:
+            for callback in internals.callbacks(self._trainer):
+                if isinstance(callback, MasterCallback):
+                    callback._before_step(self)
+        result = steps.run()
+        self._gradient = result.gradient
+        self.steps += 1
+        self._monitor.step_done(time.perf_counter() - started)
+        return result.loss, result.outputs
+
+    def backward(self) -> None:
+        assert self._gradient is not None
+        self._gradient.add_to_parameters()
+        self._drop_gradient()
+
+    def state_dict(self) -> dict[str, Any]:
+        return checkpoints.entry(self._trainer, self._seed, self._workers, self._feed.state_dict())
+
+    @property
+    def _data(self) -> Batches:
+        assert self._batches is not None, "Lightning builds the loaders before it asks for a batch"
+        return self._batches
+
+    def _start(self) -> Steps:
+        """Fix the model's layout and the code, and wait for the workers. Every start hook has run by now."""
+        trainer, settings, cluster, world_size = self._trainer, self._settings, self.cluster, self._launch.world_size
+        refusals.check_model(trainer.lightning_module, trainer.optimizers)
+        partitions = self._feed.partitions
+        stragglers = settings.check_cluster(world_size, partitions)
+        planner = Planner(settings.scheme, stragglers, partitions, settings.speeds(world_size))
+        cluster.coordinator.planner = planner
+        layout = Layout.of(trainer.lightning_module)
+        welcome = Welcome(
+            self._seed,
+            partitions,
+            layout.parameters,
+            layout.buffers,
+            self._first_epoch,
+            self._resumed_mid_epoch,
+            self._data.selections,
+            self._data.hooks.want_outputs,
+            cluster.progress_seconds,
+        )
+        steps = self._steps = Steps(trainer, cluster, self._data, self._recorder, welcome)
+        cluster.open(welcome, layout)
+        launching = Task(dataclasses.replace(steps.context, launching=True))
+        cluster.await_workers(launching, functools.partial(internals.raise_on_sigterm, trainer))
+        self._monitor.announce(planner, self._feed.batch_size)
+        return steps
+
+    def _final_stop(self) -> Stop:
+        if self._steps is None or self._launch.call is None:
+            return Stop("finished")
+        self._recorder.record()
+        self.cluster.raise_error()  # a disagreement may show only in a late report
+        # `on_train_end` may have rebuilt the model, for export say, and then the workers keep what they have.
+        module, layout = self._trainer.lightning_module, self._steps.layout
+        with_weights = self._launch.workers_live_on and layout.fits(module)
+        if with_weights:
+            self.cluster.spread(layout.tensors(module))
+        return Stop("finished", with_weights=with_weights, context=self._steps.context)
+
+    def _drop_gradient(self) -> None:
+        if self._gradient is not None:
+            self._gradient.release()
+            self._gradient = None

@@ -1,0 +1,76 @@
+"""What the user sees of the cluster: an opening line, values under `hetgc/` in the loggers, and a closing table."""
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.rank_zero import rank_zero_warn
+
+from lightning_hetgc.runtime.adapter import logs
+from lightning_hetgc.runtime.errors import log
+from lightning_hetgc.runtime.roles.cluster import Cluster
+from lightning_hetgc.runtime.schedule.planner import Planner
+
+
+class Monitor:
+    def __init__(self, trainer: Trainer, cluster: Cluster) -> None:
+        self._trainer, self._cluster = trainer, cluster
+        self._steps = self._stragglers = 0  # these and the next are since the last logged step
+        self._seconds = self._worker_seconds = 0.0
+        self._busy_before = 0.0
+
+    def announce(self, planner: Planner, batch_size: int) -> None:
+        if planner.loses_accuracy:
+            rank_zero_warn(
+                f"With stragglers={planner.stragglers}, decoding amplifies float32 rounding beyond 1e-5 of the"
+                " gradient, and about tenfold for every three stragglers more."
+                " `scheme='group'` prefers codes that do not."
+            )
+        workers, partitions = len(planner.speeds), planner.partitions
+        stragglers, whole = "any" if planner.rescues else planner.stragglers, batch_size * workers
+        log.info(
+            f"hetgc: {planner.scheme} on {workers} workers, stragglers={stragglers}; a global batch of {whole} samples"
+            f" in {partitions} partitions of about {whole / partitions:.3g}"
+        )
+
+    def step_done(self, seconds: float) -> None:
+        coordinator = self._cluster.coordinator
+        self._steps += 1
+        self._seconds += seconds
+        self._worker_seconds += seconds * max(1, len(coordinator.roster.live))
+        self._stragglers += len(coordinator.late)
+        if logs.is_logging_step(self._trainer):
+            with self._cluster.lock:
+                values = self._values()
+            logs.write(self._trainer, {f"hetgc/{name}": float(value) for name, value in values.items()})
+
+    def print_summary(self) -> None:
+        coordinator = self._cluster.coordinator
+        if coordinator.plan is None:
+            return
+        lines = ["hetgc: workers at the end of the run", "  rank  status      samples/s  partitions  left behind  lost"]
+        for rank, worker in coordinator.roster.workers.items():
+            speed = coordinator.speeds.recent(rank)
+            behind = f"{worker.late_rows}/{worker.rows}"
+            lines.append(
+                f"  {rank:>4}  {worker.status:<11} {'-' if speed is None else f'{speed:.1f}':>9}"
+                f"  {len(coordinator.plan.rows.get(rank, ())):>10}  {behind:>11}  {worker.losses:>4}"
+            )
+        log.info("\n".join(lines))
+
+    def _values(self) -> dict[str, float]:
+        coordinator = self._cluster.coordinator
+        assert coordinator.plan is not None
+        busy = sum(worker.busy_seconds for worker in coordinator.roster.workers.values())
+        values = {
+            "step_time": self._seconds / self._steps,
+            "live_workers": len(coordinator.roster.live),
+            "stragglers": self._stragglers / self._steps,
+            # A late report can bring in time from before this window.
+            "resource_usage": min(1.0, (busy - self._busy_before) / self._worker_seconds),
+        }
+        for rank in coordinator.roster.workers:
+            values[f"load/{rank}"] = len(coordinator.plan.rows.get(rank, ()))
+            if (speed := coordinator.speeds.recent(rank)) is not None:
+                values[f"speed/{rank}"] = speed
+        self._steps = self._stragglers = 0
+        self._seconds = self._worker_seconds = 0.0
+        self._busy_before = busy
+        return values

@@ -1,0 +1,271 @@
+"""Takes the events of a run (a task, an answer, a lost link, the passing of time) and decides what follows.
+
+A state machine with no threads or I/O. Its caller holds one lock around every method.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from lightning_hetgc.runtime.errors import (
+    MismatchError,
+    UnsupportedError,
+    log,
+)
+from lightning_hetgc.runtime.protocol.messages import (
+    Answer,
+    Failure,
+    Progress,
+    Report,
+    Stop,
+    Submission,
+)
+from lightning_hetgc.runtime.schedule.copies import CopyCheck
+from lightning_hetgc.runtime.schedule.orders import Dispatcher, Outbox, Task
+from lightning_hetgc.runtime.schedule.planner import Plan, Planner
+from lightning_hetgc.runtime.schedule.rescue import Rescuer
+from lightning_hetgc.runtime.schedule.roster import Roster, Status
+from lightning_hetgc.runtime.schedule.rounds import Decoded, Round, Row
+from lightning_hetgc.runtime.schedule.setbacks import Setbacks
+from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
+from lightning_hetgc.runtime.tensors.payloads import Lease
+
+_FAILURES_BEFORE_RESTART = 3
+_MASTER_RESTS_FOR = 100  # steps; it cannot be restarted
+_SUSPENDED_AFTER = 1.0  # seconds between two ticks
+
+
+@dataclass
+class _OpenTask:
+    task: Task
+    first_step: int
+    setbacks: Setbacks
+
+
+class Coordinator:
+    def __init__(
+        self, roster: Roster, copies: CopyCheck, outbox: Outbox, timeout: float, clock: Callable[[], float]
+    ) -> None:
+        self.roster, self.speeds = roster, SpeedMeter()
+        self.planner: Planner | None = None
+        self.plan: Plan | None = None  # of the newest step
+        self.probes: dict[int, int] = {}  # by rank: partitions to run for measurement if it is given none
+        self.decoded: Decoded | None = None
+        self.error: Exception | None = None
+        self.late: list[int] = []  # the ranks that the newest step was decoded without
+        self._copies, self._outbox, self._timeout, self._clock = copies, outbox, timeout, clock
+        self._dispatcher = Dispatcher(roster, outbox, clock)
+        self._open: _OpenTask | None = None
+        self._round: Round | None = None  # the present attempt at it
+        self._rescuer = Rescuer()
+        self._launching = True
+        self._last_tick = clock()
+
+    def begin(self, task: Task) -> None:
+        step = self._dispatcher.step
+        self._open, self.decoded = _OpenTask(task, step + 1, Setbacks(task.context, self.roster, self._timeout)), None
+        self._launching = self._launching and task.batch is None
+        self.roster.wake_master(step)
+        self._start_round()
+        self._review()
+
+    def fail(self, error: Exception) -> None:
+        self.error = self.error or error
+        self._finish()
+
+    def joined(self, rank: int) -> None:
+        worker = self.roster.workers[rank]
+        if worker.connected:
+            self.closed(rank, "it connected again")
+        worker.connect()
+        self.speeds.restarted(rank)
+        if self._open is not None:
+            self._order(self._open.task, rank, {})
+
+    def weights_sent(self, number: int, seconds: float) -> None:
+        if self._round is not None and (row := self._round.rows.get(number)) is not None:
+            row.transfers = self._clock() - row.started + seconds  # its payload will take as long as the weights
+
+    def closed(self, rank: int, reason: str) -> None:
+        self._lose(rank, "lost", reason)
+        self._review()
+
+    def unfit(self, rank: int, reason: str) -> None:
+        """A worker cannot take part. At launch that is a mistake to put right; later the run goes on without it."""
+        if self._launching:
+            self.fail(MismatchError(f"Rank {rank} cannot take part: {reason}"))
+        else:
+            log.warning("hetgc: rank %d is turned away: %s", rank, reason)
+
+    def tick(self) -> None:
+        now = self._clock()
+        gap, self._last_tick = now - self._last_tick, now
+        if gap > _SUSPENDED_AFTER:
+            self.roster.excuse(gap)
+        overdue = self.roster.overdue(now, self._timeout)
+        for worker in overdue:
+            self._lose(worker.rank, "silent", f"no progress for {self._timeout:g} s")
+        if overdue or (self._open is not None and self._open.setbacks.starved_since is not None):
+            self._review()
+        else:
+            self._rescue()
+
+    def receive(self, rank: int, answer: Answer, lease: Lease | None = None) -> None:
+        """Take a worker's message. The payload's lease passes to us, unless this raises."""
+        worker = self.roster.workers[rank]
+        report = answer.report if isinstance(answer, Submission) else answer
+        if isinstance(answer, Failure) and answer.kind == "unfit":
+            self.unfit(rank, answer.text)
+            self._dismiss(rank, Stop("failed", f"turned away: {answer.text}"), "it was turned away")
+            worker.status = "turned away"
+        elif worker.heard(report.number, not isinstance(answer, Progress), self._clock()):
+            if not self._launching:
+                log.info("hetgc: rank %d %s", rank, "is back" if worker.losses else "has joined")
+        elif isinstance(answer, Progress):
+            if self._round is not None:
+                self._round.progress(rank, answer.number, answer.done, self._clock())
+            return
+        if isinstance(report, Report):
+            self._note(rank, report)
+        if isinstance(answer, Submission):
+            assert lease is not None
+            self._take(rank, answer, lease)
+        elif isinstance(answer, Failure) and answer.kind != "unfit":
+            self._handle_failure(rank, answer)
+        elif isinstance(answer, Report) and self._round is not None:
+            self._round.give_up(rank, answer.number)
+        self._review()
+
+    def _note(self, rank: int, report: Report) -> None:
+        worker = self.roster.workers[rank]
+        worker.busy_seconds += report.seconds
+        if report.samples:
+            worker.failures_in_a_row = 0
+        self.speeds.add(rank, report)
+        row = self._round and self._round.rows.get(report.number)
+        self._rescuer.observe(rank, report, self._clock() - row.started if row and not row.parent else None)
+        if (disagreement := self._copies.compare(rank, report)) is not None:
+            self.fail(disagreement)
+
+    def _take(self, rank: int, submission: Submission, lease: Lease) -> None:
+        round_ = self._round
+        if round_ is None or submission.report.step != round_.step:
+            lease.release()
+        elif (problem := round_.problem_with(rank, submission)) is not None:
+            lease.release()
+            self._dismiss(rank, Stop("restart", "it sent a malformed submission"), f"malformed submission: {problem}")
+        else:
+            round_.accept(submission, lease, self._clock())
+            self.decoded = round_.decode()
+            if self.decoded is not None:
+                self.late = round_.late_ranks()
+                self.roster.count_rows(round_.first_ranks(), self.late)
+                self._finish()
+
+    def _handle_failure(self, rank: int, failure: Failure) -> None:
+        if failure.kind == "unsupported":
+            self.fail(UnsupportedError(failure.text))
+            return
+        repeated = False
+        if self._open is not None and failure.step >= self._open.first_step:
+            if (error := self._open.setbacks.failed(rank, failure)) is not None:
+                self.fail(error)
+                return
+            repeated = self._open.setbacks.is_repeated(failure)
+            if self._round is not None:
+                self._round.give_up(rank)
+        shown = f" {failure.summary}" if repeated else f"\n{failure.text}"
+        log.warning("hetgc: rank %d failed on partition %s:%s", rank, failure.partition, shown)
+        worker = self.roster.workers[rank]
+        worker.failures_in_a_row += 1
+        if worker.failures_in_a_row >= _FAILURES_BEFORE_RESTART and set(self.roster.live) - {rank}:
+            reason = f"it failed {worker.failures_in_a_row} times in a row"
+            if rank == 0:
+                worker.rests_until = self._dispatcher.step + _MASTER_RESTS_FOR
+                self._lose(0, "resting", reason)
+            else:
+                self._dismiss(rank, Stop("restart", reason), reason)
+
+    def _review(self) -> None:
+        """Redo the step if it can no longer decode as it was ordered."""
+        if self._round is None or self._open is None:
+            return
+        setbacks = self._open.setbacks
+        self._rescue()
+        if self._round.can_decode(self.roster.live):
+            setbacks.starved_since = None
+            return
+        if not self.roster.live and 0 in self.roster.workers:
+            self.roster.workers[0].status = "live"  # the master is known to be running
+        if (error := setbacks.redone() if setbacks.able else setbacks.starved(self._clock())) is not None:
+            self.fail(error)
+        elif setbacks.able:
+            setbacks.starved_since = None
+            self._start_round()
+
+    @property
+    def rescues(self) -> bool:
+        """Whether time alone can call for more rows, so that `tick` should be called often."""
+        return self.planner is not None and self.planner.rescues
+
+    def _rescue(self) -> None:
+        round_, planner, open_ = self._round, self.planner, self._open
+        if round_ is None or planner is None or open_ is None or not planner.rescues:
+            return
+        able = set(open_.setbacks.able)
+        while (rescue := self._rescuer.next_rescue(round_, planner.speeds, able, self._clock())) is not None:
+            rescue.row.rescued = True
+            for rank, partitions in rescue.shares.items():
+                self._order(open_.task, rank, dict.fromkeys(partitions, 1.0), rescue.row)
+
+    def _start_round(self) -> None:
+        if self._open is None or self.error is not None:
+            return
+        task, ranks = self._open.task, self._open.setbacks.able
+        if self._round is not None:
+            self._round.release()
+        step = self._dispatcher.step = self._dispatcher.step + 1
+        self._copies.begin(step, task.context)
+        rows: dict[int, dict[int, float]] = {}
+        if task.batch is not None:
+            assert self.planner is not None
+            assert task.payload is not None
+            if ranks:
+                self.plan = self.planner.plan(ranks)
+                rows = self.plan.rows
+            self._round = Round(step, task.batch, self.plan, task.payload, folds=self.rescues)
+            self._rescuer.begin_step()
+        # The master goes last, since it starts computing only when the others' orders are on their way.
+        for rank, worker in sorted(self.roster.workers.items(), key=lambda item: item[0] == 0):
+            if worker.connected and (rank != 0 or task.batch is not None):
+                self._order(task, rank, rows.get(rank, {}) or (self._probe(rank) if rank in ranks else {}))
+
+    def _probe(self, rank: int) -> dict[int, float]:
+        """A row of one zero, if the speed of this worker without a share is to be measured."""
+        if self._round is None or not self.probes.get(rank):
+            return {}
+        self.probes[rank] -= 1
+        return {next(iter(self._round.batch.pieces)): 0.0}
+
+    def _order(self, task: Task, rank: int, row: dict[int, float], parent: Row | None = None) -> None:
+        order = self._dispatcher.order(rank, task, row, self.plan.rows.get(rank, {}) if self.plan and row else {})
+        if self._round is not None:
+            self._round.add(rank, order, self._clock(), parent)
+
+    def _finish(self) -> None:
+        if self._round is not None:
+            self._round.release()
+        self._open = self._round = None
+        self._outbox.retire(self._dispatcher.step)
+
+    def _dismiss(self, rank: int, stop: Stop, reason: str) -> None:
+        self._outbox.dismiss(rank, stop)
+        self._lose(rank, "lost", reason)
+
+    def _lose(self, rank: int, status: Status, reason: str) -> None:
+        worker = self.roster.workers[rank]
+        was_live = worker.status == "live"
+        worker.lose(status, reason)
+        if was_live:
+            log.warning("hetgc: lost rank %d (%s); %d workers are left", rank, reason, len(self.roster.live))
+        if status == "lost" and self._round is not None:
+            self._round.give_up(rank)

@@ -1,0 +1,53 @@
+"""Turns the rows of a task into numbered orders, and posts them."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from lightning_hetgc.runtime.protocol.messages import Context, Order, Stop
+from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
+from lightning_hetgc.runtime.schedule.roster import Roster
+from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
+
+
+class Outbox(Protocol):
+    def post(self, rank: int, order: Order) -> None: ...
+
+    def retire(self, step: int) -> None:
+        """Nobody need work on this step or an earlier one any more."""
+
+    def dismiss(self, rank: int, stop: Stop) -> None: ...
+
+
+@dataclass(frozen=True)
+class Task:
+    """A step to compute. Without a batch it only brings the workers up to date."""
+
+    context: Context
+    batch: GlobalBatch | None = None
+    upcoming: Sequence[GlobalBatch] = ()
+    payload: PayloadLayout | None = None
+
+
+class Dispatcher:
+    def __init__(self, roster: Roster, outbox: Outbox, clock: Callable[[], float]) -> None:
+        self.step = 0  # counts attempts, so a step that is redone has a new number and its old orders are stale
+        self._roster, self._outbox, self._clock = roster, outbox, clock
+        self._number = 0
+
+    def order(self, rank: int, task: Task, row: dict[int, float], usual: Iterable[int]) -> Order:
+        """Post `row`. The worker prefetches its `usual` partitions of the next batches."""
+        pieces = {} if task.batch is None else task.batch.pieces
+        held = [j for j in row if j in pieces]
+        self._number += 1
+        order = Order(
+            self.step,
+            self._number,
+            task.context,
+            tuple(pieces[j] for j in held),
+            tuple(row[j] for j in held),
+            tuple(batch.pieces[j] for batch in task.upcoming for j in usual if j in batch.pieces),
+        )
+        self._roster.workers[rank].ordered(order.number, self._clock())
+        self._outbox.post(rank, order)
+        return order

@@ -1,0 +1,79 @@
+"""Keeps the code that fits the planned speeds and the workers that are there."""
+
+import statistics
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from lightning_hetgc.coding import Code
+from lightning_hetgc.coding.schemes import SPEED_AWARE, build_for_survivors
+from lightning_hetgc.runtime.schedule.speeds import Estimate
+
+_SMALLEST_GAIN = 0.06
+_CACHED_PLANS = 16
+_ALWAYS_CODED = ("heter_aware", "cyclic")
+_MOST_ACCURATE_STRAGGLERS = 4
+
+
+@dataclass(frozen=True)
+class Plan:
+    ranks: tuple[int, ...]
+    code: Code
+    rows: dict[int, dict[int, float]]  # by rank: the coefficient of each partition that it holds
+
+    @classmethod
+    def build(cls, scheme: str, speeds: Mapping[int, float], stragglers: int, partitions: int) -> "Plan":
+        code = build_for_survivors(scheme, list(speeds.values()), stragglers, partitions)
+        rows = [{int(j): float(row[j]) for j in row.nonzero()[0]} for row in code.matrix]
+        return cls(tuple(speeds), code, dict(zip(speeds, rows, strict=True)))
+
+    def time(self, speeds: Mapping[int, float]) -> float:
+        """The worst case: a worker that needs longer uses up the tolerance that is meant for real stragglers."""
+        return self.code.worst_case_time([speeds[rank] for rank in self.ranks])
+
+
+class Planner:
+    def __init__(self, scheme: str, stragglers: int, partitions: int, speeds: Mapping[int, float]) -> None:
+        self.scheme, self.stragglers, self.partitions = scheme, stragglers, partitions
+        self.speeds = dict(speeds)
+        self._plans: dict[tuple[int, ...], Plan] = {}
+
+    @property
+    def rescues(self) -> bool:
+        """Whether the first rows have no copies, and a late one is ordered again within the step."""
+        return self.scheme == "incremental"
+
+    @property
+    def loses_accuracy(self) -> bool:
+        return self.scheme in _ALWAYS_CODED and self.stragglers > _MOST_ACCURATE_STRAGGLERS
+
+    def plan(self, ranks: Sequence[int]) -> Plan:
+        key = tuple(ranks)
+        if key not in self._plans:
+            if len(self._plans) >= _CACHED_PLANS:
+                self._plans.clear()
+            self._plans[key] = self._build(self.speeds, key)
+        return self._plans[key]
+
+    def adopt(self, speeds: Mapping[int, float]) -> None:
+        self.speeds = dict(speeds)
+        self._plans.clear()
+
+    def completed(self, estimates: Mapping[int, Estimate]) -> dict[int, float]:
+        """The measured speeds, with each unmeasured worker as it was planned in relation to the others."""
+        scale = statistics.median([e.speed / self.speeds[rank] for rank, e in estimates.items()] or [1.0])
+        return {r: estimates[r].speed if r in estimates else speed * scale for r, speed in self.speeds.items()}
+
+    def rebuild(self, estimates: Mapping[int, Estimate], ranks: Sequence[int]) -> float | None:
+        """Adopt the measured speeds if steps would be clearly faster, and then return by what factor."""
+        if self.scheme not in SPEED_AWARE or not estimates or not ranks:
+            return None
+        speeds = self.completed(estimates)
+        gain = self.plan(ranks).time(speeds) / self._build(speeds, ranks).time(speeds)
+        doubt = 2 * statistics.fmean(estimate.error for estimate in estimates.values())
+        if gain < 1 + _SMALLEST_GAIN + doubt:
+            return None
+        self.adopt(speeds)
+        return gain
+
+    def _build(self, speeds: Mapping[int, float], ranks: Sequence[int]) -> Plan:
+        return Plan.build(self.scheme, {rank: speeds[rank] for rank in ranks}, self.stragglers, self.partitions)

@@ -1,0 +1,130 @@
+"""The incremental scheme's decision: when to order a late row's partitions from others, and from whom.
+
+It goes by how long partitions were planned to take, and has no clock of its own.
+"""
+
+import math
+import statistics
+from collections import defaultdict, deque
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from lightning_hetgc.coding.incremental import OVERDUE, SUSPICIOUS, spread
+from lightning_hetgc.runtime.protocol.messages import Report
+from lightning_hetgc.runtime.schedule.rounds import Round, Row
+
+_REMEMBERED = 5
+PROGRESS_SECONDS = 0.005  # workers report no more finely than this
+_SLACK_SECONDS = 2 * PROGRESS_SECONDS
+_MOST_ROWS_PER_WORKER = 8
+_LOOK_SECONDS_PER_WORKER = 0.0003  # between looks; one for each message would cost the square of the workers
+
+
+@dataclass(frozen=True)
+class Rescue:
+    """Rows that together cover `row` once more, by the rank that is to compute them."""
+
+    row: Row
+    shares: dict[int, list[int]]
+
+
+@dataclass
+class _Outlook:
+    """What to expect of one worker in the present step."""
+
+    seconds: float  # for one partition
+    overhead: float  # for a row's messages, the transfers above all
+    free_at: float
+    measured: bool  # whether that overhead is its own
+    suspect: bool = False  # it is not asked to help
+    late: bool = False  # its rows may be redone
+    finishes: dict[int, float] = field(default_factory=dict)  # by order number
+
+    @property
+    def dependable(self) -> bool:
+        """Whether to give it more rows. Not before its first has come back: its link may be what is slow."""
+        return not self.suspect and (self.measured or not self.finishes)
+
+
+class Rescuer:
+    def __init__(self) -> None:
+        self._rates: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
+        self._overheads: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
+        self._usual: tuple[float, dict[int, float]] | None = None  # worked out once a step
+        self._next_look = 0.0
+
+    def begin_step(self) -> None:
+        self._usual = None
+
+    def observe(self, rank: int, report: Report, round_trip: float | None) -> None:
+        """Only finished partitions count. Were stalls to count, each would raise the bar for noticing the next."""
+        if report.samples and report.seconds > 0:
+            self._rates[rank].append(report.samples / report.seconds)
+            if round_trip is not None:
+                if rank not in self._overheads:
+                    self._usual = None
+                self._overheads[rank].append(max(0.0, round_trip - report.seconds))
+
+    def next_rescue(
+        self, round_: Round, speeds: Mapping[int, float], able: Collection[int], now: float
+    ) -> Rescue | None:
+        """The rescue that is worth ordering now, if there is one. Only `able` ranks can be counted on."""
+        needed = round_.unrescued()
+        lost = [row for row in needed if row.given_up or row.rank not in able]
+        due = bool(self._rates) and now >= self._next_look
+        if not needed or not (due or lost) or len(round_.rows) > _MOST_ROWS_PER_WORKER * len(speeds):
+            return None
+        outlooks = self._outlooks(round_, speeds, able, now)
+        # While every helper is still busy, a rescue could not start anyway, and waiting shows who is really late.
+        due = due and any(o.dependable and o.free_at - now <= o.seconds + o.overhead for o in outlooks.values())
+        late = [row for row in needed if row not in lost and due and outlooks[row.rank].late]
+        for row in [*lost, *sorted(late, key=lambda row: -len(row.partitions))]:
+            others = {rank: outlook for rank, outlook in outlooks.items() if rank != row.rank}
+            helpers = {rank: outlook for rank, outlook in others.items() if outlook.dependable}
+            if row in lost:
+                helpers = {rank: outlook for rank, outlook in others.items() if not outlook.suspect} or others
+            free_at = {rank: outlook.free_at + outlook.overhead / 2 for rank, outlook in helpers.items()}
+            loads, finish = spread(len(row.partitions), free_at, {rank: o.seconds for rank, o in helpers.items()})
+            if finish < (math.inf if row in lost else outlooks[row.rank].finishes[row.order.number]):
+                partitions = iter(row.partitions)
+                return Rescue(row, {rank: [next(partitions) for _ in range(load)] for rank, load in loads.items()})
+        self._next_look = now + _LOOK_SECONDS_PER_WORKER * len(speeds)
+        return None
+
+    def _outlooks(
+        self, round_: Round, speeds: Mapping[int, float], able: Collection[int], now: float
+    ) -> dict[int, _Outlook]:
+        if self._usual is None and self._rates:
+            # The speeds are relative. The upper median keeps a slow half from setting the pace.
+            scale = statistics.median_high(statistics.median(r) / speeds[rank] for rank, r in self._rates.items())
+            self._usual = scale, {rank: statistics.median(each) for rank, each in self._overheads.items()}
+        scale, overheads = self._usual or (1.0, {})
+        unmeasured, samples = max(overheads.values(), default=0.0), round_.partition_size
+        outlooks = {
+            rank: _Outlook(samples / speeds[rank] / scale, overheads.get(rank, unmeasured), now, rank in overheads)
+            for rank in able
+        }
+        for row in round_.rows.values():
+            if row.outstanding and (outlook := outlooks.get(row.rank)) is not None:
+                if outlook.finishes:
+                    outlook.free_at += len(row.partitions) * outlook.seconds
+                else:
+                    outlook.overhead = max(outlook.overhead, row.transfers)
+                    _judge(row, outlook, now)
+                outlook.finishes[row.order.number] = outlook.free_at
+        return outlooks
+
+
+def _judge(row: Row, outlook: _Outlook, now: float) -> None:
+    """Forecast the row that a worker is on, from its pace so far and its silence since."""
+    planned, left, silence = outlook.seconds, len(row.partitions) - row.done, now - row.progressed
+    if row.done:
+        outlook.seconds = max(planned, (row.progressed - row.started - outlook.overhead) / row.done)
+    # The weights come before the first partition and the payload after the last.
+    transfers = outlook.overhead if not row.done or left == 1 else 0.0
+    overdue = silence - outlook.seconds - transfers
+    taken = max(outlook.seconds, silence - SUSPICIOUS * transfers) - _SLACK_SECONDS
+    outlook.suspect = taken > SUSPICIOUS * planned
+    outlook.late = taken > (OVERDUE if left == 1 else SUSPICIOUS) * planned
+    # A partition that is overdue is expected to stay so for as long again. So waiting never costs more than redoing.
+    outlook.free_at = now + abs(overdue) + (left - 1) * (outlook.seconds + max(0.0, overdue))

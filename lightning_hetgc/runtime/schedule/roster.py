@@ -1,0 +1,88 @@
+"""Who can be given work, and how each worker has behaved. It has no clock of its own."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+Status = Literal["expected", "joining", "live", "silent", "lost", "resting", "turned away"]
+
+
+@dataclass
+class Worker:
+    rank: int
+    status: Status = "expected"
+    why_lost: str = "it never joined"
+    posted: int = -1  # number of its newest order
+    first_posted: int | None = None  # on its present link
+    waiting_since: float | None = None  # its last sign of progress, while it owes an answer
+    failures_in_a_row: int = 0
+    rests_until: int = 0
+    rows: int = 0
+    late_rows: int = 0  # rows that the step was decoded without
+    losses: int = 0
+    busy_seconds: float = 0.0
+
+    @property
+    def connected(self) -> bool:
+        return self.status in ("joining", "live", "silent")
+
+    def ordered(self, number: int, now: float) -> None:
+        self.posted = number
+        if self.first_posted is None:
+            self.first_posted = number
+        if self.waiting_since is None:
+            self.waiting_since = now
+
+    def heard(self, number: int, final: bool, now: float) -> bool:
+        """Note a message about order `number`, and return whether it makes the worker live again."""
+        self.waiting_since = None if final and number >= self.posted else now
+        caught_up = self.status == "joining" and self.first_posted is not None and number >= self.first_posted
+        if caught_up or self.status == "silent":
+            self.status = "live"
+            return True
+        return False
+
+    def connect(self) -> None:
+        self.status, self.first_posted, self.waiting_since, self.failures_in_a_row = "joining", None, None, 0
+
+    def lose(self, status: Status, reason: str) -> None:
+        self.losses += self.status == "live"
+        self.status, self.why_lost = status, reason
+
+
+class Roster:
+    def __init__(self, ranks: Iterable[int]) -> None:
+        self.workers = {rank: Worker(rank, "live" if rank == 0 else "expected") for rank in ranks}
+
+    @property
+    def live(self) -> tuple[int, ...]:
+        return tuple(rank for rank, worker in self.workers.items() if worker.status == "live")
+
+    def overdue(self, now: float, timeout: float) -> list[Worker]:
+        late = [
+            worker
+            for worker in self.workers.values()
+            if worker.status == "live" and worker.waiting_since is not None and now - worker.waiting_since > timeout
+        ]
+        # The master is known to be running, so it is given up on only in favour of someone else.
+        return late if len(late) < len(self.live) else [worker for worker in late if worker.rank != 0]
+
+    def wake_master(self, step: int) -> None:
+        """A master that kept failing cannot be restarted, so it rests for some steps instead."""
+        master = self.workers.get(0)
+        if master is not None and master.status == "resting" and step >= master.rests_until:
+            master.status = "live"
+
+    def count_rows(self, ranks: Iterable[int], late: Collection[int]) -> None:
+        for rank in ranks:
+            self.workers[rank].rows += 1
+            self.workers[rank].late_rows += rank in late
+
+    def excuse(self, seconds: float) -> None:
+        """Do not count `seconds` against any worker: the master itself was suspended and could not hear them."""
+        for worker in self.workers.values():
+            if worker.waiting_since is not None:
+                worker.waiting_since += seconds
+
+    def account(self) -> str:
+        return "; ".join(f"rank {r}: {w.why_lost}" for r, w in self.workers.items() if r not in self.live)

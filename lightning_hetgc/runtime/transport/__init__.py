@@ -1,0 +1,1 @@
+"""Moves bytes between ranks: the store where they meet, the links, and shared memory."""

@@ -1,0 +1,130 @@
+"""A link: one two-rank Gloo group that carries messages and flat buffers between the master and one worker."""
+
+import contextlib
+import os
+import struct
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.errors import LinkClosed
+from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.transport import sockets
+
+_HANDSHAKE_SECONDS = 5.0
+LONGEST_HANDSHAKE = 8 * _HANDSHAKE_SECONDS  # Gloo waits once for the store and five times as long for the connection
+
+_FRAME = 4096  # Gloo needs a message's size in advance, so each starts with a frame of fixed size
+_HEADER = struct.Struct("<Q?")  # the size, and whether a bulk follows
+_INLINE = _FRAME - _HEADER.size
+_LARGEST_MESSAGE = 1 << 32
+_FOREVER = timedelta(days=3650)
+_TRAFFIC, _RECEIPT, _NEVER_SENT = range(3)
+_NOTHING = torch.empty(0, dtype=torch.uint8, device="cpu")
+
+
+def device_for(address: str) -> Any:
+    """Gloo's endpoint on the interface that has `address`, unless GLOO_SOCKET_IFNAME names one.
+
+    Each link needs its own. One that outlived a failed handshake would abort the process when the peer came late.
+    """
+    interface = os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]
+    with sockets.not_inherited():
+        if interface and address != sockets.LOOPBACK:
+            return dist.ProcessGroupGloo.create_device(interface=interface)
+        return dist.ProcessGroupGloo.create_device(hostname=address)
+
+
+class Link:
+    """One thread may send while another receives. Any failure closes the link for good and raises `LinkClosed`."""
+
+    def __init__(self, store: dist.Store, device: Any, is_master: bool) -> None:
+        self._peer = int(is_master)
+        self._receipt: Any = None
+        try:
+            with sockets.not_inherited():
+                group = torch_private.gloo_pair(store, 1 - self._peer, device, _HANDSHAKE_SECONDS)
+        except RuntimeError as error:
+            raise LinkClosed(str(error)) from None
+        self._group = sockets.never_freed_in_children(group)
+        self._outgoing, self._incoming = bytearray(_FRAME), bytearray(_FRAME)
+        self._outgoing_frame, self._incoming_frame = _as_tensor(self._outgoing), _as_tensor(self._incoming)
+
+    def send(self, message: object, buffer: torch.Tensor | None = None) -> None:
+        data = codec.encode(message)
+        bulks = [_as_tensor(bytearray(memoryview(data)[_INLINE:]))] if len(data) > _INLINE else []
+        bulks += [] if buffer is None else [buffer]
+        first = _HEADER.pack(len(data), bool(bulks)) + data[:_INLINE]
+        self._outgoing[: len(first)] = first
+        batches = [[bulk, _NOTHING] for bulk in bulks] or [[]]
+        batches[0].insert(0, self._outgoing_frame)
+        with self._closing_on_error():
+            for batch in batches:
+                self._send_and_await_receipt(*batch)
+
+    def receive(self, timeout: float | None = None) -> object:
+        with self._closing_on_error():
+            _wait(self._group.recv([self._incoming_frame], self._peer, _TRAFFIC), timeout)
+            size, bulk_follows = _HEADER.unpack_from(self._incoming)
+            if not bulk_follows:
+                # If the link closes just now, the message still counts, and the next call will tell.
+                with contextlib.suppress(RuntimeError):
+                    self._send_receipt()
+        if size > _LARGEST_MESSAGE:
+            raise self._broken(f"malformed message (it claims {size} bytes)")
+        data = bytes(self._incoming[_HEADER.size : _HEADER.size + size])
+        if size > _INLINE:
+            rest = bytearray(size - _INLINE)
+            self.receive_into(_as_tensor(rest), timeout)
+            data += rest
+        try:
+            return codec.decode(data)
+        except ValueError as error:
+            raise self._broken(str(error)) from None
+
+    def receive_into(self, buffer: torch.Tensor, timeout: float | None = None) -> None:
+        with self._closing_on_error():
+            bulk = self._group.recv([buffer], self._peer, _TRAFFIC)
+            _wait(self._group.recv([_NOTHING], self._peer, _TRAFFIC), timeout)
+            _wait(bulk)
+            self._send_receipt()
+
+    def close(self) -> None:
+        """Wake every thread that waits on this link. In Gloo only a wait that times out does that."""
+        with contextlib.suppress(RuntimeError):
+            _wait(self._group.recv([_NOTHING], self._peer, _NEVER_SENT), 0.001)
+
+    def _send_receipt(self) -> None:
+        self._receipt = self._group.send([_NOTHING], self._peer, _RECEIPT)  # must live until it has left
+
+    def _send_and_await_receipt(self, *tensors: torch.Tensor) -> None:
+        # When a link closes, Gloo wakes those who wait for a transfer to begin, but not those in the middle of one,
+        # nor one whose first write met a reset connection. So the sender always waits for an empty receipt, and the
+        # receiver of a bulk for an empty marker that follows it.
+        receipt = self._group.recv([_NOTHING], self._peer, _RECEIPT)
+        sends = [self._group.send([tensor], self._peer, _TRAFFIC) for tensor in tensors]
+        for work in (receipt, *sends):
+            _wait(work)
+
+    @contextlib.contextmanager
+    def _closing_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError:
+            raise self._broken("its link closed") from None
+
+    def _broken(self, reason: str) -> LinkClosed:
+        self.close()
+        return LinkClosed(reason)
+
+
+def _wait(work: Any, timeout: float | None = None) -> None:
+    work.wait(_FOREVER if timeout is None else timedelta(seconds=timeout))
+
+
+def _as_tensor(data: bytearray) -> torch.Tensor:
+    return torch.frombuffer(data, dtype=torch.uint8)

@@ -1,0 +1,54 @@
+"""Hands orders to the thread that computes them. The newest step wins."""
+
+import math
+import threading
+from collections import deque
+
+from lightning_hetgc.runtime.protocol.messages import Order
+
+
+class Mailbox:
+    def __init__(self, longest_pause: float = math.inf) -> None:
+        self._longest_pause = longest_pause
+        self._changed = threading.Condition()
+        self._orders: deque[Order] = deque()
+        self._step = -1
+        self._newest = -1
+        self._floor = 0  # orders with a lower number are stale
+        self._woken = False
+
+    def put(self, order: Order) -> None:
+        with self._changed:
+            if order.step != self._step:
+                self._orders.clear()
+                self._step, self._floor = order.step, order.number
+            self._orders.append(order)
+            self._newest = order.number
+            self._changed.notify_all()
+
+    def take(self, timeout: float | None = None) -> Order | None:
+        """The next order, stale or not, or None after `timeout` or a call to `expire`."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._orders or self._woken, timeout)
+            self._woken = False
+            return self._orders.popleft() if self._orders else None
+
+    def queued(self) -> list[Order]:
+        with self._changed:
+            return list(self._orders)
+
+    def expire(self) -> None:
+        """Make every order so far stale."""
+        with self._changed:
+            self._floor = self._newest + 1
+            self._woken = True
+            self._changed.notify_all()
+
+    def is_stale(self, order: Order) -> bool:
+        return order.number < self._floor
+
+    def pause(self, order: Order, seconds: float) -> None:
+        """Wait for `seconds`, or until the order is stale."""
+        seconds = min(seconds, self._longest_pause)
+        with self._changed:
+            self._changed.wait_for(lambda: self.is_stale(order), seconds if math.isfinite(seconds) else None)

@@ -1,0 +1,186 @@
+"""The master's side of the network: one link to each worker, and the thread that admits workers.
+
+The master uses it only to spread the weights and to post orders, and gets submissions back. A reduction among the
+workers could take its place behind the same few methods.
+"""
+
+import atexit
+import contextlib
+import functools
+import json
+import threading
+import time
+from typing import Any, Protocol
+
+from lightning_hetgc.runtime.errors import LinkClosed, log
+from lightning_hetgc.runtime.protocol.messages import PROTOCOL, Answer, Order, Stop
+from lightning_hetgc.runtime.tensors.payloads import Lease
+from lightning_hetgc.runtime.transport.links import LONGEST_HANDSHAKE, Link, device_for
+from lightning_hetgc.runtime.transport.peers import Events, LinkResources, Peer
+from lightning_hetgc.runtime.transport.rendezvous import CallStore
+
+GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
+_TICK_SECONDS = 0.05
+
+
+class Listener(Protocol):
+    def joined(self, rank: int) -> None: ...
+
+    def receive(self, rank: int, answer: Answer, lease: Lease | None) -> None: ...
+
+    def weights_sent(self, number: int, seconds: float) -> None: ...
+
+    def closed(self, rank: int, reason: str) -> None: ...
+
+    def unfit(self, rank: int, reason: str) -> None: ...
+
+    def tick(self) -> None: ...
+
+    def fail(self, error: Exception) -> None: ...
+
+
+class Star:
+    """Calls its listener only while holding `lock`, which the callers of `post` and `dismiss` hold too."""
+
+    def __init__(
+        self, call: CallStore, world_size: int, shared: LinkResources, lock: threading.Lock, listener: Listener
+    ) -> None:
+        self.arrived: set[int] = set()
+        self._call, self._world_size, self._shared, self._lock, self._listener = (
+            call,
+            world_size,
+            shared,
+            lock,
+            listener,
+        )
+        self._peers: dict[int, Peer] = {}
+        self._leaving: dict[Peer, float] = {}  # dismissed, with the time at which the link is closed regardless
+        self._newest: dict[int, str] = {}  # by rank: the token of its latest request to join
+        self._threads: list[threading.Thread] = []
+        self._closing = threading.Event()
+        self._ticker = threading.Thread(target=self._admit_and_tick, name="hetgc-ticker", daemon=True)
+        self._ticker.start()
+
+    def post(self, rank: int, order: Order) -> None:
+        self._peers[rank].post(order)
+
+    def dismiss(self, rank: int, stop: Stop) -> None:
+        if (peer := self._peers.pop(rank, None)) is not None:
+            peer.stop(stop)
+            self._leaving[peer] = time.monotonic() + GRACE_SECONDS
+
+    def close(self, stop: Stop, deadlines: dict[int, float]) -> set[int]:
+        """Stop every worker, wait for each until its deadline at most, and return those that confirmed."""
+        self._closing.set()
+        self._ticker.join()
+        with self._lock:
+            peers, self._peers = list(self._peers.values()), {}
+        try:
+            for peer in peers:
+                peer.stop(stop)
+            for peer in peers:
+                peer.finished.wait(max(0.0, deadlines[peer.rank] - time.monotonic()))
+        finally:
+            for peer in [*peers, *self._leaving]:
+                peer.close()
+        deadline = time.monotonic() + GRACE_SECONDS
+        for thread in self._threads:
+            thread.join(max(0.0, deadline - time.monotonic()))
+            if thread.is_alive():
+                # A handshake with a frozen worker cannot be interrupted. Were it to return while the interpreter
+                # shuts down, the process would abort.
+                atexit.register(thread.join, LONGEST_HANDSHAKE)
+        self._leaving.clear()
+        return {peer.rank for peer in peers if peer.said_goodbye}
+
+    def _admit_and_tick(self) -> None:
+        try:
+            while not self._closing.wait(_TICK_SECONDS):
+                for request in self._call.join_requests():
+                    try:
+                        self._read(json.loads(request))
+                    except (ValueError, KeyError, TypeError) as error:
+                        log.warning("hetgc: ignored a malformed request to join (%r)", error)
+                with self._lock:
+                    self._listener.tick()
+                    overstayed = [peer for peer, until in self._leaving.items() if until < time.monotonic()]
+                    for peer in overstayed:
+                        del self._leaving[peer]
+                for peer in overstayed:
+                    peer.close()
+                self._threads = [thread for thread in self._threads if thread.is_alive()]
+        except Exception as error:
+            # Without this thread no timeout would ever fire.
+            with self._lock:
+                self._listener.fail(error)
+
+    def _read(self, request: dict[str, Any]) -> None:
+        rank = int(request["rank"])
+        self.arrived.add(rank)
+        refusal = request.get("error") or self._refusal(request)
+        if "token" in request:
+            self._call.publish(f"answer/{request['token']}", refusal)
+        if refusal is not None:
+            with self._lock:
+                self._listener.unfit(rank, refusal)
+        elif "token" in request:
+            self._newest[rank] = request["token"]
+            arguments = (rank, request["token"], request["address"], request["near"])
+            self._threads.append(
+                threading.Thread(target=self._serve, args=arguments, name=f"hetgc-{rank}", daemon=True)
+            )
+            self._threads[-1].start()
+
+    def _refusal(self, request: dict[str, Any]) -> str | None:
+        if request["protocol"] != PROTOCOL:
+            return (
+                f"it speaks protocol version {request['protocol']} and the master version {PROTOCOL}. Install the same"
+                " release of lightning_hetgc everywhere."
+            )
+        if request["world_size"] != self._world_size or not 0 < request["rank"] < self._world_size:
+            return (
+                f"it was started as one of {request['world_size']} ranks, and the master as one of {self._world_size}."
+            )
+        return None
+
+    def _serve(self, rank: int, token: str, address: str, near: bool) -> None:
+        try:
+            peer = self._admit(rank, token, address, near)
+            if peer is not None:
+                deliver, lost = functools.partial(self._deliver, peer), functools.partial(self._lost, peer)
+                peer.serve(Events(deliver, self._weights_sent, lost))
+        finally:
+            with contextlib.suppress(Exception):
+                self._call.forget(f"answer/{token}", f"link/{token}/0/0", f"link/{token}/0/1")
+
+    def _admit(self, rank: int, token: str, address: str, near: bool) -> Peer | None:
+        try:
+            link = Link(self._call.link_store(token), device_for(address), is_master=True)
+        except (LinkClosed, RuntimeError) as error:
+            if self._newest[rank] == token and not self._closing.is_set():
+                log.warning("hetgc: could not open a link to rank %d, which may try again: %s", rank, error)
+            return None
+        with self._lock:
+            if self._closing.is_set() or self._newest[rank] != token:
+                return None
+            self.dismiss(rank, Stop("failed", f"another process has joined as rank {rank}"))
+            peer = self._peers[rank] = Peer(rank, link, self._shared, near)
+            self._listener.joined(rank)
+        return peer
+
+    def _deliver(self, peer: Peer, answer: Answer, lease: Lease | None) -> None:
+        with self._lock:
+            if self._peers.get(peer.rank) is peer:
+                self._listener.receive(peer.rank, answer, lease)
+            elif lease is not None:
+                lease.release()
+
+    def _weights_sent(self, number: int, seconds: float) -> None:
+        with self._lock:
+            self._listener.weights_sent(number, seconds)
+
+    def _lost(self, peer: Peer, reason: str) -> None:
+        with self._lock:
+            if self._peers.get(peer.rank) is peer:
+                del self._peers[peer.rank]
+                self._listener.closed(peer.rank, reason)

@@ -1,0 +1,232 @@
+"""A worker's side of the network. Threads keep the link up and carry its traffic while the main thread computes."""
+
+import dataclasses
+import os
+import queue
+import sys
+import threading
+import uuid
+
+import torch
+
+from lightning_hetgc.runtime.errors import NO_RESTART, LinkClosed, leave
+from lightning_hetgc.runtime.protocol.changes import Changes
+from lightning_hetgc.runtime.protocol.messages import (
+    PROTOCOL,
+    Answer,
+    Attached,
+    Change,
+    Goodbye,
+    Offer,
+    Order,
+    Stop,
+    Submission,
+    Waiting,
+    Weights,
+    Welcome,
+)
+from lightning_hetgc.runtime.protocol.placement import Placement
+from lightning_hetgc.runtime.tensors.payloads import Lease, Pool
+from lightning_hetgc.runtime.tensors.weights import host_buffer
+from lightning_hetgc.runtime.transport import shared_memory
+from lightning_hetgc.runtime.transport.links import Link, device_for
+from lightning_hetgc.runtime.transport.mailbox import Mailbox
+from lightning_hetgc.runtime.transport.rendezvous import CallStore, MasterGone, Rendezvous
+from lightning_hetgc.runtime.transport.star import GRACE_SECONDS
+
+_SHORTEST_SILENCE = 10.0  # before the link is taken for cut; a busy master may miss a few heartbeats
+_STUCK_SECONDS = 5.0  # for the main thread to notice that a run has failed
+_LONGEST_PAUSE = 10.0  # between attempts to join
+_SLOWEST_LINK = 1e6  # bytes a second
+
+
+def introduce(call: CallStore, placement: Placement, **more: object) -> None:
+    call.ask_to_join(protocol=PROTOCOL, rank=placement.rank, world_size=placement.world_size, **more)
+
+
+def _is_near(rendezvous: Rendezvous) -> bool:
+    return shared_memory.is_enabled() and rendezvous.own_address == rendezvous.master_address
+
+
+@dataclasses.dataclass(frozen=True)
+class _Connection:
+    link: Link
+    slots: shared_memory.PayloadSlots | None = None  # they are valid for this link only
+
+
+@dataclasses.dataclass(frozen=True)
+class _Outgoing:
+    """A message goes over the connection that was open when it was queued, or not at all."""
+
+    connection: _Connection
+    message: Answer | Attached | Goodbye
+    payload: Lease | None
+
+
+class Uplink:
+    def __init__(self, call: CallStore, placement: Placement, device: torch.device, timeout: float) -> None:
+        self.mailbox = Mailbox()
+        self.changes = Changes()
+        self.welcome: Welcome | None = None
+        self.weights: torch.Tensor | None = None
+        self.shared_weights: shared_memory.SharedWeights | None = None
+        self.stop: Stop | None = None
+        self._address, self._call_name = call.rendezvous.address, call.name
+        self._placement, self._device, self._timeout = placement, device, timeout
+        self._connection: _Connection | None = None
+        self._staging = Pool(device, on_host=True)
+        self._outgoing: queue.Queue[_Outgoing | None] = queue.Queue()
+        self._sending_payload = threading.Semaphore(1)
+        self._done = threading.Event()
+        self._receiver = threading.Thread(target=self._keep_up, name="hetgc-receive", daemon=True)
+        self._sender = threading.Thread(target=self._send_all, name="hetgc-send", daemon=True)
+        self._receiver.start()
+        self._sender.start()
+
+    def lend(self, size: int) -> Lease | None:
+        """Shared memory to compute a payload in, if there is some that the device can use."""
+        slots = connection.slots if (connection := self._connection) is not None else None
+        return slots.lease(size) if slots is not None and self._device.type == "cpu" else None
+
+    def send(self, message: Answer | Attached | Goodbye, payload: Lease | None) -> None:
+        if (connection := self._connection) is None:
+            if payload is not None:
+                payload.release()
+            return
+        if payload is not None:
+            self._sending_payload.acquire()  # behind a slow link, payloads must not pile up
+        self._outgoing.put(_Outgoing(connection, message, payload))
+
+    def close(self) -> None:
+        """Confirm the Stop if one came, and end the threads."""
+        if self.stop is not None:
+            self.send(Goodbye(), None)
+        self._outgoing.put(None)
+        self._done.set()
+        # The master hangs up once it has the goodbye. Hanging up first could lose it.
+        self._receiver.join(GRACE_SECONDS if self.stop is not None else 0)
+        if (connection := self._connection) is not None:
+            connection.link.close()
+        self._sender.join(_STUCK_SECONDS)
+        self._receiver.join(_STUCK_SECONDS)
+
+    def _keep_up(self) -> None:
+        try:
+            pause = 0.0
+            while self.stop is None and not self._done.wait(pause):
+                self._connection = None
+                try:
+                    self._receive_all(self._join())
+                except (LinkClosed, RuntimeError):
+                    self.mailbox.expire()
+                    pause = 0.05 if self._connection is not None else min(2 * pause + 0.05, _LONGEST_PAUSE)
+        except MasterGone as error:
+            self._halt(Stop("failed", str(error)))
+        except Exception as error:
+            self._halt(Stop("restart", f"its link failed with {error!r}"))
+        self._connection = None
+        stop = self.stop
+        if stop is not None and not self._done.wait(self._timeout if stop.verdict == "finished" else _STUCK_SECONDS):
+            # The main thread is stuck in the user's code, and nothing else would end this process.
+            leave(self._placement.rank, stop.reason or "the run has finished")
+            sys.stderr.flush()
+            os._exit({"finished": 0, "restart": 1, "failed": NO_RESTART}[stop.verdict])
+
+    def _join(self) -> Link | None:
+        # A cut may be mended, and a worker that waits for that costs nothing.
+        call = CallStore(Rendezvous.join(self._address, max(600.0, 10 * self._timeout)), self._call_name)
+        token = uuid.uuid4().hex
+        try:
+            device = device_for(call.rendezvous.own_address)
+        except RuntimeError as error:
+            introduce(call, self._placement, error=(reason := f"it cannot listen (check GLOO_SOCKET_IFNAME): {error}"))
+            self._halt(Stop("failed", reason))
+            return None
+        introduce(
+            call, self._placement, token=token, address=call.rendezvous.master_address, near=_is_near(call.rendezvous)
+        )
+        if not call.wait(f"answer/{token}", lambda: call.is_over() or self._done.is_set()):
+            self._halt(Stop("finished"))
+        elif (refusal := call.read(f"answer/{token}")) is not None:
+            self._halt(Stop("failed", f"turned away: {refusal}"))
+        else:
+            link = Link(call.link_store(token), device, is_master=False)
+            self._connection = _Connection(link)
+            return link
+        return None
+
+    def _receive_all(self, link: Link | None) -> None:
+        silence = max(self._timeout, _SHORTEST_SILENCE)
+        while link is not None:
+            message = link.receive(silence)
+            if isinstance(message, Welcome):
+                self.welcome = message
+            elif isinstance(message, Offer):
+                self._attach(link, message)
+            elif isinstance(message, Waiting):
+                self.mailbox.expire()
+            elif isinstance(message, Weights):
+                # First, so that whoever is copying the old weights finds their order stale afterwards.
+                self.mailbox.expire()
+                if self.weights is None:
+                    self.weights = host_buffer(message.size, self._device)
+                link.receive_into(self.weights, silence + message.size / _SLOWEST_LINK)
+            elif isinstance(message, Order):
+                self._keep(message.changes)
+                self.mailbox.put(message)
+            elif isinstance(message, Stop):
+                self._keep(message.changes)
+                self._halt(message)
+
+    def _attach(self, link: Link, offer: Offer) -> None:
+        weights, slots = shared_memory.attach(offer.weights), shared_memory.attach(offer.slots)
+        if weights is not None and slots is not None:
+            self.shared_weights = self.shared_weights or shared_memory.SharedWeights(weights)
+            self._connection = _Connection(link, shared_memory.PayloadSlots(slots))
+            self.send(Attached(), None)
+
+    def _keep(self, changes: tuple[Change, ...]) -> None:
+        for change in changes:
+            self.changes.add(change)
+
+    def _halt(self, stop: Stop) -> None:
+        self.stop = stop
+        self.mailbox.expire()
+
+    def _send_all(self) -> None:
+        while (item := self._outgoing.get()) is not None:
+            try:
+                if isinstance(item.message, Submission) and item.payload is not None:
+                    self._submit(item.connection, item.message, item.payload)
+                else:
+                    item.connection.link.send(item.message)
+            except LinkClosed:
+                pass  # the receiving thread joins again
+            except Exception as error:
+                self._halt(Stop("restart", f"it could not send: {error!r}"))
+            finally:
+                if item.payload is not None:
+                    self._sending_payload.release()
+
+    def _submit(self, connection: _Connection, submission: Submission, payload: Lease) -> None:
+        link, slots = connection.link, connection.slots
+        payload = self._staged(payload, slots)
+        if slots is not None and payload.pool is slots:
+            link.send(dataclasses.replace(submission, slot=slots.slot_of(payload.flat)))  # the master frees the slot
+            return
+        try:
+            link.send(submission, payload.flat)
+        finally:
+            payload.release()
+
+    def _staged(self, payload: Lease, slots: shared_memory.PayloadSlots | None) -> Lease:
+        """Move the payload into a free slot, or else into host memory, unless it is there."""
+        if payload.pool is slots:
+            return payload
+        size = payload.flat.numel()
+        staged = (slots and slots.lease(size)) or (None if payload.flat.is_cpu else self._staging.lease(size))
+        if staged is None:
+            return payload
+        staged.flat.copy_(payload.flat)
+        payload.release()
+        return staged

@@ -1,0 +1,65 @@
+from unittest import mock
+
+import pytest
+
+from lightning_hetgc.bench import chaos, codes, rebalance
+from lightning_hetgc.commands import demo
+from lightning_hetgc.commands.cli import main
+
+
+def exit_status(command):
+    with pytest.raises(SystemExit) as stop:
+        main(command.split())
+    return stop.value.code
+
+
+@pytest.mark.parametrize(
+    ("command", "module", "options"),
+    [
+        ("demo", demo, {"epochs": demo.EPOCHS}),
+        ("demo --epochs 2", demo, {"epochs": 2}),
+        ("bench codes", codes, {}),
+        ("bench chaos", chaos, {"steps": 2000, "faults": 200, "workers": 4, "seed": 0, "scheme": "heter_aware"}),
+        (
+            "bench chaos --steps 90 --faults 9 --workers 3 --seed 7 --scheme group",
+            chaos,
+            {"steps": 90, "faults": 9, "workers": 3, "seed": 7, "scheme": "group"},
+        ),
+        ("bench rebalance --step-ms 50 --noisy-steps 40", rebalance, {"step_ms": 50, "noisy_steps": 40}),
+    ],
+)
+def test_command_runs_with_its_options(command, module, options):
+    with mock.patch.object(module, "run") as run:
+        main(command.split())
+    run.assert_called_once_with(**options)
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [("--help", "bench"), ("demo --help", "emulated"), ("bench --help", "codes"), ("--version", "hetgc 0.")],
+)
+def test_help_says_what_there_is(command, expected, capsys):
+    assert exit_status(command) == 0
+    assert expected in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("", "demo"),
+        ("bench --quick codes", "plain `hetgc bench`"),
+        ("dmeo", "'dmeo'"),
+        ("demo --epochs 0", "at least 1"),
+        ("bench chaos --workers 1", "at least 2"),
+        ("bench chaos --steps 10", "at least 60"),
+        ("bench chaos --scheme fast", "heter_aware"),
+    ],
+)
+def test_incomplete_or_wrong_command_fails_with_the_way_out(command, expected, capsys):
+    assert exit_status(command) == 2
+    assert expected in capsys.readouterr().err
+
+
+def test_interrupt_ends_without_a_traceback():
+    with mock.patch.object(codes, "run", side_effect=KeyboardInterrupt):
+        assert exit_status("bench codes") == 130

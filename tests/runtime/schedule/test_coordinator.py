@@ -1,0 +1,193 @@
+"""The master's decisions, with no processes and a clock that the test moves."""
+
+import dataclasses
+
+import pytest
+import torch
+
+from lightning_hetgc.runtime.errors import NoWorkersError
+from lightning_hetgc.runtime.protocol.messages import (
+    Context,
+    Failure,
+    Outcome,
+    Progress,
+    Report,
+    Submission,
+    TensorSpec,
+)
+from lightning_hetgc.runtime.protocol.partitions import cut
+from lightning_hetgc.runtime.schedule.coordinator import Coordinator
+from lightning_hetgc.runtime.schedule.copies import CopyCheck
+from lightning_hetgc.runtime.schedule.orders import Task
+from lightning_hetgc.runtime.schedule.planner import Planner
+from lightning_hetgc.runtime.schedule.roster import Roster
+from lightning_hetgc.runtime.tensors.payloads import PayloadLayout, Pool
+from lightning_hetgc.runtime.tensors.weights import Layout
+
+K = 12
+PAYLOAD = PayloadLayout(Layout((TensorSpec("weight", (K,), "float64"),), ()), ())
+CONTEXT = Context(0, 0, 0, 0, False, 1, 1.0, (), (), 0, (), {})
+
+
+class Rig:
+    """Each partition's gradient is its own unit vector, so a right decode is a vector of ones."""
+
+    def __init__(self, scheme="heter_aware", stragglers=1, ranks=(1, 2, 3, 4), speeds=None, timeout=10.0):
+        self.now, self.orders, self.dismissed, self.pool = 0.0, {}, [], Pool(torch.device("cpu"))
+        self.posted = []
+        self.coordinator = Coordinator(Roster(ranks), CopyCheck(1e-3), self, timeout, lambda: self.now)
+        self.coordinator.planner = Planner(
+            scheme, stragglers, K, dict(zip(ranks, speeds or [1] * len(ranks), strict=True))
+        )
+        for rank in set(ranks) - {0}:
+            self.coordinator.joined(rank)
+        self.coordinator.begin(Task(CONTEXT))
+        for rank in set(ranks) - {0}:
+            self.coordinator.receive(rank, self.report(self.orders[rank]))
+        self.begin()
+
+    def post(self, rank, order):
+        self.orders[rank] = order
+        self.posted.append((rank, order))
+
+    def retire(self, step):
+        pass
+
+    def dismiss(self, rank, stop):
+        self.dismissed.append(rank)
+
+    def begin(self):
+        self.coordinator.begin(Task(CONTEXT, cut(0, 0, [[list(range(K))]], K, K), (), PAYLOAD))
+
+    def report(self, order, loss=1.0, seconds=1.0):
+        return Report(order.step, order.number, {p.partition: loss for p in order.pieces}, len(order.pieces), seconds)
+
+    def submit(self, rank, order=None, loss=1.0, seconds=1.0, **changes):
+        order, lease = order or self.orders[rank], self.pool.lease(8 * K)
+        values = lease.flat.view(torch.float64).zero_()
+        values[[piece.partition for piece in order.pieces]] = torch.tensor(order.coefficients, dtype=torch.float64)
+        outcomes = {piece.partition: Outcome((), b"") for piece in order.pieces}
+        submission = Submission(self.report(order, loss, seconds), order.coefficients, outcomes, 8 * K)
+        self.coordinator.receive(rank, dataclasses.replace(submission, **changes), lease)
+
+    def wait(self, seconds):
+        for _ in range(round(seconds * 10)):
+            self.now += 0.1
+            self.coordinator.tick()
+
+    @property
+    def decoded(self):
+        if self.coordinator.decoded is None:
+            return False
+        total = sum(weight * lease.flat.view(torch.float64) for weight, lease in self.coordinator.decoded.terms)
+        torch.testing.assert_close(total, torch.ones(K, dtype=torch.float64))
+        return True
+
+
+def test_a_step_decodes_with_the_first_rows_that_suffice():
+    rig = Rig(speeds=[1, 2, 3, 5])
+    rig.submit(1)
+    rig.submit(2)
+    assert not rig.decoded
+    rig.submit(4)
+    assert rig.decoded
+    assert rig.coordinator.late == [3]
+
+
+def test_a_submission_for_an_earlier_step_is_dropped():
+    rig = Rig("naive", 0, (1, 2))
+    old = rig.orders[2]
+    rig.submit(1)
+    rig.submit(2)
+    rig.begin()
+    rig.submit(1)
+    rig.submit(2, old)
+    assert not rig.decoded
+    assert not rig.dismissed
+
+
+@pytest.mark.parametrize("change", [{"size": 8}, {"outcomes": {}}, {"coefficients": (1.0,)}])
+def test_a_malformed_submission_costs_its_worker_and_not_the_step(change):
+    rig = Rig("naive", 0, (1, 2))
+    rig.submit(1)
+    rig.submit(2, **change)
+    assert (rig.decoded, rig.dismissed) == (False, [2])
+    rig.submit(1)
+    assert rig.decoded
+
+
+def test_one_loss_within_the_tolerance_orders_nothing_anew_and_the_next_step_tolerates_another():
+    rig = Rig()
+    before = dict(rig.orders)
+    rig.coordinator.closed(2, "gone")
+    assert rig.orders == before
+    for rank in (1, 3, 4):
+        rig.submit(rank)
+    assert rig.decoded
+    rig.begin()
+    rig.submit(1)
+    rig.submit(4)
+    assert rig.decoded
+
+
+def test_progress_defers_the_timeout_and_silence_does_not():
+    rig = Rig("naive", 0, (1, 2, 3))
+    rig.submit(1)
+    for done in range(1, 4):
+        rig.wait(9)
+        for rank in (2, 3):
+            rig.coordinator.receive(rank, Progress(rig.orders[rank].number, done))
+    assert rig.coordinator.roster.live == (1, 2, 3)
+    rig.submit(2)
+    rig.wait(11)
+    assert rig.coordinator.roster.live == (1, 2)
+    rig.submit(1)
+    rig.submit(2)
+    assert rig.decoded
+
+
+def test_workers_are_not_blamed_for_the_masters_own_suspension():
+    rig = Rig()
+    rig.now += 1000
+    rig.wait(1)
+    assert rig.coordinator.roster.live == (1, 2, 3, 4)
+
+
+def test_a_worker_that_returns_in_time_saves_a_step_that_had_none():
+    rig = Rig(ranks=(1, 2))
+    rig.coordinator.closed(1, "gone")
+    rig.coordinator.closed(2, "gone")
+    rig.wait(9)
+    rig.coordinator.joined(2)
+    rig.coordinator.receive(2, rig.report(rig.orders[2]))
+    rig.submit(2)
+    assert rig.decoded
+
+
+def test_one_failure_of_the_last_worker_is_not_blamed_on_the_data():
+    rig = Rig(ranks=(1, 2))
+    rig.coordinator.closed(2, "gone")
+    rig.coordinator.receive(1, Failure(rig.orders[1].step, rig.orders[1].number, "error", "a hiccup", 0))
+    assert rig.coordinator.error is None
+    rig.wait(11)
+    assert isinstance(rig.coordinator.error, NoWorkersError)
+    assert "a hiccup" in str(rig.coordinator.error)
+
+
+def test_partitions_that_always_outlast_the_timeout_end_in_an_error():
+    rig = Rig("naive", 0, (1, 2))
+    for turn in range(100):
+        rig.wait(6)
+        if turn % 2 == 0 and rig.coordinator.error is None:
+            rig.coordinator.receive(rank := 1 + turn // 2 % 2, Report(0, rig.orders[rank].number, {}, 0, 0.0))
+    assert isinstance(rig.coordinator.error, NoWorkersError)
+
+
+@pytest.mark.parametrize(("loss", "noticed"), [(1.0001, False), (1.01, True), (None, True), (float("nan"), True)])
+def test_even_a_late_copy_is_compared_and_rounding_is_forgiven(loss, noticed):
+    rig = Rig(ranks=(1, 2))
+    late = rig.orders[2]
+    rig.submit(1)
+    rig.begin()
+    rig.coordinator.receive(2, rig.report(late, loss))
+    assert ("copies of partition 0 disagree" in str(rig.coordinator.error)) == noticed

@@ -1,0 +1,70 @@
+import pytest
+
+from lightning_hetgc.runtime.protocol.messages import Report
+from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
+
+
+def finished(speed):
+    return Report(0, 0, {}, 8, 8 / speed)
+
+
+def dropped(after_seconds):
+    return Report(0, 0, {}, 0, 0.0, 8, after_seconds)
+
+
+def meter_with(*speeds):
+    """Rank 1 has warmed up, and then run at these speeds."""
+    meter = SpeedMeter()
+    for speed in (0.01, *speeds):
+        meter.add(1, finished(speed))
+    return meter
+
+
+def test_the_first_row_of_each_process_is_not_counted():
+    meter = meter_with()
+    assert meter.recent(1) is None
+    meter.add(1, finished(100))
+    meter.restarted(1)
+    meter.add(1, finished(0.01))
+    assert meter.recent(1) == pytest.approx(100)
+
+
+def test_there_is_no_estimate_until_a_stall_could_be_outvoted():
+    assert meter_with(100, 1).close_period() == {}
+    assert meter_with(100, 1, 100).close_period()[1].speed == pytest.approx(100)
+
+
+def test_an_estimate_forgets_earlier_periods():
+    meter = meter_with(*[100] * 50)
+    meter.close_period()
+    for _ in range(3):
+        meter.add(1, finished(25))
+    assert meter.close_period()[1].speed == pytest.approx(25)
+
+
+def test_a_period_with_one_stalled_row_borrows_from_the_last():
+    meter = meter_with(100, 100, 100)
+    meter.close_period()
+    meter.add(1, finished(1))
+    assert meter.close_period()[1].speed == pytest.approx(100)
+
+
+def test_the_error_grows_with_noise_and_shrinks_with_evidence():
+    steady, much, little = (meter_with(*s).close_period()[1].error for s in ([100] * 4, [90, 110] * 20, [90, 110] * 2))
+    assert 0 == steady < much < little
+
+
+def test_a_worker_that_never_finishes_a_partition_is_bounded_by_its_wait():
+    meter = meter_with(100)
+    for _ in range(4):
+        meter.add(2, dropped(after_seconds=2.0))
+    assert meter.close_period()[2].speed == pytest.approx(4)
+
+
+@pytest.mark.parametrize("report", [dropped(after_seconds=1e-6), Report(0, 0, {}, 0, 0.0)])
+def test_an_order_that_came_too_late_or_was_empty_says_nothing(report):
+    meter = meter_with(100)
+    for _ in range(5):
+        meter.add(1, report)
+        meter.add(2, report)
+    assert (meter.recent(1), meter.recent(2)) == (pytest.approx(100), None)

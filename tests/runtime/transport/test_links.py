@@ -1,0 +1,114 @@
+import gc
+import multiprocessing
+import os
+import signal
+import socket
+import struct
+import threading
+
+import psutil
+import pytest
+import torch
+
+from lightning_hetgc.runtime.errors import LinkClosed
+from lightning_hetgc.runtime.transport import links
+from lightning_hetgc.runtime.transport.links import Link, device_for
+from lightning_hetgc.runtime.transport.rendezvous import CallStore, Rendezvous, StoreAddress
+from tests.support import wait_until
+
+SIZE = 256 << 20
+
+
+def open_link(rendezvous, is_master):
+    return Link(CallStore(rendezvous, "test").link_store("token"), device_for("127.0.0.1"), is_master)
+
+
+def peer(address, sending, buffer):
+    link = open_link(Rendezvous.join(address, 60), is_master=False)
+    if sending:
+        link.send("bulk", torch.ones(SIZE, dtype=torch.uint8))
+    else:
+        link.receive()
+        link.receive_into(buffer)
+
+
+@pytest.mark.parametrize("signum", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.parametrize("peer_sends", [True, False])
+def test_a_thread_in_the_middle_of_a_transfer_wakes_when_the_link_closes(peer_sends, signum):
+    rendezvous, raised = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1"), []
+    buffer = torch.zeros(SIZE, dtype=torch.uint8).share_memory_()
+    process = multiprocessing.get_context("fork").Process(target=peer, args=(rendezvous.address, peer_sends, buffer))
+    process.start()
+    link = open_link(rendezvous, is_master=True)
+
+    def transfer():
+        try:
+            if peer_sends:
+                link.receive()
+                link.receive_into(buffer)
+            else:
+                link.send("bulk", torch.ones(SIZE, dtype=torch.uint8))
+            link.receive()  # in case the transfer was quicker than the signal
+        except LinkClosed as error:
+            raised.append(error)
+
+    thread = threading.Thread(target=transfer, daemon=True)
+    thread.start()
+    try:
+        wait_until(lambda: buffer[0])
+        os.kill(process.pid, signum)
+        if signum == signal.SIGSTOP:
+            link.close()
+        wait_until(lambda: raised, 30)
+    finally:
+        process.kill()
+        process.join()
+    thread.join()
+    assert len(raised) == 1
+
+
+def test_a_sender_wakes_when_its_peer_was_ready_to_receive_and_then_reset_the_connection():
+    def sender(address):
+        link = open_link(Rendezvous.join(address, 60), is_master=False)
+        real = links._wait
+        links._wait = lambda *args: (os.kill(os.getpid(), signal.SIGSTOP), setattr(links, "_wait", real), real(*args))
+        with pytest.raises(LinkClosed):
+            link.send("small")
+
+    rendezvous = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1")
+    process = multiprocessing.get_context("fork").Process(target=sender, args=(rendezvous.address,))
+    process.start()
+    try:
+        link, other = open_link(rendezvous, is_master=True), psutil.Process(process.pid)
+        wait_until(lambda: other.status() == psutil.STATUS_STOPPED)
+        theirs = {connection.laddr for connection in other.net_connections() if connection.raddr}
+        for ours in psutil.Process().net_connections():
+            if ours.raddr in theirs and rendezvous.address.port not in (ours.laddr.port, ours.raddr.port):
+                with socket.fromfd(ours.fd, ours.family, ours.type) as copy:  # closing it will reset, as a kill can
+                    copy.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        with pytest.raises(LinkClosed):
+            link.receive(0.05)
+        other.resume()
+        process.join(30)
+        assert process.exitcode == 0
+    finally:
+        process.kill()
+        process.join()
+
+
+def test_a_forked_child_does_not_hang_on_a_store_or_link_that_became_garbage():
+    rendezvous, context = (
+        Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1"),
+        multiprocessing.get_context("fork"),
+    )
+    other = threading.Thread(target=lambda address=rendezvous.address: open_link(Rendezvous.join(address, 60), False))
+    other.start()
+    held = [rendezvous, open_link(rendezvous, is_master=True)]
+    other.join()
+    del rendezvous
+    child = context.Process(target=lambda: (held.clear(), gc.collect()))
+    child.start()
+    child.join(60)
+    status = child.exitcode
+    child.kill()
+    assert status == 0

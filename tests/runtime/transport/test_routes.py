@@ -1,0 +1,180 @@
+"""How weights and payloads travel: through shared memory on the master's host, and in turns over sockets."""
+
+import math
+import os
+import signal
+from pathlib import Path
+
+import pytest
+from lightning.pytorch import Callback
+
+from lightning_hetgc.runtime.protocol.messages import Submission, Weights
+from lightning_hetgc.runtime.roles import cluster
+from lightning_hetgc.runtime.roles.compute import WorkerCallback
+from lightning_hetgc.runtime.tensors import weights
+from lightning_hetgc.runtime.transport import links, pacing, peers, shared_memory, uplink
+from tests.scripts import faults
+from tests.support import (
+    NEVER,
+    At,
+    Journal,
+    Net,
+    Pids,
+    assert_same,
+    coordinator_of,
+    hetgc,
+    loader,
+    stock,
+    trained,
+    wait_for_status,
+    wait_until,
+)
+
+
+def fit_and_compare(model=None, **options):
+    model = trained(hetgc(devices=3, **options), model or Net(), loader(8))
+    assert_same(model, trained(stock(), Net(), loader(24)))
+
+
+def refuse(name):
+    raise PermissionError(name)
+
+
+@pytest.mark.parametrize(
+    ("patch", "over_the_socket"),
+    [
+        (lambda patch: None, set()),
+        (lambda patch: patch.setattr(uplink.Uplink, "lend", lambda *_: None), set()),
+        (lambda patch: patch.setattr(shared_memory.PayloadSlots, "lease", lambda *_: None), {"Submission"}),
+        (lambda patch: patch.setattr(shared_memory, "attach", lambda _: None), {"Weights", "Submission"}),
+        (lambda patch: patch.setattr(os, "memfd_create", refuse), {"Weights", "Submission"}),
+        (lambda patch: patch.setenv("HETGC_SHARED_MEMORY", "0"), {"Weights", "Submission"}),
+    ],
+    ids=["shared", "computed elsewhere, as on a GPU", "no free slot", "another container", "forbidden", "turned off"],
+)
+def test_memory_is_shared_where_it_can_be_and_the_model_is_the_same(monkeypatch, patch, over_the_socket):
+    def send(link, message, buffer=None):
+        if isinstance(message, Weights | Submission):
+            Journal().add(kind=type(message).__name__, bulk=buffer is not None)
+        real(link, message, buffer)
+
+    real = links.Link.send
+    monkeypatch.setattr(links.Link, "send", send)
+    monkeypatch.setattr(uplink, "_is_near", lambda rendezvous: True)
+    patch(monkeypatch)
+    fit_and_compare(strategy={"scheme": "naive"})
+    assert Journal().read(kind="Submission")
+    assert {entry["kind"] for entry in Journal().read(bulk=True)} == over_the_socket
+
+
+def test_a_worker_that_copies_the_weights_while_they_are_overwritten_computes_nothing_from_them(monkeypatch):
+    events, unpack, begin = Journal("events"), weights.FlatWeights.unpack, cluster.Cluster.begin
+
+    def slow_unpack(flat, tensors):
+        if tensors.module.global_rank == 2 and tensors.module.global_step == 3:
+            events.add(copying=True)
+            wait_until(lambda: events.read(overwritten=True))
+        unpack(flat, tensors)
+
+    def late_begin(self, task):
+        """The next order, which would make the worker's own stale too, is held back until it has answered."""
+        if task.context.global_step == 4:
+            events.add(overwritten=True)
+            wait_until(lambda: self.coordinator.roster.workers[2].waiting_since is None)
+        begin(self, task)
+
+    class Waiting(faults.Traced):
+        def training_step(self, batch, batch_idx):
+            if self.global_step == 3:
+                wait_until(lambda: events.read(copying=True))
+            return super().training_step(batch, batch_idx)
+
+    monkeypatch.setattr(weights.FlatWeights, "unpack", slow_unpack)
+    monkeypatch.setattr(cluster.Cluster, "begin", late_begin)
+    fit_and_compare(Waiting(), strategy={"throughputs": [1, 1, 1]})
+    assert not Journal().read(rank=2, step=3)
+
+
+def test_the_master_lets_go_of_the_memory_of_a_worker_that_died():
+    def held():
+        lines = Path("/proc/self/maps").read_text().splitlines()
+        return {line.split()[5] for line in lines if "memfd:hetgc" in line}
+
+    pids, seen = Pids(), []
+
+    def look(trainer):
+        wait_until(lambda: len(held() - before) == 2, 30)  # the weights, and rank 2's slots
+        seen.append(held() - before)
+
+    def replace(trainer):
+        look(trainer)
+        losses = (worker := coordinator_of(trainer).roster.workers[2]).losses
+        pids.send(2, signal.SIGKILL)
+        wait_until(lambda: worker.losses > losses)
+        wait_for_status(trainer, 2, "joining", "live")
+
+    def back(trainer):
+        wait_for_status(trainer, 2, "live")
+
+    before = held()
+    actions = At({2: replace, 3: back, 5: replace, 6: back, 8: look})
+    fit_and_compare(strategy={"scheme": "naive"}, callbacks=[pids, actions])
+    assert len(set.union(*seen)) == 4
+
+
+def send_in_turns(monkeypatch, patience):
+    monkeypatch.setenv("HETGC_SHARED_MEMORY", "0")
+    monkeypatch.setattr(pacing.Pacer, "_learn", lambda pacer, sent: setattr(pacer, "_patience", patience))
+
+
+def test_in_turns_one_copy_of_the_weights_follows_another_and_a_dead_worker_passes(monkeypatch):
+    def send(peer):
+        sent.append(peer.rank)
+        real(peer)
+        sent.append(peer.rank)
+
+    class Settled(Callback):
+        def on_train_batch_start(self, trainer, *_):
+            if trainer.global_step == 4:
+                sent.clear()
+
+    send_in_turns(monkeypatch, NEVER)
+    sent, real, pids = [], peers.Peer._send_weights, Pids()
+    monkeypatch.setattr(peers.Peer, "_send_weights", send)
+    callbacks = [pids, At({2: lambda _: pids.send(1, signal.SIGKILL)}), Settled()]
+    model = trained(hetgc(strategy={"scheme": "naive", "max_restarts": 0}, callbacks=callbacks), Net(), loader(8, 128))
+    assert_same(model, trained(stock(), Net(), loader(32, 128)))
+    assert sent == [2, 2, 3, 3] * 4
+
+
+def test_a_worker_that_waits_for_its_turn_drops_the_row_of_a_step_that_is_over(monkeypatch):
+    class Stalling(Callback, WorkerCallback):
+        def _before_order(self, rank, order, pause):
+            if order.context.global_step == 2 and rank == 1:
+                wait_until(lambda: Journal().read(stalled=True))
+            elif order.context.global_step == 2 and rank == 2:
+                Journal().add(stalled=True)
+                pause(math.inf)
+                Journal().add(dropped=True)
+
+    def send(peer):
+        if peer.rank == 1 and Journal().read(stalled=True):
+            wait_until(lambda: Journal().read(dropped=True))
+        real(peer)
+
+    def all_answered(trainer):
+        wait_until(lambda: all(w.waiting_since is None for w in coordinator_of(trainer).roster.workers.values()))
+
+    send_in_turns(monkeypatch, NEVER)
+    real = peers.Peer._send_weights
+    monkeypatch.setattr(peers.Peer, "_send_weights", send)
+    trainer = hetgc(devices=3, strategy={"dedicated_master": True}, callbacks=[Stalling(), At({2: all_answered})])
+    assert_same(trained(trainer, Net(), loader(12)), trained(stock(), Net(), loader(24)))
+    assert Journal().read(dropped=True)
+
+
+@pytest.mark.parametrize("scheme", ["heter_aware", "incremental"])
+def test_in_turns_a_frozen_worker_does_not_hold_up_the_others(monkeypatch, scheme):
+    send_in_turns(monkeypatch, 0.05)
+    monkeypatch.setattr(faults, "OVERRIDE", {"scheme": scheme})
+    faults.up_to_s_frozen_or_killed_and_the_survivors_tolerate_s_again("fork")
