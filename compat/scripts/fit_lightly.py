@@ -58,9 +58,18 @@ class Distiller(pl.LightningModule):
         return torch.optim.SGD(self.parameters(), lr=0.02)
 
 
+def dino_head():
+    head = DINOProjectionHead(36, 16, 8, 16, freeze_last_layer=1)
+    # Its initialisation suits wide layers. Here it would normalise vectors of nearly zero, and training would explode.
+    for layer in head.layers:
+        if isinstance(layer, nn.Linear):
+            nn.init.orthogonal_(layer.weight)
+    return head
+
+
 class DINO(Distiller):
     def __init__(self):
-        super().__init__(lambda: DINOProjectionHead(36, 16, 8, 16, freeze_last_layer=1))
+        super().__init__(dino_head)
         self.criterion = DINOLoss(output_dim=16, warmup_teacher_temp_epochs=1)
 
     def loss(self, targets, outputs):
