@@ -40,6 +40,7 @@ def fit(run):
         model = model_class(n_series=24, hidden_size=8, **options)
     else:
         frame = _series.waves(96, 30)
+        frame["y"] = (frame.y - 3) * (1 + frame.index // 30 % 8)  # or every batch would give much the same gradient
         model = NHITS(mlp_units=3 * [[8, 8]], **options)
     forecaster = NeuralForecast([model], freq=1)
     forecaster.fit(frame, val_size=4)
