@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+COMPAT_VENV ?= .venv-compat
 
-.PHONY: demo test lint
+.PHONY: demo test lint fuzz compat
 
 demo: $(VENV)/.installed
 	$(BIN)/hetgc demo
@@ -10,11 +11,24 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2
 
+# Many more random changes of state than `make test` tries.
+fuzz: $(VENV)/.installed-dev
+	FUZZ_SEEDS=400 $(BIN)/pytest -q -n 2 tests/runtime/mirror/state/test_random_changes.py tests/runtime/mirror/state/test_replay.py
+
+# Real libraries, which bring so many dependencies that they get an environment of their own.
+compat: $(COMPAT_VENV)/.installed
+	$(COMPAT_VENV)/bin/pytest -q -s compat
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
+
+$(COMPAT_VENV)/.installed: pyproject.toml compat/requirements.txt
+	$(PYTHON) -m venv $(COMPAT_VENV)
+	$(COMPAT_VENV)/bin/pip install -e . -r compat/requirements.txt
+	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

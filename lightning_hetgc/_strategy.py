@@ -122,7 +122,7 @@ class StrategyBase(ParallelStrategy):
     @override
     def setup(self, trainer: Trainer) -> None:
         if self._call is not None:
-            self._call.record_changes()
+            self._call.set_up_begins()
         super().setup(trainer)
 
     @override
@@ -135,17 +135,6 @@ class StrategyBase(ParallelStrategy):
         if self._call is not None:
             self._call.before_checkpoint_loads()
         return super().load_checkpoint(checkpoint_path, weights_only)
-
-    @override
-    def on_validation_start(self) -> None:
-        if self._call is not None:
-            self._call.record_changes()
-
-    @override
-    def batch_to_device(self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0) -> Any:
-        if self._call is not None:
-            self._call.batch_loaded()
-        return super().batch_to_device(batch, device, dataloader_idx)
 
     @override
     def process_dataloader(self, dataloader: object) -> object:

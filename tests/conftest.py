@@ -7,6 +7,8 @@ import pytest
 import torch
 from torch.utils.data import BatchSampler, DataLoader
 
+from lightning_hetgc.runtime.launch import job
+from lightning_hetgc.runtime.protocol.authentication import NO_SECRET
 from lightning_hetgc.runtime.transport import uplink
 from tests.support import Lines
 
@@ -57,6 +59,12 @@ def _leftovers(earlier):
         except psutil.NoSuchProcess:
             pass
     return found
+
+
+@pytest.fixture
+def no_secret(monkeypatch):
+    """As on several hosts without HETGC_SECRET."""
+    monkeypatch.setattr(job, "_secret", lambda *_: NO_SECRET)
 
 
 @pytest.fixture

@@ -121,6 +121,35 @@ def check_against_stock(
     return model, oracle
 
 
+# Rank 0 computes and its copies are compared; nothing is computed twice; rank 0 computes nothing.
+WAYS = {
+    "coded": {"scheme": "heter_aware"},
+    "incremental": {"scheme": "incremental"},
+    "dedicated": {"scheme": "heter_aware", "dedicated_master": True},
+}
+EVERY_WAY = {
+    **WAYS,
+    **{scheme: {"scheme": scheme} for scheme in ("naive", "cyclic", "group")},
+    "fractional": {"scheme": "fractional", "stragglers": 2},
+    "dedicated-incremental": {"scheme": "incremental", "dedicated_master": True},
+}
+
+
+def three_workers(way, **options):
+    """Given speeds keep every worker at work, however the host schedules them."""
+    strategy = {"throughputs": [1, 1, 1], "partitions": 6, **EVERY_WAY[way], **options.pop("strategy", {})}
+    return hetgc(devices=3 + strategy.get("dedicated_master", False), strategy=strategy, **options)
+
+
+def check_way(way, make_model, make_data=loader, *, make_callbacks=list, tolerance=1e-5, **options):
+    """Train on three workers, and on one device with three times the batch. Return both models."""
+    model = trained(three_workers(way, callbacks=make_callbacks(), **options), make_model(), make_data(10))
+    options.pop("strategy", None)
+    oracle = trained(stock(callbacks=make_callbacks(), **options), make_model(), make_data(30))
+    assert_same(model, oracle, tolerance)
+    return model, oracle
+
+
 def block_forever():
     threading.Event().wait()
 

@@ -130,7 +130,7 @@ class _CLI(LightningCLI):
         batches: Any = self.trainer.predict(**kwargs)
         # Under a strategy that shards the data, no rank has all of it.
         whole = self.trainer.world_size == 1 or isinstance(self.trainer.strategy, HetGCStrategy)
-        if batches and whole and isinstance(self.model, ImageClassifier):
+        if batches and whole and self.trainer.is_global_zero and isinstance(self.model, ImageClassifier):
             path = Path(self.trainer.log_dir or ".") / "predictions.csv"
             write_predictions(path, torch.cat(batches).tolist(), self.datamodule)
             rank_zero_info(f"The predictions are in {path}.")

@@ -1,6 +1,7 @@
 """The errors that the runtime raises, and the logger that it reports to."""
 
 import logging
+import warnings
 
 from lightning.fabric.utilities import exceptions
 from lightning_fabric.utilities import exceptions as standalone_exceptions
@@ -23,6 +24,8 @@ class MismatchError(RuntimeError):
 class WorkerError(RuntimeError):
     """The workers cannot produce the step."""
 
+    classes: tuple[str, ...] = ()  # of the exception that the user's code raised there
+
 
 class NoWorkersError(WorkerError):
     """Every worker is lost."""
@@ -30,6 +33,18 @@ class NoWorkersError(WorkerError):
 
 class LinkClosed(ConnectionError):
     """The other end of a link is gone, or sent something that is not a message."""
+
+
+class OnceOnly:
+    """Gives each warning once, if this rank `speaks`."""
+
+    def __init__(self, speaks: bool = True) -> None:
+        self._speaks, self._said = speaks, set[str]()
+
+    def __call__(self, text: str, topic: str | None = None) -> None:
+        if self._speaks and (topic or text) not in self._said:
+            self._said.add(topic or text)
+            warnings.warn(text, stacklevel=2)
 
 
 def leave(rank: int, reason: str, status: int = NO_RESTART) -> SystemExit:

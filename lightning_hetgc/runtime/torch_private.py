@@ -10,7 +10,10 @@ from torch.nn.utils import parametrizations
 from torch.nn.utils.spectral_norm import SpectralNorm
 
 # nn.Module's own bookkeeping, as opposed to the state that a user keeps in a module.
-MODULE_FIELDS = frozenset(vars(nn.Module())) - {"training", "_modules", "_buffers"} | {"_compiled_call_impl"}
+MODULE_FIELDS = frozenset(vars(nn.Module())) | {"_compiled_call_impl"}
+FORWARD_HOOKS = frozenset({"_forward_hooks", "_forward_pre_hooks"})
+REGISTRIES = frozenset({"_modules", "_parameters", "_buffers"})
+MODULE_CONTAINERS = FORWARD_HOOKS | REGISTRIES | {"training"}  # the part of it that decides what `forward` does
 
 
 def gloo_pair(store: dist.Store, rank: int, device: Any, timeout: float) -> Any:
@@ -23,6 +26,11 @@ def gloo_pair(store: dist.Store, rank: int, device: Any, timeout: float) -> Any:
 
 def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
     torch._foreach_copy_(targets, sources)
+
+
+def plain_tensors() -> Any:
+    """Within it, operations on a subclass of Tensor give ordinary tensors and run none of the subclass's code."""
+    return torch._C.DisableTorchFunctionSubclass()
 
 
 def version(tensor: Tensor) -> int:
@@ -49,7 +57,3 @@ def prefetch_one(iterator: Any) -> None:
 def stop_loader(iterator: Any) -> None:
     if hasattr(iterator, "_shutdown_workers"):
         iterator._shutdown_workers()
-
-
-def set_last_learning_rates(scheduler: Any, rates: list[float]) -> None:
-    scheduler._last_lr = rates

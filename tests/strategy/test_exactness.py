@@ -14,10 +14,10 @@ class Stalling(Net):
         super().__init__()
         self.ranks = ranks
 
-    def training_step(self, batch, batch_idx):
+    def backward(self, loss):
         if self.global_rank in self.ranks:
             block_forever()
-        return self.loss(batch)
+        loss.backward()
 
 
 class Augmented(Dataset):
@@ -56,7 +56,7 @@ def test_every_scheme_matches_one_device_while_s_workers_stall(scheme, stalled, 
 
 
 @pytest.mark.parametrize("scheme", ["heter_aware", "group", "incremental"])
-def test_a_dedicated_master_computes_nothing_and_does_not_count_in_the_batch(scheme):
+def test_a_dedicated_master_computes_no_gradient_and_does_not_count_in_the_batch(scheme):
     trainer = hetgc(strategy={"scheme": scheme, "dedicated_master": True})
     assert_same(trained(trainer, Stalling([0, 2]), loader(8)), trained(stock(), Net(), loader(24)))
 

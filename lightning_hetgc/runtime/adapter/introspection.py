@@ -4,13 +4,15 @@
 it for them would make rank 0 do every worker's loading. A lazy stand-in would not do, since hooks hand the batch to
 code that needs the real types.
 
+`global_names` picks, among all of a script's globals, those that the model's code uses. The others may be large, or
+change at every step, and are no concern of the workers.
+
 `caller` tells Lightning's own collectives from the user's, which arrive through the same methods with the same
 arguments. It also names the call, and that pairs the ranks' calls although workers skip some that rank 0 makes.
 """
 
 import dis
 import inspect
-import itertools
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,18 +37,14 @@ def reads_argument(function: Callable[..., Any], position: int) -> bool:
     )
 
 
-def cleared_by(owner: type, methods: list[str]) -> set[str]:
-    """The attributes on which those methods, or the methods that they name, call `clear`."""
-    cleared: set[str] = set()
-    seen, waiting = set(methods), list(methods)
-    while waiting:
-        name = waiting.pop()
-        for code in filter(None, (_code(vars(base).get(name)) for base in owner.__mro__)):
-            waiting += set(code.co_names) - seen
-            seen.update(code.co_names)
-            pairs = itertools.pairwise(dis.get_instructions(code))
-            cleared.update(a.argval for a, b in pairs if a.opname == "LOAD_ATTR" and b.argval == "clear")
-    return cleared
+def global_names(function: Any) -> set[str]:
+    """The globals that a function names, or the functions and comprehensions within it."""
+    codes, names = [code] if (code := _code(function)) is not None else [], set[str]()
+    while codes:
+        code = codes.pop()
+        names.update(code.co_names)
+        codes += (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    return names & set(getattr(function, "__globals__", ()))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ Everything else in them (hooks, accumulation, clipping, schedulers, validation, 
 import contextlib
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import torch
 from lightning.pytorch import Trainer
@@ -18,12 +18,13 @@ from lightning_hetgc.runtime.adapter import checkpoints, packages
 from lightning_hetgc.runtime.adapter.resume import Phase, Resumption, settle_progress
 
 if TYPE_CHECKING:
+    from lightning.pytorch.loops.evaluation_loop import _EvaluationLoop
     from lightning.pytorch.loops.fetchers import _DataFetcher, _DataLoaderIterDataFetcher
     from lightning.pytorch.loops.fit_loop import _FitLoop
     from lightning.pytorch.loops.optimization.automatic import ClosureResult, _AutomaticOptimization
     from lightning.pytorch.loops.training_epoch_loop import _TrainingEpochLoop
 else:  # the classes here are mixins: see `packages`
-    _FitLoop = _TrainingEpochLoop = _AutomaticOptimization = _DataLoaderIterDataFetcher = object
+    _EvaluationLoop = _FitLoop = _TrainingEpochLoop = _AutomaticOptimization = _DataLoaderIterDataFetcher = object
     _DataFetcher = ClosureResult = Any
 
 
@@ -34,6 +35,11 @@ class Driver(Protocol):
         """Around the hooks that workers run too: the start of training (None) or of an epoch."""
 
     def loaders_built(self) -> None: ...
+
+    def steps_pause(self) -> None:
+        """For validation, or for the end of an epoch."""
+
+    def training_ends(self) -> None: ...
 
     def begin_epoch(self, epoch: int, skip: int) -> None: ...
 
@@ -59,11 +65,17 @@ class Role(Protocol):
 
     def building_loaders(self) -> contextlib.AbstractContextManager[None]: ...
 
+    def validation_begins(self) -> None: ...
+
+    def validation_passes(self, what: Literal["hooks", "loading", "step"]) -> None:
+        """This part of validation has just run."""
+
 
 class FitLoop(_FitLoop):
     role: Role | None = None
     driver: Driver | None = None
     seed = 0
+    loaders_use_weights = False  # they have been built with the model's help
     saved: dict[str, Any] | None = None  # the strategy's part of the checkpoint, until or after a driver has it
     resumption: Resumption | None = None
 
@@ -74,7 +86,8 @@ class FitLoop(_FitLoop):
 
     @override
     def setup_data(self) -> None:
-        with contextlib.nullcontext() if self.role is None else self.role.building_loaders():
+        builds = self._combined_loader is None or self._should_reload_train_dl
+        with self.role.building_loaders() if self.role is not None and builds else contextlib.nullcontext():
             super().setup_data()
         if self.driver is not None and self._combined_loader is not None:
             self.driver.loaders_built()
@@ -98,6 +111,18 @@ class FitLoop(_FitLoop):
         assert self.driver is not None
         with self.driver.replayed_hooks(self.trainer.current_epoch):
             super().on_advance_start()
+
+    @override
+    def on_advance_end(self) -> None:
+        assert self.driver is not None
+        self.driver.steps_pause()
+        super().on_advance_end()
+
+    @override
+    def on_run_end(self) -> None:
+        assert self.driver is not None
+        self.driver.training_ends()
+        super().on_run_end()
 
     @override
     def on_save_checkpoint(self) -> dict[str, Any]:
@@ -208,8 +233,38 @@ class Optimization(_AutomaticOptimization):
         plugin.post_backward(loss, module)
 
 
+class Validation(_EvaluationLoop):
+    """Tells the role whose changes are whose: a dataset may open files as it is read, and a model fill its caches."""
+
+    @property
+    def _role(self) -> Role | None:
+        role: Role | None = self.trainer.fit_loop.role  # type: ignore[attr-defined]
+        return role
+
+    @override
+    def run(self) -> Any:
+        if self._role is not None:
+            self._role.validation_begins()
+        return super().run()
+
+    @override
+    def on_run_start(self) -> None:
+        super().on_run_start()
+        if self._role is not None:
+            self._role.validation_passes("hooks")
+
+    @override
+    def _evaluation_step(self, *args: Any, **kwargs: Any) -> None:
+        if self._role is not None:
+            self._role.validation_passes("loading")
+        super()._evaluation_step(*args, **kwargs)
+        if self._role is not None:
+            self._role.validation_passes("step")
+
+
 def install(trainer: Trainer) -> FitLoop:
     """Turn the Trainer's loops into ours. They keep their settings and their progress."""
     packages.extend(trainer.fit_loop.epoch_loop, EpochLoop)
     packages.extend(trainer.fit_loop.epoch_loop.automatic_optimization, Optimization)
+    packages.extend(trainer.fit_loop.epoch_loop.val_loop, Validation)
     return packages.extend(trainer.fit_loop, FitLoop)

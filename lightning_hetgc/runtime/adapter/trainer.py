@@ -10,17 +10,12 @@ from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from torch import Tensor
 from torch.utils._pytree import tree_unflatten
 
-from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import packages
 from lightning_hetgc.runtime.protocol.messages import Context
 from lightning_hetgc.runtime.protocol.settings import Settings
 
 # Lightning's own bookkeeping in a module or a data module, as opposed to the user's state.
-LIGHTNING_FIELDS = frozenset({*vars(LightningModule()), *vars(LightningDataModule()), "_hparams_initial"}) - {
-    "training",
-    "_modules",
-    "_buffers",
-}
+LIGHTNING_FIELDS = frozenset({*vars(LightningModule()), *vars(LightningDataModule()), "_hparams_initial"})
 
 
 def combined_loader(trainer: Trainer) -> CombinedLoader | None:
@@ -48,6 +43,10 @@ def rebuild_train_loaders(trainer: Trainer) -> None:
 
 def shards_for_the_user(trainer: Trainer) -> bool:
     return trainer._accelerator_connector.use_distributed_sampler
+
+
+def ddp_would_shuffle(trainer: Trainer) -> bool:
+    return shards_for_the_user(trainer) and not vars(trainer)["overfit_batches"]
 
 
 def monitored(trainer: Trainer) -> dict[str, float]:
@@ -100,29 +99,35 @@ def follow(trainer: Trainer, context: Context) -> None:
     set_global_step(trainer, context.global_step)
     trainer.accumulate_grad_batches = context.accumulate
     trainer._logger_connector._callback_metrics.update({k: torch.tensor(v) for k, v in context.monitored.items()})
-    groups = trainer.optimizers[0].param_groups
-    groups += ({"params": []} for _ in range(len(context.learning_rates) - len(groups)))  # added on the master
-    for group, rate in zip(groups, context.learning_rates, strict=False):
-        group["lr"] = rate
-    for config in trainer.lr_scheduler_configs:
-        torch_private.set_last_learning_rates(config.scheduler, list(context.learning_rates))
 
 
-def run_hook(trainer: Trainer, name: str) -> None:
-    """Run a hook of the user's callbacks and module. Lightning's own callbacks act on the master alone."""
-    module = trainer.lightning_module
-    previous, module._current_fx_name = module._current_fx_name, name
-    try:
-        for callback in callbacks(trainer):
-            if not _is_builtin(callback, name):
-                getattr(callback, name)(trainer, module)
-        _calls(trainer)._call_lightning_module_hook(trainer, name)
-    finally:
-        module._current_fx_name = previous
+def all_metrics(trainer: Trainer) -> list[dict[str, Any]]:
+    """In the order that `adopt_metrics` takes. They are read as they stand, since the call may have ended anywhere."""
+    connector = trainer._logger_connector
+    return [
+        dict(each) for each in (connector._callback_metrics, connector._logged_metrics, connector._progress_bar_metrics)
+    ]
 
 
-def _is_builtin(callback: Callback, hook: str) -> bool:
-    return packages.is_lightning(getattr(getattr(callback, hook), "__module__", ""))
+def adopt_metrics(trainer: Trainer, callback: Any, logged: Any, progress_bar: Any) -> None:
+    connector = trainer._logger_connector
+    connector._callback_metrics, connector._logged_metrics = callback, logged
+    connector._progress_bar_metrics = progress_bar
+
+
+def log_versions(trainer: Trainer) -> list[object]:
+    """Of the loggers that number a folder. Each rank would take the first number that it finds free."""
+    return [logger.version if _numbers_a_folder(logger) else None for logger in trainer.loggers]
+
+
+def adopt_log_versions(trainer: Trainer, versions: list[object]) -> None:
+    for logger, version in zip(trainer.loggers, versions, strict=False):
+        if version is not None and _numbers_a_folder(logger):
+            vars(logger)["_version"] = version
+
+
+def _numbers_a_folder(logger: object) -> bool:
+    return hasattr(logger, "_get_next_version") and "_version" in vars(logger)
 
 
 def _calls(trainer: Trainer) -> Any:

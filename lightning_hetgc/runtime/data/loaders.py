@@ -40,10 +40,6 @@ class TrainLoaders:
     def assemble(self, batches: list[Any]) -> Any:
         return internals.combine(self.combined, batches)
 
-    def watched(self) -> list[Any]:
-        """The objects whose state decides what a sample is."""
-        return [[loader.dataset, loader.collate_fn] for loader in self.flat]
-
 
 @dataclass(frozen=True)
 class _Indices:

@@ -1,7 +1,8 @@
 """Loads the partitions that a rank holds, with the user's collate function, loader processes and pinned memory."""
 
+import contextlib
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torch.utils.data import DataLoader, Dataset, get_worker_info
 
 from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.data.generators import PrivateGenerators
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
 from lightning_hetgc.runtime.data.sampling import fetch
 from lightning_hetgc.runtime.data.seeding import seeded
@@ -26,12 +28,15 @@ class PartitionLoader:
         self._sources = [_Source(loader.loader, pieces_per_batch) for loader in loaders.flat]
         self._epoch: int | None = None
 
-    def plan(self, epoch: int, bundles: Sequence[Bundle]) -> None:
-        """Prefetch `bundles` in this order, and forget whatever else was planned."""
+    def enter_epoch(self, epoch: int) -> None:
         if epoch != self._epoch:
             self._epoch = epoch
             for source in self._sources:
                 source.end_epoch()
+
+    def plan(self, epoch: int, bundles: Sequence[Bundle]) -> None:
+        """Prefetch `bundles` in this order, and forget whatever else was planned."""
+        self.enter_epoch(epoch)
         for position, source in enumerate(self._sources):
             source.plan([request for bundle in bundles if (request := self._request(bundle, position))])
 
@@ -75,26 +80,39 @@ class _Request:
     indices: list[list[object]] = field(compare=False)
 
 
-@dataclass(frozen=True)
 class _Reader(Dataset[Any]):
     """Turns a request into a batch, in this process or in a loader process."""
 
-    dataset: Any
-    collate: Callable[[Any], Any]
-    one_by_one: bool
-    initialise: Callable[[int], None] | None
+    def __init__(self, loader: DataLoader[Any]) -> None:
+        self.dataset, self.initialise = loader.dataset, loader.worker_init_fn
+        self._collate, self._one_by_one = loader.collate_fn, loader.batch_sampler is not None
+        self._generators = PrivateGenerators((self.dataset, self._collate))
+        self._loads = 0
 
     def __getitem__(self, request: _Request) -> Any:
-        if len(request.keys) == 1 or not self.one_by_one:
+        self._loads += 1
+        if self._loads == 1:
+            self._generators.search()
+        batch = self._load(request)
+        # A generator that was made on first use has just drawn without our seed.
+        return self._load(request) if self._loads.bit_count() == 1 and self._generators.search() else batch
+
+    def _load(self, request: _Request) -> Any:
+        if len(request.keys) == 1 or not self._one_by_one:
             indices = [index for share in request.indices for index in share]
-            with seeded(*request.keys[0]):
-                return self.collate(fetch(self.dataset, indices, self.one_by_one))
+            with self._seeded(*request.keys[0]):
+                return self._collate(fetch(self.dataset, indices, self._one_by_one))
         samples = []
         for key, indices in zip(request.keys, request.indices, strict=True):
-            with seeded(*key):
+            with self._seeded(*key):
                 samples += fetch(self.dataset, indices, True)
-        with seeded(*request.keys[0], "collate"):
-            return self.collate(samples)
+        with self._seeded(*request.keys[0], "collate"):
+            return self._collate(samples)
+
+    @contextlib.contextmanager
+    def _seeded(self, *key: int | str) -> Iterator[None]:
+        with seeded(*key), self._generators.seeded(*key):
+            yield
 
 
 def _start_process(worker_id: int) -> None:
@@ -138,7 +156,7 @@ class _Source:
         depth = (loader.prefetch_factor or 0) * pieces_per_batch
         self._capacity = depth * loader.num_workers
         self._loader = DataLoader(
-            _Reader(loader.dataset, loader.collate_fn, loader.batch_sampler is not None, loader.worker_init_fn),
+            _Reader(loader),
             batch_size=None,
             sampler=self._requests,
             collate_fn=_unchanged,

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, Subset
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, SequentialSampler, Subset
 
+from lightning_hetgc.runtime.data import generators
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.partitions import Runs
@@ -72,6 +73,11 @@ class GlobalLoader:
         while runs := list(itertools.islice(batches, 1 if self._plain else self._workers)):
             yield runs
 
+    def replace(self, name: str, value: Any) -> None:
+        """On a worker: take the master's dataset or collate function, which a DataLoader would not allow."""
+        vars(self.loader)[name] = value
+        self._collate = self.loader.collate_fn
+
     def describe(self) -> str:
         """What must be the same about the dataset on every rank, in words."""
         dataset = self.loader.dataset
@@ -98,8 +104,8 @@ class GlobalLoader:
         for owner, at_first in zip(self._owners(), self._counters_at_first, strict=True):
             state: dict[str, Any] = {name: n for name, n in _counters(owner).items() if n != at_first.get(name)}
             for name, value in getattr(owner, "__dict__", {}).items():
-                if (access := _generator_access(value)) is not None:
-                    state[name] = access[0]()
+                if _is_generator(value):
+                    state[name] = generators.get_state(value)
             if _is_stateful(owner):
                 with contextlib.suppress(codec.NotPlainError):
                     state["state_dict"] = codec.encode(owner.state_dict())
@@ -112,8 +118,8 @@ class GlobalLoader:
                 current = getattr(owner, name, None)
                 if name == "state_dict" and _is_stateful(owner):
                     owner.load_state_dict(codec.decode(value))
-                elif (access := _generator_access(current)) is not None:
-                    access[1](value)
+                elif _is_generator(current):
+                    generators.set_state(current, value)
                 elif type(current) is int and type(value) is int:
                     setattr(owner, name, value)
 
@@ -128,6 +134,11 @@ def fetch(dataset: Any, indices: list[object], one_by_one: bool) -> Any:
     if getattr(dataset, "__getitems__", None):
         return dataset.__getitems__(indices)
     return [dataset[index] for index in indices]
+
+
+def has_fixed_order(loader: DataLoader[Any]) -> bool:
+    own = loader.batch_sampler
+    return type(own) is BatchSampler and isinstance(own.sampler, SequentialSampler | range | list)
 
 
 def unshard(loader: object, undo: contextlib.ExitStack) -> bool:
@@ -211,12 +222,7 @@ def _is_stateful(owner: object) -> bool:
     return not isinstance(owner, DataLoader) and hasattr(owner, "state_dict") and hasattr(owner, "load_state_dict")
 
 
-def _generator_access(value: Any) -> tuple[Any, Any] | None:
-    """The getter and setter of a random generator's state."""
-    if isinstance(value, torch.Generator | np.random.RandomState):
-        return value.get_state, value.set_state
-    if isinstance(value, np.random.Generator):
-        return lambda: value.bit_generator.state, lambda state: setattr(value.bit_generator, "state", state)
-    if type(value) is random.Random:
-        return value.getstate, value.setstate
-    return None
+def _is_generator(value: Any) -> bool:
+    return (
+        isinstance(value, torch.Generator | np.random.RandomState | np.random.Generator) or type(value) is random.Random
+    )

@@ -4,12 +4,14 @@ import atexit
 import errno
 import os
 import time
+import warnings
 from collections import Counter
 
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 
 from lightning_hetgc.runtime.launch import placing
 from lightning_hetgc.runtime.launch.supervisor import Supervisor
+from lightning_hetgc.runtime.protocol.authentication import NO_SECRET, VARIABLE, Secret
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.transport.rendezvous import CallStore, Rendezvous, StoreAddress
 
@@ -42,7 +44,11 @@ class Job:
         if self._rendezvous is None:
             address = placing.store_address(environment, placement)
             own = placing.starts_every_rank(environment, placement)
-            self._rendezvous = _host(address, own) if placement.rank == 0 else Rendezvous.join(address, patience)
+            secret = _secret(placement, own)
+            if placement.rank == 0:
+                self._rendezvous = _host(address, secret, own)
+            else:
+                self._rendezvous = Rendezvous.join(address, patience, secret)
         self._calls[kind] += 1
         self.patience = patience
         return CallStore(self._rendezvous, f"{kind}/{self._calls[kind]}")
@@ -68,14 +74,26 @@ class Job:
                 self._rendezvous = None
 
 
-def _host(address: StoreAddress, any_port_will_do: bool) -> Rendezvous:
+def _secret(placement: Placement, starts_every_rank: bool) -> Secret:
+    secret = Secret.from_environment() or (Secret.random() if starts_every_rank else NO_SECRET)
+    if not secret and not placement.single_host and placement.rank == 0:
+        warnings.warn(
+            f"This job runs on several hosts without {VARIABLE}. Anyone who can reach its port can join it as a worker,"
+            f" and objects that hooks create on rank 0 cannot be sent to the others. Set {VARIABLE} to the same long,"
+            " random text on every host.",
+            stacklevel=1,
+        )
+    return secret
+
+
+def _host(address: StoreAddress, secret: Secret, any_port_will_do: bool) -> Rendezvous:
     try:
-        return Rendezvous.host(address, placing.interface(address))
+        return Rendezvous.host(address, placing.interface(address), secret)
     except OSError as error:
         if error.errno != errno.EADDRINUSE:
             raise
         if any_port_will_do:
-            return Rendezvous.host(StoreAddress(address.host, 0), placing.interface(address))
+            return Rendezvous.host(StoreAddress(address.host, 0), placing.interface(address), secret)
         raise OSError(
             error.errno, f"MASTER_PORT={address.port} is taken. End that job, or choose another port."
         ) from None

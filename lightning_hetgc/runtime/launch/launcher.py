@@ -8,11 +8,11 @@ import contextlib
 import functools
 import os
 import time
-import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import psutil
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import ClusterEnvironment
@@ -20,14 +20,16 @@ from lightning.pytorch.trainer.states import TrainerFn
 from typing_extensions import override
 
 from lightning_hetgc.runtime.adapter import launching
+from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data.seeding import global_states, restore_global_states
 from lightning_hetgc.runtime.errors import NO_RESTART, leave
 from lightning_hetgc.runtime.launch import placing
 from lightning_hetgc.runtime.launch.job import Job
-from lightning_hetgc.runtime.launch.results import Result
+from lightning_hetgc.runtime.launch.results import Raised, Result
 from lightning_hetgc.runtime.launch.start_methods import ForkStarter, ScriptStarter, SpawnStarter
 from lightning_hetgc.runtime.launch.supervisor import Supervisor
-from lightning_hetgc.runtime.mirror import collectives
+from lightning_hetgc.runtime.mirror.diagnosis import describe
+from lightning_hetgc.runtime.protocol.authentication import VARIABLE, Secret
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.call import TrainerCall
@@ -36,7 +38,6 @@ from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore, Ma
 from lightning_hetgc.runtime.transport.uplink import introduce
 
 _SHORTEST_PATIENCE = 30.0  # a new interpreter needs time to import, however short `timeout` is
-_IMPORTED = time.monotonic()
 
 
 class LaunchedStrategy(Protocol):
@@ -115,9 +116,9 @@ class Launcher(launching.LauncherBase):
         self, request: _Request, job: Job, call: CallStore, placement: Placement, external: bool, whole_script: bool
     ) -> Any:
         call.open()
-        call.publish("streams", global_states())
+        call.publish("start", [global_states(), internals.log_versions(request.trainer)])
         launch = LaunchInfo(call, placement.world_size, job.patience, whole_script, set(job.absent))
-        result = Result(succeeded=False)
+        result = Result()
         try:
             if request.is_fit:
                 placement = self._settle(call, placement, job.patience)
@@ -126,10 +127,13 @@ class Launcher(launching.LauncherBase):
                     launch.ended, launch.stopping = supervisor.ended, supervisor.stop_restarting
                     launch.absent -= set(range(placement.local_size))
             returned = self._run(request, placement, launch)
-            # Predictions can be huge, and each rank returns only its own under DDP too. A worker has none.
-            shared = [] if request.trainer.state.fn == TrainerFn.PREDICTING and returned is not None else returned
-            result = Result.of(request.trainer, shared, launch.confirmed)
+            result = Result.returning(
+                request.trainer, launch.confirmed, returned if whole_script else None, launch.secret
+            )
             return returned
+        except Exception as error:
+            result = Result.of(request.trainer, launch.confirmed, None, Raised.of(error, launch.secret))
+            raise
         finally:
             call.publish("result", result)
             if request.is_fit:
@@ -139,7 +143,7 @@ class Launcher(launching.LauncherBase):
             job.last = call, set(range(1 if external else placement.local_size, placement.world_size)) - job.absent
 
     def _work(self, request: _Request, job: Job, call: CallStore, placement: Placement, external: bool) -> Any:
-        result = Result(succeeded=False)
+        result = Result()
         try:
             with contextlib.suppress(CallOver):
                 if request.is_fit and not call.is_over() and placement.local_rank < placement.local_size:
@@ -151,24 +155,26 @@ class Launcher(launching.LauncherBase):
                     job.saw_the_end = True
             call.wait_for_master("result")
             result = call.read("result")
-            if not result.succeeded and call.is_latest():
+            if not result.script_goes_on and call.is_latest():
                 raise leave(placement.rank, "the master stopped with an error")
             call.publish(f"left/{self._strategy._placement().rank}")
         finally:
             if request.is_fit:
                 self._end_children(job, result)
         self._attach(request, placement, LaunchInfo(call, workers_live_on=True)).collectives.enter("after")
-        return result.adopt(request.trainer)
+        if call.has("start"):
+            internals.adopt_log_versions(request.trainer, call.read("start")[1])
+        return result.adopt(request.trainer, call.rendezvous.secret)
 
     def _work_as_child(
-        self, request: _Request, address: StoreAddress, name: str, patience: float, local_rank: int
+        self, request: _Request, address: StoreAddress, secret: Secret, name: str, patience: float, local_rank: int
     ) -> None:
         """The whole life of a forked or spawned worker."""
         os.environ["LOCAL_RANK"] = str(local_rank)
         self._strategy.set_world_ranks()
         placement = self._strategy._placement()
         try:
-            call = CallStore(Rendezvous.join(address, patience), name)
+            call = CallStore(Rendezvous.join(address, patience, secret), name)
             with contextlib.suppress(CallOver):
                 placement = self._settle(call, placement, patience)
                 self._serve(request, call, placement)
@@ -187,9 +193,11 @@ class Launcher(launching.LauncherBase):
 
     def _serve(self, request: _Request, call: CallStore, placement: Placement) -> None:
         introduce(call, placement)
-        if not call.wait("streams", call.is_over):
+        if not call.wait("start", call.is_over):
             raise CallOver
-        restore_global_states(call.read("streams"))  # so that a random split in `setup` is the same everywhere
+        streams, log_versions = call.read("start")
+        internals.adopt_log_versions(request.trainer, log_versions)
+        restore_global_states(streams)  # so that a random split in `setup` is the same everywhere
         # A worker gets weights and state from the master, and the checkpoint may be long gone when it restarts.
         request = _Request(
             request.trainer, request.function, launching.without_checkpoint(request.args), request.kwargs
@@ -199,8 +207,7 @@ class Launcher(launching.LauncherBase):
         except MasterGone:
             raise
         except Exception as error:
-            text = "".join(traceback.format_exception(error)).rstrip() + collectives.advice(error)
-            introduce(call, placement, error=f"it failed outside a step:\n\n{text}")
+            introduce(call, placement, error=f"it failed outside a step:\n\n{describe(error)}")
             raise
 
     def _run(self, request: _Request, placement: Placement, launch: LaunchInfo) -> Any:
@@ -221,13 +228,14 @@ class Launcher(launching.LauncherBase):
     def _start_children(self, request: _Request, job: Job, call: CallStore, placement: Placement) -> Supervisor | None:
         if placement.local_size == 1:
             return None
-        settings, address = self._strategy._settings, call.rendezvous.address
+        settings, address, secret = self._strategy._settings, call.rendezvous.address, call.rendezvous.job_secret
         if settings.start_method != "popen":
-            work = functools.partial(self._work_as_child, request, address, call.name, job.patience)
+            work = functools.partial(self._work_as_child, request, address, secret, call.name, job.patience)
             self._supervisor = Supervisor((ForkStarter if settings.start_method == "fork" else SpawnStarter)(work))
         else:
             if job.supervisor is None:
                 variables = {"MASTER_ADDR": address.host, "MASTER_PORT": address.port, "NODE_RANK": placement.node_rank}
+                variables[VARIABLE] = secret.text
                 job.supervisor = Supervisor(ScriptStarter({name: str(value) for name, value in variables.items()}))
             self._supervisor = job.supervisor
         self._supervisor.keep_running(range(1, placement.local_size), placement.rank, settings.max_restarts)
@@ -243,7 +251,7 @@ class Launcher(launching.LauncherBase):
 
 def _patience(timeout: float, whole_script: bool) -> float:
     """How long to wait for a rank to show up. One that runs the script again has as far to come as this process had."""
-    head_start = min(time.monotonic() - _IMPORTED, 600.0) if whole_script else 0.0
+    head_start = min(max(0.0, time.time() - psutil.Process().create_time()), 600.0) if whole_script else 0.0
     return max(timeout, _SHORTEST_PATIENCE + 2 * head_start)
 
 

@@ -66,7 +66,8 @@ def settle(placement: Placement, call: CallStore, patience: float) -> Placement:
         if late := [n for n in hosts if not call.wait(f"devices/{n}", lambda: time.monotonic() > deadline)]:
             raise WorkerError(
                 f"The hosts with NODE_RANK {', '.join(map(str, late))} did not show up within {patience:.0f} s."
-                " Start the script on each of them with the same MASTER_ADDR and MASTER_PORT, or raise `timeout`."
+                " Start the script on each of them with the same MASTER_ADDR, MASTER_PORT and HETGC_SECRET, or"
+                " raise `timeout`."
             )
         call.publish("devices", [call.read(f"devices/{host}") for host in hosts])
     elif not call.wait("devices", call.is_over):

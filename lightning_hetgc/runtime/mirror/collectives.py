@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from typing import Any, Literal
 
 from lightning_hetgc.runtime.adapter.introspection import Caller
-from lightning_hetgc.runtime.errors import UnsupportedError, WorkerError, leave, name_ranks
+from lightning_hetgc.runtime.errors import OnceOnly, UnsupportedError, WorkerError, leave, name_ranks
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore, MasterGone
@@ -54,6 +54,7 @@ class Collectives:
         self._call, self._placement, self._patience = call, placement, patience
         self._stage: Literal["setup", "alone", "after"] = "alone"
         self._counts: Counter[str] = Counter()
+        self._warn = OnceOnly(speaks=placement is not None and placement.rank == 0 and placement.world_size > 1)
 
     def enter(self, stage: Literal["setup", "alone", "after"]) -> None:
         if self._call is not None and self._placement is not None:
@@ -109,6 +110,11 @@ class Collectives:
             raise UnsupportedError(
                 f"`{name}` was called during set-up. HetGCStrategy cannot combine values from all ranks, since any"
                 " worker may be restarted. Compute the value on rank 0 and use `trainer.strategy.broadcast`."
+            )
+        if not caller.is_lightning:
+            self._warn(
+                "Under HetGCStrategy `all_gather` and `reduce` act as in a world of one rank, because rank 0 has seen"
+                " every sample. Do not divide their results by `world_size`, or index them by rank."
             )
 
     def _follow(self, key: str, caller: Caller) -> bool:

@@ -6,13 +6,13 @@ import torch
 from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.introspection import reads_argument
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
 from lightning_hetgc.runtime.data.loading import CurrentLoader
 from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import UnsupportedError, log
-from lightning_hetgc.runtime.mirror.state import members
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 
 _DEEPEST = 6
@@ -59,7 +59,7 @@ class BatchHooks:
 def _tensors_in(batch: Any, depth: int = 0) -> list[torch.Tensor]:
     if isinstance(batch, torch.Tensor):
         return [batch]
-    inside = None if depth > _DEEPEST else members(batch)
+    inside = None if depth > _DEEPEST or objects.is_closed(batch) else objects.members(batch)
     return [tensor for member in (inside or {}).values() for tensor in _tensors_in(member, depth + 1)]
 
 

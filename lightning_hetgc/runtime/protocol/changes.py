@@ -8,23 +8,38 @@ from lightning_hetgc.runtime.protocol.messages import Change
 Path = tuple[Any, ...]  # the name of a root, and then an attribute, key or index for each level
 
 
+def dotted(path: Path) -> str:
+    """The path as the user would write it, more or less."""
+    return ".".join(str(key) for key in path if key not in ("_modules", "_parameters", "_buffers"))
+
+
+def as_attribute(path: Path) -> str:
+    """The same, as seen from a method of the module."""
+    return dotted(("self", *path[1:]) if path[0] == "module" else path)
+
+
 class Changes:
     """The newest change to each attribute, oldest first. A change to an object replaces those to its members."""
 
     def __init__(self) -> None:
         self._by_path: dict[Path, Change] = {}
-        self._parents: set[Path] = set()
+        self._below: dict[Path, set[Path]] = {}  # for each path that has changes within it, the paths one level down
         self._lock = threading.Lock()
 
     def add(self, change: Change) -> None:
         path = change.path
         with self._lock:
-            if path in self._parents:
-                self._by_path = {key: old for key, old in self._by_path.items() if key[: len(path)] != path}
-                self._parents = {parent for parent in self._parents if parent[: len(path)] != path}
-            self._by_path.pop(path, None)
+            if change.kind == "contents":
+                # It fills the object that an earlier change may have put there, and so replaces only those within.
+                replaced, path = list(self._below.pop(path, ())), (*path, ...)
+            else:
+                replaced = [path]
+            while replaced:
+                self._by_path.pop(inner := replaced.pop(), None)
+                replaced += self._below.pop(inner, ())
             self._by_path[path] = change
-            self._parents.update(path[:length] for length in range(1, len(path)))
+            for length in range(1, len(path)):
+                self._below.setdefault(path[:length], set()).add(path[: length + 1])
 
     def since(self, serial: int) -> tuple[Change, ...]:
         newer = []
@@ -35,6 +50,6 @@ class Changes:
                 newer.append(change)
         return tuple(reversed(newer))
 
-    def kind_at(self, path: Path) -> str | None:
+    def data_at(self, path: Path) -> bytes | None:
         change = self._by_path.get(path)
-        return None if change is None else change.kind
+        return None if change is None else change.data

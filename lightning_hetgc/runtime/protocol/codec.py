@@ -11,6 +11,7 @@ import json
 import struct
 import sys
 from collections import OrderedDict, deque
+from collections.abc import Callable, Iterable
 from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
@@ -35,47 +36,58 @@ def record(cls: type[T]) -> type[T]:
     return cls
 
 
-def encode(value: object) -> bytes:
+@dataclasses.dataclass(frozen=True)
+class _Output:
+    blobs: bytearray
+    refer: Callable[[Any], object] | None
+
+
+def encode(value: object, refer: Callable[[Any], object] | None = None) -> bytes:
+    """`refer` may name an object that the receiver has too, and `decode` then has that name resolved."""
     blobs = bytearray()
     try:
-        tree = json.dumps(_flatten(value, blobs), separators=(",", ":")).encode()
+        tree = json.dumps(_flatten(value, _Output(blobs, refer)), separators=(",", ":")).encode()
     except RecursionError:
         raise NotPlainError("a container that holds itself") from None
     return b"".join((_LENGTH.pack(len(tree)), tree, blobs))
 
 
-def decode(data: bytes, device: torch.device | None = None) -> Any:
+def decode(data: bytes, device: torch.device | None = None, resolve: Callable[[Any], Any] | None = None) -> Any:
     """Rebuild a value. Tensors that were on the sender's accelerator go to `device`. Bad bytes raise ValueError."""
     try:
         end = _LENGTH.size + _LENGTH.unpack_from(data)[0]
-        rebuild = functools.partial(_rebuild, blobs=memoryview(data)[end:], device=device)
+        rebuild = functools.partial(_rebuild, blobs=memoryview(data)[end:], device=device, resolve=resolve)
         return json.loads(data[_LENGTH.size : end], object_hook=rebuild)
     except Exception as error:
         raise ValueError(f"malformed message ({error!r})") from error
 
 
-def _flatten(value: Any, blobs: bytearray) -> Any:
+def _flatten(value: Any, out: _Output) -> Any:
     kind = type(value)
     if kind in _SCALARS:
         return value
+    if out.refer is not None and (name := out.refer(value)) is not None:
+        return {"reference": _flatten(name, _Output(out.blobs, None))}
     if kind is list:
-        return [item if type(item) in _SCALARS else _flatten(item, blobs) for item in value]
+        return _items(value, out)
     if kind in (tuple, set, frozenset, torch.Size):
-        return {"tuple" if kind is torch.Size else kind.__name__: _flatten(list(value), blobs)}
+        return {"tuple" if kind is torch.Size else kind.__name__: _items(value, out)}
     if kind is deque:
-        return {"deque": [_flatten(list(value), blobs), value.maxlen]}
+        return {"deque": [_items(value, out), value.maxlen]}
     if kind in (dict, OrderedDict):
-        return {"dict": [[_flatten(key, blobs), _flatten(item, blobs)] for key, item in value.items()]}
+        return {"dict": [[_flatten(key, out), _flatten(item, out)] for key, item in value.items()]}
     if _RECORDS.get(kind.__name__) is kind:
-        return {kind.__name__: _flatten([getattr(value, field.name) for field in dataclasses.fields(value)], blobs)}
+        return {kind.__name__: _flatten([getattr(value, field.name) for field in dataclasses.fields(value)], out)}
     if kind is bytes:
-        return {"bytes": _append(value, blobs)}
+        return {"bytes": _append(value, out.blobs)}
     if isinstance(value, torch.Tensor) and value.layout is torch.strided and not value.is_quantized:
         flat = torch.empty(value.numel(), dtype=value.dtype).copy_(value.detach().reshape(-1))
-        span = _append(flat.view(torch.uint8).numpy().tobytes(), blobs)
+        span = _append(flat.view(torch.uint8).numpy().tobytes(), out.blobs)
         return {"tensor": [str(value.dtype).removeprefix("torch."), list(value.shape), not value.is_cpu, span]}
     if (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufcUS":
-        return {"array": [value.dtype.str, list(value.shape), kind is not np.ndarray, _append(value.tobytes(), blobs)]}
+        return {
+            "array": [value.dtype.str, list(value.shape), kind is not np.ndarray, _append(value.tobytes(), out.blobs)]
+        }
     if isinstance(value, enum.Enum) and "<locals>" not in kind.__qualname__:
         return {"enum": [kind.__module__, kind.__qualname__, value.name]}
     if isinstance(value, PurePath):
@@ -83,17 +95,25 @@ def _flatten(value: Any, blobs: bytearray) -> Any:
     raise NotPlainError(f"a {kind.__qualname__}")
 
 
+def _items(values: Iterable[Any], out: _Output) -> list[Any]:
+    return [item if type(item) in _SCALARS else _flatten(item, out) for item in values]
+
+
 def _append(data: bytes, blobs: bytearray) -> list[int]:
     blobs += data
     return [len(blobs) - len(data), len(blobs)]
 
 
-def _rebuild(node: dict[str, Any], blobs: memoryview, device: torch.device | None) -> Any:
+def _rebuild(
+    node: dict[str, Any], blobs: memoryview, device: torch.device | None, resolve: Callable[[Any], Any] | None
+) -> Any:
     ((tag, body),) = node.items()
     if tag in _RECORDS:
         return _RECORDS[tag](*body)
     if tag in _COLLECTIONS:
         return _COLLECTIONS[tag](body)
+    if tag == "reference" and resolve is not None:
+        return resolve(body)
     if tag == "dict":
         return dict(body)
     if tag == "deque":

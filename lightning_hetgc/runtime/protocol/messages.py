@@ -1,12 +1,12 @@
 """Everything that the master and a worker say to each other over their link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from lightning_hetgc.runtime.protocol.codec import record
 
 # Raise this with any change to these messages or to the keys in the store.
-PROTOCOL = 2
+PROTOCOL = 3
 
 
 @record
@@ -34,7 +34,6 @@ class Context:
     is_last_batch: bool
     accumulate: int
     loss_scale: float
-    learning_rates: tuple[float, ...]
     frozen: tuple[int, ...]  # positions of the parameters that need no gradient
     loader_epoch: int  # the epoch in which the train loaders were last built
     datasets: tuple[str, ...]
@@ -42,16 +41,34 @@ class Context:
     launching: bool = False  # the first step waits for the workers to answer this
 
 
+ChangeKind = Literal[
+    "value",  # the path gets a new value
+    "contents",  # the object at the path is overwritten in place
+    "part",  # only a range of it is, which the path's last item gives
+    "order",  # of the keys of the dict that the path leads to, before its last item
+    "shell",  # the new value cannot be sent whole, so its members follow one by one
+    "unavailable",  # it cannot be sent at all
+    "own",  # the worker makes the value itself, and earlier changes to it are void
+    "deleted",
+]
+
+
 @record
 @dataclass(frozen=True)
 class Change:
-    """A new value for one attribute of the module or its data."""
+    """A change to the user's state on the master."""
 
     path: tuple[object, ...]
     serial: int
-    kind: Literal["value", "contents", "object", "history", "deleted"]
-    data: bytes  # the encoded value, or the description of an object
+    kind: ChangeKind
+    data: bytes  # the packed value, or the description of one that is not sent
     replayed: bool  # made by a hook that the workers run too
+    affects_data: bool  # what was prefetched before it is wrong
+
+    @property
+    def target(self) -> tuple[object, ...]:
+        """The path of the value that it sets or changes."""
+        return self.path[:-1] if self.kind in ("part", "order") else self.path
 
 
 @record
@@ -69,12 +86,14 @@ class Welcome:
 
     seed: int
     partitions: int
+    batch_size: int
     parameters: tuple[TensorSpec, ...]
     buffers: tuple[TensorSpec, ...]
     first_epoch: int
     resumed_mid_epoch: bool
     selections: tuple[str, ...]  # what each train loader's sampler chose from at first
     wants_outputs: bool
+    has_start_hooks: bool  # workers run code of the user's as an epoch starts, and need the weights for that
     progress_seconds: float  # partitions that are quicker than this share a Progress
 
 
@@ -129,7 +148,7 @@ class Order:
     coefficients: tuple[float, ...] = ()
     upcoming: tuple[Piece, ...] = ()
     changes: tuple[Change, ...] = ()
-    in_shared_memory: bool = False  # its weights are in shared memory, and were not sent
+    weights: Literal["sent", "shared"] | None = None  # where the worker finds those of this step
 
 
 @record
@@ -141,13 +160,17 @@ class Heartbeat:
 @record
 @dataclass(frozen=True)
 class Stop:
-    """Ends a worker's part in the run. After "restart" a new process is welcome."""
+    """Ends a worker's part in the run. After "restart" a new process is welcome, and "raised" is an exception."""
 
-    verdict: Literal["finished", "failed", "restart"]
+    verdict: Literal["finished", "raised", "failed", "restart"]
     reason: str = ""
     with_weights: bool = False
     context: Context | None = None
     changes: tuple[Change, ...] = ()
+
+    @property
+    def script_goes_on(self) -> bool:
+        return self.verdict in ("finished", "raised")
 
 
 @record
@@ -169,6 +192,7 @@ class Report:
     seconds: float  # spent on them, loading included
     unfinished_samples: int = 0  # in a partition that was begun and dropped
     unfinished_seconds: float = 0.0
+    batches: dict[int, int] = field(default_factory=dict)  # by partition: a digest of its batch, in a rank's first rows
 
 
 @record
@@ -178,6 +202,7 @@ class Outcome:
 
     unused: tuple[int, ...]  # positions of the trainable parameters that got no gradient
     effects: bytes
+    weight: float | None = None  # its `loss_weight`
 
 
 @record
@@ -202,6 +227,8 @@ class Failure:
     kind: Literal["error", "unsupported", "unfit"]
     text: str
     partition: int | None = None
+    classes: tuple[str, ...] = ()  # of the exception and its bases
+    cause: str = ""  # the likely one, where the exception itself would mislead
 
     @property
     def summary(self) -> str:

@@ -5,9 +5,9 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime.data.feed import Feed
-from lightning_hetgc.runtime.data.loaders import TrainLoaders, train_loaders
+from lightning_hetgc.runtime.data.loaders import train_loaders
 from lightning_hetgc.runtime.mirror.hooks import BatchHooks
-from lightning_hetgc.runtime.mirror.state import DATA_ROOTS, Recorder
+from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 
 
@@ -17,14 +17,13 @@ class Batches:
     def __init__(self, trainer: Trainer, feed: Feed, seed: int, recorder: Recorder) -> None:
         self._trainer, self.feed, self._recorder = trainer, feed, recorder
         self.hooks = BatchHooks(trainer, seed)
-        self.loaders = self._watched(train_loaders(trainer, None))
+        self.loaders = train_loaders(trainer, None)
         self.selections = tuple(loader.describe_selection() for loader in self.loaders.flat)
         self.datasets: tuple[str, ...] = ()
         self.current = GlobalBatch(-1, {})
 
     def follow_loaders(self) -> None:
-        if (loaders := train_loaders(self._trainer, self.loaders)) is not self.loaders:
-            self.loaders = self._watched(loaders)
+        self.loaders = train_loaders(self._trainer, self.loaders)
 
     def begin_epoch(self, epoch: int, skip: int) -> None:
         self.datasets = tuple(loader.describe() for loader in self.loaders.flat)
@@ -34,12 +33,8 @@ class Batches:
         """Move on to the next global batch, and return what the batch hooks get for it."""
         self.current = self.feed.take()
         if self.hooks.read_batch:
-            self._recorder.record()
+            self._recorder.note_hooks()
         whole = self.hooks.batch(self.loaders, self._recorder.data_version, self.current, self.feed.upcoming)
         if self.hooks.read_batch:
-            self._recorder.overlook(DATA_ROOTS)
+            self._recorder.note_own_work(step_ended=False)
         return whole
-
-    def _watched(self, loaders: TrainLoaders) -> TrainLoaders:
-        self._recorder.watch("data", loaders.watched())
-        return loaders

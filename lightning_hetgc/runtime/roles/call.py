@@ -3,18 +3,21 @@
 import contextlib
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 
-from lightning_hetgc.runtime.adapter import loops
+from lightning_hetgc.runtime.adapter import loops, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data.loaders import unwrap_train_loaders
-from lightning_hetgc.runtime.data.sampling import GlobalLoader, unshard
+from lightning_hetgc.runtime.data.sampling import GlobalLoader, has_fixed_order, unshard
 from lightning_hetgc.runtime.data.seeding import seeded
+from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror.collectives import Collectives
-from lightning_hetgc.runtime.mirror.state import DATA_ROOTS, Recorder
+from lightning_hetgc.runtime.mirror.state import roots
+from lightning_hetgc.runtime.mirror.state.publisher import Origin
+from lightning_hetgc.runtime.mirror.state.recorder import Recorder
+from lightning_hetgc.runtime.mirror.state.weight_use import WeightUse
 from lightning_hetgc.runtime.protocol.changes import Path
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
@@ -32,8 +35,9 @@ class TrainerCall:
         self._trainer, self._settings, self._placement, self._launch = trainer, settings, placement, launch
         self._loop = loops.install(trainer)
         self._recorder: Recorder | None = None
-        self._undo = contextlib.ExitStack()
-        self._fitting = self._building_loaders = False
+        self._undo, self._set_up = contextlib.ExitStack(), contextlib.ExitStack()
+        self._warn = OnceOnly(speaks=placement.rank == 0 and placement.world_size > 1)
+        self._fitting = self._building_loaders = self._restoring = False
 
     @contextlib.contextmanager
     def running(self, fitting: bool) -> Iterator[None]:
@@ -44,7 +48,7 @@ class TrainerCall:
             if self._placement.rank != 0:
                 self._trainer.num_sanity_val_steps = 0
         try:
-            with self._undo:
+            with self._undo, self._set_up:
                 yield
         finally:
             self._fitting, self._loop.role, self._recorder = False, None, None
@@ -62,7 +66,10 @@ class TrainerCall:
         epoch, self._building_loaders = self._trainer.current_epoch, True
         try:
             # The ranks' global random streams are alike when training starts, but not later.
-            with seeded(self._loop.seed, "loaders", epoch) if epoch else contextlib.nullcontext():
+            with (
+                self._recording_loaders(),
+                seeded(self._loop.seed, "loaders", epoch) if epoch else contextlib.nullcontext(),
+            ):
                 yield
         finally:
             self._building_loaders = False
@@ -71,42 +78,66 @@ class TrainerCall:
         was_sharded = unshard(loader, self._undo)
         if not self._building_loaders:
             return loader
-        if not was_sharded and self._placement.world_size > 1 and not internals.shards_for_the_user(self._trainer):
-            rank_zero_warn(
+        if not was_sharded and not internals.shards_for_the_user(self._trainer):
+            self._warn(
                 "`use_distributed_sampler=False` suggests that each rank has its own part of the data. Under"
                 " HetGCStrategy rank 0 draws every sample, so its loader must cover the whole dataset and every rank"
                 " must have the same one. If that is so, remove the setting, which has no other effect here."
             )
         self._undo.callback(unwrap_train_loaders, self._trainer)
-        return GlobalLoader(loader, len(self._settings.worker_ranks(self._placement.world_size)))
+        whole = GlobalLoader(loader, len(self._settings.worker_ranks(self._placement.world_size)))
+        if internals.ddp_would_shuffle(self._trainer) and has_fixed_order(whole.loader):
+            self._warn(
+                "The train loader does not shuffle. Lightning's DDP would shuffle it all the same, but HetGCStrategy"
+                " keeps your order, as one device does. Data that is sorted by class trains far worse that way. Pass"
+                " `shuffle=True` to the DataLoader, unless the order is meant."
+            )
+        return whole
 
     def before_checkpoint_loads(self) -> None:
-        """Only the master restores a checkpoint, so what that changes in the module has to be sent."""
-        self._watch()
+        """Only the master restores a checkpoint, so what that changes has to be sent."""
+        if self._recorder is None and (recorder := self._watch()) is not None:
+            recorder.pause(always=True)
+            self._restoring = True
 
-    def record_changes(self) -> None:
-        if self._recorder is not None:
-            self._recorder.record()
-
-    def batch_loaded(self) -> None:
-        """A dataset may open files or fill caches as it is read for validation. That is each rank's own business."""
-        if self._recorder is not None and not self._trainer.training:
-            self._recorder.overlook(DATA_ROOTS)
+    def set_up_begins(self) -> None:
+        """What runs from here until the stage begins runs on every rank."""
+        if (recorder := self._recorder or self._watch()) is not None:
+            self._set_up.enter_context(recorder.during(Origin.SET_UP, thorough=self._restoring or recorder.has_hooks))
 
     def stage_begins(self) -> None:
-        """The hooks since the checkpoint have run on every rank. From here on the ranks go their own ways."""
-        if self._recorder is not None:
-            self._recorder.overlook()
-        self._watch()
+        """From here on the ranks go their own ways."""
+        self._set_up.close()
         self.collectives.enter("alone")
 
-    def _watch(self) -> None:
-        if self._fitting and self._placement.rank == 0 and self._recorder is None:
-            module = self._trainer.lightning_module
-            self._recorder = Recorder()
-            self._recorder.watch("module", module)
-            self._recorder.watch("datamodule", internals.datamodule(self._trainer))
-            self._recorder.resend(_changed_earlier.get(module, ()))
+    def validation_begins(self) -> None:
+        if self._recorder is not None:
+            self._recorder.pause()
+
+    def validation_passes(self, what: Literal["hooks", "loading", "step"]) -> None:
+        if self._recorder is not None:
+            self._recorder.note({"hooks": Origin.HOOK, "loading": Origin.OWN_WORK, "step": Origin.EVALUATION}[what])
+
+    def _watch(self) -> Recorder | None:
+        if self._fitting and self._placement.rank == 0:
+            self._recorder = Recorder(self._trainer, self._launch.secret, has_workers=self._launch.call is not None)
+            self._recorder.resend(_changed_earlier.get(self._trainer.lightning_module, ()))
+        return self._recorder
+
+    @contextlib.contextmanager
+    def _recording_loaders(self) -> Iterator[None]:
+        """Workers build their own loaders, unless those depend on weights that a late worker would no longer get."""
+        if (recorder := self._recorder) is None:
+            yield
+            return
+        is_users = user_hooks.has_any(self._trainer, ["train_dataloader"])
+        weights = WeightUse(self._trainer.lightning_module)
+        with recorder.during(Origin.LOADERS, thorough=is_users):
+            with weights if is_users else contextlib.nullcontext():
+                yield
+            if weights.seen:
+                self._loop.loaders_use_weights = True
+                recorder.reassign(Origin.REPLAYED)
 
     def _lead(self, fit: Callable[[], None]) -> None:
         recorder = self._recorder
@@ -115,5 +146,6 @@ class TrainerCall:
             Master(self._trainer, self._loop, self._settings, self._launch, recorder).lead(fit)
         finally:
             if self._launch.workers_live_on:
-                paths = [change.path for change in recorder.changes.since(0) if len(change.path) > 1]
-                _changed_earlier[self._trainer.lightning_module] = [path for path in paths if path[0] == "module"]
+                paths = (change.target for change in recorder.changes.since(0) if change.kind != "own")
+                kept = [path for path in paths if path[0] not in (roots.DATA, roots.OPTIMIZERS)]
+                _changed_earlier[self._trainer.lightning_module] = list(dict.fromkeys(kept))

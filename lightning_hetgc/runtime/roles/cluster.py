@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import torch
 
 from lightning_hetgc.runtime.errors import WorkerError, log, name_ranks
+from lightning_hetgc.runtime.protocol.authentication import NO_SECRET, Secret
 from lightning_hetgc.runtime.protocol.changes import Changes
 from lightning_hetgc.runtime.protocol.messages import Answer, Order, Stop, Welcome
 from lightning_hetgc.runtime.protocol.settings import Settings
@@ -47,6 +48,10 @@ class LaunchInfo:
     ended: Callable[[], dict[int, int]] = dict  # exit statuses of the ranks that will not be restarted
     stopping: Callable[[], None] = lambda: None
     confirmed: set[int] = field(default_factory=set)  # the ranks that saw the end
+
+    @property
+    def secret(self) -> Secret:
+        return NO_SECRET if self.call is None else self.call.rendezvous.secret
 
 
 class Cluster:
@@ -95,21 +100,16 @@ class Cluster:
 
     def open(self, welcome: Welcome, layout: Layout) -> None:
         """Make room for the weights, and let the links welcome their workers."""
-        shared = self.shared
-        if self._star is not None:
-            # Shared memory is not pinned, which a GPU should not pay for if nobody can use it.
-            worthwhile = self._device.type == "cpu" or self._launch.has_neighbours
-            if worthwhile and (segment := Segment.create(SharedWeights.size_for(layout.size))) is not None:
-                self._segment, self._shared_weights, shared.shared_weights = (
-                    segment,
-                    SharedWeights(segment.memory),
-                    segment.handle,
-                )
-            shared.weights = (
-                host_buffer(layout.size, self._device) if self._shared_weights is None else self._shared_weights.flat
-            )
-            shared.largest_payload = PayloadLayout(layout, ()).size
-            self._weights = FlatWeights(layout, shared.weights)
+        shared, device = self.shared, self._device
+        # Shared memory is not pinned, which a GPU should not pay for if nobody can use it.
+        worthwhile = self._star is not None and (device.type == "cpu" or self._launch.has_neighbours)
+        if worthwhile and (segment := Segment.create(SharedWeights.size_for(layout.size))) is not None:
+            self._segment, self._shared_weights = segment, SharedWeights(segment.memory)
+            shared.weights, shared.shared_weights = self._shared_weights.flat, segment.handle
+        else:
+            shared.weights = host_buffer(layout.size, device)
+        shared.largest_payload = PayloadLayout(layout, ()).size
+        self._weights = FlatWeights(layout, shared.weights)
         shared.welcome = welcome
 
     def spread(self, tensors: Tensors) -> None:
@@ -118,6 +118,12 @@ class Cluster:
             self._shared_weights.invalidate(self.shared.retired)
         if self._weights is not None:
             self._weights.pack(tensors)
+
+    def reload(self, tensors: Tensors) -> bool:
+        """Give the master's own model the weights that were spread."""
+        assert self._weights is not None
+        self._weights.unpack(tensors)
+        return True
 
     def begin(self, task: Task) -> None:
         with self.lock:
@@ -148,8 +154,8 @@ class Cluster:
                 if unseen:
                     raise WorkerError(
                         f"{name_ranks(unseen).capitalize()} did not show up within {launch.patience:.0f} s. Check that"
-                        " every rank was started and reaches `fit` with the same MASTER_ADDR and MASTER_PORT, or raise"
-                        " `timeout`."
+                        " every rank was started and reaches `fit` with the same MASTER_ADDR, MASTER_PORT and"
+                        " HETGC_SECRET, or raise `timeout`."
                     )
                 log.warning("hetgc: starting without %s, which may join later", name_ranks(missing))
                 return

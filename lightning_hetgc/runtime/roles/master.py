@@ -12,14 +12,15 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from lightning_hetgc.runtime.adapter import checkpoints
+from lightning_hetgc.runtime.adapter import checkpoints, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.loops import FitLoop
 from lightning_hetgc.runtime.data.feed import Feed
 from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import NoWorkersError
 from lightning_hetgc.runtime.mirror import refusals
-from lightning_hetgc.runtime.mirror.state import Recorder
+from lightning_hetgc.runtime.mirror.state.publisher import Origin
+from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.messages import Stop, Welcome
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.batches import Batches
@@ -31,6 +32,8 @@ from lightning_hetgc.runtime.schedule.copies import tolerance_for
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.planner import Planner
 from lightning_hetgc.runtime.tensors.weights import Layout
+
+_RAISED = Stop("raised", "the master stopped with an error")
 
 
 class MasterCallback:
@@ -56,6 +59,10 @@ class Master:
         self._batches: Batches | None = None
         self._steps: Steps | None = None
         self._gradient: Gradient | None = None
+        self._has_start_hooks = user_hooks.has_any(trainer, user_hooks.START)
+        self._final_weights_are_wanted = launch.call is not None and (
+            launch.workers_live_on or user_hooks.has_any(trainer, (*user_hooks.START, *user_hooks.END))
+        )
         device = trainer.strategy.root_device
         self.cluster = Cluster(
             settings, launch, recorder.changes, device, tolerance_for(str(trainer.precision), device)
@@ -74,9 +81,13 @@ class Master:
                 fit()
             stop = self._final_stop()
         except NoWorkersError as error:
+            stop = _RAISED
             path = os.path.join(self._trainer.default_root_dir, f"hetgc-rescue-step={self._trainer.global_step}.ckpt")
             self._trainer.save_checkpoint(path)
             raise NoWorkersError(f"{error} Training was saved. Resume it with `ckpt_path={path!r}`.") from None
+        except Exception:
+            stop = _RAISED
+            raise
         finally:
             self.cluster.close(stop)
             self._loop.saved, self._loop.driver = self.state_dict(), None
@@ -88,10 +99,19 @@ class Master:
 
     @contextlib.contextmanager
     def replayed_hooks(self, epoch: int | None) -> Iterator[None]:
-        self._recorder.record(thorough=True)
-        with contextlib.nullcontext() if epoch is None else seeded(self._seed, "hooks", epoch):
+        with (
+            self._recorder.during(Origin.REPLAYED, thorough=self._has_start_hooks and self._recorder.has_hooks),
+            contextlib.nullcontext() if epoch is None else seeded(self._seed, "hooks", epoch),
+        ):
             yield
-        self._recorder.record(replayed=True, thorough=True)
+
+    def steps_pause(self) -> None:
+        self._recorder.pause()
+
+    def training_ends(self) -> None:
+        """Should `on_train_end` rebuild the model, for export say, the workers get the weights from before."""
+        if self._steps is not None and self._final_weights_are_wanted:
+            self._spread_if_it_fits(self._steps.layout)
 
     def loaders_built(self) -> None:
         if self._batches is None:
@@ -113,7 +133,6 @@ class Master:
     def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
         self._data.hooks.check_unchanged()
         self._drop_gradient()
-        self._recorder.record()
         steps = self._steps or self._start()
         started = time.perf_counter()
         with self.cluster.lock:
@@ -151,16 +170,19 @@ class Master:
         welcome = Welcome(
             self._seed,
             partitions,
+            self._feed.batch_size,
             layout.parameters,
             layout.buffers,
             self._first_epoch,
             self._resumed_mid_epoch,
-            self._data.selections,
+            () if self._loop.loaders_use_weights else self._data.selections,
             self._data.hooks.want_outputs,
+            self._has_start_hooks,
             cluster.progress_seconds,
         )
         steps = self._steps = Steps(trainer, cluster, self._data, self._recorder, welcome)
         cluster.open(welcome, layout)
+        steps.prepare()
         launching = Task(dataclasses.replace(steps.context, launching=True))
         cluster.await_workers(launching, functools.partial(internals.raise_on_sigterm, trainer))
         self._monitor.announce(planner, self._feed.batch_size)
@@ -169,14 +191,17 @@ class Master:
     def _final_stop(self) -> Stop:
         if self._steps is None or self._launch.call is None:
             return Stop("finished")
-        self._recorder.record()
+        self._recorder.publish()
         self.cluster.raise_error()  # a disagreement may show only in a late report
-        # `on_train_end` may have rebuilt the model, for export say, and then the workers keep what they have.
-        module, layout = self._trainer.lightning_module, self._steps.layout
-        with_weights = self._launch.workers_live_on and layout.fits(module)
-        if with_weights:
+        if (error := self.cluster.coordinator.solo.run_done()) is not None:
+            raise error
+        if self._final_weights_are_wanted:
+            self._spread_if_it_fits(self._steps.layout)
+        return Stop("finished", with_weights=self._final_weights_are_wanted, context=self._steps.context)
+
+    def _spread_if_it_fits(self, layout: Layout) -> None:
+        if layout.fits(module := self._trainer.lightning_module):
             self.cluster.spread(layout.tensors(module))
-        return Stop("finished", with_weights=with_weights, context=self._steps.context)
 
     def _drop_gradient(self) -> None:
         if self._gradient is not None:

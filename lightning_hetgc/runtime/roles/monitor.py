@@ -54,6 +54,8 @@ class Monitor:
                 f"  {len(coordinator.plan.rows.get(rank, ())):>10}  {behind:>11}  {worker.losses:>4}"
             )
         log.info("\n".join(lines))
+        if (warning := coordinator.solo.warning()) is not None:
+            rank_zero_warn(warning)
 
     def _values(self) -> dict[str, float]:
         coordinator = self._cluster.coordinator

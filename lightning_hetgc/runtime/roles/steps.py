@@ -1,6 +1,8 @@
 """Runs one global batch on the cluster, and turns what comes back into what one device would have computed."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +11,22 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.errors import WorkerError
-from lightning_hetgc.runtime.mirror.state import Recorder
+from lightning_hetgc.runtime.data.loading import PartitionLoader
+from lightning_hetgc.runtime.errors import OnceOnly, WorkerError
+from lightning_hetgc.runtime.mirror.effects import parameters
+from lightning_hetgc.runtime.mirror.effects.capture import Captured
+from lightning_hetgc.runtime.mirror.effects.shares import Shares
+from lightning_hetgc.runtime.mirror.state.recorder import Recorder
+from lightning_hetgc.runtime.protocol import codec, exceptions
 from lightning_hetgc.runtime.protocol.messages import Context, Welcome
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.compute import RowRunner
+from lightning_hetgc.runtime.roles.partition import Ran, StepModel
+from lightning_hetgc.runtime.roles.verification import Verification
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rounds import Decoded
-from lightning_hetgc.runtime.tensors.payloads import BufferChanges, Lease, PayloadLayout
+from lightning_hetgc.runtime.tensors.payloads import Lease, PayloadLayout
 from lightning_hetgc.runtime.tensors.weights import Tensors
 
 
@@ -44,6 +53,19 @@ class StepResult:
     gradient: Gradient
 
 
+@contextlib.contextmanager
+def _gradients_set_aside(tensors: Tensors) -> Iterator[None]:
+    """The master's own partitions must not see, or add to, what has been accumulated."""
+    accumulated = [parameter.grad for parameter in tensors.parameters]
+    for parameter in tensors.parameters:
+        parameter.grad = None
+    try:
+        yield
+    finally:
+        for parameter, gradient in zip(tensors.parameters, accumulated, strict=True):
+            parameter.grad = gradient
+
+
 class Steps:
     """It exists from the first step on, when the start hooks have run and the model's tensors are fixed."""
 
@@ -53,52 +75,91 @@ class Steps:
         self._trainer, self._cluster, self._batches, self._recorder = trainer, cluster, batches, recorder
         self._runner = RowRunner(trainer, welcome, cluster.mailbox, cluster.answer)
         self.layout = self._runner.layout
-        self.context = self._describe(self.layout.tensors(trainer.lightning_module))  # of the newest step
+        self._verification = Verification(cluster, recorder.has_hooks)
+        self._warn = OnceOnly()
+        tensors = self.layout.tensors(trainer.lightning_module)
+        recorder.leave_to_weights(tensors.buffers)
+        self.context = self._describe(tensors)  # of the newest step
 
-    def run(self) -> StepResult:
-        runner, batch = self._runner, self._batches.current
+    def prepare(self) -> Tensors:
+        """Make the present state and weights the ones that go with the next orders."""
+        self._verification.expect(self._recorder.publish(), self._trainer.current_epoch)
         tensors = self.layout.tensors(self._trainer.lightning_module)
         self.context = self._describe(tensors)
-        payload = runner.payload_layout(self.context.frozen)
         self._cluster.spread(tensors)
+        return tensors
+
+    def run(self) -> StepResult:
+        trainer, runner, batch = self._trainer, self._runner, self._batches.current
+        tensors = self.prepare()
+        payload = runner.payload_layout(self.context.frozen)
         self._cluster.begin(Task(self.context, batch, self._batches.feed.upcoming, payload))
-        buffers = BufferChanges(self.layout, tensors)
-        decoded = self._collect(tensors, buffers)
+        model = runner.partitions.model(tensors, functools.partial(self._cluster.reload, tensors))
+        loader = runner.loaders.get(self._batches.loaders, self._recorder.data_version)
+        with _gradients_set_aside(tensors):
+            decoded = self._collect(loader, model)
+            total = decoded.add_up(payload)
+            outcomes = [decoded.outcomes[partition] for partition in batch.pieces]
+            captured: list[Captured] = [codec.decode(each.effects, trainer.strategy.root_device) for each in outcomes]
+            self._check_and_move(decoded, captured, loader, model)
 
-        total = decoded.add_up(payload)
-        outcomes = [decoded.outcomes[partition] for partition in batch.pieces]
+        shares = Shares.of(batch, decoded.losses, decoded.outcomes)
+        shares.check_finite(functools.partial(self._warn, topic="not finite"))
+        if shares.given and shares.total:
+            payload.divide_gradients(total.flat, shares.total)
+        model.buffers.apply(payload.split(total.flat)[1], tensors)
+        outputs = runner.partitions.effects.apply(captured, shares)
+        self._recorder.note_own_work(step_ended=True)
+
         unused = set.intersection(*(set(outcome.unused) for outcome in outcomes))
-        buffers.apply(payload.split(total.flat)[1], tensors)
-        sizes = [piece.size for piece in batch.pieces.values()]
-        outputs = runner.effects.apply([outcome.effects for outcome in outcomes], sizes)
-        self._recorder.overlook()
-
-        parts = [p.weight * loss for j, p in batch.pieces.items() if (loss := decoded.losses[j]) is not None]
-        device = self._trainer.strategy.root_device
-        mean = torch.tensor(sum(parts), dtype=payload.dtype, device=device) if parts else None
+        loss, device = shares.loss, trainer.strategy.root_device
+        mean = None if loss is None else torch.tensor(loss, dtype=payload.dtype, device=device)
         return StepResult(mean, outputs, Gradient(payload, total, tensors.parameters, unused))
 
     def close(self) -> None:
-        self._runner.close()
+        self._runner.loaders.close()
 
-    def _collect(self, tensors: Tensors, buffers: BufferChanges) -> Decoded:
-        runner, trainer = self._runner, self._trainer
-        runner.use(self._batches.loaders, trainer.current_epoch, self._recorder.data_version)
+    def _collect(self, loader: PartitionLoader, model: StepModel) -> Decoded:
+        runner = self._runner
         runner.last_error = None
-        # The master's own partitions must not see, or add to, what has been accumulated.
-        accumulated = [parameter.grad for parameter in tensors.parameters]
-        for parameter in tensors.parameters:
-            parameter.grad = None
         try:
-            interrupt = functools.partial(internals.raise_on_sigterm, trainer)
-            return self._cluster.collect(lambda order: runner.run(order, tensors, buffers), interrupt)
+            interrupt = functools.partial(internals.raise_on_sigterm, self._trainer)
+            return self._cluster.collect(lambda order: runner.run(order, loader, model), interrupt)
         except WorkerError as error:
-            if runner.last_error is not None and trainer.world_size == 1:
+            if runner.last_error is not None and self._trainer.world_size == 1:
                 raise runner.last_error from None
+            if error.classes:
+                # The script's own `except` clause must catch it, as it would under DDP.
+                raise exceptions.rebuild(
+                    exceptions.class_names(type(error)) + error.classes, error.args
+                ) from runner.last_error
             raise error from runner.last_error
-        finally:
-            for parameter, gradient in zip(tensors.parameters, accumulated, strict=True):
-                parameter.grad = gradient
+
+    def _check_and_move(
+        self, decoded: Decoded, captured: list[Captured], loader: PartitionLoader, model: StepModel
+    ) -> None:
+        """Verify the workers if that is due, and keep what the step does to parameters. Either may run a partition."""
+        runner, pieces = self._runner.partitions, self._batches.current.pieces
+
+        def repeat(partition: int) -> Ran:
+            loader.enter_epoch(self.context.epoch)
+            while True:
+                try:
+                    ran = runner.run(loader, pieces[partition], self.context, model, closely=True)
+                finally:
+                    again = runner.must_repeat(model)
+                if not again:
+                    return ran
+
+        if moved := parameters.agreed(self.layout, [each.moves for each in captured]):
+            model.guard.watch(moved)
+        # Only the master has the optimizer's state, and so only it can tell whether the step changes that.
+        unseen = 0 not in decoded.reports and any(each.used_optimizer_state for each in captured)
+        self._verification.check(decoded, self.context, repeat, anyway=unseen)
+        if moved:
+            if not model.guard.has_results(moved):
+                repeat(next(iter(pieces)))
+            model.guard.keep_results()
 
     def _describe(self, tensors: Tensors) -> Context:
         trainer = self._trainer
@@ -110,7 +171,6 @@ class Steps:
             is_last_batch=trainer.is_last_batch,
             accumulate=trainer.accumulate_grad_batches,
             loss_scale=internals.loss_scale(trainer),
-            learning_rates=tuple(float(g.get("lr") or 0.0) for o in trainer.optimizers for g in o.param_groups),
             frozen=tuple(position for position, each in enumerate(tensors.parameters) if not each.requires_grad),
             loader_epoch=self._batches.loaders.epoch,
             datasets=self._batches.datasets,

@@ -1,27 +1,30 @@
 """A worker's main thread: follow the master's state, compute the newest order, and again."""
 
 import contextlib
+import functools
 import itertools
 import signal
 import threading
-import traceback
 import warnings
 
 from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import user_hooks
 from lightning_hetgc.runtime.adapter.loops import FitLoop
 from lightning_hetgc.runtime.data.loaders import TrainLoaders, train_loaders
+from lightning_hetgc.runtime.data.loading import PartitionLoader
 from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import NO_RESTART, MismatchError, leave
-from lightning_hetgc.runtime.mirror.follower import apply_changes
-from lightning_hetgc.runtime.protocol.messages import Change, Context, Failure, Order, Stop
+from lightning_hetgc.runtime.mirror.diagnosis import describe, failure
+from lightning_hetgc.runtime.mirror.state.follower import Follower
+from lightning_hetgc.runtime.protocol.messages import Context, Failure, Order, Stop, Welcome
 from lightning_hetgc.runtime.protocol.placement import Placement
-from lightning_hetgc.runtime.roles.compute import RowRunner, failure
-from lightning_hetgc.runtime.tensors.payloads import BufferChanges
+from lightning_hetgc.runtime.roles.compute import RowRunner, dropped
+from lightning_hetgc.runtime.roles.partition import StepModel
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
-from lightning_hetgc.runtime.transport.rendezvous import CallStore
+from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore
 from lightning_hetgc.runtime.transport.uplink import Uplink
 
 
@@ -30,25 +33,29 @@ def serve(trainer: Trainer, loop: FitLoop, call: CallStore, placement: Placement
     if threading.current_thread() is threading.main_thread():
         # A worker has nothing to save. Lightning's handler would only set a flag, and it puts the old one back.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    worker = _Worker(trainer, loop, Uplink(call, placement, trainer.strategy.root_device, timeout))
+    uplink = Uplink(call, placement, trainer.strategy.root_device, timeout)
+    worker = _Worker(trainer, loop, uplink, Follower(trainer, call.rendezvous.secret))
     stop = worker.serve()
+    if stop.verdict == "raised":
+        raise CallOver  # the launcher raises the master's exception
     if stop.verdict != "finished":
         raise leave(placement.rank, stop.reason, 1 if stop.verdict == "restart" else NO_RESTART)
     worker.finish(stop)
 
 
 class _Worker:
-    def __init__(self, trainer: Trainer, loop: FitLoop, uplink: Uplink) -> None:
-        self._trainer, self._loop, self._uplink = trainer, loop, uplink
+    def __init__(self, trainer: Trainer, loop: FitLoop, uplink: Uplink, follower: Follower) -> None:
+        self._trainer, self._loop, self._uplink, self._follower = trainer, loop, uplink, follower
         self._module = trainer.lightning_module
         self._runner: RowRunner | None = None
         self._loaders: TrainLoaders | None = None
         self._next_epoch: int | None = None  # whose start hook has yet to run here
         self._serial = 0  # of the newest change of state that has been applied
         self._data_version = 0
+        self._batch = -1  # the `total_batch_idx` that was last followed
         self._checked: tuple[str, ...] = ()
         self._weights: FlatWeights | None = None
-        self._loaded: tuple[int, Tensors, BufferChanges] | None = None  # the step whose weights the model has
+        self._loaded: tuple[int, StepModel] | None = None  # the step whose weights the model has
 
     def serve(self) -> Stop:
         uplink = self._uplink
@@ -60,70 +67,98 @@ class _Worker:
         finally:
             uplink.close()
             if self._runner is not None:
-                self._runner.close()
+                self._runner.loaders.close()
 
     def finish(self, stop: Stop) -> None:
         """Take the final state, for the hooks and the rest of the script that run on this rank too."""
-        if stop.context is not None and self._uplink.welcome is not None:
-            runner = self._follow(stop.context)
+        if stop.context is None or self._uplink.welcome is None:
+            return
+
+        def take_weights() -> None:
             if stop.with_weights:
-                self._unpack(runner.layout, self._uplink.weights)
-            self._replay("on_train_end")
+                self._flat_weights(self._uplink.weights).unpack_matching(self._module)
+
+        # After each hook too, since the master's weights already show what its own run of that hook did to them.
+        take_weights()
+        self._follow(stop.context)
+        take_weights()
+        self._replay("on_train_end")
+        take_weights()
 
     def _obey(self, order: Order) -> None:
         try:
-            runner = self._follow(order.context)
+            if self._hooks_need_weights(order.context) and not self._copy_weights(order, None):
+                self._uplink.send(dropped(order), None)
+                return
+            runner, loader = self._follow(order.context)
         except MismatchError as error:
             self._uplink.send(Failure(order.step, order.number, "unfit", str(error)), None)
             return
         except Exception as error:
             self._uplink.send(failure(order, error, "unfit"), None)
             return
-        if order.pieces and not self._uplink.mailbox.is_stale(order):
-            try:
-                self._load(order, runner.layout)
-            except Exception as error:
-                self._uplink.send(failure(order, error, "error"), None)
-                return
-        if self._loaded is not None and self._loaded[0] == order.step:
-            runner.run(order, *self._loaded[1:])
-        else:
-            runner.run(order, None, None)
-
-    def _load(self, order: Order, layout: Layout) -> None:
-        if self._loaded is not None and self._loaded[0] == order.step:
+        try:
+            model = self._load(order, runner) if order.pieces and not self._uplink.mailbox.is_stale(order) else None
+        except Exception as error:
+            self._uplink.send(failure(order, error, "error"), None)
             return
-        self._loaded = None
-        shared = self._uplink.shared_weights if order.in_shared_memory else None
-        tensors = self._unpack(layout, self._uplink.weights if shared is None else shared.flat)
-        frozen = set(order.context.frozen)
-        for position, parameter in enumerate(tensors.parameters):
-            parameter.requires_grad_(position not in frozen)
-        # If newer weights began to arrive during the copy, the order is stale or they are marked invalid.
-        if not self._uplink.mailbox.is_stale(order) and (shared is None or shared.holds(order.step)):
-            self._loaded = order.step, tensors, BufferChanges(layout, tensors)
+        runner.run(order, loader, model)
 
-    def _unpack(self, layout: Layout, flat: Tensor | None) -> Tensors:
+    def _hooks_are_due(self, context: Context) -> bool:
+        return self._next_epoch is None or self._next_epoch <= context.epoch
+
+    def _hooks_need_weights(self, context: Context) -> bool:
+        return self._hooks_are_due(context) and self._welcome.has_start_hooks
+
+    @property
+    def _welcome(self) -> Welcome:
+        assert self._uplink.welcome is not None, "it precedes the first order"
+        return self._uplink.welcome
+
+    def _load(self, order: Order, runner: RowRunner) -> StepModel | None:
+        if self._loaded is None or self._loaded[0] != order.step:
+            self._loaded, tensors = None, runner.layout.tensors(self._module)
+            frozen = set(order.context.frozen)
+            for position, parameter in enumerate(tensors.parameters):
+                parameter.requires_grad_(position not in frozen)
+            if not (copy := functools.partial(self._copy_weights, order, tensors))():
+                return None
+            self._loaded = order.step, runner.partitions.model(tensors, copy)
+        return self._loaded[1]
+
+    def _copy_weights(self, order: Order, tensors: Tensors | None) -> bool:
+        """Copy the order's weights into `tensors`, or else into whatever fits. Return whether they were still there."""
+        if order.weights is None:
+            return False
+        shared = self._uplink.shared_weights if order.weights == "shared" else None
+        weights = self._flat_weights(self._uplink.weights if shared is None else shared.flat)
+        if tensors is None:
+            weights.unpack_matching(self._module)
+        else:
+            weights.unpack(tensors)
+        # If newer weights began to arrive during the copy, the order is stale or they are marked invalid.
+        return shared.holds(order.step) if shared is not None else not self._uplink.mailbox.is_stale(order)
+
+    def _flat_weights(self, flat: Tensor | None) -> FlatWeights:
         assert flat is not None
         if self._weights is None or self._weights.flat is not flat:
-            self._weights = FlatWeights(layout, flat)
-        tensors = layout.tensors(self._module)
-        self._weights.unpack(tensors)
-        return tensors
+            self._weights = FlatWeights(Layout(self._welcome.parameters, self._welcome.buffers), flat)
+        return self._weights
 
-    def _follow(self, context: Context) -> RowRunner:
+    def _follow(self, context: Context) -> tuple[RowRunner, PartitionLoader]:
         """Bring the Trainer, the module and the data to where the master's are."""
-        welcome = self._uplink.welcome
-        assert welcome is not None
-        news = self._uplink.changes.since(self._serial)
-        if self._next_epoch is None or self._next_epoch <= context.epoch:
+        welcome, news = self._welcome, self._uplink.changes.since(self._serial)
+        if self._runner is not None and (news or context.total_batch_idx != self._batch):
+            self._runner.partitions.effects.lists.leave_newest()
+        self._batch = context.total_batch_idx
+        if self._hooks_are_due(context):
             # The hooks see what the master's other hooks have set, and then the master's values overrule theirs.
-            news = self._uplink.changes.since(0)
-            self._apply(tuple(change for change in news if not change.replayed))
+            self._follower.prepare_hooks(news)
             self._catch_up(context)
-        self._data_version += "data" in self._apply(news)
+        self._follower.apply(news)
         if news:
             self._serial = news[-1].serial
+            self._data_version += any(change.affects_data for change in news)
         internals.follow(self._trainer, context)
         assert self._loaders is not None
         if self._runner is None:
@@ -133,17 +168,16 @@ class _Worker:
             for theirs, loader in itertools.zip_longest(context.datasets, self._loaders.flat):
                 if (ours := None if loader is None else loader.describe()) != theirs:
                     raise MismatchError(
-                        f"its train dataset has {ours}, and the master's has {theirs}. Every rank needs the whole"
-                        " dataset in the same order; seed any random split."
+                        f"its train dataset has {ours}, and the master's has {theirs}. If the script splits the data"
+                        " by rank, remove that: every rank needs the whole dataset in the same order. Otherwise"
+                        " seed any random split."
                     )
             self._checked = context.datasets
-        self._runner.use(self._loaders, context.epoch, self._data_version)
-        return self._runner
+        return self._runner, self._runner.loaders.get(self._loaders, self._data_version)
 
     def _catch_up(self, context: Context) -> None:
         """Run the start hooks of every epoch that has begun on the master, as they ran there."""
-        trainer, welcome = self._trainer, self._uplink.welcome
-        assert welcome is not None
+        trainer, welcome = self._trainer, self._welcome
         internals.follow(trainer, context)
         if self._next_epoch is None:
             self._loop.seed = welcome.seed
@@ -170,22 +204,15 @@ class _Worker:
             internals.rebuild_train_loaders(self._trainer)
         self._loaders = train_loaders(self._trainer, self._loaders)
 
-    def _apply(self, changes: tuple[Change, ...]) -> set[object]:
-        if not changes:
-            return set()
-        roots: dict[str, object] = {"module": self._module, "datamodule": internals.datamodule(self._trainer)}
-        if self._loaders is not None:
-            roots["data"] = self._loaders.watched()
-        return apply_changes(changes, roots, self._trainer.strategy.root_device)
-
     def _replay(self, hook: str) -> None:
-        try:
-            internals.run_hook(self._trainer, hook)
-        except Exception as error:
-            # It may read what only the master has. What it should have set comes from there, or is marked missing.
-            with contextlib.suppress(Warning):
-                warnings.warn(
-                    f"`{hook}` failed on rank {self._trainer.global_rank}, which goes on with rank 0's state:\n"
-                    + "".join(traceback.format_exception(error)),
-                    stacklevel=1,
-                )
+        for run in user_hooks.replays(self._trainer, hook):
+            try:
+                run()
+            except Exception as error:
+                # It may read what only the master has. What it should have set comes from there, or is marked missing.
+                with contextlib.suppress(Warning):
+                    warnings.warn(
+                        f"`{hook}` failed on rank {self._trainer.global_rank}, which goes on with rank 0's state:\n"
+                        + describe(error),
+                        stacklevel=1,
+                    )

@@ -26,7 +26,9 @@ from lightning_hetgc.runtime.schedule.rescue import Rescuer
 from lightning_hetgc.runtime.schedule.roster import Roster, Status
 from lightning_hetgc.runtime.schedule.rounds import Decoded, Round, Row
 from lightning_hetgc.runtime.schedule.setbacks import Setbacks
+from lightning_hetgc.runtime.schedule.solo import SoloCheck
 from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
+from lightning_hetgc.runtime.schedule.verification import Verifier
 from lightning_hetgc.runtime.tensors.payloads import Lease
 
 _FAILURES_BEFORE_RESTART = 3
@@ -52,7 +54,8 @@ class Coordinator:
         self.decoded: Decoded | None = None
         self.error: Exception | None = None
         self.late: list[int] = []  # the ranks that the newest step was decoded without
-        self._copies, self._outbox, self._timeout, self._clock = copies, outbox, timeout, clock
+        self.verifier, self.solo = Verifier(roster.workers), SoloCheck(roster, timeout)
+        self.copies, self._outbox, self._timeout, self._clock = copies, outbox, timeout, clock
         self._dispatcher = Dispatcher(roster, outbox, clock)
         self._open: _OpenTask | None = None
         self._round: Round | None = None  # the present attempt at it
@@ -78,6 +81,7 @@ class Coordinator:
             self.closed(rank, "it connected again")
         worker.connect()
         self.speeds.restarted(rank)
+        self.verifier.doubt([rank])
         if self._open is not None:
             self._order(self._open.task, rank, {})
 
@@ -139,12 +143,17 @@ class Coordinator:
         worker = self.roster.workers[rank]
         worker.busy_seconds += report.seconds
         if report.samples:
-            worker.failures_in_a_row = 0
+            worker.worked()
         self.speeds.add(rank, report)
         row = self._round and self._round.rows.get(report.number)
         self._rescuer.observe(rank, report, self._clock() - row.started if row and not row.parent else None)
-        if (disagreement := self._copies.compare(rank, report)) is not None:
-            self.fail(disagreement)
+        if (disagreement := self.copies.compare(rank, report)) is None:
+            return
+        if self.rescues:
+            # No copy is subtracted from another, so randomness does no harm. The master finds out if that is the cause.
+            self.verifier.doubt(copy.rank for copy in disagreement.copies)
+        else:
+            self.fail(disagreement.error())
 
     def _take(self, rank: int, submission: Submission, lease: Lease) -> None:
         round_ = self._round
@@ -159,6 +168,7 @@ class Coordinator:
             if self.decoded is not None:
                 self.late = round_.late_ranks()
                 self.roster.count_rows(round_.first_ranks(), self.late)
+                self.error = self.error or self.solo.step_done(self._clock())
                 self._finish()
 
     def _handle_failure(self, rank: int, failure: Failure) -> None:
@@ -173,10 +183,10 @@ class Coordinator:
             repeated = self._open.setbacks.is_repeated(failure)
             if self._round is not None:
                 self._round.give_up(rank)
-        shown = f" {failure.summary}" if repeated else f"\n{failure.text}"
+        shown = f" {failure.summary}" if repeated else f" {failure.cause}".rstrip() + f"\n{failure.text}"
         log.warning("hetgc: rank %d failed on partition %s:%s", rank, failure.partition, shown)
         worker = self.roster.workers[rank]
-        worker.failures_in_a_row += 1
+        worker.failed(failure)
         if worker.failures_in_a_row >= _FAILURES_BEFORE_RESTART and set(self.roster.live) - {rank}:
             reason = f"it failed {worker.failures_in_a_row} times in a row"
             if rank == 0:
@@ -224,7 +234,7 @@ class Coordinator:
         if self._round is not None:
             self._round.release()
         step = self._dispatcher.step = self._dispatcher.step + 1
-        self._copies.begin(step, task.context)
+        self.copies.begin(step, task.context)
         rows: dict[int, dict[int, float]] = {}
         if task.batch is not None:
             assert self.planner is not None

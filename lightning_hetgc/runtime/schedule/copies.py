@@ -22,10 +22,52 @@ def tolerance_for(precision: str, device: torch.device) -> float:
     return 1e-3 if device.type == "cpu" else 5e-3  # GPUs may use TF32
 
 
+@dataclass(frozen=True)
+class Copy:
+    rank: int
+    loss: float | None
+    batch: int | None  # a digest, if the rank took one
+
+
+@dataclass(frozen=True)
+class Disagreement:
+    context: Context
+    partition: int
+    copies: tuple[Copy, Copy]
+
+    @property
+    def facts(self) -> str:
+        first, second = self.copies
+        return (
+            f"in epoch {self.context.epoch}, batch {self.context.batch_idx}: its loss is {first.loss} on rank"
+            f" {first.rank} and {second.loss} on rank {second.rank}."
+        )
+
+    @property
+    def about_data(self) -> str:
+        """The likeliest cause, if the ranks are known to have loaded different batches."""
+        digests = {copy.batch for copy in self.copies}
+        if None in digests or len(digests) == 1:
+            return ""
+        return (
+            "The ranks load different samples for the same indices. If the script splits the data by rank, remove"
+            " that: rank 0 draws the samples for all ranks, so each needs the whole dataset. "
+        )
+
+    def error(self) -> UnsupportedError:
+        return UnsupportedError(
+            f"{self.about_data}The copies of partition {self.partition} disagree {self.facts} Decoding needs every rank"
+            " to get the same result from the same samples. Look for a private random generator that is not an"
+            " attribute of the model, the dataset or the collate function, a counter or other state that"
+            " `training_step` changes (use `self.global_step`), a loss that depends on the rank or the time, or data"
+            " that differs between the ranks."
+        )
+
+
 @dataclass
 class _Step:
     context: Context
-    first: dict[int, tuple[int, float | None]] = field(default_factory=dict)  # by partition: rank and loss
+    first: dict[int, Copy] = field(default_factory=dict)  # by partition
 
 
 class CopyCheck:
@@ -41,28 +83,21 @@ class CopyCheck:
         if len(self._steps) > _REMEMBERED_STEPS:
             self._steps.popitem(last=False)
 
-    def compare(self, rank: int, report: Report) -> UnsupportedError | None:
+    def compare(self, rank: int, report: Report) -> Disagreement | None:
         """Late and unfinished rows count too: they are often the only second copy."""
         step = self._steps.get(report.step)
         for partition, loss in report.losses.items() if step else ():
             assert step is not None
             if loss is not None and math.isfinite(loss):
                 self._scale = max(self._scale, abs(loss))
-            other_rank, other = step.first.setdefault(partition, (rank, loss))
-            if not self._agree(loss, other):
-                return UnsupportedError(
-                    f"The copies of partition {partition} disagree in epoch {step.context.epoch}, batch"
-                    f" {step.context.batch_idx}: its loss is {other} on rank {other_rank} and {loss} on rank {rank}."
-                    " Decoding needs every rank to get the same result from the same samples. Look for a private"
-                    " random generator in the model or the dataset (use the global ones of torch, NumPy or `random`),"
-                    " a counter or other state that `training_step` changes (use `self.global_step`), a loss that"
-                    " depends on the rank or the time, or data that differs between the ranks."
-                )
+            copy = Copy(rank, loss, report.batches.get(partition))
+            if not self.agree(loss, (other := step.first.setdefault(partition, copy)).loss):
+                return Disagreement(step.context, partition, (other, copy))
         return None
 
-    def _agree(self, first: float | None, second: float | None) -> bool:
+    def agree(self, first: float | None, second: float | None, strictness: float = 1.0) -> bool:
         if first is None or second is None:
             return first is second
         if not (math.isfinite(first) and math.isfinite(second)):
             return math.isfinite(first) == math.isfinite(second)
-        return abs(first - second) <= self._tolerance * max(self._scale, abs(first), abs(second), 1e-3)
+        return abs(first - second) <= self._tolerance / strictness * max(self._scale, abs(first), abs(second), 1e-3)

@@ -4,6 +4,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+from lightning_hetgc.runtime.protocol.messages import Failure
+
 Status = Literal["expected", "joining", "live", "silent", "lost", "resting", "turned away"]
 
 
@@ -16,6 +18,9 @@ class Worker:
     first_posted: int | None = None  # on its present link
     waiting_since: float | None = None  # its last sign of progress, while it owes an answer
     failures_in_a_row: int = 0
+    failure: Failure | None = None  # its newest, unless it has finished a partition since
+    restart_failed: bool = False  # a new process has failed as its predecessor did
+    has_worked: bool = False
     rests_until: int = 0
     rows: int = 0
     late_rows: int = 0  # rows that the step was decoded without
@@ -41,6 +46,13 @@ class Worker:
             self.status = "live"
             return True
         return False
+
+    def worked(self) -> None:
+        self.failures_in_a_row, self.failure, self.restart_failed, self.has_worked = 0, None, False, True
+
+    def failed(self, failure: Failure) -> None:
+        self.restart_failed |= self.failure is not None and not self.failures_in_a_row
+        self.failures_in_a_row, self.failure = self.failures_in_a_row + 1, failure
 
     def connect(self) -> None:
         self.status, self.first_posted, self.waiting_since, self.failures_in_a_row = "joining", None, None, 0

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lightning_hetgc.coding.decoding import decode_rows
-from lightning_hetgc.runtime.protocol.messages import Order, Outcome, Submission
+from lightning_hetgc.runtime.protocol.messages import Order, Outcome, Report, Submission
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 from lightning_hetgc.runtime.schedule.planner import Plan
 from lightning_hetgc.runtime.tensors.payloads import Lease, PayloadLayout
@@ -19,6 +19,7 @@ class Decoded:
     terms: list[tuple[float, Lease]]
     losses: dict[int, float | None]
     outcomes: dict[int, Outcome]
+    reports: dict[int, list[Report]]  # by rank: those of the rows that went into it
 
     def add_up(self, payload: PayloadLayout) -> Lease:
         """Release all terms but the first, and return that, which then holds the sum."""
@@ -136,13 +137,14 @@ class Round:
         weights = self._weights([held.rows for held in self._sums])
         if weights is None:
             return None
-        decoded, sums, self._sums = Decoded([], {}, {}), self._sums, []
+        decoded, sums, self._sums = Decoded([], {}, {}, {}), self._sums, []
         for weight, held in zip(weights, sums, strict=True):
             if not weight:
                 held.lease.release()
                 continue
             decoded.terms.append((weight, held.lease))
-            for submission in filter(None, (row.submission for row in held.rows)):
+            for rank, submission in ((row.rank, row.submission) for row in held.rows if row.submission):
+                decoded.reports.setdefault(rank, []).append(submission.report)
                 decoded.losses.update(submission.report.losses)
                 decoded.outcomes.update(submission.outcomes)
         return decoded

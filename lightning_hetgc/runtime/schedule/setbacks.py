@@ -53,8 +53,10 @@ class Setbacks:
         return None
 
     def _blame_the_script(self, failure: Failure, ranks: list[int]) -> WorkerError:
-        return WorkerError(
-            f"Batch {self._context.batch_idx} of epoch {self._context.epoch} failed on {name_ranks(ranks)}, so the"
-            f" cause is in the code or the data and not in one machine. In partition {failure.partition}:"
-            f"\n\n{failure.text}"
+        error = WorkerError(
+            f"{failure.cause}Batch {self._context.batch_idx} of epoch {self._context.epoch} failed on"
+            f" {name_ranks(ranks)}, so the cause is in the code or the data and not in one machine. In partition"
+            f" {failure.partition}:\n\n{failure.text}"
         )
+        error.classes = failure.classes
+        return error

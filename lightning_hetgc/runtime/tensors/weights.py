@@ -97,7 +97,7 @@ class FlatWeights:
 
     def __init__(self, layout: Layout, flat: Tensor) -> None:
         self.flat = flat
-        self._views = layout.views(flat)
+        self._views, self._specs = layout.views(flat), layout.parameters + layout.buffers
 
     @torch.no_grad()
     def pack(self, tensors: Tensors) -> None:
@@ -108,6 +108,15 @@ class FlatWeights:
     def unpack(self, tensors: Tensors) -> None:
         for view, tensor in zip(self._views, tensors.parameters + tensors.buffers, strict=True):
             tensor.copy_(view)
+
+    @torch.no_grad()
+    def unpack_matching(self, module: nn.Module) -> None:
+        """For a model that is not complete yet, because a start hook has still to add to it."""
+        named = dict(itertools.chain(module.named_parameters(), module.named_buffers()))
+        for view, spec in zip(self._views, self._specs, strict=True):
+            tensor = named.get(spec.name)
+            if tensor is not None and not nn.parameter.is_lazy(tensor) and tensor.shape == view.shape:
+                tensor.copy_(view)
 
 
 def host_buffer(size: int, device: torch.device) -> Tensor:

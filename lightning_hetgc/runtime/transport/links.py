@@ -13,15 +13,18 @@ import torch.distributed as dist
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.authentication import SIGNATURE_SIZE, Secret
 from lightning_hetgc.runtime.transport import sockets
+from lightning_hetgc.runtime.transport.rendezvous import HANDSHAKE_SECONDS
+from lightning_hetgc.runtime.transport.signed_store import LinkStore
 
-_HANDSHAKE_SECONDS = 5.0
-LONGEST_HANDSHAKE = 8 * _HANDSHAKE_SECONDS  # Gloo waits once for the store and five times as long for the connection
+# Gloo waits once for the store and five times as long for the connection. The challenge has four more waits.
+LONGEST_HANDSHAKE = 12 * HANDSHAKE_SECONDS
 
 _FRAME = 4096  # Gloo needs a message's size in advance, so each starts with a frame of fixed size
 _HEADER = struct.Struct("<Q?")  # the size, and whether a bulk follows
 _INLINE = _FRAME - _HEADER.size
-_LARGEST_MESSAGE = 1 << 32
+_LARGEST_ANSWER = 1 << 32  # the master's own messages carry the user's state, and have no limit
 _FOREVER = timedelta(days=3650)
 _TRAFFIC, _RECEIPT, _NEVER_SENT = range(3)
 _NOTHING = torch.empty(0, dtype=torch.uint8, device="cpu")
@@ -42,17 +45,20 @@ def device_for(address: str) -> Any:
 class Link:
     """One thread may send while another receives. Any failure closes the link for good and raises `LinkClosed`."""
 
-    def __init__(self, store: dist.Store, device: Any, is_master: bool) -> None:
-        self._peer = int(is_master)
+    def __init__(self, store: LinkStore, device: Any, is_master: bool) -> None:
+        self._is_master, self._peer = is_master, int(is_master)
         self._receipt: Any = None
         try:
             with sockets.not_inherited():
-                group = torch_private.gloo_pair(store, 1 - self._peer, device, _HANDSHAKE_SECONDS)
+                group = torch_private.gloo_pair(store, 1 - self._peer, device, HANDSHAKE_SECONDS)
         except RuntimeError as error:
             raise LinkClosed(str(error)) from None
+        finally:
+            store.close()
         self._group = sockets.never_freed_in_children(group)
         self._outgoing, self._incoming = bytearray(_FRAME), bytearray(_FRAME)
         self._outgoing_frame, self._incoming_frame = _as_tensor(self._outgoing), _as_tensor(self._incoming)
+        self._authenticate(store.secret)
 
     def send(self, message: object, buffer: torch.Tensor | None = None) -> None:
         data = codec.encode(message)
@@ -74,7 +80,7 @@ class Link:
                 # If the link closes just now, the message still counts, and the next call will tell.
                 with contextlib.suppress(RuntimeError):
                     self._send_receipt()
-        if size > _LARGEST_MESSAGE:
+        if self._is_master and size > _LARGEST_ANSWER:
             raise self._broken(f"malformed message (it claims {size} bytes)")
         data = bytes(self._incoming[_HEADER.size : _HEADER.size + size])
         if size > _INLINE:
@@ -97,6 +103,23 @@ class Link:
         """Wake every thread that waits on this link. In Gloo only a wait that times out does that."""
         with contextlib.suppress(RuntimeError):
             _wait(self._group.recv([_NOTHING], self._peer, _NEVER_SENT), 0.001)
+
+    def _authenticate(self, secret: Secret) -> None:
+        """Each end challenges the other. A response names its end, so that it cannot be played back to its sender."""
+        challenge = os.urandom(SIGNATURE_SIZE)
+        theirs = self._swap(challenge)
+        response = self._swap(secret.sign(f"end {1 - self._peer}", theirs + challenge))
+        if not secret.has_signed(response, f"end {self._peer}", challenge + theirs):
+            raise self._broken("the other end does not have the job's secret")
+
+    def _swap(self, ours: bytes) -> bytes:
+        theirs = bytearray(len(ours))
+        with self._closing_on_error():
+            arriving = self._group.recv([_as_tensor(theirs)], self._peer, _TRAFFIC)
+            leaving = self._group.send([_as_tensor(bytearray(ours))], self._peer, _TRAFFIC)
+            for work in (arriving, leaving):
+                _wait(work, HANDSHAKE_SECONDS)
+        return bytes(theirs)
 
     def _send_receipt(self) -> None:
         self._receipt = self._group.send([_NOTHING], self._peer, _RECEIPT)  # must live until it has left

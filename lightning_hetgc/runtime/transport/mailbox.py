@@ -44,6 +44,11 @@ class Mailbox:
             self._woken = True
             self._changed.notify_all()
 
+    def expire_before(self, step: int) -> None:
+        with self._changed:
+            if step != self._step:
+                self.expire()
+
     def is_stale(self, order: Order) -> bool:
         return order.number < self._floor
 

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -14,7 +15,6 @@ from lightning_hetgc.runtime.protocol.changes import Changes
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
     Attached,
-    Change,
     Goodbye,
     Handle,
     Heartbeat,
@@ -80,6 +80,7 @@ class Peer:
         self._near = near
         self._memory: OfferedMemory | None = None
         self._weights_step: int | None = None  # of the newest weights that were sent
+        self._followed_epoch = -1  # of the newest order that left with its weights
         self._turn: Turn | None = None  # for the weights of the first order that waits
         self._serial = 0  # of the newest change of state that the worker has
 
@@ -169,7 +170,7 @@ class Peer:
                 else:
                     if isinstance(item, Stop) and item.with_weights:
                         self._send_weights()
-                    self._link.send(dataclasses.replace(item, changes=self._news()))
+                    self._link.send(self._with_news(item))
                     if isinstance(item, Stop):
                         return
         except LinkClosed as error:
@@ -189,21 +190,35 @@ class Peer:
             if not self._orders:
                 return Heartbeat()
             order = self._orders[0]
-            if order.step <= self._shared.retired:
-                # It is still sent, without its row, because the worker owes an answer to it.
-                order = dataclasses.replace(order, pieces=(), coefficients=())
-            elif self._needs_weights(order):
+            if order.step > self._shared.retired and self._needs_weights(order):
                 return _WeightsFor(order, self._turn)
             self._orders.popleft()
             self._pass_turn()
-            return dataclasses.replace(order, in_shared_memory=self._attached)
+            return order
+
+    def _with_news(self, item: Order | Stop) -> Order | Stop:
+        changes = self._shared.changes.since(self._serial)
+        if changes:
+            self._serial = changes[-1].serial
+        if isinstance(item, Stop):
+            return dataclasses.replace(item, changes=changes)
+        # Checked after the changes are taken: those of a later step are made only once this one is retired.
+        if item.step <= self._shared.retired:
+            # It is still sent, without its row, because the worker owes an answer to it.
+            return dataclasses.replace(item, pieces=(), coefficients=(), changes=changes)
+        where: Any = "shared" if self._attached else "sent" if item.step == self._weights_step else None
+        if where is not None:
+            self._followed_epoch = item.context.epoch
+        return dataclasses.replace(item, changes=changes, weights=where)
 
     @property
     def _attached(self) -> bool:
         return (memory := self._memory) is not None and memory.accepted
 
     def _needs_weights(self, order: Order) -> bool:
-        return bool(order.pieces) and not self._attached and order.step != self._weights_step
+        welcome = self._shared.welcome
+        for_hooks = welcome is not None and welcome.has_start_hooks and order.context.epoch > self._followed_epoch
+        return (bool(order.pieces) or for_hooks) and not self._attached and order.step != self._weights_step
 
     def _pass_turn(self) -> None:
         if self._turn is not None:
@@ -224,6 +239,8 @@ class Peer:
         self._weights_step, took = order.step, time.monotonic() - started
         if turn is not None:
             turn.sent = started, started + took
+        if not order.pieces:
+            return
         if order.step <= self._shared.retired:
             # Its link is slower than a step. The worker never sees the row, so we report for it that it was too slow.
             events.deliver(Report(order.step, order.number, {}, 0, 0.0, order.pieces[0].size, took), None)
@@ -240,9 +257,3 @@ class Peer:
         weights = self._shared.weights
         assert weights is not None
         self._link.send(Weights(weights.numel()), weights)
-
-    def _news(self) -> tuple[Change, ...]:
-        changes = self._shared.changes.since(self._serial)
-        if changes:
-            self._serial = changes[-1].serial
-        return changes

@@ -4,6 +4,8 @@ Every rank runs the same script, so the nth `fit` (or `test`, ...) is the same *
 publishes values under the call's name and never waits for a reader. A worker that starts late reads the same values.
 """
 
+import contextlib
+import hmac
 import json
 import time
 import uuid
@@ -15,13 +17,17 @@ from typing import Any, TypeVar
 import torch.distributed as dist
 
 from lightning_hetgc.runtime.protocol import codec
-from lightning_hetgc.runtime.transport import sockets
+from lightning_hetgc.runtime.protocol.authentication import NO_SECRET, VARIABLE, Secret
+from lightning_hetgc.runtime.transport import signed_store, sockets
+from lightning_hetgc.runtime.transport.signed_store import LinkStore
 
 T = TypeVar("T")
 
 _STORE_TIMEOUT = timedelta(seconds=30)
 _PROBE_SECONDS = 2.0
-_LONGEST_POLL = 0.1
+_CHUNK = 4 << 20  # the store refuses values above 8 MiB
+_MOST_REQUESTS = 1000  # in one look, so that a flood cannot keep the master from its timeouts
+HANDSHAKE_SECONDS = 5.0
 _JOIN_QUEUE = "door"  # the same in every release, so that a worker of another one can be told so
 
 
@@ -42,24 +48,28 @@ class StoreAddress:
 
 
 class Rendezvous:
-    def __init__(self, address: StoreAddress, store: dist.Store, patience: float, addresses: tuple[str, str]) -> None:
+    def __init__(
+        self, address: StoreAddress, store: dist.Store, patience: float, addresses: tuple[str, str], secret: Secret
+    ) -> None:
         self.address, self.patience = address, patience
         self.own_address, self.master_address = addresses
-        self._store = store
+        self.job_secret, self.secret = secret, secret.within(str(address.job))
+        self._store = self._first_store = store  # the master's first is the server, and must outlive a reconnection
 
     @classmethod
-    def host(cls, address: StoreAddress, listen_on: str) -> "Rendezvous":
+    def host(cls, address: StoreAddress, listen_on: str, secret: Secret = NO_SECRET) -> "Rendezvous":
         """Open the store on the interface `listen_on`, or on all if that is empty."""
         listener = sockets.listen(listen_on, 0 if address.behind_agent else address.port)
         ours = StoreAddress(listen_on or sockets.LOOPBACK, listener.getsockname()[1], uuid.uuid4().hex)
         store = _client(ours, is_master=True, master_listen_fd=listener.detach())
+        signed_store.put(store, secret.within(str(ours.job)), "proof", b"")
         store.set("job", str(ours.job))
         if address.behind_agent:
             _client(address).set("venue", f"{ours.port} {ours.job}")
-        return cls(ours, store, 0.0, (ours.host, ours.host))
+        return cls(ours, store, 0.0, (ours.host, ours.host), secret)
 
     @classmethod
-    def join(cls, address: StoreAddress, patience: float) -> "Rendezvous":
+    def join(cls, address: StoreAddress, patience: float, secret: Secret = NO_SECRET) -> "Rendezvous":
         """Connect. If the address names a job, its master has been there, so a closed port means that it has ended."""
         deadline = time.monotonic() + patience
         while True:
@@ -69,9 +79,10 @@ class Rendezvous:
                 addresses = sockets.route(target.host, target.port, _PROBE_SECONDS)
                 store = _client(target)
                 if store.check(["job"]):
-                    job = store.get("job").decode()
+                    job = store.get("job").decode(errors="replace")
                     if target.job in (None, job):
-                        return cls(StoreAddress(target.host, target.port, job), store, patience, addresses)
+                        _check_secret(store, secret.within(job))
+                        return cls(StoreAddress(target.host, target.port, job), store, patience, addresses, secret)
                     if not address.behind_agent:
                         raise MasterGone("another job has taken the master's port")
                 problem = "it has not opened the job"
@@ -90,23 +101,29 @@ class Rendezvous:
         try:
             return operation(self._store)
         except RuntimeError:
-            self._store = Rendezvous.join(self.address, self.patience)._store
+            self._store = Rendezvous.join(self.address, self.patience, self.job_secret)._store
         return operation(self._store)
+
+    def put(self, key: str, data: bytes) -> None:
+        self.use(lambda store: signed_store.put(store, self.secret, key, data))
+
+    def peek(self, key: str) -> bytes | None:
+        return self.use(lambda store: signed_store.peek(store, self.secret, key))
 
     def end_script(self) -> None:
         """Tell the workers that the master's script will make no more calls."""
-        self.use(lambda store: store.set("adjourned", ""))
+        self.put("ended", b"")
 
     def script_has_ended(self) -> bool:
-        return self.use(lambda store: store.check(["adjourned"]))
+        return self.peek("ended") is not None
 
-    def private_store(self, prefix: str) -> dist.Store:
-        """A connection of its own, for a wait that must not hold up other threads."""
-        return dist.PrefixStore(prefix, _client(self.address))
+    def link_store(self, prefix: str) -> LinkStore:
+        """A connection of its own, since a link is opened by a thread of its own."""
+        return LinkStore(dist.PrefixStore(prefix, _client(self.address)), self.secret.within(prefix), HANDSHAKE_SECONDS)
 
     def close(self) -> None:
         """Drop the store, which closes its port if we host it."""
-        self._store = dist.HashStore()
+        self._store = self._first_store = dist.HashStore()
 
 
 class CallStore:
@@ -116,32 +133,33 @@ class CallStore:
         self.rendezvous, self.name = rendezvous, name
 
     def open(self) -> None:
-        self.rendezvous.use(lambda store: store.set("latest", self.name))
+        self.rendezvous.put("latest", self.name.encode())
 
     def is_latest(self) -> bool:
-        return self.rendezvous.use(lambda store: store.get("latest")).decode() == self.name
+        return self.rendezvous.peek("latest") in (None, self.name.encode())
 
     def publish(self, key: str, value: object = None) -> None:
-        self.rendezvous.use(lambda store: store.set(self._key(key), codec.encode(value)))  # type: ignore[arg-type]
+        """A value of any size. Its first chunk is written last and counts the others, so a reader finds them all."""
+        data = codec.encode(value)
+        starts = range(_CHUNK, len(data), _CHUNK)
+        for number, start in enumerate(starts):
+            self.rendezvous.put(self._key(f"{key}/chunk/{number}"), data[start : start + _CHUNK])
+        self.rendezvous.put(self._key(key), len(starts).to_bytes(4) + data[:_CHUNK])
 
     def has(self, key: str) -> bool:
-        return self.rendezvous.use(lambda store: store.check([self._key(key)]))
+        return self.rendezvous.peek(self._key(key)) is not None
 
     def read(self, key: str) -> Any:
-        return codec.decode(self.rendezvous.use(lambda store: store.get(self._key(key))))
+        first = self._chunk(key)
+        rest = (self._chunk(f"{key}/chunk/{number}") for number in range(int.from_bytes(first[:4])))
+        return codec.decode(b"".join([first[4:], *rest]))
 
     def forget(self, *keys: str) -> None:
         self.rendezvous.use(lambda store: [store.delete_key(self._key(key)) for key in keys])
 
     def wait(self, key: str, unless: Callable[[], bool]) -> bool:
         """Wait until the key is there and return True, or until `unless()` holds without it and return False."""
-        pause = 0.002
-        while not self.has(key):
-            if unless():
-                return self.has(key)
-            time.sleep(pause)
-            pause = min(1.5 * pause, _LONGEST_POLL)
-        return True
+        return signed_store.poll(lambda: self.has(key), unless)
 
     def wait_for_master(self, key: str, unless: Callable[[], bool] = bool) -> bool:
         """As `wait`, for a key that the master's script may never get to."""
@@ -155,17 +173,49 @@ class CallStore:
 
     def ask_to_join(self, **request: object) -> None:
         """Queue a request for the master. It is bare JSON, which every version of the protocol can read."""
-        self.rendezvous.use(lambda store: store.queue_push(self._key(_JOIN_QUEUE), json.dumps(request)))
+        text = json.dumps({**request, "signature": self._sign(request).hex()})
+        self.rendezvous.use(lambda store: store.queue_push(self._key(_JOIN_QUEUE), text))
 
     def join_requests(self) -> list[bytes]:
-        queue = self._key(_JOIN_QUEUE)
-        return self.rendezvous.use(lambda store: [store.queue_pop(queue, False) for _ in range(store.queue_len(queue))])
+        def drain(store: dist.Store) -> list[bytes]:
+            found = []
+            with contextlib.suppress(dist.QueueEmptyError):  # somebody else has taken one
+                for _ in range(min(store.queue_len(queue), _MOST_REQUESTS)):
+                    found.append(store.queue_pop(queue, False))
+            return found
 
-    def link_store(self, token: str) -> dist.Store:
-        return self.rendezvous.private_store(self._key(f"link/{token}"))
+        queue = self._key(_JOIN_QUEUE)
+        return self.rendezvous.use(drain)
+
+    def parse_request(self, data: bytes) -> dict[str, Any]:
+        """Raises for a request that is malformed or, in a job with a secret, not signed with it."""
+        request: dict[str, Any] = {**json.loads(data)}
+        signature = bytes.fromhex(request.pop("signature", ""))
+        if self.rendezvous.secret and not hmac.compare_digest(signature, self._sign(request)):
+            raise PermissionError("it is not signed with the job's secret")
+        return request
+
+    def link_store(self, token: str) -> LinkStore:
+        return self.rendezvous.link_store(self._key(f"link/{token}"))
+
+    def _sign(self, request: dict[str, Any]) -> bytes:
+        return self.rendezvous.secret.sign(self._key(_JOIN_QUEUE), json.dumps(request, sort_keys=True).encode())
+
+    def _chunk(self, key: str) -> bytes:
+        if (data := self.rendezvous.peek(self._key(key))) is None:
+            raise MasterGone(f"something outside the job has overwritten {self._key(key)!r} in rank 0's store")
+        return data
 
     def _key(self, key: str) -> str:
         return f"{self.name}/{key}"
+
+
+def _check_secret(store: dist.Store, secret: Secret) -> None:
+    if signed_store.peek(store, secret, "proof") is None:
+        raise MasterGone(
+            f"rank 0 has another {VARIABLE} than this process{'' if secret else ', which has none'}, or another"
+            f" release of lightning_hetgc. Set {VARIABLE} to the same value on every host."
+        )
 
 
 def _ask_agent(agent: StoreAddress) -> StoreAddress:

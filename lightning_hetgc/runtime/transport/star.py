@@ -7,7 +7,6 @@ workers could take its place behind the same few methods.
 import atexit
 import contextlib
 import functools
-import json
 import threading
 import time
 from typing import Any, Protocol
@@ -21,6 +20,7 @@ from lightning_hetgc.runtime.transport.rendezvous import CallStore
 
 GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
 _TICK_SECONDS = 0.05
+_FIELDS = {"protocol": int, "rank": int, "world_size": int, "token": str, "address": str, "near": bool, "error": str}
 
 
 class Listener(Protocol):
@@ -56,6 +56,8 @@ class Star:
         self._peers: dict[int, Peer] = {}
         self._leaving: dict[Peer, float] = {}  # dismissed, with the time at which the link is closed regardless
         self._newest: dict[int, str] = {}  # by rank: the token of its latest request to join
+        self._tokens: set[str] = set()
+        self._ignored = 0
         self._threads: list[threading.Thread] = []
         self._closing = threading.Event()
         self._ticker = threading.Thread(target=self._admit_and_tick, name="hetgc-ticker", daemon=True)
@@ -97,10 +99,7 @@ class Star:
         try:
             while not self._closing.wait(_TICK_SECONDS):
                 for request in self._call.join_requests():
-                    try:
-                        self._read(json.loads(request))
-                    except (ValueError, KeyError, TypeError) as error:
-                        log.warning("hetgc: ignored a malformed request to join (%r)", error)
+                    self._consider(request)
                 with self._lock:
                     self._listener.tick()
                     overstayed = [peer for peer, until in self._leaving.items() if until < time.monotonic()]
@@ -114,22 +113,35 @@ class Star:
             with self._lock:
                 self._listener.fail(error)
 
-    def _read(self, request: dict[str, Any]) -> None:
-        rank = int(request["rank"])
-        self.arrived.add(rank)
+    def _consider(self, data: bytes) -> None:
+        try:
+            request = self._call.parse_request(data)
+            if not all(type(request.get(name, kind())) is kind for name, kind in _FIELDS.items()):
+                raise TypeError("a field has the wrong type")
+            self._answer(request)
+        except Exception as error:
+            self._ignored += 1
+            if self._ignored.bit_count() == 1:
+                log.warning("hetgc: ignored a request to join, %d so far (%.200r)", self._ignored, error)
+
+    def _answer(self, request: dict[str, Any]) -> None:
+        rank, token = request["rank"], request.get("token")
         refusal = request.get("error") or self._refusal(request)
-        if "token" in request:
-            self._call.publish(f"answer/{request['token']}", refusal)
+        if token is not None:
+            arguments = (rank, token, request["address"], request["near"])
+            if token in self._tokens:
+                raise PermissionError("it repeats an earlier one")
+            self._tokens.add(token)
+            self._call.publish(f"answer/{token}", refusal)
+        self.arrived.add(rank)
         if refusal is not None:
             with self._lock:
                 self._listener.unfit(rank, refusal)
-        elif "token" in request:
-            self._newest[rank] = request["token"]
-            arguments = (rank, request["token"], request["address"], request["near"])
-            self._threads.append(
-                threading.Thread(target=self._serve, args=arguments, name=f"hetgc-{rank}", daemon=True)
-            )
-            self._threads[-1].start()
+        elif token is not None:
+            self._newest[rank] = token
+            thread = threading.Thread(target=self._serve, args=arguments, name=f"hetgc-{rank}", daemon=True)
+            thread.start()
+            self._threads.append(thread)
 
     def _refusal(self, request: dict[str, Any]) -> str | None:
         if request["protocol"] != PROTOCOL:

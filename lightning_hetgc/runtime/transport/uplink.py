@@ -71,7 +71,7 @@ class Uplink:
         self.weights: torch.Tensor | None = None
         self.shared_weights: shared_memory.SharedWeights | None = None
         self.stop: Stop | None = None
-        self._address, self._call_name = call.rendezvous.address, call.name
+        self._address, self._secret, self._call_name = call.rendezvous.address, call.rendezvous.job_secret, call.name
         self._placement, self._device, self._timeout = placement, device, timeout
         self._connection: _Connection | None = None
         self._staging = Pool(device, on_host=True)
@@ -126,15 +126,15 @@ class Uplink:
             self._halt(Stop("restart", f"its link failed with {error!r}"))
         self._connection = None
         stop = self.stop
-        if stop is not None and not self._done.wait(self._timeout if stop.verdict == "finished" else _STUCK_SECONDS):
+        if stop is not None and not self._done.wait(self._timeout if stop.script_goes_on else _STUCK_SECONDS):
             # The main thread is stuck in the user's code, and nothing else would end this process.
             leave(self._placement.rank, stop.reason or "the run has finished")
             sys.stderr.flush()
-            os._exit({"finished": 0, "restart": 1, "failed": NO_RESTART}[stop.verdict])
+            os._exit({"finished": 0, "restart": 1}.get(stop.verdict, NO_RESTART))
 
     def _join(self) -> Link | None:
         # A cut may be mended, and a worker that waits for that costs nothing.
-        call = CallStore(Rendezvous.join(self._address, max(600.0, 10 * self._timeout)), self._call_name)
+        call = CallStore(Rendezvous.join(self._address, max(600.0, 10 * self._timeout), self._secret), self._call_name)
         token = uuid.uuid4().hex
         try:
             device = device_for(call.rendezvous.own_address)
@@ -172,6 +172,8 @@ class Uplink:
                     self.weights = host_buffer(message.size, self._device)
                 link.receive_into(self.weights, silence + message.size / _SLOWEST_LINK)
             elif isinstance(message, Order):
+                if message.changes:
+                    self.mailbox.expire_before(message.step)  # no earlier order may be computed from this state
                 self._keep(message.changes)
                 self.mailbox.put(message)
             elif isinstance(message, Stop):

@@ -38,13 +38,14 @@ def check_run(world_size, ranks_to_the_end):
 
 
 def test_hosts_may_have_different_numbers_of_devices():
-    meet = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    meet = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "HETGC_SECRET": "the same on both"}
     with (
         Script("cluster.py", 1, 2, "fork", env={**meet, "NODE_RANK": 0}) as first,
         Script("cluster.py", 3, 2, "fork", env={**meet, "NODE_RANK": 1}) as second,
     ):
         first.succeeds()
         second.succeeds()
+        assert "HETGC_SECRET" not in first.output
     check_run(4, [0, 1])
 
 
@@ -87,6 +88,7 @@ def test_slurm_tasks_and_one_that_is_started_again():
             journal.add(event="go", step=12)
             master.succeeds()
             again.succeeds()
+        assert "several hosts without HETGC_SECRET" in master.output
     check_run(2, [0, 1])
 
 

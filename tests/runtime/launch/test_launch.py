@@ -29,6 +29,21 @@ def test_a_script_of_several_calls_survives_a_restart_in_its_second_fit(start_me
     assert journal.read(event="step", pid=Pids().of(1)[-1])
 
 
+def test_every_rank_of_a_search_gets_rank_0s_exceptions_predictions_metrics_and_folder():
+    with Script("search.py") as script:
+        assert script.wait() == 1
+        assert script.output.count("Traceback") == 1
+        assert "rank 1 exits: the master stopped with an error" in script.output
+        assert not script.survivors()
+    (master,), (worker,) = Journal().read(rank=0), Journal().read(rank=1)
+    assert worker == {**master, "rank": 1}
+    assert master["pruned"] == [[f"pruned in {hook}", 0.25] for hook in ("validation", "sanity check", "test")]
+    assert (master["folder"], master["broadcast"]) == ("version_3", 5_000_000)
+    assert {"loss", "val_loss"} <= set(master["logged"])
+    oracle = trained(stock(), Net(), loader(24))
+    torch.testing.assert_close(torch.tensor(master["predictions"]), oracle(dataset(45).tensors[0]))
+
+
 class Threads(Callback):
     def on_train_start(self, trainer, pl_module):
         # Large enough for OpenMP, whose pool a fork would leave broken.

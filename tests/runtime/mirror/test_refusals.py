@@ -1,3 +1,4 @@
+import random
 from collections import UserDict
 
 import pytest
@@ -161,8 +162,7 @@ def count_calls(model, batch):
 
 DISAGREEING = {
     "private generator": lambda: net(
-        adding(dice=torch.Generator()),
-        lambda self, batch: self.loss((torch.randn(batch[0].shape, generator=self.dice), batch[1])),
+        step=lambda self, batch: self.loss((batch[0] * random.SystemRandom().gauss(), batch[1]))
     ),
     "counter": lambda: net(adding(calls=0), count_calls),
     "rank": lambda: net(step=lambda self, batch: self.loss(batch) * 0.02 * self.global_rank),

@@ -26,7 +26,7 @@ from lightning_hetgc.runtime.tensors.weights import Layout
 
 K = 12
 PAYLOAD = PayloadLayout(Layout((TensorSpec("weight", (K,), "float64"),), ()), ())
-CONTEXT = Context(0, 0, 0, 0, False, 1, 1.0, (), (), 0, (), {})
+CONTEXT = Context(0, 0, 0, 0, False, 1, 1.0, (), 0, (), {})
 
 
 class Rig:

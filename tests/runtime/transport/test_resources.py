@@ -7,6 +7,7 @@ from lightning.pytorch import Callback
 from torch.utils.data import DataLoader, Dataset
 
 from lightning_hetgc import Fault, FaultInjector
+from lightning_hetgc.runtime.schedule.verification import Verifier
 from lightning_hetgc.runtime.tensors import payloads
 from lightning_hetgc.runtime.transport import links
 from tests.support import At, Journal, Net, Pids, dataset, hetgc, loader
@@ -32,7 +33,8 @@ class NamesRank(Callback):
         self.data.rank = trainer.global_rank
 
 
-def test_each_worker_loads_only_its_partitions_and_their_share_follows_its_speed():
+def test_each_worker_loads_only_its_partitions_and_their_share_follows_its_speed(monkeypatch):
+    monkeypatch.setattr(Verifier, "choose", lambda *_: {})  # it would load one partition of each worker again
     data = Recorded(60)
     strategy = {"throughputs": [1, 2, 3, 4], "stragglers": 0, "partitions": 10}
     hetgc(strategy=strategy, callbacks=[NamesRank(data)], max_epochs=1).fit(Net(), DataLoader(data, 5, num_workers=1))

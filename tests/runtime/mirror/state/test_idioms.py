@@ -56,7 +56,7 @@ def test_late_buffers_slots_deques_batch_sizes_and_callback_metrics_follow():
     check(Tinkering, lambda size: loader(size, 120), max_epochs=3, val_check_interval=2)
 
 
-def test_a_partial_that_only_the_master_replaced_is_not_taken_for_the_old_one():
+def test_without_a_secret_a_partial_that_the_master_replaced_is_not_taken_for_the_old_one(no_secret):
     class Replacing(Net):
         def setup(self, stage):
             self.scale = functools.partial(torch.mul, other=1.0)

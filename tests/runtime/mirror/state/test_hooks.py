@@ -113,7 +113,7 @@ def test_an_object_that_a_callback_replaces_by_one_of_its_kind_follows():
 
 
 @pytest.mark.parametrize("replacement", [nn.MultiMarginLoss(), F.multi_margin_loss], ids=["module", "function"])
-def test_an_object_that_only_the_master_made_is_named_when_a_worker_uses_it(replacement):
+def test_without_a_secret_an_object_that_only_the_master_made_is_named_when_a_worker_uses_it(replacement, no_secret):
     class Swapping(Net):
         def setup(self, stage):
             self.criterion = None

@@ -15,7 +15,7 @@ from torch import nn
 from torchmetrics import Metric, MetricCollection
 from torchmetrics.utilities.data import dim_zero_cat, dim_zero_max, dim_zero_min, dim_zero_sum
 
-from lightning_hetgc.runtime.mirror.merging import concatenated
+from lightning_hetgc.runtime.mirror.effects.merging import concatenated
 from lightning_hetgc.runtime.protocol.codec import record
 
 _MERGE: dict[Any, Callable[[Any, Any], Any]] = {
@@ -48,13 +48,9 @@ class MetricCall:
 
 
 class Metrics:
-    """The metrics of one module."""
-
-    def __init__(self, module: nn.Module) -> None:
-        modules = dict(module.named_modules())
-        for name, held in vars(module).items():
-            if name != "_modules":
-                modules.update(_in_containers(name, held, {id(known) for known in modules.values()}))
+    def __init__(self, outermost: dict[str, nn.Module]) -> None:
+        inner = (pair for name, each in outermost.items() for pair in each.named_modules(prefix=name))
+        modules = dict({id(module): (name, module) for name, module in reversed(list(inner))}.values())
         self._collections = [m for m in modules.values() if isinstance(m, MetricCollection)]
         self._metrics = {name: m for name, m in modules.items() if isinstance(m, Metric)}
         by_calls = (m for m in self._metrics.values() if not _mergeable(m))
@@ -121,15 +117,6 @@ class Metrics:
                 self._depth -= 1
 
         return spy  # type: ignore[no-any-return]
-
-
-def _in_containers(name: str, held: Any, known: set[int], depth: int = 0) -> Iterator[tuple[str, nn.Module]]:
-    """Metrics in plain dicts and lists, which torch does not count as submodules."""
-    if isinstance(held, Metric | MetricCollection):
-        yield from ((path, inner) for path, inner in held.named_modules(prefix=name) if id(inner) not in known)
-    elif (isinstance(held, dict) or type(held) in (list, tuple)) and depth < 2 and len(held) < 1000:
-        for key, item in held.items() if isinstance(held, dict) else enumerate(held):
-            yield from _in_containers(f"{name}[{key!r}]", item, known, depth + 1)
 
 
 def _mergeable(metric: Metric) -> bool:

@@ -1,0 +1,67 @@
+"""Which of Lightning's hooks the user has written, and how a worker runs them."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from lightning_hetgc.runtime.adapter import packages
+from lightning_hetgc.runtime.adapter import trainer as internals
+
+START = ("on_train_start", "on_train_epoch_start", "train_dataloader")
+END = ("on_train_end", "on_fit_end", "teardown")
+# These can run between two steps of one epoch.
+BATCH = (
+    *("on_train_batch_start", "on_train_batch_end", "on_before_backward", "on_after_backward", "on_before_zero_grad"),
+    *("on_before_optimizer_step", "optimizer_step", "optimizer_zero_grad", "configure_gradient_clipping"),
+    *("lr_scheduler_step", "on_save_checkpoint"),
+)
+ALL = (*BATCH, "validation_step", *(name for name in {*dir(Callback), *dir(LightningModule)} if name[:3] == "on_"))
+
+
+def has_any(trainer: Trainer, names: Iterable[str]) -> bool:
+    owners = [trainer.lightning_module, internals.datamodule(trainer), *internals.callbacks(trainer)]
+    return any(_is_users(owner, name) for name in names for owner in owners)
+
+
+def user_callbacks(trainer: Trainer) -> list[Callback]:
+    return [callback for callback in internals.callbacks(trainer) if is_users_code(type(callback))]
+
+
+def replays(trainer: Trainer, name: str) -> Iterator[Callable[[], None]]:
+    """A hook of each of the user's callbacks and of the module. Lightning's own callbacks act on the master alone."""
+    module = trainer.lightning_module
+
+    def replay(hook: Callable[..., Any], *args: object) -> Callable[[], None]:
+        def run() -> None:
+            previous, module._current_fx_name = module._current_fx_name, name
+            try:
+                hook(*args)
+            finally:
+                module._current_fx_name = previous
+
+        return run
+
+    for callback in internals.callbacks(trainer):
+        if _is_users(callback, name):
+            yield replay(getattr(callback, name), trainer, module)
+    yield replay(getattr(module, name))
+
+
+def is_users_code(code: Any) -> bool:
+    module = str(getattr(code, "__module__", ""))
+    return not packages.is_lightning(module) and not module.startswith("lightning_hetgc.callbacks")
+
+
+def is_script_code(code: Any) -> bool:
+    """Whether a class or function is of the user's project, and neither Python's nor an installed library's."""
+    module = str(getattr(code, "__module__", ""))
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    if module.partition(".")[0] in sys.stdlib_module_names - {"__main__"}:
+        return False
+    return is_users_code(code) and "site-packages" not in file and "dist-packages" not in file
+
+
+def _is_users(owner: object, name: str) -> bool:
+    return callable(hook := getattr(owner, name, None)) and is_users_code(hook)

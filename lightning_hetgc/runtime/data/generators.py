@@ -1,0 +1,144 @@
+"""Finds the random generators that the user's objects keep for themselves, and seeds them like the global ones."""
+
+import contextlib
+import functools
+import hashlib
+import random
+import types
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from lightning_hetgc.runtime.adapter import introspection, objects, user_hooks
+from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.changes import Path
+
+_WIDEST = 256  # of a longer container, only the first item is searched unless that has a generator
+_CALLED = ("__call__", "__getitem__", "__getitems__")
+_GLOBAL = (torch.default_generator, *(getattr(each.random, "__self__", None) for each in (np.random, random)))
+
+
+class PrivateGenerators:
+    def __init__(self, root: object) -> None:
+        self._root = root
+        self._places: list[tuple[Any, Any, Path]] = []  # an owner, the key of its generator, and its stream's name
+        self._streams: dict[Path, Path] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PrivateGenerators, (self._root,)  # a class attribute is another object in a spawned process
+
+    def search(self) -> bool:
+        """Return whether there is a generator where none was before, such as one that is made on first use."""
+        known, by_state = len(self._streams), dict[bytes, Path]()
+        self._places = []
+        for path, owner, key in _find(self._root):
+            # Generators that were seeded alike, say for an image and its mask, must go on drawing alike.
+            twin = by_state.setdefault(codec.encode(get_state(objects.member(owner, key))), path)
+            self._places.append((owner, key, self._streams.setdefault(path, twin)))
+        return len(self._streams) > known
+
+    @contextlib.contextmanager
+    def seeded(self, *key: int | str) -> Iterator[None]:
+        """Seed each from `key` for this block, and leave it as it was."""
+        with contextlib.ExitStack() as restore:
+            for owner, name, stream in self._places:
+                if _is_private(generator := objects.member(owner, name)):
+                    restore.callback(set_state, generator, get_state(generator))
+                    _seed(generator, hashlib.blake2b(repr((key, stream)).encode(), digest_size=8).digest())
+            yield
+
+
+def get_state(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    if isinstance(generator, np.random.RandomState):
+        # The tuple is what checkpoints hold. It exists only for the default bit generator.
+        state = generator.get_state(legacy=False)
+        return generator.get_state() if state["bit_generator"] == "MT19937" else state
+    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
+
+
+def set_state(generator: Any, state: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    elif isinstance(generator, random.Random):
+        generator.setstate(state)
+    else:
+        generator.set_state(state)
+
+
+def _seed(generator: Any, digest: bytes) -> None:
+    number = int.from_bytes(digest) >> 1
+    if isinstance(generator, torch.Generator):
+        generator.manual_seed(number)
+    elif isinstance(generator, random.Random):
+        generator.seed(number)
+    elif isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = type(generator.bit_generator)(number).state
+    elif (kind := generator.get_state(legacy=False)["bit_generator"]) == "MT19937":
+        generator.seed(number >> 31)
+    else:
+        generator.set_state({**getattr(np.random, kind)(number).state, "has_gauss": 0, "gauss": 0.0})
+
+
+def _is_private(value: Any) -> bool:
+    """The global ones can be reached too, and are seeded elsewhere."""
+    if not issubclass(type(value), objects.GENERATORS) or isinstance(value, random.SystemRandom):
+        return False
+    return all(value is not each for each in _GLOBAL)
+
+
+def _find(root: object, seen: set[int] | None = None) -> list[tuple[Path, Any, Any]]:
+    found: list[tuple[Path, Any, Any]] = []
+    seen, waiting = set(seen or ()), deque[tuple[Path, Any]]([((), [root])])
+    while waiting:
+        path, owner = waiting.popleft()
+        if isinstance(owner, (dict, *objects.SEQUENCES)) and len(owner) > _WIDEST:
+            first = next(iter(owner.values() if isinstance(owner, dict) else owner))
+            if not _find(first, seen):
+                continue
+        ignored = objects.ignored_fields(owner)
+        for key, value in (objects.members(owner) or {}).items():
+            if type(value) in objects.SCALARS or key in ignored or id(value) in seen:
+                continue
+            seen.add(id(value))
+            inner = (*path, key if objects.is_plain_key(key) else None)
+            if _is_private(value):
+                found.append((inner, owner, key))
+                continue
+            if isinstance(value, types.MethodType) or not (objects.is_constant(value) or objects.is_closed(value)):
+                waiting.append((inner, value))
+            if beside := _beside(value):
+                waiting.append((inner, beside))
+    return found
+
+
+def _beside(value: Any) -> dict[str, Any]:
+    """What its code can reach without its being a member: class attributes, closures and the script's globals."""
+    if isinstance(value, types.BuiltinMethodType):
+        return {"__self__": value.__self__}
+    if not isinstance(value, types.FunctionType):
+        return {} if objects.is_constant(value) or objects.is_closed(value) else _of_class(type(value))
+    found = {}
+    for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # it is still empty
+            found[name] = cell.cell_contents
+    names = introspection.global_names(value) if user_hooks.is_script_code(value) else ()
+    return found | {name: value.__globals__[name] for name in sorted(names)}
+
+
+def _of_class(kind: type) -> dict[str, Any]:
+    return {name: vars(base).get(name) for base, name in _class_entries(kind)}
+
+
+@functools.lru_cache(1024)
+def _class_entries(kind: type) -> list[tuple[type, str]]:
+    return [
+        (base, name)
+        for base in reversed(kind.__mro__)
+        for name, value in vars(base).items()
+        if _is_private(value) or (user_hooks.is_script_code(base) and (name[:2] != "__" or name in _CALLED))
+    ]

@@ -1,0 +1,117 @@
+"""Parameters that `training_step` moves itself, such as a teacher's running average of its student.
+
+Each partition starts from the step's values. If all move them alike, the master keeps the result of one partition of
+its own. So nothing is added to the payloads, and the result is one device's to the last bit.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.mirror.state.contents import tensor_digest
+from lightning_hetgc.runtime.tensors.weights import Layout
+
+# For each parameter that moved: the length of the move, a projection of it, and how much of those rounding explains.
+Moves = dict[int, tuple[float, float, float]]
+
+_SAMPLE = 4096
+_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+_ONCE_A_STEP = "Make it in `on_train_batch_start` or `on_train_batch_end`, which run once a step."
+
+
+class ParameterGuard:
+    """For one step. `moving` is kept from step to step, so that finding a parameter costs one repeated row in all."""
+
+    def __init__(self, layout: Layout, parameters: list[Tensor], moving: set[int], reload: Callable[[], bool]) -> None:
+        self._layout, self._parameters, self._moving, self._reload = layout, parameters, moving, reload
+        self._storages = [parameter.data for parameter in parameters]  # an assignment to `.data` replaces them
+        self._marks, self._flags = _marks(parameters), [parameter.requires_grad for parameter in parameters]
+        self._start: dict[int, Tensor] = {}
+        self._results: dict[int, Tensor] | None = None
+        self.watch(())
+
+    def watch(self, positions: Collection[int]) -> None:
+        self._moving.update(positions)
+        self._start |= {i: self._storages[i].clone() for i in self._moving - set(self._start)}
+
+    @torch.no_grad()
+    def undo(self, keep: bool) -> Moves:
+        """After a partition: put the known parameters back, and say how they had moved."""
+        moved = {i: p.detach() for i, start in self._start.items() if not torch.equal(p := self._parameters[i], start)}
+        moves = {position: _measure(now, self._start[position]) for position, now in moved.items()}
+        if keep and moved and (self._results is None or set(self._results) != set(moved)):
+            self._results = {position: now.clone() for position, now in moved.items()}
+        for position, start in self._start.items():
+            self._parameters[position].data = self._storages[position]
+            if position in moved:
+                self._storages[position].copy_(start)
+        return moves
+
+    def has_found_more(self, with_gradient: Collection[int]) -> bool | None:
+        """After a row: whether other parameters have moved, which spoils it. None if they cannot be put back."""
+        marks = _marks(self._parameters)
+        found = [i for i, (before, now) in enumerate(zip(self._marks, marks, strict=True)) if before != now]
+        toggled = [i for i, each in enumerate(self._parameters) if each.requires_grad != self._flags[i]]
+        if not found and not toggled:
+            return False
+        for parameter, storage, flag in zip(self._parameters, self._storages, self._flags, strict=True):
+            parameter.data = storage
+            parameter.requires_grad_(flag)
+        restored, self._results = self._reload(), None
+        if refused := toggled + [position for position in found if position in with_gradient]:
+            raise UnsupportedError(
+                f"`training_step` changes the parameter `{self._layout.parameters[refused[0]].name}` in place although"
+                " it is being trained, or freezes or unfreezes it. Under HetGCStrategy it runs once for each"
+                f" partition, on any rank, so the change would be repeated or lost. {_ONCE_A_STEP}"
+            )
+        self.watch(found)
+        return restored or None
+
+    def has_results(self, positions: Collection[int]) -> bool:
+        return set(positions) <= set(self._results or ())
+
+    def keep_results(self) -> None:
+        for position, result in (self._results or {}).items():
+            self._storages[position].copy_(result)
+
+
+def agreed(layout: Layout, partitions: Sequence[Moves]) -> set[int]:
+    """The parameters that the step moves. A move that depends on the samples has no single result, and is refused."""
+    positions = {position for moves in partitions for position in moves}
+    for position in sorted(positions):
+        lengths, projections, slack = zip(*(moves.get(position, (0.0, 0.0, 0.0)) for moves in partitions), strict=True)
+        if max(max(lengths) - min(lengths), max(projections) - min(projections)) > 1e-4 * max(lengths) + max(slack):
+            raise UnsupportedError(
+                f"`training_step` changes the parameter `{layout.parameters[position].name}` by an amount that depends"
+                " on the samples. Under HetGCStrategy each partition has other samples, so there is no one result."
+                f" {_ONCE_A_STEP} A running average can also be a buffer, which moves by the partitions' mean."
+            )
+    return positions
+
+
+def _measure(now: Tensor, start: Tensor) -> tuple[float, float, float]:
+    if now.shape != start.shape:
+        raise UnsupportedError(f"`training_step` gives a parameter of shape {tuple(start.shape)} another shape.")
+    wide = torch.promote_types(start.dtype, torch.float32)
+    move = (now.to(wide) - start.to(wide)).reshape(-1)
+    sample = move[:: len(move) // _SAMPLE + 1]
+    direction = torch.arange(len(sample), device=move.device).cos()
+    # Other hardware may round each element the other way.
+    slack = start.to(wide).norm() * (torch.finfo(start.dtype).eps if start.is_floating_point() else 0.0)
+    length, projection, rounding = torch.stack([move.norm(), (sample * direction).sum().real, slack]).tolist()
+    return length, projection, rounding
+
+
+@torch.no_grad()
+def _marks(parameters: list[Tensor]) -> list[int]:
+    """From the values themselves, since a write through `.data` leaves no other trace."""
+    sums = [_bits(parameter).sum() for parameter in parameters if not parameter.is_cpu]
+    elsewhere = iter(torch.stack(sums).tolist() if sums else ())  # one wait for the device, and no copy of the model
+    return [tensor_digest(parameter) if parameter.is_cpu else next(elsewhere) for parameter in parameters]
+
+
+def _bits(parameter: Tensor) -> Tensor:
+    values = torch.view_as_real(parameter.detach()) if parameter.is_complex() else parameter.detach()
+    return values.view(_INTEGERS[values.dtype.itemsize])

@@ -1,0 +1,173 @@
+"""Digests of what is inside a tensor, an array, a long container or an opaque object, to notice writes in place."""
+
+import contextlib
+import copyreg
+import itertools
+import pickle
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import xxhash
+from torch import Tensor
+
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import objects
+
+Span = tuple[int, int]
+
+_BLOCK_ITEMS = 256
+_BLOCK_BYTES = 1 << 16
+_MOST_BLOCKS = 1024
+
+
+@dataclass
+class Contents:
+    """A digest for each block, so that a small write to a large value can be sent as such."""
+
+    digests: dict[Span, int]
+    form: object  # what must stay the same for the blocks to be comparable
+
+    @classmethod
+    def of(cls, value: Any) -> "Contents":
+        flat = _flat(value)
+        return cls(_digests(flat, _spans(flat, 0)), _form(value))
+
+    @property
+    def length(self) -> int:
+        return next(reversed(self.digests), (0, 0))[1]
+
+    def extend(self, value: Any) -> None:
+        """Take in the items that a container has gained, without looking at its earlier ones again."""
+        if isinstance(value, list | dict) and len(value) > self.length:
+            start = self.length
+            if isinstance(self.form, list):
+                self.form += itertools.islice(value, start, None)
+            self.digests |= _digests(flat := _flat(value), _spans(flat, start))
+
+    def update(self, value: Any) -> list[Span] | None:
+        """The spans that have changed since the last time, or None if the change is not one of spans."""
+        flat, old, old_form, length = _flat(value), self.digests, self.form, self.length
+        now = _digests(flat, list(old))
+        changed = [span for span in old if now[span] != old[span]]
+        spans = _spans(flat, 0)
+        self.digests = {span: now[span] for span in spans if span in now}
+        self.digests |= _digests(flat, [span for span in spans if span not in now])
+        self.digests, self.form = dict(sorted(self.digests.items())), _form(value)
+        comparable = old_form == (self.form[:length] if isinstance(self.form, list) else self.form)
+        return changed if comparable and (not changed or has_parts(value)) else None
+
+
+def has_parts(value: Any) -> bool:
+    """Whether `part` and `set_part` work on it."""
+    if isinstance(value, Tensor):
+        return _is_dense(value) and value.is_contiguous()
+    return isinstance(value, list | dict) or (isinstance(value, np.ndarray) and not value.dtype.hasobject)
+
+
+def part(value: Any, start: int, stop: int | None) -> Any:
+    if isinstance(value, dict):
+        return [list(item) for item in itertools.islice(value.items(), start, stop)]
+    if isinstance(value, np.ndarray):
+        return np.asarray(value).flat[start:stop]
+    return (
+        value.detach().view(-1)[start:stop] if isinstance(value, Tensor) else list(itertools.islice(value, start, stop))
+    )
+
+
+def set_part(target: Any, start: int, stop: int | None, items: Any) -> None:
+    """Without `stop`, a sequence ends with these items."""
+    if isinstance(target, dict):
+        for key, item in items:  # not `update`, to which a Counter gives another meaning
+            target[key] = item
+    elif isinstance(target, np.ndarray):
+        target.flat[start:stop] = items
+    elif isinstance(target, Tensor):
+        target.detach().view(-1)[start:stop] = items
+    elif isinstance(target, deque):
+        while len(target) > start:
+            target.pop()
+        target.extend(items)
+    else:
+        target[start:stop] = items
+
+
+def digest(value: Any) -> int:
+    """Of everything that the value holds. Pickle only walks it here, which it does far faster than Python code."""
+    hasher = xxhash.xxh3_64()
+    # What cannot be walked to its end still has a digest of the part before.
+    with contextlib.suppress(Exception):
+        _Walker(_Sink(hasher), 5, buffer_callback=lambda buffer: hasher.update(buffer.raw())).dump(value)
+    return hasher.intdigest()
+
+
+def tensor_digest(tensor: Tensor) -> int:
+    return xxhash.xxh3_64_intdigest(_bytes(_flat(tensor)))
+
+
+class _Sink:
+    def __init__(self, hasher: Any) -> None:
+        self.write = hasher.update
+
+
+class _Walker(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if value is tuple:
+            return NotImplemented
+        if objects.is_closed(value) or (callable(value) and objects.is_constant(value)):
+            return tuple, ((id(value.__func__ if hasattr(type(value), "__func__") else value),),)
+        if isinstance(value, Tensor) and _is_dense(value):
+            return tuple, ((tensor_digest(value), *value.shape),)
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            return tuple, ((xxhash.xxh3_64_intdigest(_bytes(_flat(value))), *value.shape),)
+        if not isinstance(value, (dict, *objects.SEQUENCES)) and (found := objects.members(value)) is not None:
+            ignored = objects.ignored_fields(value)
+            return tuple, (), {key: member for key, member in found.items() if key not in ignored}
+        try:
+            return copyreg.dispatch_table.get(type(value), lambda x: x.__reduce_ex__(5))(value)
+        except Exception:
+            return tuple, ((id(value),),)
+
+
+def _is_dense(tensor: Tensor) -> bool:
+    return tensor.layout is torch.strided and not (tensor.is_quantized or tensor.is_meta or tensor.is_nested)
+
+
+def _flat(value: Any) -> Any:
+    """Something with a length and slices."""
+    if isinstance(value, Tensor) and _is_dense(value):
+        with torch_private.plain_tensors():
+            return value.detach().cpu().resolve_conj().resolve_neg().contiguous().view(-1)
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return np.asarray(value).ravel()
+    if isinstance(value, dict):
+        return list(value.values())
+    return list(value) if isinstance(value, deque) else value if isinstance(value, list | tuple) else [value]
+
+
+def _bytes(flat: Any) -> Any:
+    if isinstance(flat, Tensor):
+        return flat.as_strided((len(flat),), (1,)).view(torch.uint8).numpy()
+    return flat.view(np.uint8) if flat.dtype.itemsize else b""
+
+
+def _spans(flat: Any, start: int) -> list[Span]:
+    block = _BLOCK_ITEMS
+    if isinstance(flat, Tensor | np.ndarray):
+        block = max(_BLOCK_BYTES // max(1, flat.dtype.itemsize), len(flat) // _MOST_BLOCKS, 1)
+    return [(first, min(first + block, len(flat))) for first in range(start, len(flat), block)]
+
+
+def _digests(flat: Any, spans: list[Span]) -> dict[Span, int]:
+    if isinstance(flat, Tensor | np.ndarray):
+        raw, size = _bytes(flat), flat.dtype.itemsize
+        return {(a, b): xxhash.xxh3_64_intdigest(raw[a * size : b * size]) for a, b in spans}
+    return {(a, b): digest(flat[a:b]) for a, b in spans}
+
+
+def _form(value: Any) -> object:
+    if isinstance(value, Tensor | np.ndarray):
+        return value.shape, value.dtype
+    return list(value) if isinstance(value, dict) else None

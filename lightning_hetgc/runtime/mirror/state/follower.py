@@ -1,0 +1,155 @@
+"""Applies the master's changes of state to a worker's objects."""
+
+import copy
+import types
+from collections import deque
+from collections.abc import Iterable
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor, nn
+from torchmetrics import Metric, MetricCollection
+
+from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.adapter.objects import ABSENT
+from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.mirror.state import contents, roots
+from lightning_hetgc.runtime.mirror.state.graph import resolve
+from lightning_hetgc.runtime.mirror.state.values import UnsendableError, describe, unpack
+from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.authentication import Secret
+from lightning_hetgc.runtime.protocol.changes import Path, dotted
+from lightning_hetgc.runtime.protocol.messages import Change
+
+
+class _UnavailableAttributeError(UnsupportedError, AttributeError):
+    pass
+
+
+class Unavailable(nn.Module):
+    """Takes the place of an object that only the master has. It is harmless until something uses it."""
+
+    def __init__(self, explanation: str) -> None:
+        super().__init__()
+        self.explanation = explanation
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise _UnavailableAttributeError(vars(self).get("explanation", name))
+
+    def forward(self, *args: object, **kwargs: object) -> NoReturn:
+        raise UnsupportedError(self.explanation)
+
+    __len__ = __iter__ = __getitem__ = __contains__ = __float__ = __index__ = __next__ = forward
+    __add__ = __radd__ = __mul__ = __rmul__ = __sub__ = __rsub__ = __truediv__ = __rtruediv__ = forward
+
+
+class Follower:
+    def __init__(self, trainer: Trainer, secret: Secret) -> None:
+        self._roots, self._secret, self._device = roots.of(trainer), secret, trainer.strategy.root_device
+        self._before_hooks: dict[Path, Any] = {}
+
+    def prepare_hooks(self, changes: tuple[Change, ...]) -> None:
+        """Let the hooks that are about to run see what the master's other hooks have set."""
+        self.apply(change for change in changes if not change.replayed and change.path[0] != roots.DATA)
+        unsent = (change for change in changes if change.replayed and change.kind in ("shell", "unavailable"))
+        self._before_hooks = {change.path: resolve(self._roots, change.path) for change in unsent}
+
+    def apply(self, changes: Iterable[Change]) -> None:
+        for change in changes:
+            path = change.target
+            # An owner that is missing here lies within something that is marked as unavailable, or is a cache.
+            owner = resolve(self._roots, path[:-1])
+            if change.kind != "own" and not isinstance(owner, Unavailable) and objects.members(owner) is not None:
+                current = objects.member(owner, path[-1])
+                if (value := self._new_value(change, path, current)) is not current:
+                    if objects.is_frozen(owner):
+                        _overwrite(current, value)
+                    else:
+                        objects.assign(owner, path[-1], value)
+        self._before_hooks = {}
+
+    def _new_value(self, change: Change, path: Path, current: Any) -> Any:
+        if change.kind == "deleted":
+            return ABSENT
+        if change.kind in ("shell", "unavailable"):
+            return self._stand_in(change, current, *codec.decode(change.data))
+        if change.kind == "order":
+            for key in codec.decode(change.data) if isinstance(current, dict) else ():
+                if key in current:
+                    current[key] = current.pop(key)
+            return current
+        try:
+            value = unpack(change.data, self._secret, self._device, self._resolve)
+        except UnsendableError as error:
+            keeps = change.replayed or roots.is_peripheral(path)
+            return current if keeps else _unavailable(path, "new value", str(error))
+        if change.kind == "value":
+            return value
+        if current is ABSENT or isinstance(current, Unavailable):
+            return current
+        if change.kind == "part":
+            span: Any = change.path[-1]
+            # A part can be for a value that a hook has yet to make here. It is applied again after that hook.
+            if contents.has_parts(current) or isinstance(current, deque):
+                try:
+                    contents.set_part(current, span[0], span[1], value)
+                except (RuntimeError, ValueError, TypeError) as error:
+                    return _unavailable(path, "value of another form", repr(error))
+            return current
+        return current if _overwrite(current, value) else value
+
+    def _stand_in(self, change: Change, current: Any, what: str, reason: str, keys: list[Any] | None = None) -> Any:
+        """For a value that was not sent whole. With `keys`, those members follow."""
+        alike = current is not ABSENT and describe(current) == what
+        if alike and isinstance(current, nn.Parameter | Metric | MetricCollection):
+            return current  # the weights fill the one, and the others start empty in every partition
+        named = isinstance(current, types.FunctionType | types.BuiltinFunctionType | type) and "<" not in what
+        made_here = change.replayed and current is not self._before_hooks.get(change.path, ABSENT)
+        same_length = not isinstance(current, objects.SEQUENCES) or keys is None or len(current) == len(keys)
+        if alike and same_length and (named or made_here):
+            return current
+        if keys is not None and what in ("list", "dict"):
+            return [None] * len(keys) if what == "list" else dict.fromkeys(keys)
+        if keys is None or not alike or objects.is_frozen(current) or not same_length:
+            return current if roots.is_peripheral(change.path) else _unavailable(change.path, what, reason)
+        # Only the class is taken from the old object, since every member is about to be set.
+        shell = copy.copy(current)
+        for key in set(objects.members(shell) or ()) - set(keys):
+            objects.assign(shell, key, ABSENT)
+        return shell
+
+    def _resolve(self, path: Path) -> Any:
+        """If a newer change has replaced the one that made it, a later one will correct this reference too."""
+        value = resolve(self._roots, path)
+        return _unavailable(path, "value", "this rank has none") if value is ABSENT else value
+
+
+def _unavailable(path: Path, what: str, reason: str) -> Unavailable:
+    return Unavailable(
+        f"A hook on rank 0 set `{dotted(path)}` to a {what}, and a worker needs it. HetGCStrategy could not send it:"
+        f" {reason}. Otherwise create the object in `setup`, `on_train_start` or `on_train_epoch_start`, which run on"
+        " every rank, and let the other hook set a flag that selects it."
+    )
+
+
+def _overwrite(current: Any, value: Any) -> bool:
+    """Change `current` in place, as the master did, so that other references to it follow."""
+    if isinstance(current, Tensor | np.ndarray):
+        if (current.shape, current.dtype) != (getattr(value, "shape", None), getattr(value, "dtype", None)):
+            return False
+        with torch.inference_mode(isinstance(current, Tensor) and current.is_inference()):
+            (current.detach() if isinstance(current, Tensor) else current)[...] = value
+    elif isinstance(current, list | bytearray):
+        current[:] = value
+    elif isinstance(current, dict):
+        current.clear()
+        for key, item in value.items() if isinstance(value, dict) else value:
+            current[key] = item
+    elif isinstance(current, set | deque):
+        current.clear()
+        (current.update if isinstance(current, set) else current.extend)(value)
+    else:
+        return False
+    return True

@@ -1,0 +1,163 @@
+"""All objects that some roots reach, at any depth, each with one path that stays the same for as long as it can."""
+
+import enum
+import itertools
+import operator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any
+
+from torch import Tensor
+
+from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.mirror.state import roots
+from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
+
+_SEPARATOR = (object(),)
+
+
+class Depth(enum.IntEnum):
+    """Whose contents a look reads. Assignments, appends and torch's own writes in place show without that."""
+
+    NONE = 0
+    QUICK = 1  # the small values, and those that are known to be written to
+    ALL = 2
+
+
+class Graph:
+    def __init__(self, named: dict[str, Any]) -> None:
+        self.roots = named
+        self._nodes: dict[int, Node] = {}
+        self._tops = [Node(value, None, name) for name, value in named.items() if value is not None]
+        self._numbers = itertools.count(1)
+        self._solid: list[Node] = []
+        self._without_views: list[Node] = []
+        self._with_views: list[tuple[Node, list[Iterable[Any]], list[Any]]] = []  # with the members at the last look
+        self._walk()
+
+    def node(self, value: Any) -> Node | None:
+        return self._nodes.get(id(value))
+
+    def nodes(self) -> Iterable[Node]:
+        return self._nodes.values()
+
+    def edges(self) -> Iterator[tuple[Node, Any, Node]]:
+        for node in self._nodes.values():
+            for key, child in node.children.items():
+                yield node, key, self._nodes[id(child)]
+
+    def close(self, tensors: Iterable[Any]) -> None:
+        """Stop watching these tensors."""
+        for node in filter(None, map(self.node, tensors)):
+            node.kind = "closed"
+        self._solid = [node for node in self._solid if node.kind != "closed"]
+        self._without_views = [node for node in self._without_views if node.kind != "closed"]
+
+    def differences(self) -> list[Difference]:
+        """What shows without reading any contents. It is found again until a `look` takes it in."""
+        nodes = self._without_views
+        # Nearly always nothing has changed, which one pass at C speed can tell.
+        if not _shows(self._views, self._members):
+            nodes = nodes + [node for node, views, members in self._with_views if not _shows(views, members)]
+        return [difference for node in nodes if (difference := node.difference()) is not None]
+
+    def look(self, depth: Depth = Depth.NONE, precise: bool = False) -> tuple[list[Difference], list[Node]]:
+        """What has changed since the last look, and the nodes that are new or have a new path.
+
+        If it is `precise`, a write to a tensor is narrowed down to the spans that it changed.
+        """
+        found, restructured = self.differences(), False
+        for position, difference in enumerate(found):
+            node = difference.node
+            children, kind = node.children, node.kind
+            node.remember()
+            same = list(children) == list(node.children) and all(
+                map(operator.is_, children.values(), node.children.values())
+            )
+            restructured |= kind != node.kind or not same
+            if precise and isinstance(node.value, Tensor) and node.contents is not None:
+                found[position] = node.read() or Difference(node)
+            elif difference.whole:
+                node.contents = None
+        new = self._walk() if restructured else []
+        if found and not restructured:
+            self._index({difference.node for difference in found})
+        return found + self.read(depth), new
+
+    def read(self, depth: Depth) -> list[Difference]:
+        if depth is Depth.NONE:
+            return []
+        nodes = (node for node in self._solid if not node.local and (depth is Depth.ALL or node.quick or node.hot))
+        return [difference for node in nodes if (difference := node.read()) is not None]
+
+    def complete(self, wanted: Callable[[Node], bool]) -> None:
+        """Take the first digests of new values and of appended items, which later readings are compared with."""
+        for node in filter(wanted, self._solid):
+            if node.contents is None:
+                node.read()
+            else:
+                node.contents.extend(node.value)
+
+    def _walk(self) -> list[Node]:
+        old, kept, new = self._nodes, list(self._tops), []
+        nodes = self._nodes = {id(top.value): top for top in self._tops}
+        for node in kept:  # it grows
+            for key, value in node.children.items():
+                if (child := old.get(id(value))) is not None and child.parent is node and child.key == key:
+                    nodes[id(value)] = child
+                    kept.append(child)
+        for start in kept:
+            # Depth first, so that whatever a new value reaches is either within it or has been found before it.
+            stack = [(start, iter(start.children.items()))]
+            while stack:
+                parent, rest = stack[-1]
+                for key, value in rest:
+                    if id(value) not in nodes:
+                        child = nodes[id(value)] = Node(value, parent, key)
+                        child.number = next(self._numbers)
+                        new.append(child)
+                        stack.append((child, iter(child.children.items())))
+                        break
+                else:
+                    stack.pop()
+        self._find_data()
+        self._index()
+        return new
+
+    def _find_data(self) -> None:
+        for node in self._nodes.values():
+            node.in_data = False
+        waiting = [top for top in self._tops if top.key == roots.DATA]
+        while waiting:
+            if not (node := waiting.pop()).in_data and not node.of_optimizer:
+                node.in_data = True
+                waiting += (self._nodes[id(value)] for value in node.children.values())
+
+    def _index(self, only: Collection[Node] | None = None) -> None:
+        """Note the present members of `only`, or of every node."""
+        if only is None:
+            found = [(node, node.views()) for node in self._nodes.values() if node.kind != "closed"]
+            self._solid = [node for node, _ in found if node.kind == "solid"]
+            self._without_views = [node for node, views in found if views is None]
+            self._with_views = [(node, views, _listed(views)) for node, views in found if views]
+            self._views = [view for _, views, _ in self._with_views for view in (*views, _SEPARATOR)]
+        for node, views, members in self._with_views if only else ():
+            if node in (only or ()):
+                members[:] = _listed(views)
+        self._members = _listed(view for _, _, members in self._with_views for view in (members, _SEPARATOR))
+
+
+def _listed(views: Iterable[Iterable[Any]]) -> list[Any]:
+    return list(itertools.chain.from_iterable(views))
+
+
+def _shows(views: list[Iterable[Any]], members: list[Any]) -> bool:
+    now = _listed(views)
+    return len(now) == len(members) and all(map(operator.is_, now, members))
+
+
+def resolve(named: dict[str, Any], path: Iterable[Any]) -> Any:
+    """The object at `path` on this rank, or ABSENT."""
+    value: Any = named
+    for key in path:
+        value = objects.member(value, key)
+    return value

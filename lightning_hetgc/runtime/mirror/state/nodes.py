@@ -1,0 +1,166 @@
+"""One watched object: what it was like at the last look, and how it differs now."""
+
+import itertools
+import math
+import operator
+import time
+from collections import OrderedDict, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.adapter.objects import ABSENT
+from lightning_hetgc.runtime.mirror.state.contents import Contents, Span
+from lightning_hetgc.runtime.protocol.changes import Path
+
+_WIDEST = 256  # a longer container has no node for each item, but digests of its blocks
+_SMALL = 1 << 16
+_QUICK_SECONDS = 2e-4
+
+
+@dataclass(frozen=True)
+class Difference:
+    node: "Node"
+    members: dict[Any, Any] = field(default_factory=dict)  # the old value of each that was set, added or removed
+    appended_from: int | None = None
+    spans: tuple[Span, ...] = ()
+    rekeyed: bool = False  # a dict has other keys, or has them in another order
+    whole: bool = False  # none of the above describes it
+
+
+class Node:
+    """An "open" node has a node for each member. A "solid" one has digests instead, and a "closed" one only a path."""
+
+    def __init__(self, value: Any, parent: "Node | None", key: Any) -> None:
+        self.value, self.parent, self.key = value, parent, key
+        self.number = 0  # in the order of discovery, so a parent's is lower
+        self.root: str = key if parent is None else parent.root
+        self.of_optimizer: bool = isinstance(value, Optimizer | LRScheduler) or bool(parent and parent.of_optimizer)
+        self.in_data = False  # a dataset or a collate function reaches it
+        self.local = False  # the master's own work made it, so workers may have none
+        self.diverged = False  # the master's own work has changed it, so the workers' may differ
+        self.rekeyed = False  # ever, by a hook
+        self.hot = False  # hooks have written into it between two steps
+        # Whether its digests take next to no time. For a container that shows only once they have been taken.
+        self.quick = _size(value) <= _SMALL
+        self.contents: Contents | None = None
+        self.kind: Literal["open", "solid", "closed"] = "closed" if objects.is_closed(value) else "open"
+        self.seen: dict[Any, Any] = {}
+        self.children: dict[Any, Any] = {}  # the members that have nodes
+        self._mark: tuple[Any, ...] = ()
+        self.remember()
+
+    @property
+    def path(self) -> Path:
+        return tuple(node.key for node in self.lineage())[::-1]
+
+    def lineage(self) -> Iterable["Node"]:
+        node: Node | None = self
+        while node is not None:
+            yield node
+            node = node.parent
+
+    def remember(self) -> None:
+        if self.kind == "closed":
+            return
+        found = None if self._is_wide() else objects.members(self.value)
+        self.kind, self.seen = "solid" if found is None else "open", {} if found is None else dict(found.items())
+        self._mark = self._present_mark() if found is None else ()
+        ignored = self.seen if self.key in torch_private.FORWARD_HOOKS else objects.ignored_fields(self.value)
+        self.children = {k: v for k, v in self.seen.items() if k not in ignored and not objects.is_constant(v)}
+
+    def views(self) -> list[Iterable[Any]] | None:
+        """Live views of the members, which can be compared for all nodes in one pass. None if there are none."""
+        value = self.value
+        if self.kind != "open":
+            return None
+        if isinstance(value, tuple):
+            return []
+        if type(value) in (list, deque):
+            return [value]
+        found = value if isinstance(value, dict) else getattr(value, "__dict__", None)
+        if not isinstance(found, dict) or found is not objects.members(value):
+            return None
+        base: Any = OrderedDict if isinstance(found, OrderedDict) else dict
+        return [base.keys(found), base.values(found)]
+
+    def difference(self) -> Difference | None:
+        """What shows without reading the contents. An empty difference is one in the framework's own fields."""
+        if self.kind == "solid":
+            return self._mark_difference()
+        if self.kind == "closed":
+            return None
+        if self._is_wide():
+            grown = isinstance(self.value, list) and _identical(self.value, self.seen.values())
+            return Difference(self, appended_from=len(self.seen) if grown else None, whole=True)
+        old, now = self.seen, dict((objects.members(self.value) or {}).items())
+        if len(now) == len(old) and _identical(now.values(), old.values()) and list(now) == list(old):
+            return None
+        if isinstance(self.value, objects.SEQUENCES):
+            if len(now) > len(old) and _identical(now.values(), old.values()):
+                return Difference(self, appended_from=len(old))
+            if len(now) != len(old) or isinstance(self.value, deque):
+                return Difference(self, whole=True)
+        ignored = objects.ignored_fields(self.value)
+        keys = [k for k in {**now, **old} if k not in ignored and now.get(k, ABSENT) is not old.get(k, ABSENT)]
+        rekeyed = isinstance(self.value, dict) and list(now) != list(old)
+        return Difference(self, {key: old.get(key, ABSENT) for key in keys}, rekeyed=rekeyed)
+
+    def read(self) -> Difference | None:
+        """Compare the contents with those at the last reading, if there was one."""
+        started = time.thread_time()
+        found: list[Span] | None = []
+        if self.contents is None:
+            self.contents = Contents.of(self.value)
+        else:
+            found = self.contents.update(self.value)
+        self.quick = time.thread_time() - started < _QUICK_SECONDS
+        return (
+            Difference(self, whole=True) if found is None else Difference(self, spans=tuple(found)) if found else None
+        )
+
+    def last_item(self) -> Any:
+        """Of a sequence, as it was."""
+        return self._mark[-1] if self.kind == "solid" else next(reversed(self.seen.values()), ABSENT)
+
+    def _is_wide(self) -> bool:
+        value = self.value
+        if not isinstance(value, (dict, *objects.SEQUENCES)) or self.key in torch_private.REGISTRIES:
+            return False
+        # A key that cannot be sent cannot be part of a path either.
+        return len(value) > _WIDEST or (isinstance(value, dict) and not all(map(objects.is_plain_key, value)))
+
+    def _present_mark(self) -> tuple[Any, ...]:
+        value = self.value
+        if isinstance(value, Tensor):
+            return (torch_private.version(value),)
+        if isinstance(value, (dict, *objects.SEQUENCES)):
+            return len(value), next(reversed(value), ABSENT)
+        return (len(value) if isinstance(value, set | bytearray) else value.shape if type(value) is np.ndarray else 0,)
+
+    def _mark_difference(self) -> Difference | None:
+        old, now = self._mark, self._present_mark()
+        if old[0] == now[0] and (len(old) == 1 or old[1] is now[1]):
+            return None
+        gained = now[0] - old[0] if len(old) == 2 else 0
+        if gained > 0 and next(itertools.islice(reversed(self.value), gained, None), ABSENT) is old[1]:
+            return Difference(self, appended_from=old[0])
+        return Difference(self, whole=True)
+
+
+def _size(value: Any) -> float:
+    if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
+        return value.numel()
+    return value.size if isinstance(value, np.ndarray) else math.inf
+
+
+def _identical(first: Iterable[Any], second: Iterable[Any]) -> bool:
+    """As far as the shorter one goes."""
+    return all(map(operator.is_, first, second))

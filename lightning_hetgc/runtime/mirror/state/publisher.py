@@ -1,0 +1,337 @@
+"""Collects what has changed on the master, and turns it into changes once, just before the next step."""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import PurePath
+from typing import Any
+
+from torch import Tensor
+
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.adapter.objects import ABSENT
+from lightning_hetgc.runtime.mirror.state import contents, roots
+from lightning_hetgc.runtime.mirror.state.contents import Span
+from lightning_hetgc.runtime.mirror.state.graph import Graph
+from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
+from lightning_hetgc.runtime.mirror.state.values import UnsendableError, describe, pack
+from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.authentication import Secret
+from lightning_hetgc.runtime.protocol.changes import Changes, Path
+from lightning_hetgc.runtime.protocol.messages import Change, ChangeKind
+
+# A callback's copy of the model may change at every step. Sending it would double the traffic, and is seldom of use.
+_LARGEST_PERIPHERAL = 1 << 20
+_ORDER = ("order of keys",)
+
+
+class Origin(enum.Enum):
+    HOOK = enum.auto()  # code that runs on the master alone
+    REPLAYED = enum.auto()  # a hook that workers run too. The master's result overrules theirs.
+    LOADERS = enum.auto()  # `train_dataloader`, which workers run too. They keep the datasets that it gives them.
+    EVALUATION = enum.auto()  # a forward pass, which may fill caches that a worker's own passes fill as well
+    SET_UP = enum.auto()  # code that has run on every rank
+    OWN_WORK = enum.auto()  # the master's loading and partitions
+
+    @property
+    def is_sent(self) -> bool:
+        return self not in (Origin.SET_UP, Origin.OWN_WORK)
+
+    @property
+    def is_replayed(self) -> bool:
+        return self in (Origin.REPLAYED, Origin.LOADERS)
+
+
+@dataclass
+class News:
+    """What one publication has changed, which decides whether the workers are verified."""
+
+    paths: list[Path] = field(default_factory=list)
+    unsent: dict[Path, str] = field(default_factory=dict)  # the workers have kept their own; with the reason
+    made_by_each: bool = False  # each worker has made some of it by itself
+
+
+@dataclass
+class _Mark:
+    origin: Origin
+    members: dict[Any, tuple[Any, Origin]] = field(default_factory=dict)  # the value that workers have, by key
+    appended_from: int | None = None
+    spans: set[Span] = field(default_factory=set)
+    whole: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Item:
+    """One change to make: to the member `key` of `node`, or else within `node`."""
+
+    node: Node
+    kind: ChangeKind
+    key: Any  # for a part, its start and stop
+    origin: Origin
+    carries: list[Node]  # the nodes that it replaces on the workers, together with all below them
+    last: bool = False
+
+
+class Publisher:
+    def __init__(self, graph: Graph, secret: Secret) -> None:
+        self.changes = Changes()
+        self._graph, self._secret = graph, secret
+        self._marks: dict[Node, _Mark] = {}
+        self._serial = 0
+        self._news = News()
+        self._waiting: set[Node] = set()  # carried by items that are not out yet, so nothing can refer to them
+
+    def mark(self, difference: Difference, origin: Origin) -> None:
+        mark = self._marks.setdefault(difference.node, _Mark(origin))
+        mark.origin, mark.whole = origin, mark.whole or difference.whole
+        difference.node.rekeyed |= difference.rekeyed
+        mark.spans.update(difference.spans)
+        if mark.appended_from is None:
+            mark.appended_from = difference.appended_from
+        for key, old in difference.members.items():
+            mark.members[key] = mark.members.get(key, (old,))[0], origin
+
+    def mark_moved(self, node: Node, origin: Origin) -> None:
+        """An object that has lost its path and has another now. A lagging worker would miss its earlier changes."""
+        assert node.parent is not None
+        mark = self._marks.get(node.parent)
+        appended = mark is not None and mark.appended_from is not None and node.key >= mark.appended_from
+        if not appended and not objects.is_frozen(node.parent.value):
+            self.mark(Difference(node.parent, {node.key: self}), origin)
+
+    def publish(self) -> News:
+        marks, self._marks, self._news = self._marks, {}, News()
+        present = ((node, mark) for node, mark in marks.items() if self._graph.node(node.value) is node)
+        items = [item for node, mark in present if node.kind != "closed" for item in self._items(node, mark)]
+        carried = {node for item in items for node in item.carries}
+        items += self._frozen_referrers(carried)
+        items = [item for item in items if carried.isdisjoint(item.node.lineage())]
+        self._waiting = {node for item in items for node in item.carries}
+        items, sent = self._without_torn_caches(items), set()
+        for item in sorted(
+            items, key=lambda item: (item.last, min((n.number for n in item.carries), default=math.inf))
+        ):
+            if self._send(item):
+                sent.update(item.carries)
+            self._waiting.difference_update(item.carries)
+        if sent:
+            self._repoint(sent)
+        for node, mark in marks.items():
+            # A lagging worker gets only each key's newest change, which is not the order in which they were added.
+            if (
+                node.rekeyed
+                and node.kind == "open"
+                and self._graph.node(node.value) is node
+                and node.parent is not None
+            ):
+                self._add(
+                    (*node.path, _ORDER), "order", codec.encode(list(node.seen)), mark.origin, node, is_news=False
+                )
+        return self._news
+
+    def _frozen_referrers(self, carried: set[Node]) -> list[_Item]:
+        """Tuples that hold a replaced object. They cannot be pointed at its replacement, and are replaced in turn."""
+        edges = self._graph.edges() if carried else ()
+        aliases = [(owner, child) for owner, _, child in edges if objects.is_frozen(owner.value) and not owner.local]
+        items: list[_Item] = []
+        while found := [
+            o for o, child in aliases if carried.isdisjoint(o.lineage()) and not carried.isdisjoint(child.lineage())
+        ]:
+            items += (dataclasses.replace(item, last=True) for item in self._replacing(found[0], Origin.REPLAYED))
+            carried.update([found[0], *(node for item in items for node in item.carries)])
+        return items
+
+    def _without_torn_caches(self, items: list[_Item]) -> list[_Item]:
+        """What a forward pass has stored in an object is sent whole or not at all. A worker then fills in its own."""
+        cached = [item for item in items if item.origin is Origin.EVALUATION and item.kind == "value"]
+        reasons: dict[Node, str] = {}
+        for item in (item for item in cached if item.carries or not objects.is_plain_key(item.node.seen.get(item.key))):
+            try:
+                pack(item.node.seen[item.key], self._secret, self._refer)
+            except UnsendableError as error:
+                reasons[item.node] = str(error)
+        torn = [item for item in cached if item.node in reasons]
+        for item in torn:
+            self._keep_own((*item.node.path, item.key), reasons[item.node])
+            self._waiting.difference_update(item.carries)
+            for node in item.carries:
+                node.local = True
+        return [item for item in items if item not in torn]
+
+    def _items(self, node: Node, mark: _Mark) -> Iterable[_Item]:
+        value, origin = node.value, mark.origin
+        if node.key in torch_private.FORWARD_HOOKS:
+            self._keep_own(node.path, "forward hooks stay with the rank that registers them")
+            return
+        # The master's list holds what all partitions collected, so positions in it mean nothing to a worker.
+        unaligned = node.diverged and isinstance(value, objects.SEQUENCES)
+        if mark.whole or (unaligned and (mark.members or mark.spans)):
+            if objects.is_frozen(value) or (node.kind == "solid" and not _can_be_overwritten(value)):
+                if node.parent is not None:
+                    yield from self._replacing(node, origin)
+            else:
+                yield _Item(node, "contents", None, origin, self._own(node, node.children))
+            return
+        if mark.appended_from is not None and unaligned:
+            self._keep_own(node.path, "`training_step` collects outputs in it")
+        elif mark.appended_from is not None:
+            added = [key for key in node.children if key >= mark.appended_from]
+            yield _Item(node, "part", (mark.appended_from, None), origin, self._own(node, added))
+        for span in sorted(mark.spans):
+            yield _Item(node, "part", span, origin, [])
+        for key, (old, member_origin) in mark.members.items():
+            new = node.seen.get(key, ABSENT)
+            if not (type(new) is type(old) and (type(new) in objects.SCALARS or new is ABSENT) and new == old):
+                yield _Item(node, "value", key, member_origin, self._own(node, [key]))
+
+    def _replacing(self, node: Node, origin: Origin) -> Iterable[_Item]:
+        """For an object that cannot be changed in place on a worker."""
+        while node.parent is not None and objects.is_frozen(node.parent.value):
+            node = node.parent
+        if node.parent is not None:
+            yield _Item(node.parent, "value", node.key, origin, [node])
+
+    def _own(self, node: Node, keys: Iterable[Any]) -> list[Node]:
+        """The nodes of those members whose path leads through `node`."""
+        found = ((key, self._graph.node(node.children[key])) for key in keys if key in node.children)
+        return [child for key, child in found if child is not None and child.parent is node and child.key == key]
+
+    def _send(self, item: _Item) -> bool:
+        """Return whether the workers get new objects for the nodes that it carries."""
+        node, path = item.node, item.node.path
+        if item.kind == "value":
+            return self._send_member(node, (*path, item.key), node.seen.get(item.key, ABSENT), item.origin)
+        try:
+            if item.kind == "part":
+                self._add(
+                    (*path, item.key),
+                    "part",
+                    self._pack(contents.part(node.value, *item.key), path, item.origin, node),
+                    item.origin,
+                    node,
+                )
+            else:
+                self._add(path, "contents", self._pack(_bare(node.value), path, item.origin, node), item.origin, node)
+                node.diverged = False
+        except UnsendableError:
+            # Member by member, as much of it as possible is sent and the rest is marked.
+            return node.parent is not None and self._send_member(node.parent, path, node.value, item.origin, [node])
+        self._settle(item.carries)
+        return True
+
+    def _send_member(self, owner: Node, path: Path, value: Any, origin: Origin, hidden: Iterable[Node] = ()) -> bool:
+        node = self._graph.node(value)
+        if value is ABSENT:
+            self._add(path, "deleted", b"", origin, owner)
+            return False
+        if self._stays_with_each_rank(path, value, node, origin):
+            self._add(path, "own", b"", origin, owner)
+            self._news.made_by_each = True
+            return False
+        self._waiting.update(hidden)
+        waiting = [(path, value)]
+        while waiting:
+            path, value = waiting.pop()
+            waiting += reversed(self._send_or_split(owner, path, value, origin))
+        self._waiting.difference_update(hidden)
+        self._settle([] if node is None or node.parent is not owner else [node])
+        return True
+
+    def _send_or_split(self, owner: Node, path: Path, value: Any, origin: Origin) -> list[tuple[Path, Any]]:
+        try:
+            self._add(path, "value", self._pack(value, path, origin), origin, owner)
+            return []
+        except UnsendableError as error:
+            reason = str(error)
+        node = self._graph.node(value)
+        if node is not None and node.path != path and self._is_waiting(node):
+            return []  # it is sent under its own path, and `_repoint` then sets this one
+        self._news.made_by_each |= origin.is_replayed
+        if not origin.is_replayed and (origin is Origin.EVALUATION or roots.is_peripheral(path)):
+            self._keep_own(path, reason)
+            return []
+        if (
+            node is None
+            or node.kind != "open"
+            or node.path != path
+            or (objects.is_frozen(value) and not origin.is_replayed)
+        ):
+            self._add(path, "unavailable", codec.encode((describe(value), reason)), origin, owner)
+            self._news.unsent[path] = reason
+            return []
+        skipped = objects.ignored_fields(value) | torch_private.FORWARD_HOOKS
+        self._add(path, "shell", codec.encode((describe(value), reason, list(node.seen))), origin, owner)
+        return [((*path, key), member) for key, member in node.seen.items() if key not in skipped]
+
+    def _stays_with_each_rank(self, path: Path, value: Any, node: Node | None, origin: Origin) -> bool:
+        if origin is Origin.LOADERS and (path[0] == roots.DATA or (node is not None and node.in_data)):
+            return True
+        # A callback's start hook may name a file after the rank.
+        names = isinstance(value, int | str | PurePath) and origin.is_replayed and roots.is_peripheral(path)
+        return names and path[0] != roots.OPTIMIZERS and not self.changes.data_at(path)
+
+    def _pack(self, value: Any, path: Path, origin: Origin, overwritten: Node | None = None) -> bytes:
+        limited = roots.is_peripheral(path) and path[0] != roots.OPTIMIZERS and not origin.is_replayed
+        too_large = UnsendableError("it is large, and not kept in the module")
+        if limited and getattr(overwritten.value if overwritten else value, "nbytes", 0) > _LARGEST_PERIPHERAL:
+            raise too_large
+        data = pack(value, self._secret, self._refer)
+        if limited and len(data) > _LARGEST_PERIPHERAL:
+            raise too_large
+        return data
+
+    def _refer(self, value: Any) -> Path | None:
+        node = self._graph.node(value)
+        return None if node is None or node.local or self._is_waiting(node) else node.path
+
+    def _is_waiting(self, node: Node) -> bool:
+        return not self._waiting.isdisjoint(node.lineage())
+
+    def _settle(self, sent: Iterable[Node]) -> None:
+        """The workers have these as the master does now."""
+        waiting = list(sent)
+        while waiting:
+            node = waiting.pop()
+            node.local = node.diverged = False
+            waiting += self._own(node, node.children)
+
+    def _repoint(self, sent: set[Node]) -> None:
+        """Make every other reference to a replaced object lead to its replacement."""
+        for owner, key, child in self._graph.edges():
+            is_alias = child.parent is not owner or child.key != key
+            if (
+                is_alias
+                and not owner.local
+                and not objects.is_frozen(owner.value)
+                and not sent.isdisjoint(child.lineage())
+            ):
+                data = pack(child.value, self._secret, lambda value, child=child: child.path)  # type: ignore[misc]
+                self._add((*owner.path, key), "value", data, Origin.REPLAYED, owner)
+
+    def _keep_own(self, path: Path, reason: str) -> None:
+        self._news.paths.append(path)
+        self._news.unsent[path] = reason
+
+    def _add(
+        self, path: Path, kind: ChangeKind, data: bytes, origin: Origin, owner: Node, is_news: bool = True
+    ) -> None:
+        if is_news and not owner.of_optimizer and (not data or data != self.changes.data_at(path)):
+            self._news.paths.append(path[:-1] if kind == "part" else path)
+        self._serial += 1
+        self.changes.add(Change(path, self._serial, kind, data, origin.is_replayed, owner.in_data))
+
+
+def _can_be_overwritten(value: Any) -> bool:
+    return isinstance(value, (dict, set, bytearray, Tensor, *objects.SEQUENCES)) or contents.has_parts(value)
+
+
+def _bare(value: Any) -> Any:
+    """The contents in a new object of a standard type. The object itself would be packed as a reference."""
+    if isinstance(value, (dict, set, *objects.SEQUENCES)):
+        return contents.part(value, 0, None)
+    return (
+        bytes(value) if isinstance(value, bytearray) else value.detach() if isinstance(value, Tensor) else value.view()
+    )

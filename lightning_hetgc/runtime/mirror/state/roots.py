@@ -1,0 +1,127 @@
+"""The named objects from which all mirrored state is reached. Every rank finds the same ones."""
+
+import inspect
+from collections import Counter
+from collections.abc import Collection
+from types import FunctionType
+from typing import Any
+
+from lightning.pytorch import Trainer
+
+from lightning_hetgc.runtime.adapter import introspection, user_hooks
+from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter.objects import ABSENT, Namespace
+from lightning_hetgc.runtime.data.sampling import GlobalLoader
+from lightning_hetgc.runtime.protocol.changes import Path
+
+DATA, OPTIMIZERS = "data", "optimizers"
+# The model seldom reads what is kept there. What cannot be sent is left as it is, and verification has the last word.
+_PERIPHERAL = (OPTIMIZERS, "callbacks", "classes", "globals")
+
+
+def of(trainer: Trainer) -> dict[str, Any]:
+    """An object that several roots reach is known by its path from the first."""
+    module, seen = trainer.lightning_module, Counter[str]()
+    callbacks = {}
+    for callback in user_hooks.user_callbacks(trainer):
+        seen[name := type(callback).__name__] += 1
+        callbacks[name if seen[name] == 1 else f"{name}{seen[name]}"] = callback
+    owners = [*module.modules(), internals.datamodule(trainer)]
+    kinds = {base for layer in owners for base in type(layer).__mro__ if user_hooks.is_script_code(base)}
+    ordered = sorted(kinds, key=lambda kind: (_module_of(kind), kind.__qualname__))
+    return {
+        "trainer": trainer,
+        "module": module,
+        "datamodule": internals.datamodule(trainer),
+        OPTIMIZERS: _Optimizers(trainer),
+        "callbacks": callbacks,
+        "classes": {kind.__qualname__: _ClassAttributes(kind) for kind in ordered},
+        "globals": _globals_of(ordered),
+        DATA: _TrainData(trainer),
+    }
+
+
+def is_peripheral(path: Path) -> bool:
+    return path[0] in _PERIPHERAL
+
+
+class _Optimizers(Namespace):
+    def __init__(self, trainer: Trainer) -> None:
+        self._trainer = trainer
+
+    def members(self) -> dict[Any, Any]:
+        schedulers = {f"scheduler{i}": each.scheduler for i, each in enumerate(self._trainer.lr_scheduler_configs)}
+        return {**dict(enumerate(self._trainer.optimizers)), **schedulers}
+
+    def assign(self, key: Any, value: Any) -> None:
+        if value is ABSENT or key not in self.members():
+            return
+        if isinstance(key, int):
+            self._trainer.optimizers = [value if i == key else old for i, old in enumerate(self._trainer.optimizers)]
+        else:
+            self._trainer.lr_scheduler_configs[int(key.removeprefix("scheduler"))].scheduler = value
+
+
+class _TrainData(Namespace):
+    """The objects that decide what a sample is, in the train loaders as they are now."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self._trainer = trainer
+
+    def members(self) -> dict[Any, Any]:
+        return {key: getattr(loader, name) for key, (loader, name) in self._places().items()}
+
+    def assign(self, key: Any, value: Any) -> None:
+        if value is not ABSENT and (place := self._places().get(key)) is not None:
+            place[0].replace(place[1], value)
+
+    def _places(self) -> dict[str, tuple[Any, str]]:
+        combined = internals.combined_loader(self._trainer)
+        loaders = [
+            each for each in (combined.flattened if combined is not None else ()) if isinstance(each, GlobalLoader)
+        ]
+        return {f"{name}{i or ''}": (x, name) for i, x in enumerate(loaders) for name in ("dataset", "collate_fn")}
+
+
+class _ClassAttributes(Namespace):
+    def __init__(self, kind: type) -> None:
+        self._kind = kind
+
+    def members(self) -> dict[Any, Any]:
+        fields = vars(self._kind).items()
+        return {name: value for name, value in fields if name[:2] != "__" and not hasattr(type(value), "__get__")}
+
+    def assign(self, key: Any, value: Any) -> None:
+        if value is not ABSENT:
+            setattr(self._kind, key, value)
+        elif key in vars(self._kind):
+            delattr(self._kind, key)
+
+
+class _Globals(Namespace):
+    def __init__(self, scope: dict[str, Any], names: Collection[str]) -> None:
+        self._scope, self._names = scope, sorted(names)
+
+    def members(self) -> dict[Any, Any]:
+        return {name: self._scope[name] for name in self._names if name in self._scope}
+
+    def assign(self, key: Any, value: Any) -> None:
+        if value is not ABSENT:
+            self._scope[key] = value
+
+
+def _globals_of(kinds: list[type]) -> dict[str, _Globals]:
+    """The globals that the methods of these classes name, and those of the functions beside them that they call."""
+    waiting = [inspect.unwrap(f) for kind in kinds for f in vars(kind).values() if isinstance(f, FunctionType)]
+    scopes: dict[str, tuple[dict[str, Any], set[str]]] = {}
+    while waiting:
+        if isinstance(function := waiting.pop(), FunctionType) and user_hooks.is_script_code(function):
+            scope, names = scopes.setdefault(_module_of(function), (function.__globals__, set()))
+            new = introspection.global_names(function) - names
+            names |= new
+            waiting += (scope[name] for name in new if getattr(scope.get(name), "__globals__", None) is scope)
+    return {name: _Globals(*scopes[name]) for name in sorted(scopes)}
+
+
+def _module_of(code: Any) -> str:
+    return str(code.__module__).replace("__mp_main__", "__main__")  # a spawned process has the script by this name

@@ -1,0 +1,85 @@
+"""Checks workers against the master, which has the true state, by repeating the forward pass of their partitions."""
+
+from collections.abc import Callable
+
+from lightning_hetgc.runtime.errors import OnceOnly, UnsupportedError
+from lightning_hetgc.runtime.mirror.diagnosis import describe
+from lightning_hetgc.runtime.mirror.state.publisher import News
+from lightning_hetgc.runtime.protocol.changes import Path, dotted
+from lightning_hetgc.runtime.protocol.messages import Context
+from lightning_hetgc.runtime.roles.cluster import Cluster
+from lightning_hetgc.runtime.roles.partition import Ran
+from lightning_hetgc.runtime.schedule.copies import Copy, Disagreement
+from lightning_hetgc.runtime.schedule.rounds import Decoded
+
+_SAME_MACHINE = 1000  # how much better than two machines one must agree with itself
+_NAMED = 3
+
+
+class Verification:
+    def __init__(self, cluster: Cluster, has_hooks: bool) -> None:
+        self._cluster, self._has_hooks = cluster, has_hooks
+        self._unsent: dict[Path, str] = {}
+        self._epoch: int | None = None
+        self._warn = OnceOnly()
+
+    def expect(self, news: News, epoch: int) -> None:
+        """Before a step: take note of what has changed for it."""
+        self._unsent = dict(list({**self._unsent, **news.unsent}.items())[-_NAMED:])
+        # Hooks may also change what we cannot see, such as a closure or a file, and mostly do so between epochs.
+        unseen = ["epoch"] if self._has_hooks and self._epoch not in (None, epoch) else []
+        self._epoch = epoch
+        with self._cluster.lock:
+            self._cluster.coordinator.verifier.changed([*news.paths, *unseen], news.made_by_each)
+
+    def check(self, decoded: Decoded, context: Context, repeat: Callable[[int], Ran], anyway: bool) -> None:
+        """Raise if a worker's loss is not the master's. With `anyway`, one partition is checked even if none is due."""
+        copies = {
+            rank: {j: Copy(rank, loss, each.batches.get(j)) for each in reports for j, loss in each.losses.items()}
+            for rank, reports in decoded.reports.items()
+        }
+        losses = {rank: {j: copy.loss for j, copy in held.items()} for rank, held in copies.items()}
+        coordinator = self._cluster.coordinator
+        with self._cluster.lock:
+            if anyway:
+                coordinator.verifier.doubt()
+            chosen = coordinator.verifier.choose(losses, len(decoded.losses))
+        for partition, ranks in chosen.items():
+            try:
+                own = copies.get(0, {}).get(partition) or _as_copy(repeat(partition))
+                wrong = [
+                    each
+                    for rank in ranks
+                    if not coordinator.copies.agree((each := copies[rank][partition]).loss, own.loss)
+                ]
+                again = repeat(partition).loss if wrong else own.loss
+            except UnsupportedError:
+                raise
+            except Exception as error:
+                self._warn(
+                    f"Rank 0 could not repeat a partition, so the workers go unverified:\n{describe(error)}", "error"
+                )
+                return
+            if not coordinator.copies.agree(own.loss, again, _SAME_MACHINE):
+                self._warn(
+                    "`training_step` gives another loss each time that it runs on the same samples, so the result"
+                    " depends on which worker computed what, and workers cannot be verified. Look for a counter that"
+                    " it changes (use `self.global_step`), or a random generator that is not an attribute of the"
+                    " model, the dataset or the collate function."
+                )
+            elif wrong:
+                raise self._refusal(Disagreement(context, partition, (own, wrong[0])))
+
+    def _refusal(self, disagreement: Disagreement) -> UnsupportedError:
+        unsent = "".join(f" `{dotted(path)}` was not sent: {reason}." for path, reason in self._unsent.items())
+        return UnsupportedError(
+            f"{disagreement.about_data}Rank {disagreement.copies[1].rank} does not compute what rank 0 does. The copies"
+            f" of partition {disagreement.partition} disagree {disagreement.facts} That step was not applied.{unsent}"
+            " Look for something that `training_step` or the dataset reads and that differs between the ranks: what"
+            " rank 0 alone has changed outside the module, the data and the callbacks (a closure, a file, a forward"
+            " hook), the rank itself, a private random generator, or a list or counter that `training_step` keeps."
+        )
+
+
+def _as_copy(ran: Ran) -> Copy:
+    return Copy(0, ran.loss, ran.batch_digest)

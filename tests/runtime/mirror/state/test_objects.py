@@ -1,0 +1,231 @@
+"""State that is no plain value, state outside the module, and state that is made from the weights."""
+
+import copy
+import functools
+import signal
+import threading
+from collections import namedtuple
+
+import pytest
+import torch
+import torch.nn.functional as F
+from lightning.pytorch import Callback, LightningDataModule
+from torch import nn
+from torch.utils.data import DataLoader, Subset, TensorDataset
+
+from lightning_hetgc.runtime.errors import UnsupportedError
+from tests.support import (
+    EVERY_WAY,
+    WAYS,
+    At,
+    Evaluated,
+    Journal,
+    Net,
+    Pids,
+    assert_same,
+    check_way,
+    dataset,
+    loader,
+    stock,
+    three_workers,
+    trained,
+    wait_for_status,
+)
+
+
+class Reweighted(Net):
+    def __init__(self):
+        super().__init__()
+        self.criterion = nn.BCEWithLogitsLoss()
+
+    def on_train_epoch_end(self):
+        self.criterion = nn.BCEWithLogitsLoss(pos_weight=torch.full((3,), 2.0 + self.current_epoch))
+
+    def on_train_batch_end(self, *_):
+        if self.criterion.pos_weight is not None:
+            self.criterion.pos_weight.data[0] += 0.1
+
+    def training_step(self, batch, batch_idx):
+        return self.criterion(self(batch[0]), F.one_hot(batch[1], 3).float())
+
+
+@pytest.mark.parametrize("way", EVERY_WAY)
+def test_a_loss_module_that_is_replaced_by_one_of_its_class_follows(way):
+    check_way(way, Reweighted, max_epochs=3)
+
+
+def test_without_a_secret_it_follows_member_by_member(no_secret):
+    check_way("dedicated", Reweighted, max_epochs=3)
+
+
+class Rewired(Net):
+    def __init__(self):
+        super().__init__()
+        self.criterion, self.scale, self.penalised = F.cross_entropy, abs, []
+
+    def on_train_epoch_end(self):
+        self.criterion, self.scale = nn.MultiMarginLoss(p=2), functools.partial(torch.mul, other=0.5)
+        self.penalised = [self.layers[0].weight, lambda: self.layers[2].bias]
+
+    def training_step(self, batch, batch_idx):
+        penalty = sum((each() if callable(each) else each).square().sum() for each in self.penalised)
+        return self.scale(self.criterion(self(batch[0]), batch[1])) + 0.1 * penalty
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_modules_functions_and_references_to_parameters_follow(way):
+    check_way(way, Rewired)
+
+
+def test_what_cannot_be_pickled_is_named_when_a_worker_uses_it():
+    class Locking(Net):
+        lock = None
+
+        def on_train_epoch_end(self):
+            self.lock = threading.Lock()
+
+        def training_step(self, batch, batch_idx):
+            return self.loss(batch) * (1 if self.lock is None else 2 + self.lock.locked())
+
+    with pytest.raises(UnsupportedError, match=r"set `module.lock` to a lock.* cannot be pickled"):
+        three_workers("dedicated").fit(Locking(), loader(10))
+
+
+GAIN = {"value": 1.0}
+
+
+class Annealing(Callback):
+    value = 1.0
+
+    def on_train_batch_end(self, trainer, pl_module, *_):
+        self.value *= 0.9
+        GAIN["value"] *= 1.05
+        type(pl_module).shared *= 0.95
+        trainer.optimizers[0].param_groups[0]["momentum"] *= 0.9
+
+
+class FarReading(Net):
+    def __init__(self):
+        super().__init__()
+        GAIN["value"] = FarReading.shared = 1.0
+
+    def training_step(self, batch, batch_idx):
+        callback = next(each for each in self.trainer.callbacks if isinstance(each, Annealing))
+        momentum = self.optimizers().param_groups[0]["momentum"]
+        return self.loss(batch) * callback.value * GAIN["value"] * self.shared * momentum
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_callbacks_globals_class_attributes_and_the_optimizers_settings_follow(way):
+    check_way(way, FarReading, make_callbacks=lambda: [Annealing()])
+
+
+class Lazy(Evaluated):
+    """Its first forward pass, which is the sanity check's on rank 0, stores a class."""
+
+    def forward(self, inputs):
+        if not hasattr(self, "output"):
+            self.output, self.lock = namedtuple("Output", "logits"), threading.Lock()
+        with self.lock:
+            return self.output(self.layers(inputs)).logits
+
+    def val_dataloader(self):
+        return loader(20, 40)
+
+
+@pytest.mark.parametrize("secret", [True, False])
+def test_what_a_forward_pass_caches_on_rank_0_is_no_error(secret, request):
+    if not secret:
+        request.getfixturevalue("no_secret")
+    check_way("dedicated", Lazy, num_sanity_val_steps=1)
+
+
+class Labelling(LightningDataModule):
+    def __init__(self, batch_size, style):
+        super().__init__()
+        self.batch_size, self.style, self.whole = batch_size, style, dataset(150)
+
+    @torch.no_grad()
+    def train_dataloader(self):
+        inputs, labels = self.whole.tensors
+        logits = self.trainer.lightning_module(inputs)
+        if self.style == "in place":
+            labels[75:] = logits[75:].argmax(1)
+            return DataLoader(self.whole, self.batch_size)
+        if self.style == "subset":
+            self.hard = Subset(self.whole, (logits.softmax(1).amax(1) < 0.6).nonzero()[:, 0].tolist())
+            return DataLoader(self.hard, self.batch_size)
+        return DataLoader(TensorDataset(inputs, (3 * logits).softmax(1).roll(1, 1)), self.batch_size)
+
+
+def restart_in_mid_epoch(pids, step):
+    def restart(trainer):
+        pids.send(2, signal.SIGKILL)
+        wait_for_status(trainer, 2, "lost", "joining")
+        wait_for_status(trainer, 2, "joining")
+
+    return At({step: restart, step + 1: lambda trainer: wait_for_status(trainer, 2, "live")})
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("style", ["new", "in place", "subset"])
+def test_a_loader_that_is_built_from_the_model_is_right_on_a_worker_that_joins_late(style, way):
+    options, pids = {"max_epochs": 3, "reload_dataloaders_every_n_epochs": 1}, Pids()
+    trainer = three_workers(way, callbacks=[pids, restart_in_mid_epoch(pids, 2)], **options)
+    assert_same(trained(trainer, Net(), Labelling(10, style)), trained(stock(**options), Net(), Labelling(30, style)))
+
+
+@pytest.mark.parametrize("style", ["new", "subset"])
+def test_such_a_loader_needs_no_secret(style, no_secret):
+    options = {"max_epochs": 3, "reload_dataloaders_every_n_epochs": 1}
+    check_way("dedicated", Net, lambda size: Labelling(size, style), **options)
+
+
+class Snapshots(Net):
+    def on_train_epoch_start(self):
+        self.__dict__["teacher"] = copy.deepcopy(self.layers).requires_grad_(False)
+        self.note("start")
+
+    def on_train_end(self):
+        self.note("end")
+
+    def note(self, hook):
+        Journal().add(
+            hook=hook, epoch=self.current_epoch, rank=self.global_rank, sum=self.layers[0].weight.sum().item()
+        )
+
+    def training_step(self, batch, batch_idx):
+        return self.loss(batch) + F.mse_loss(self(batch[0]), self.teacher(batch[0]))
+
+
+def test_a_workers_hooks_see_rank_0s_weights():
+    three_workers("naive").fit(Snapshots(), loader(10))
+    for match in ({"hook": "start", "epoch": 0}, {"hook": "start", "epoch": 1}, {"hook": "end"}):
+        sums = [entry["sum"] for entry in Journal().read(**match)]
+        assert sums == sums[:1] * 3
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_what_a_late_workers_hook_makes_from_later_weights_is_overruled(way):
+    pids = Pids()
+    trainer = three_workers(way, callbacks=[pids, restart_in_mid_epoch(pids, 7)])
+    assert_same(trained(trainer, Snapshots(), loader(10, 180)), trained(stock(), Snapshots(), loader(30, 180)))
+
+
+def test_what_ranks_set_up_differently_on_purpose_stays():
+    class PerRank(Callback):
+        def on_train_start(self, trainer, pl_module):
+            self.file = f"log-{trainer.global_rank}"
+
+        def on_train_end(self, trainer, pl_module):
+            Journal().add(rank=trainer.global_rank, file=self.file, root=pl_module.data.root)
+
+    class Rooted(Net):
+        def train_dataloader(self):
+            self.data = dataset()
+            self.data.root = f"disk-{self.global_rank}"
+            return DataLoader(self.data, 10)
+
+    three_workers("naive", callbacks=[PerRank()], reload_dataloaders_every_n_epochs=1).fit(Rooted())
+    for rank in range(3):
+        assert Journal().read(rank=rank, file=f"log-{rank}", root=f"disk-{rank}")
