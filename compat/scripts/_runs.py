@@ -37,6 +37,13 @@ class Run(argparse.Namespace):
             "enable_model_summary": False,
         }
 
+    def strategy_name(self, strategy_class, registry):
+        """For a library that takes no strategy object, or would put one into a second Trainer."""
+        if self.scheme is None:
+            return self.strategy
+        registry.register("hetgc_configured", strategy_class, **self.strategy_options())
+        return "hetgc_configured"
+
     def strategy_options(self):
         return {
             "scheme": self.scheme,

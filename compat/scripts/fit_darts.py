@@ -8,6 +8,7 @@ import _series
 import torch
 from darts import TimeSeries
 from darts.models import TiDEModel
+from pytorch_lightning.strategies import StrategyRegistry
 from torchmetrics import MeanAbsoluteError
 
 from lightning_hetgc.pytorch_lightning import HetGCStrategy
@@ -27,7 +28,7 @@ def fit(run):
         optimizer_kwargs={"lr": 0.01, "momentum": 0.9},
         torch_metrics=MeanAbsoluteError(),
         random_state=_runs.SEED,
-        pl_trainer_kwargs=run.trainer_options(HetGCStrategy),
+        pl_trainer_kwargs={**run.trainer_options(), "strategy": run.strategy_name(HetGCStrategy, StrategyRegistry)},
     )
     model.fit(train, val_series=validation, dataloader_kwargs={"shuffle": run.case == "random"})
     print(model.predict(4))

@@ -24,11 +24,7 @@ def make_table():
 
 
 def fit(run):
-    strategy = run.strategy
-    if run.scheme is not None:
-        # The configuration goes through OmegaConf, which takes a strategy's name but no object.
-        strategy = "hetgc_configured"
-        StrategyRegistry.register(strategy, HetGCStrategy, **run.strategy_options())
+    strategy = run.strategy_name(HetGCStrategy, StrategyRegistry)
     fixed = run.case == "fixed"
     train, validation = make_table()
     model = TabularModel(

@@ -23,7 +23,7 @@ class Prediction:
 class Trial(Evaluated):
     def __init__(self, pruned_in=None):
         super().__init__()
-        self.pruned_in = pruned_in
+        self.pruned_in, self.scale = pruned_in, 1.0
 
     def prune(self, hook):
         if hook == self.pruned_in:
@@ -34,10 +34,11 @@ class Trial(Evaluated):
 
     def on_test_end(self):
         self.prune("test")
+        self.scale = 0.5
 
     def training_step(self, batch, batch_idx):
         self.log("loss", loss := self.loss(batch))
-        return loss
+        return loss * self.scale
 
     def predict_step(self, batch, batch_idx):
         return Prediction(self(batch[0]))
@@ -54,6 +55,8 @@ def main():
             trainer.test(model, loader(20, 40), verbose=False)
         except PrunedError as error:
             seen["pruned"].append([str(error), error.score])
+    trainer.fit_loop.max_epochs = 3
+    trainer.fit(model, loader(12), loader(20, 40))
     seen["predictions"] = torch.cat([each.logits for each in trainer.predict(model, loader(7, 45))]).tolist()
     seen["broadcast"] = float(trainer.strategy.broadcast(torch.ones(5_000_000) * trainer.is_global_zero).sum())
     Journal().add(rank=trainer.global_rank, folder=os.path.basename(trainer.logger.log_dir), **seen)

@@ -36,8 +36,7 @@ class Driver(Protocol):
 
     def loaders_built(self) -> None: ...
 
-    def steps_pause(self) -> None:
-        """For validation, or for the end of an epoch."""
+    def epoch_ends(self) -> None: ...
 
     def training_ends(self) -> None: ...
 
@@ -115,7 +114,7 @@ class FitLoop(_FitLoop):
     @override
     def on_advance_end(self) -> None:
         assert self.driver is not None
-        self.driver.steps_pause()
+        self.driver.epoch_ends()
         super().on_advance_end()
 
     @override

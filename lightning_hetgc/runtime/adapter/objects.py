@@ -44,7 +44,7 @@ _LOCAL_PACKAGES = (
     *("tensorboardX", "torch.utils.tensorboard", "torch.profiler", "torch.distributed", "lightning_hetgc.runtime"),
 )
 # They are sent when they are assigned, but not looked into: they have a mechanism of their own or never change.
-_CLOSED = (nn.Parameter, Metric, MetricCollection, DataLoader, *GENERATORS)
+_CLOSED = (Metric, MetricCollection, DataLoader, *GENERATORS)
 _CLOSED_PACKAGES = ("torch._", "logging", "weakref", "pyarrow", "matplotlib", "IPython")
 
 
@@ -85,6 +85,8 @@ def is_closed(value: Any) -> bool:
     kind: Any = type(value)
     if kind is types.MethodType:
         return isinstance(value.__self__, (*OWNERS, type))  # the owner is followed in its own right
+    if issubclass(kind, torch.Tensor) and (isinstance(value, nn.Parameter) or nn.parameter.is_lazy(value)):
+        return True
     if issubclass(kind, _CLOSED) or is_local(value):
         return True
     return kind.__module__.startswith(_CLOSED_PACKAGES) and not issubclass(kind, nn.Module)

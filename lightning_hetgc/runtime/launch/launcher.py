@@ -132,7 +132,8 @@ class Launcher(launching.LauncherBase):
             )
             return returned
         except Exception as error:
-            result = Result.of(request.trainer, launch.confirmed, None, Raised.of(error, launch.secret))
+            raised = Raised.of(error, launch.secret) if whole_script else None
+            result = Result.of(request.trainer, launch.confirmed, None, raised)
             raise
         finally:
             call.publish("result", result)

@@ -14,10 +14,9 @@ def rebuild(names: Iterable[str], args: tuple[object, ...]) -> Exception:
     loaded = {_name(kind): kind for kind in _descendants(Exception)}
     found = [loaded[name] for name in dict.fromkeys(names) if name in loaded] or [RuntimeError]
     bases = tuple(kind for kind in found if not any(other is not kind and issubclass(other, kind) for other in found))
+    members = {"__str__": BaseException.__str__, "__reduce__": lambda error: (bases[0], error.args)}
     try:
-        joined: Any = (
-            bases[0] if len(bases) == 1 else type(bases[0].__name__, bases, {"__str__": BaseException.__str__})
-        )
+        joined: Any = bases[0] if len(bases) == 1 else type(bases[0].__name__, bases, members)
         error: Exception = joined.__new__(joined, *args)
     except Exception:
         return bases[0](*args) if len(bases) > 1 else RuntimeError(*args)

@@ -36,5 +36,5 @@ class Batches:
             self._recorder.note_hooks()
         whole = self.hooks.batch(self.loaders, self._recorder.data_version, self.current, self.feed.upcoming)
         if self.hooks.read_batch:
-            self._recorder.note_own_work(step_ended=False)
+            self._recorder.note_loading()
         return whole

@@ -15,7 +15,7 @@ from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror.collectives import Collectives
 from lightning_hetgc.runtime.mirror.state import roots
-from lightning_hetgc.runtime.mirror.state.publisher import Origin
+from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.mirror.state.weight_use import WeightUse
 from lightning_hetgc.runtime.protocol.changes import Path
@@ -25,7 +25,7 @@ from lightning_hetgc.runtime.roles import worker
 from lightning_hetgc.runtime.roles.cluster import LaunchInfo
 from lightning_hetgc.runtime.roles.master import Master
 
-# A worker that is restarted in a later fit has run the script, but not the hooks of the earlier ones.
+# A worker that is restarted in a later fit has run the script, but none of the hooks of the earlier calls.
 _changed_earlier: weakref.WeakKeyDictionary[LightningModule, list[Path]] = weakref.WeakKeyDictionary()
 
 
@@ -97,7 +97,7 @@ class TrainerCall:
     def before_checkpoint_loads(self) -> None:
         """Only the master restores a checkpoint, so what that changes has to be sent."""
         if self._recorder is None and (recorder := self._watch()) is not None:
-            recorder.pause(always=True)
+            recorder.between_epochs(always=True)
             self._restoring = True
 
     def set_up_begins(self) -> None:
@@ -108,11 +108,13 @@ class TrainerCall:
     def stage_begins(self) -> None:
         """From here on the ranks go their own ways."""
         self._set_up.close()
+        if not self._fitting and self._placement.rank == 0 and self._launch.workers_live_on:
+            self._undo.enter_context(self._remembering_changes())
         self.collectives.enter("alone")
 
     def validation_begins(self) -> None:
         if self._recorder is not None:
-            self._recorder.pause()
+            self._recorder.before_validation()
 
     def validation_passes(self, what: Literal["hooks", "loading", "step"]) -> None:
         if self._recorder is not None:
@@ -123,6 +125,16 @@ class TrainerCall:
             self._recorder = Recorder(self._trainer, self._launch.secret, has_workers=self._launch.call is not None)
             self._recorder.resend(_changed_earlier.get(self._trainer.lightning_module, ()))
         return self._recorder
+
+    @contextlib.contextmanager
+    def _remembering_changes(self) -> Iterator[None]:
+        """The master evaluates alone. What that changes in the module goes to the workers in the next fit."""
+        recorder = Recorder(self._trainer, self._launch.secret, has_workers=True)
+        recorder.between_epochs()
+        yield
+        _changed_earlier.setdefault(self._trainer.lightning_module, []).extend(
+            p for p in recorder.unpublished_paths() if p[0] == "module"
+        )
 
     @contextlib.contextmanager
     def _recording_loaders(self) -> Iterator[None]:

@@ -19,7 +19,7 @@ from lightning_hetgc.runtime.data.feed import Feed
 from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import NoWorkersError
 from lightning_hetgc.runtime.mirror import refusals
-from lightning_hetgc.runtime.mirror.state.publisher import Origin
+from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.messages import Stop, Welcome
 from lightning_hetgc.runtime.protocol.settings import Settings
@@ -105,8 +105,8 @@ class Master:
         ):
             yield
 
-    def steps_pause(self) -> None:
-        self._recorder.pause()
+    def epoch_ends(self) -> None:
+        self._recorder.between_epochs()
 
     def training_ends(self) -> None:
         """Should `on_train_end` rebuild the model, for export say, the workers get the weights from before."""

@@ -77,7 +77,7 @@ class PartitionRunner:
 
         try:
             ran = self._once(loader, piece, context, model, closely, use_gradient)
-            self.effects.classify_lists(again)
+            self.effects.classify(again)
         finally:
             appended = self.effects.lists.take()
         ran.captured.appended = appended

@@ -109,7 +109,7 @@ class Steps:
             payload.divide_gradients(total.flat, shares.total)
         model.buffers.apply(payload.split(total.flat)[1], tensors)
         outputs = runner.partitions.effects.apply(captured, shares)
-        self._recorder.note_own_work(step_ended=True)
+        self._recorder.note_step()
 
         unused = set.intersection(*(set(outcome.unused) for outcome in outcomes))
         loss, device = shares.loss, trainer.strategy.root_device

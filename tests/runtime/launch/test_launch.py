@@ -6,6 +6,7 @@ import torch
 from lightning.pytorch import Callback
 from torch.utils.data import DataLoader, Subset
 
+from tests.scripts.search import Trial
 from tests.scripts.whole_script import Annealed
 from tests.support import At, Journal, Net, Pids, Script, assert_same, dataset, hetgc, loader, stock, trained
 
@@ -40,7 +41,9 @@ def test_every_rank_of_a_search_gets_rank_0s_exceptions_predictions_metrics_and_
     assert master["pruned"] == [[f"pruned in {hook}", 0.25] for hook in ("validation", "sanity check", "test")]
     assert (master["folder"], master["broadcast"]) == ("version_3", 5_000_000)
     assert {"loss", "val_loss"} <= set(master["logged"])
-    oracle = trained(stock(), Net(), loader(24))
+    oracle = trained(stock(), Trial(), loader(24))
+    oracle.scale = 0.5  # as testing has set it, on rank 0 alone
+    trained(stock(max_epochs=1), oracle, loader(24))
     torch.testing.assert_close(torch.tensor(master["predictions"]), oracle(dataset(45).tensors[0]))
 
 

@@ -5,7 +5,6 @@ The master applies one copy of each partition's effects, so that each sample cou
 
 import contextlib
 import functools
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,6 +18,7 @@ from lightning_hetgc.runtime.adapter import logs, objects
 from lightning_hetgc.runtime.data.generators import PrivateGenerators
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects import logged, optimizers
+from lightning_hetgc.runtime.mirror.effects.accumulation import Accumulation
 from lightning_hetgc.runtime.mirror.effects.lists import Appended, Lists
 from lightning_hetgc.runtime.mirror.effects.merging import merged
 from lightning_hetgc.runtime.mirror.effects.metrics import MetricCall, Metrics, MetricState
@@ -26,11 +26,8 @@ from lightning_hetgc.runtime.mirror.effects.parameters import Moves
 from lightning_hetgc.runtime.mirror.effects.shares import KEY, Shares
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
-from lightning_hetgc.runtime.mirror.state.nodes import Difference
 from lightning_hetgc.runtime.protocol import codec
-from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 
-_CHANGES_OF_A_CACHE = 2  # more than so many changes to an attribute are warned of
 _CLOSE_LOOKS = 8  # partitions around which small arrays are read; after them, ever more rarely
 
 
@@ -58,14 +55,14 @@ class Captured:
 
 class Effects:
     def __init__(self, trainer: Trainer, buffers: list[Tensor], warn: Callable[[str], None]) -> None:
-        self._trainer, self._warn = trainer, warn
+        self._trainer = trainer
         self._graph = Graph({name: root for name, root in roots.of(trainer).items() if name != roots.DATA})
         self._graph.close(buffers)
         self._metrics = self._find_metrics()
-        self.lists = Lists(warn)
+        find = functools.partial(resolve, self._graph.roots)
+        self.lists, self._accumulation = Lists(warn, find), Accumulation(warn, find)
         self.generators = PrivateGenerators(trainer.lightning_module)
         self.generators.search()
-        self._changes: Counter[Path] = Counter()
         self._partitions, self._new_generators = 0, False
 
     def refresh(self, depth: Depth = Depth.NONE) -> None:
@@ -103,15 +100,14 @@ class Effects:
                 if difference.node.of_optimizer:
                     captured.settings |= optimizers.undo(difference)
                 elif difference.node.key not in torch_private.MODULE_CONTAINERS and not self.lists.notice(difference):
-                    self._judge(difference)
+                    self._accumulation.notice(difference)
         captured.used_optimizer_state = any(state.used for state in states)
         captured.logs.extend(logged.record(call, self._metrics) for call in calls)
 
-    def classify_lists(self, repeat: Callable[[], None]) -> None:
-        if self.lists.undecided:
-            changes = self._changes.copy()
-            self.lists.decide(repeat, functools.partial(resolve, self._graph.roots))
-            self._changes = changes
+    def classify(self, repeat: Callable[[], None]) -> None:
+        """Find out what kind of change the partition has made, if only running it again can tell."""
+        if self.lists.undecided or self._accumulation.undecided:
+            self._accumulation.decide(functools.partial(self.lists.decide, repeat))
 
     def apply(self, partitions: Sequence[Captured], shares: Shares) -> dict[str, Any]:
         """Apply the step's partitions on the master, and return their extra outputs joined."""
@@ -132,35 +128,3 @@ class Effects:
     def _find_metrics(self) -> Metrics:
         nodes = (node for node in self._graph.nodes() if isinstance(node.value, Metric | MetricCollection))
         return Metrics({repr(node.path): node.value for node in nodes})
-
-    def _judge(self, difference: Difference) -> None:
-        """Warn of an attribute that accumulates: a number at once, and anything else once it is clearly no cache."""
-        node = difference.node
-        if difference.members and not isinstance(node.value, dict | list):
-            changed = [
-                ((*node.path, key), old, objects.member(node.value, key)) for key, old in difference.members.items()
-            ]
-        elif any(_is_number(old) for old in difference.members.values()):
-            changed = [(node.path, old, objects.member(node.value, key)) for key, old in difference.members.items()]
-        else:
-            changed = [] if difference == Difference(node) else [(node.path, node.value, node.value)]
-        for path, old, new in changed:
-            if type(old) in objects.SCALARS and type(old) is type(new) and old == new:
-                continue
-            if isinstance(new, Tensor) and new.grad_fn is not None and not _is_number(new) and not _has_grown(old, new):
-                continue  # a result of this forward pass, such as the weight that weight norm computes
-            self._changes[path] += 1
-            if (_is_number(old) and _is_number(new)) or self._changes[path] > _CHANGES_OF_A_CACHE:
-                self._warn(
-                    f"`training_step` changes `{as_attribute(path)}`. Under HetGCStrategy it runs once for each"
-                    " partition that a rank holds, so each rank has its own value, and the loss must not depend on it."
-                    " Use `self.global_step`, `self.log`, a metric or a list, or change it in `on_train_batch_end`."
-                )
-
-
-def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) or (isinstance(value, Tensor) and value.numel() == 1)
-
-
-def _has_grown(old: Any, new: Tensor) -> bool:
-    return isinstance(old, Tensor) and new.numel() > old.numel()

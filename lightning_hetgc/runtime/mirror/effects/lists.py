@@ -39,8 +39,8 @@ class _Growth:
 
 
 class Lists:
-    def __init__(self, warn: Callable[[str], None]) -> None:
-        self._warn = warn
+    def __init__(self, warn: Callable[[str], None], find: Callable[[Path], Any]) -> None:
+        self._warn, self._find = warn, find
         self._uses: dict[Path, Use] = {}
         self._grown: list[_Growth] = []
         self._newest: dict[Path, _Growth] = {}
@@ -63,13 +63,15 @@ class Lists:
         for key, old in difference.members.items():
             if isinstance(old, list | deque):
                 self._uses[(*node.path, key)] = "scratch"
-        return bool(made) and len(new) == len(difference.members)
+        # A dict that gains a new list for each partition accumulates, unless those lists are carried.
+        carried = not isinstance(value, dict) or self._uses.get((*node.path, ...), "record") == "record"
+        return bool(made) and carried and len(new) == len(difference.members)
 
     @property
     def undecided(self) -> bool:
         return any(growth.family not in self._uses for growth in self._grown)
 
-    def decide(self, repeat: Callable[[], None], find: Callable[[Path], Any]) -> None:
+    def decide(self, repeat: Callable[[], None]) -> None:
         """`repeat` runs the partition again, with the items of the first run still in their lists."""
         grown, before = self._grown, [list(growth.target) for growth in self._grown]
         self._grown = []
@@ -81,7 +83,11 @@ class Lists:
         self._grown = grown
         for growth, items in zip(grown, before, strict=True):
             target = growth.target
-            kept = find(growth.path) is target and len(target) == len(items) and all(map(operator.is_, target, items))
+            kept = (
+                self._find(growth.path) is target
+                and len(target) == len(items)
+                and all(map(operator.is_, target, items))
+            )
             self._uses.setdefault(growth.family, "record" if id(target) in again else "cache" if kept else "scratch")
             if id(target) in again:
                 target.clear()

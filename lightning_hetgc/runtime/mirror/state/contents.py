@@ -3,15 +3,18 @@
 import contextlib
 import copyreg
 import itertools
+import mmap
 import pickle
+import types
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import psutil
 import torch
 import xxhash
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects
@@ -21,6 +24,8 @@ Span = tuple[int, int]
 _BLOCK_ITEMS = 256
 _BLOCK_BYTES = 1 << 16
 _MOST_BLOCKS = 1024
+_UNREADABLE = object()
+_HUGE = psutil.virtual_memory().total // 4
 
 
 @dataclass
@@ -32,8 +37,15 @@ class Contents:
 
     @classmethod
     def of(cls, value: Any) -> "Contents":
+        if _is_file_backed(value):
+            return cls({}, _UNREADABLE)
         flat = _flat(value)
-        return cls(_digests(flat, _spans(flat, 0)), _form(value))
+        digests = _digests(flat, _spans(flat, 0))
+        # An opaque object may pickle differently each time, and would then always seem changed.
+        opaque = not isinstance(value, (Tensor, np.ndarray, dict, set, *objects.SEQUENCES))
+        return (
+            cls({}, _UNREADABLE) if opaque and _digests(flat, list(digests)) != digests else cls(digests, _form(value))
+        )
 
     @property
     def length(self) -> int:
@@ -49,6 +61,8 @@ class Contents:
 
     def update(self, value: Any) -> list[Span] | None:
         """The spans that have changed since the last time, or None if the change is not one of spans."""
+        if self.form is _UNREADABLE:
+            return []
         flat, old, old_form, length = _flat(value), self.digests, self.form, self.length
         now = _digests(flat, list(old))
         changed = [span for span in old if now[span] != old[span]]
@@ -104,6 +118,8 @@ def digest(value: Any) -> int:
 
 
 def tensor_digest(tensor: Tensor) -> int:
+    if type(tensor) is nn.Parameter and tensor.dtype is torch.float32 and tensor.is_cpu and tensor.is_contiguous():
+        return xxhash.xxh3_64_intdigest(tensor.detach().numpy().data)  # the same, in a fifth of the operations
     return xxhash.xxh3_64_intdigest(_bytes(_flat(tensor)))
 
 
@@ -116,8 +132,12 @@ class _Walker(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if value is tuple:
             return NotImplemented
-        if objects.is_closed(value) or (callable(value) and objects.is_constant(value)):
-            return tuple, ((id(value.__func__ if hasattr(type(value), "__func__") else value),),)
+        if isinstance(value, type | types.FunctionType | nn.Parameter):
+            return tuple, ((id(value),),)
+        # Arrow's arrays are what a DataFrame holds. Its tables may be files of any size.
+        is_column = type(value).__module__.startswith("pyarrow") and not hasattr(value, "schema")
+        if (objects.is_closed(value) and not is_column) or _is_file_backed(value):
+            return tuple, ((type(value).__qualname__,),)
         if isinstance(value, Tensor) and _is_dense(value):
             return tuple, ((tensor_digest(value), *value.shape),)
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -128,7 +148,16 @@ class _Walker(pickle.Pickler):
         try:
             return copyreg.dispatch_table.get(type(value), lambda x: x.__reduce_ex__(5))(value)
         except Exception:
-            return tuple, ((id(value),),)
+            return tuple, ((type(value).__qualname__,),)
+
+
+def _is_file_backed(value: Any) -> bool:
+    """Reading a mapped file could take hours. A tensor does not always tell, so a huge one is taken for such a file."""
+    if isinstance(value, Tensor):
+        return _is_dense(value) and value.is_cpu and value.numel() * value.dtype.itemsize > _HUGE
+    while isinstance(value, np.ndarray | memoryview):
+        value = value.obj if isinstance(value, memoryview) else value.base
+    return isinstance(value, mmap.mmap)
 
 
 def _is_dense(tensor: Tensor) -> bool:

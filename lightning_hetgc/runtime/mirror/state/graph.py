@@ -3,7 +3,7 @@
 import enum
 import itertools
 import operator
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from torch import Tensor
@@ -31,7 +31,7 @@ class Graph:
         self._numbers = itertools.count(1)
         self._solid: list[Node] = []
         self._without_views: list[Node] = []
-        self._with_views: list[tuple[Node, list[Iterable[Any]], list[Any]]] = []  # with the members at the last look
+        self._with_views: list[Node] = []
         self._walk()
 
     def node(self, value: Any) -> Node | None:
@@ -57,7 +57,7 @@ class Graph:
         nodes = self._without_views
         # Nearly always nothing has changed, which one pass at C speed can tell.
         if not _shows(self._views, self._members):
-            nodes = nodes + [node for node, views, members in self._with_views if not _shows(views, members)]
+            nodes = nodes + [node for node in self._with_views if not _shows(node.views or [], node.shown)]
         return [difference for node in nodes if (difference := node.difference()) is not None]
 
     def look(self, depth: Depth = Depth.NONE, precise: bool = False) -> tuple[list[Difference], list[Node]]:
@@ -74,19 +74,32 @@ class Graph:
                 map(operator.is_, children.values(), node.children.values())
             )
             restructured |= kind != node.kind or not same
-            if precise and isinstance(node.value, Tensor) and node.contents is not None:
+            if (
+                precise
+                and isinstance(node.value, Tensor)
+                and node.contents
+                and node.contents.digests
+                and not node.local
+            ):
                 found[position] = node.read() or Difference(node)
             elif difference.whole:
                 node.contents = None
         new = self._walk() if restructured else []
-        if found and not restructured:
-            self._index({difference.node for difference in found})
+        if any(difference.node.kind == "open" for difference in found) and not restructured:
+            self._index()
         return found + self.read(depth), new
 
-    def read(self, depth: Depth) -> list[Difference]:
-        if depth is Depth.NONE:
-            return []
-        nodes = (node for node in self._solid if not node.local and (depth is Depth.ALL or node.quick or node.hot))
+    def read(self, depth: Depth, beyond: Depth = Depth.NONE) -> list[Difference]:
+        """Compare the contents that `depth` covers and `beyond` does not."""
+        nodes = (
+            [
+                n
+                for n in self._solid
+                if not n.local and beyond < (Depth.QUICK if n.quick or n.hot else Depth.ALL) <= depth
+            ]
+            if depth
+            else []
+        )
         return [difference for node in nodes if (difference := node.read()) is not None]
 
     def complete(self, wanted: Callable[[Node], bool]) -> None:
@@ -132,18 +145,13 @@ class Graph:
                 node.in_data = True
                 waiting += (self._nodes[id(value)] for value in node.children.values())
 
-    def _index(self, only: Collection[Node] | None = None) -> None:
-        """Note the present members of `only`, or of every node."""
-        if only is None:
-            found = [(node, node.views()) for node in self._nodes.values() if node.kind != "closed"]
-            self._solid = [node for node, _ in found if node.kind == "solid"]
-            self._without_views = [node for node, views in found if views is None]
-            self._with_views = [(node, views, _listed(views)) for node, views in found if views]
-            self._views = [view for _, views, _ in self._with_views for view in (*views, _SEPARATOR)]
-        for node, views, members in self._with_views if only else ():
-            if node in (only or ()):
-                members[:] = _listed(views)
-        self._members = _listed(view for _, _, members in self._with_views for view in (members, _SEPARATOR))
+    def _index(self) -> None:
+        nodes = [node for node in self._nodes.values() if node.kind != "closed"]
+        self._solid = [node for node in nodes if node.kind == "solid"]
+        self._without_views = [node for node in nodes if node.views is None]
+        self._with_views = [node for node in nodes if node.views]
+        self._views = [view for node in self._with_views for view in (*(node.views or ()), _SEPARATOR)]
+        self._members = _listed(view for node in self._with_views for view in (node.shown, _SEPARATOR))
 
 
 def _listed(views: Iterable[Iterable[Any]]) -> list[Any]:

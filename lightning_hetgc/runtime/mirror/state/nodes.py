@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
@@ -21,6 +21,7 @@ from lightning_hetgc.runtime.mirror.state.contents import Contents, Span
 from lightning_hetgc.runtime.protocol.changes import Path
 
 _WIDEST = 256  # a longer container has no node for each item, but digests of its blocks
+_NARROW, _MOST_NESTED = 16, 4096  # the same for a shorter sequence of containers, with so many items in all
 _SMALL = 1 << 16
 _QUICK_SECONDS = 2e-4
 
@@ -54,6 +55,8 @@ class Node:
         self.kind: Literal["open", "solid", "closed"] = "closed" if objects.is_closed(value) else "open"
         self.seen: dict[Any, Any] = {}
         self.children: dict[Any, Any] = {}  # the members that have nodes
+        self.views: list[Iterable[Any]] | None = []
+        self.shown: list[Any] = []  # by those views, at the last look
         self._mark: tuple[Any, ...] = ()
         self.remember()
 
@@ -75,8 +78,10 @@ class Node:
         self._mark = self._present_mark() if found is None else ()
         ignored = self.seen if self.key in torch_private.FORWARD_HOOKS else objects.ignored_fields(self.value)
         self.children = {k: v for k, v in self.seen.items() if k not in ignored and not objects.is_constant(v)}
+        self.views = self._live_views()
+        self.shown = list(itertools.chain.from_iterable(self.views or ()))
 
-    def views(self) -> list[Iterable[Any]] | None:
+    def _live_views(self) -> list[Iterable[Any]] | None:
         """Live views of the members, which can be compared for all nodes in one pass. None if there are none."""
         value = self.value
         if self.kind != "open":
@@ -134,8 +139,11 @@ class Node:
         value = self.value
         if not isinstance(value, (dict, *objects.SEQUENCES)) or self.key in torch_private.REGISTRIES:
             return False
-        # A key that cannot be sent cannot be part of a path either.
-        return len(value) > _WIDEST or (isinstance(value, dict) and not all(map(objects.is_plain_key, value)))
+        if len(value) > _WIDEST:
+            return True
+        if isinstance(value, dict):
+            return not all(map(objects.is_plain_key, value))  # a key that cannot be sent cannot be part of a path
+        return len(value) > _NARROW and _estimated_items(value) > _MOST_NESTED
 
     def _present_mark(self) -> tuple[Any, ...]:
         value = self.value
@@ -155,8 +163,15 @@ class Node:
         return Difference(self, whole=True)
 
 
+def _estimated_items(value: Any) -> int:
+    count = 1
+    while isinstance(value, objects.SEQUENCES) and value and count <= _MOST_NESTED and (count == 1 or len(value) > 1):
+        count, value = count * len(value), value[0]
+    return count
+
+
 def _size(value: Any) -> float:
-    if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
+    if isinstance(value, Tensor) and not objects.is_closed(value):
         return value.numel()
     return value.size if isinstance(value, np.ndarray) else math.inf
 

@@ -1,22 +1,22 @@
 """Collects what has changed on the master, and turns it into changes once, just before the next step."""
 
 import dataclasses
-import enum
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.mirror.state import contents, roots
-from lightning_hetgc.runtime.mirror.state.contents import Span
 from lightning_hetgc.runtime.mirror.state.graph import Graph
-from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
+from lightning_hetgc.runtime.mirror.state.marks import Mark, Marks, Origin
+from lightning_hetgc.runtime.mirror.state.nodes import Node
 from lightning_hetgc.runtime.mirror.state.values import UnsendableError, describe, pack
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.authentication import Secret
@@ -24,25 +24,9 @@ from lightning_hetgc.runtime.protocol.changes import Changes, Path
 from lightning_hetgc.runtime.protocol.messages import Change, ChangeKind
 
 # A callback's copy of the model may change at every step. Sending it would double the traffic, and is seldom of use.
-_LARGEST_PERIPHERAL = 1 << 20
+_ROOM_FOR_CALLBACKS = 1 << 20  # bytes a step, for values above the next size
+_ALWAYS_SENT = 1 << 10
 _ORDER = ("order of keys",)
-
-
-class Origin(enum.Enum):
-    HOOK = enum.auto()  # code that runs on the master alone
-    REPLAYED = enum.auto()  # a hook that workers run too. The master's result overrules theirs.
-    LOADERS = enum.auto()  # `train_dataloader`, which workers run too. They keep the datasets that it gives them.
-    EVALUATION = enum.auto()  # a forward pass, which may fill caches that a worker's own passes fill as well
-    SET_UP = enum.auto()  # code that has run on every rank
-    OWN_WORK = enum.auto()  # the master's loading and partitions
-
-    @property
-    def is_sent(self) -> bool:
-        return self not in (Origin.SET_UP, Origin.OWN_WORK)
-
-    @property
-    def is_replayed(self) -> bool:
-        return self in (Origin.REPLAYED, Origin.LOADERS)
 
 
 @dataclass
@@ -52,15 +36,6 @@ class News:
     paths: list[Path] = field(default_factory=list)
     unsent: dict[Path, str] = field(default_factory=dict)  # the workers have kept their own; with the reason
     made_by_each: bool = False  # each worker has made some of it by itself
-
-
-@dataclass
-class _Mark:
-    origin: Origin
-    members: dict[Any, tuple[Any, Origin]] = field(default_factory=dict)  # the value that workers have, by key
-    appended_from: int | None = None
-    spans: set[Span] = field(default_factory=set)
-    whole: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,31 +54,12 @@ class Publisher:
     def __init__(self, graph: Graph, secret: Secret) -> None:
         self.changes = Changes()
         self._graph, self._secret = graph, secret
-        self._marks: dict[Node, _Mark] = {}
         self._serial = 0
-        self._news = News()
+        self._news, self._room = News(), _ROOM_FOR_CALLBACKS
         self._waiting: set[Node] = set()  # carried by items that are not out yet, so nothing can refer to them
 
-    def mark(self, difference: Difference, origin: Origin) -> None:
-        mark = self._marks.setdefault(difference.node, _Mark(origin))
-        mark.origin, mark.whole = origin, mark.whole or difference.whole
-        difference.node.rekeyed |= difference.rekeyed
-        mark.spans.update(difference.spans)
-        if mark.appended_from is None:
-            mark.appended_from = difference.appended_from
-        for key, old in difference.members.items():
-            mark.members[key] = mark.members.get(key, (old,))[0], origin
-
-    def mark_moved(self, node: Node, origin: Origin) -> None:
-        """An object that has lost its path and has another now. A lagging worker would miss its earlier changes."""
-        assert node.parent is not None
-        mark = self._marks.get(node.parent)
-        appended = mark is not None and mark.appended_from is not None and node.key >= mark.appended_from
-        if not appended and not objects.is_frozen(node.parent.value):
-            self.mark(Difference(node.parent, {node.key: self}), origin)
-
-    def publish(self) -> News:
-        marks, self._marks, self._news = self._marks, {}, News()
+    def publish(self, marks: Marks) -> News:
+        self._news, self._room = News(), _ROOM_FOR_CALLBACKS
         present = ((node, mark) for node, mark in marks.items() if self._graph.node(node.value) is node)
         items = [item for node, mark in present if node.kind != "closed" for item in self._items(node, mark)]
         carried = {node for item in items for node in item.carries}
@@ -157,11 +113,10 @@ class Publisher:
         for item in torn:
             self._keep_own((*item.node.path, item.key), reasons[item.node])
             self._waiting.difference_update(item.carries)
-            for node in item.carries:
-                node.local = True
+            self._settle(item.carries, local=True)
         return [item for item in items if item not in torn]
 
-    def _items(self, node: Node, mark: _Mark) -> Iterable[_Item]:
+    def _items(self, node: Node, mark: Mark) -> Iterable[_Item]:
         value, origin = node.value, mark.origin
         if node.key in torch_private.FORWARD_HOOKS:
             self._keep_own(node.path, "forward hooks stay with the rank that registers them")
@@ -209,12 +164,12 @@ class Publisher:
                 self._add(
                     (*path, item.key),
                     "part",
-                    self._pack(contents.part(node.value, *item.key), path, item.origin, node),
+                    self._pack(contents.part(node.value, *item.key), path, item.origin),
                     item.origin,
                     node,
                 )
             else:
-                self._add(path, "contents", self._pack(_bare(node.value), path, item.origin, node), item.origin, node)
+                self._add(path, "contents", self._pack(_bare(node.value), path, item.origin), item.origin, node)
                 node.diverged = False
         except UnsendableError:
             # Member by member, as much of it as possible is sent and the rest is marked.
@@ -232,12 +187,12 @@ class Publisher:
             self._news.made_by_each = True
             return False
         self._waiting.update(hidden)
+        self._settle([] if node is None or node.parent is not owner else [node])
         waiting = [(path, value)]
         while waiting:
             path, value = waiting.pop()
             waiting += reversed(self._send_or_split(owner, path, value, origin))
         self._waiting.difference_update(hidden)
-        self._settle([] if node is None or node.parent is not owner else [node])
         return True
 
     def _send_or_split(self, owner: Node, path: Path, value: Any, origin: Origin) -> list[tuple[Path, Any]]:
@@ -250,8 +205,9 @@ class Publisher:
         if node is not None and node.path != path and self._is_waiting(node):
             return []  # it is sent under its own path, and `_repoint` then sets this one
         self._news.made_by_each |= origin.is_replayed
-        if not origin.is_replayed and (origin is Origin.EVALUATION or roots.is_peripheral(path)):
+        if not origin.is_replayed and (origin is not Origin.HOOK or roots.is_peripheral(path)):
             self._keep_own(path, reason)
+            self._settle([node] if node is not None and node.path == path else [], local=True)
             return []
         if (
             node is None
@@ -273,14 +229,14 @@ class Publisher:
         names = isinstance(value, int | str | PurePath) and origin.is_replayed and roots.is_peripheral(path)
         return names and path[0] != roots.OPTIMIZERS and not self.changes.data_at(path)
 
-    def _pack(self, value: Any, path: Path, origin: Origin, overwritten: Node | None = None) -> bytes:
-        limited = roots.is_peripheral(path) and path[0] != roots.OPTIMIZERS and not origin.is_replayed
-        too_large = UnsendableError("it is large, and not kept in the module")
-        if limited and getattr(overwritten.value if overwritten else value, "nbytes", 0) > _LARGEST_PERIPHERAL:
-            raise too_large
-        data = pack(value, self._secret, self._refer)
-        if limited and len(data) > _LARGEST_PERIPHERAL:
-            raise too_large
+    def _pack(self, value: Any, path: Path, origin: Origin) -> bytes:
+        if path[0] != roots.CALLBACKS or origin.is_replayed:
+            return pack(value, self._secret, self._refer)
+        size = value.nbytes if isinstance(value, np.ndarray | Tensor) and contents.has_parts(value) else 0
+        data = pack(value, self._secret, self._refer) if size <= max(self._room, _ALWAYS_SENT) else b""
+        if not data or len(data) > max(self._room, _ALWAYS_SENT):
+            raise UnsendableError("it is large, and kept in a callback instead of the module")
+        self._room -= len(data)
         return data
 
     def _refer(self, value: Any) -> Path | None:
@@ -290,12 +246,12 @@ class Publisher:
     def _is_waiting(self, node: Node) -> bool:
         return not self._waiting.isdisjoint(node.lineage())
 
-    def _settle(self, sent: Iterable[Node]) -> None:
-        """The workers have these as the master does now."""
-        waiting = list(sent)
+    def _settle(self, nodes: Iterable[Node], local: bool = False) -> None:
+        """Note that the workers have these, and all below them, as the master does now, or else not at all."""
+        waiting = list(nodes)
         while waiting:
             node = waiting.pop()
-            node.local = node.diverged = False
+            node.local, node.diverged = local, False
             waiting += self._own(node, node.children)
 
     def _repoint(self, sent: set[Node]) -> None:

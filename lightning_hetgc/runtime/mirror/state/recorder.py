@@ -1,6 +1,10 @@
 """Notices on the master what changes in the user's state, and who changed it.
 
 Only changes are recorded. What ranks set up differently on purpose, such as a path on their host, stays as it is.
+
+A write into an array, or through `.data`, shows only in the contents. Those are read before and after the user's hooks
+can have run. Within an epoch, large ones are read only as often as the run can afford, and a write that is found after
+a step has gone without it ends the run.
 """
 
 import contextlib
@@ -13,12 +17,13 @@ from lightning_hetgc.runtime.adapter import user_hooks
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
+from lightning_hetgc.runtime.mirror.state.marks import Marks, Origin
 from lightning_hetgc.runtime.mirror.state.nodes import Difference
-from lightning_hetgc.runtime.mirror.state.publisher import News, Origin, Publisher
+from lightning_hetgc.runtime.mirror.state.publisher import News, Publisher
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.changes import Path, dotted
 
-# Reading large values around every step may take this long in all, and then this share of the run's time.
+# Reading within epochs may take this long in all, and then this share of the run's time.
 _FREE_SECONDS = 3.0
 _SHARE = 0.02
 
@@ -32,26 +37,27 @@ class Recorder:
         # Alone, the master has only its own prefetching to keep up to date.
         self._graph = Graph(named if has_workers else {roots.DATA: named[roots.DATA]})
         self._has_workers = has_workers
-        self._publisher = Publisher(self._graph, secret)
+        self._marks, self._publisher = Marks(), Publisher(self._graph, secret)
         self.changes = self._publisher.changes
         self._origin = Origin.HOOK
         self.has_hooks = user_hooks.has_any(trainer, user_hooks.ALL)
         self._has_batch_hooks = user_hooks.has_any(trainer, user_hooks.BATCH)
-        self._current = False  # the digests of large values have seen everything up to the last step's end
-        self._between_steps = False  # nothing but batch hooks has run since that step
+        self._depth = Depth.NONE  # to which the digests were up to date when the present hooks began
+        self._exposed = False  # hooks have run since the large values were last read
+        self._missed = False  # and so has a step, after them
+        self._within_epoch = False
         self._began, self._spent = time.monotonic(), 0.0
 
     @contextlib.contextmanager
     def during(self, origin: Origin, thorough: bool = False) -> Iterator[None]:
         """A `thorough` block may write into large values, which are therefore read before and after it."""
-        depth = Depth.ALL if thorough else Depth.NONE
+        self._note(self._origin, self._depth if thorough else Depth.NONE)
         if thorough:
-            self.pause(always=True)
-        self._note(self._origin, depth)
+            self._deepen(Depth.ALL)
         outer, self._origin = self._origin, origin
         try:
             yield
-            self._note(self._origin, depth)
+            self._note(self._origin, Depth.ALL if thorough else Depth.NONE)
         finally:
             self._origin = outer
 
@@ -59,60 +65,74 @@ class Recorder:
         """Give the present block another origin after all."""
         self._origin = origin
 
-    def pause(self, always: bool = False) -> None:
-        """The steps pause for validation or for the end of an epoch, whose hooks may write to anything."""
-        if (always or self.has_hooks) and not self._current:
-            self._note(self._origin, self._step_depth)
-            self._catch_up()
-        self._between_steps = False
+    def before_validation(self) -> None:
+        if self.has_hooks and self._depth is not Depth.ALL:
+            self.note_hooks()
+            self._deepen(self._affordable_depth())
+
+    def between_epochs(self, always: bool = False) -> None:
+        """Hooks follow that may write to anything, and rarely enough for everything to be read."""
+        if (always or self.has_hooks) and self._depth is not Depth.ALL:
+            self.note_hooks()
+            self._deepen(Depth.ALL)
+        self._within_epoch = False
 
     def note(self, origin: Origin) -> None:
+        """Without reading any contents."""
         self._note(origin, Depth.NONE)
 
     def note_hooks(self) -> None:
-        with self._timed():
-            self._note(Origin.HOOK, Depth.ALL if self._current and self.has_hooks else self._step_depth)
+        self._note(Origin.HOOK, self._depth)
+        self._exposed |= self._depth is Depth.QUICK
 
-    def note_own_work(self, step_ended: bool) -> None:
-        """The master has loaded batches or run partitions. Each worker's own do the same to its state."""
-        affordable = self._spent < _FREE_SECONDS + _SHARE * (time.monotonic() - self._began)
-        wanted = self._has_batch_hooks and affordable if step_ended else self._current and self.has_hooks
-        with self._timed():
-            self._note(Origin.OWN_WORK, Depth.ALL if wanted and self._current else self._step_depth)
-            if wanted and not self._current:
-                self._catch_up()
-        self._current = wanted
-        self._between_steps |= step_ended
+    def note_loading(self) -> None:
+        """The master has loaded a batch. Each worker's own loading does the same to its datasets."""
+        self._note(Origin.OWN_WORK, self._depth)
+
+    def note_step(self) -> None:
+        """The master has run its partitions, and applied the effects of all."""
+        self._within_epoch, self._missed = True, self._exposed
+        self._depth = Depth.QUICK if self._has_batch_hooks else Depth.NONE
+        self._note(Origin.OWN_WORK, self._depth)
+        if self._has_batch_hooks:
+            self._deepen(self._affordable_depth())
 
     def publish(self) -> News:
         """Turn what has been noted into changes for the workers."""
         self.note_hooks()
-        news = self._publisher.publish()
+        marks, self._marks = self._marks, Marks()
+        news = self._publisher.publish(marks)
         if news.paths and self.has_hooks:
             self._graph.complete(lambda node: not (node.local or node.diverged))
         return news
+
+    def unpublished_paths(self) -> list[Path]:
+        self.note_hooks()
+        return self._marks.paths()
 
     def leave_to_weights(self, buffers: Iterable[object]) -> None:
         self._graph.close(buffers)
 
     def resend(self, paths: Iterable[Path]) -> None:
-        """Send the present values at `paths`, which an earlier `fit` changed without some worker's knowledge."""
+        """Send the present values at `paths`, which an earlier call changed without some worker's knowledge."""
         for *owner, key in paths:
             if (node := self._graph.node(resolve(self._graph.roots, owner))) is not None and node.kind == "open":
-                self._publisher.mark(Difference(node, {key: self}), Origin.REPLAYED)
+                self._marks.add_member(node, key, Origin.EARLIER)
 
-    @property
-    def _step_depth(self) -> Depth:
-        return Depth.QUICK if self._has_batch_hooks else Depth.NONE
+    def _affordable_depth(self) -> Depth:
+        affordable = self._spent < _FREE_SECONDS + _SHARE * (time.monotonic() - self._began)
+        return Depth.ALL if affordable else Depth.QUICK
 
     @contextlib.contextmanager
-    def _timed(self) -> Iterator[None]:
-        started, counts = time.monotonic(), self._between_steps
+    def _timed(self, depth: Depth) -> Iterator[None]:
+        started = time.monotonic()
         yield
-        self._spent += counts * (time.monotonic() - started)
+        if depth is Depth.ALL and self._within_epoch:
+            self._spent += time.monotonic() - started
 
     def _note(self, origin: Origin, depth: Depth) -> None:
-        differences, new = self._graph.look(depth, precise=origin.is_sent)
+        with self._timed(depth):
+            differences, new = self._graph.look(depth, precise=origin.is_sent)
         for node in new:
             node.local = origin is Origin.OWN_WORK and not node.of_optimizer
         for difference in differences:
@@ -123,32 +143,38 @@ class Recorder:
                 self._mark(difference, actual)
             elif actual is Origin.OWN_WORK:
                 node.diverged = True
-                node.local |= difference.appended_from is not None and not node.in_data
+                node.local |= difference.appended_from is not None and not node.in_data  # it collects outputs
         for node in new if origin.is_sent and self._has_workers else ():
-            if node.parent is not None and node.parent.number < new[0].number and node.parent.kind == "open":
-                self._publisher.mark_moved(node, origin)
+            if node.parent is not None and node.parent.number < new[0].number:
+                self._marks.add_moved(node, origin)
 
     def _mark(self, difference: Difference, origin: Origin) -> None:
         node = difference.node
         if difference != Difference(node):
-            node.hot |= self._between_steps and node.kind == "solid" and difference.appended_from is None
+            node.hot |= self._within_epoch and node.kind == "solid" and difference.appended_from is None
             self.data_version += node.in_data
             if self._has_workers:
-                self._publisher.mark(difference, origin)
+                self._marks.add(difference, origin)
 
-    def _catch_up(self) -> None:
-        """Read the large values, which have not been read for some steps."""
-        for difference in self._graph.read(Depth.ALL):
+    def _deepen(self, depth: Depth) -> None:
+        """Bring the digests of the values that have not been read lately up to date."""
+        if depth <= self._depth:
+            return
+        with self._timed(depth):
+            differences = self._graph.read(depth, beyond=self._depth)
+        for difference in differences:
             node = difference.node
-            if not self._has_batch_hooks or node.diverged or node.local:
+            if node.diverged or not self._exposed or depth is Depth.QUICK:
                 node.diverged = True  # a cache that loading fills
-            elif roots.is_peripheral(node.path) or not self._has_workers:
+            elif not self._missed or not self._has_workers or roots.is_peripheral(node.path):
                 self._mark(difference, Origin.HOOK)
             else:
                 raise UnsupportedError(
-                    f"`{dotted(node.path)}` was written to in place during one of the last steps, and the workers may"
-                    " have gone on with its old contents. It is too large to read at every step of a long run, and"
+                    f"`{dotted(node.path)}` was written to in place during the last steps, and the workers may have"
+                    " gone on with its old contents. It is too large to read at every step of a long run, and"
                     " HetGCStrategy does so only for values that hooks write to from the start. Assign a new value,"
-                    " keep it in a tensor and avoid `.data`, or write to it in an epoch or validation hook."
+                    " keep it in a tensor and avoid `.data`, or write to it as an epoch starts or ends."
                 )
-        self._current = True
+        self._depth = depth
+        if depth is Depth.ALL:
+            self._exposed = self._missed = False

@@ -14,9 +14,9 @@ from lightning_hetgc.runtime.adapter.objects import ABSENT, Namespace
 from lightning_hetgc.runtime.data.sampling import GlobalLoader
 from lightning_hetgc.runtime.protocol.changes import Path
 
-DATA, OPTIMIZERS = "data", "optimizers"
+CALLBACKS, DATA, OPTIMIZERS = "callbacks", "data", "optimizers"
 # The model seldom reads what is kept there. What cannot be sent is left as it is, and verification has the last word.
-_PERIPHERAL = (OPTIMIZERS, "callbacks", "classes", "globals")
+_PERIPHERAL = (OPTIMIZERS, CALLBACKS, "classes", "globals")
 
 
 def of(trainer: Trainer) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def of(trainer: Trainer) -> dict[str, Any]:
         "module": module,
         "datamodule": internals.datamodule(trainer),
         OPTIMIZERS: _Optimizers(trainer),
-        "callbacks": callbacks,
+        CALLBACKS: callbacks,
         "classes": {kind.__qualname__: _ClassAttributes(kind) for kind in ordered},
         "globals": _globals_of(ordered),
         DATA: _TrainData(trainer),

@@ -123,3 +123,15 @@ def test_any_other_attribute_that_accumulates_is_warned_of(kind):
     model.kept = ACCUMULATIONS[kind][0]()
     with pytest.warns(UserWarning, match="`training_step` changes `self.kept`"):
         hetgc(devices=1, max_steps=3).fit(model, loader(8))
+
+
+def test_in_a_layer_a_total_is_warned_of_and_a_result_is_not():
+    class Keeping(Net):
+        def training_step(self, batch, batch_idx):
+            self.layers.mean = batch[0].mean(0)
+            self.layers.total = getattr(self.layers, "total", 0) + self.layers.mean
+            return self.loss(batch)
+
+    with pytest.warns(UserWarning, match="changes `self.layers.total`") as caught:
+        hetgc(devices=1, max_steps=4).fit(Keeping(), loader(8))
+    assert not [each for each in caught if "layers.mean" in str(each.message)]

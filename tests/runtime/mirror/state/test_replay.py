@@ -132,7 +132,7 @@ def bare_ranks(monkeypatch):
 
 def watching(root):
     watcher = recorder.Recorder(rank(root), SECRET, has_workers=True)
-    watcher.pause()
+    watcher.between_epochs()
     return watcher
 
 
@@ -153,7 +153,7 @@ def replay(seed):
                 Follower(rank(worker.root), SECRET).apply(news)
                 worker.serial = news[-1].serial if news else worker.serial
                 assert_equal(root, worker.root)
-        watcher.note_own_work(step_ended=True)
+        watcher.note_step()
 
 
 @pytest.mark.parametrize("first", range(0, 5 * int(os.environ.get("FUZZ_SEEDS", 30)), 50))
@@ -199,11 +199,11 @@ def test_a_write_to_a_value_too_large_to_read_at_every_step_is_sent_or_refused(f
         watcher.publish()
         Follower(rank(worker), SECRET).apply(watcher.changes.since(0))
         assert worker.a[0] == root.a[0] or not from_the_start
-        watcher.note_own_work(step_ended=True)
+        watcher.note_step()
         root.a[0] += from_the_start or step == 4
     with (
         contextlib.nullcontext()
         if from_the_start
         else pytest.raises(UnsupportedError, match=r"`module\.a` was written")
     ):
-        watcher.pause()
+        watcher.between_epochs()
