@@ -11,9 +11,9 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 
 # nn.Module's own bookkeeping, as opposed to the state that a user keeps in a module.
 MODULE_FIELDS = frozenset(vars(nn.Module())) | {"_compiled_call_impl"}
-FORWARD_HOOKS = frozenset({"_forward_hooks", "_forward_pre_hooks"})
+HOOKS = frozenset({"_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"})
 REGISTRIES = frozenset({"_modules", "_parameters", "_buffers"})
-MODULE_CONTAINERS = FORWARD_HOOKS | REGISTRIES | {"training"}  # the part of it that decides what `forward` does
+MODULE_CONTAINERS = HOOKS | REGISTRIES | {"training"}  # the part of it that decides the gradient
 
 
 def gloo_pair(store: dist.Store, rank: int, device: Any, timeout: float) -> Any:
@@ -43,6 +43,10 @@ def is_normalising(layer: nn.Module) -> bool:
     if isinstance(layer, nn.modules.batchnorm._NormBase | parametrizations._SpectralNorm):
         return True
     return any(isinstance(hook, SpectralNorm) for hook in layer._forward_pre_hooks.values())
+
+
+def gradient_hooks(tensors: list[Tensor]) -> list[list[int]]:
+    return [list(hooks) for tensor in tensors if (hooks := tensor._backward_hooks)]
 
 
 def steps_in_backward(parameter: Tensor) -> bool:

@@ -46,6 +46,7 @@ class Trial(Evaluated):
 
 def main():
     seen = {"pruned": []}
+    Journal("starts").add(pid=os.getpid())
     for hook in ("validation", "sanity check", "test", None):
         options = {"logger": CSVLogger("."), "log_every_n_steps": 1, "num_sanity_val_steps": 1}
         trainer, model = hetgc(devices=2, strategy={"start_method": "popen", "scheme": "naive"}, **options), Trial(hook)
@@ -59,6 +60,9 @@ def main():
     trainer.fit(model, loader(12), loader(20, 40))
     seen["predictions"] = torch.cat([each.logits for each in trainer.predict(model, loader(7, 45))]).tolist()
     seen["broadcast"] = float(trainer.strategy.broadcast(torch.ones(5_000_000) * trainer.is_global_zero).sum())
+    trainer.save_checkpoint("saved.ckpt")
+    trainer.test(loaded := Trial(), loader(20, 40), ckpt_path="saved.ckpt", verbose=False)
+    seen["loaded"] = [loaded.scale, torch.equal(loaded.layers[0].weight, model.layers[0].weight)]
     Journal().add(rank=trainer.global_rank, folder=os.path.basename(trainer.logger.log_dir), **seen)
     trainer.validate(Trial("validation"), loader(20, 40), verbose=False)
 

@@ -22,7 +22,7 @@ from torch.utils.hooks import RemovableHandle
 from torchmetrics import Metric, MetricCollection
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.adapter import packages
+from lightning_hetgc.runtime.adapter import packages, user_hooks
 from lightning_hetgc.runtime.adapter.trainer import LIGHTNING_FIELDS
 
 ABSENT: Any = type("Absent", (), {"__repr__": lambda _: "ABSENT", "__slots__": ()})()
@@ -31,6 +31,7 @@ SEQUENCES = (list, tuple, deque)
 GENERATORS = (torch.Generator, np.random.RandomState, np.random.Generator, random.Random)
 OWNERS = (nn.Module, *packages.either("LightningDataModule"))
 
+_ATTRIBUTE = "attribute of the dict"
 _FRAMEWORK_FIELDS = (torch_private.MODULE_FIELDS | LIGHTNING_FIELDS) - torch_private.MODULE_CONTAINERS
 _CONSTANTS = (
     *(type, types.ModuleType, types.FunctionType, types.BuiltinFunctionType, enum.Enum, numbers.Number, np.generic),
@@ -61,8 +62,13 @@ class Namespace:
 def is_constant(value: Any) -> bool:
     kind: Any = type(value)
     if kind in SCALARS or issubclass(kind, _CONSTANTS):
-        return True
+        return not is_script_class(value)
     return issubclass(kind, tuple) and all(type(item) in SCALARS for item in value)
+
+
+def is_script_class(value: Any) -> bool:
+    """Scripts keep settings in class attributes, and hooks change them."""
+    return issubclass(type(value), type) and not issubclass(value, enum.Enum) and user_hooks.is_script_code(value)
 
 
 def is_plain_key(key: Any) -> bool:
@@ -76,13 +82,15 @@ def is_plain_key(key: Any) -> bool:
 def is_local(value: Any) -> bool:
     """Whether it belongs to this process, and must not be copied to another."""
     kind: Any = type(value)
-    if issubclass(kind, (*OWNERS, Namespace, dict, enum.Enum)):
+    if issubclass(kind, (*OWNERS, Namespace, dict, enum.Enum, type)):
         return False
     return issubclass(kind, _LOCAL) or _from(kind, _LOCAL_PACKAGES) or packages.is_lightning(kind.__module__)
 
 
 def is_closed(value: Any) -> bool:
     kind: Any = type(value)
+    if issubclass(kind, type):
+        return not is_script_class(value)
     if kind is types.MethodType:
         return isinstance(value.__self__, (*OWNERS, type))  # the owner is followed in its own right
     if issubclass(kind, torch.Tensor) and (isinstance(value, nn.Parameter) or nn.parameter.is_lazy(value)):
@@ -102,7 +110,12 @@ def members(value: Any) -> Mapping[Any, Any] | None:
     kind: Any = type(value)
     if issubclass(kind, dict):
         found: dict[Any, Any] = value
-        return found
+        if kind is dict or not is_script_class(kind) or getattr(value, "__dict__", value) is value:
+            return found
+        return {**found, **{(_ATTRIBUTE, name): item for name, item in vars(value).items()}}
+    if issubclass(kind, type):
+        entries = vars(value).items() if is_script_class(value) else ()
+        return {name: item for name, item in entries if name[:2] != "__" and not hasattr(type(item), "__get__")}
     if issubclass(kind, SEQUENCES):
         return dict(enumerate(value))
     if issubclass(kind, Namespace):
@@ -135,6 +148,13 @@ def assign(owner: Any, key: Any, value: Any) -> None:
     """Set a member, or remove it with ABSENT, past any `__setattr__` of the owner's."""
     if isinstance(owner, Namespace):
         owner.assign(key, value)
+    elif isinstance(owner, type):
+        if value is not ABSENT:
+            setattr(owner, key, value)
+        elif key in vars(owner):
+            delattr(owner, key)
+    elif isinstance(owner, dict) and type(key) is tuple and key[:1] == (_ATTRIBUTE,):
+        assign(vars(owner), key[1], value)
     elif isinstance(owner, list | deque):
         if value is not ABSENT and key < len(owner):
             owner[key] = value

@@ -1,5 +1,6 @@
 """Which of Lightning's hooks the user has written, and how a worker runs them."""
 
+import functools
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -56,11 +57,15 @@ def is_users_code(code: Any) -> bool:
 
 def is_script_code(code: Any) -> bool:
     """Whether a class or function is of the user's project, and neither Python's nor an installed library's."""
-    module = str(getattr(code, "__module__", ""))
-    file = getattr(sys.modules.get(module), "__file__", None) or ""
-    if module.partition(".")[0] in sys.stdlib_module_names - {"__main__"}:
+    return is_users_code(code) and _is_script_module(str(getattr(code, "__module__", "")))
+
+
+@functools.cache
+def _is_script_module(name: str) -> bool:
+    if name.partition(".")[0] in sys.stdlib_module_names - {"__main__"} or name.startswith("lightning_hetgc.runtime"):
         return False
-    return is_users_code(code) and "site-packages" not in file and "dist-packages" not in file
+    file = getattr(sys.modules.get(name), "__file__", None) or ""
+    return "site-packages" not in file and "dist-packages" not in file
 
 
 def _is_users(owner: object, name: str) -> bool:

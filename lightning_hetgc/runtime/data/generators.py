@@ -121,7 +121,11 @@ def _beside(value: Any) -> dict[str, Any]:
     if isinstance(value, types.BuiltinMethodType):
         return {"__self__": value.__self__}
     if not isinstance(value, types.FunctionType):
-        return {} if objects.is_constant(value) or objects.is_closed(value) else _of_class(type(value))
+        return (
+            {}
+            if isinstance(value, type) or objects.is_constant(value) or objects.is_closed(value)
+            else _of_class(type(value))
+        )
     found = {}
     for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # it is still empty

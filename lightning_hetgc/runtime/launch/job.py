@@ -3,6 +3,7 @@
 import atexit
 import errno
 import os
+import sys
 import time
 import warnings
 from collections import Counter
@@ -67,7 +68,8 @@ class Job:
         finally:
             self.last = None
             if self.supervisor is not None:
-                self.supervisor.close(self.patience)
+                # `last_value` is the exception that has ended the script, after which nothing is worth a long wait.
+                self.supervisor.close(_LINGER_SECONDS if hasattr(sys, "last_value") else self.patience)
                 self.supervisor = None
             if self._rendezvous is not None:
                 self._rendezvous.close()

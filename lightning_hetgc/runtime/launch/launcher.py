@@ -22,7 +22,7 @@ from typing_extensions import override
 from lightning_hetgc.runtime.adapter import launching
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data.seeding import global_states, restore_global_states
-from lightning_hetgc.runtime.errors import NO_RESTART, leave
+from lightning_hetgc.runtime.errors import NO_RESTART, MismatchError, WorkerError, leave
 from lightning_hetgc.runtime.launch import placing
 from lightning_hetgc.runtime.launch.job import Job
 from lightning_hetgc.runtime.launch.results import Raised, Result
@@ -127,13 +127,14 @@ class Launcher(launching.LauncherBase):
                     launch.ended, launch.stopping = supervisor.ended, supervisor.stop_restarting
                     launch.absent -= set(range(placement.local_size))
             returned = self._run(request, placement, launch)
-            result = Result.returning(
-                request.trainer, launch.confirmed, returned if whole_script else None, launch.secret
-            )
+            result = Result.returning(request.trainer, launch, returned)
             return returned
         except Exception as error:
             raised = Raised.of(error, launch.secret) if whole_script else None
-            result = Result.of(request.trainer, launch.confirmed, None, raised)
+            # After the script's own exception, a worker that had not even joined yet goes on with the script too.
+            spared = whole_script and not isinstance(error, WorkerError | MismatchError)
+            others = set(range(1, placement.world_size)) - launch.unresponsive - launch.absent
+            result = Result.of(request.trainer, launch.confirmed | (others if spared else set()), None, raised)
             raise
         finally:
             call.publish("result", result)

@@ -1,6 +1,7 @@
 """What the master tells the workers when a call ends, so that the rest of their script sees what the master's does."""
 
 import contextlib
+import dataclasses
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,12 +12,14 @@ from lightning.pytorch import Trainer
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data.seeding import global_states, restore_global_states
 from lightning_hetgc.runtime.errors import leave
-from lightning_hetgc.runtime.mirror.state.follower import Unavailable
+from lightning_hetgc.runtime.mirror.state.follower import Follower, Unavailable
 from lightning_hetgc.runtime.mirror.state.values import UnsendableError, pack, unpack
 from lightning_hetgc.runtime.protocol import codec, exceptions
 from lightning_hetgc.runtime.protocol.authentication import Secret
+from lightning_hetgc.runtime.protocol.messages import Change
+from lightning_hetgc.runtime.roles.cluster import LaunchInfo
 
-_CHECKPOINT_FIELDS = ("best_model_path", "best_model_score", "last_model_path", "best_k_models")
+_CHECKPOINT_FIELDS = ("dirpath", "best_model_path", "best_model_score", "last_model_path", "best_k_models")
 _FROM_MASTER = "_hetgc_raised_again_on"
 
 Packed = bytes | str  # a value, or why it could not be sent
@@ -61,6 +64,8 @@ class Result:
     epoch: int = 0
     global_step: int = 0
     streams: tuple[Any, ...] = field(default_factory=global_states)  # so that the script goes on drawing alike
+    changes: tuple[Change, ...] = ()
+    weights: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, trainer: Trainer, confirmed: set[int], returned: Packed | None, raised: Raised | None) -> "Result":
@@ -72,8 +77,12 @@ class Result:
         return cls(confirmed, returned, raised, metrics, checkpoints, trainer.current_epoch, trainer.global_step)
 
     @classmethod
-    def returning(cls, trainer: Trainer, confirmed: set[int], value: Any, secret: Secret) -> "Result":
-        return cls.of(trainer, confirmed, _packed(value, secret), None)
+    def returning(cls, trainer: Trainer, launch: LaunchInfo, value: Any) -> "Result":
+        if not launch.workers_live_on:
+            return cls(launch.confirmed)
+        weights = _plain(_named_tensors(trainer)) if launch.restored else {}
+        result = cls.of(trainer, launch.confirmed, _packed(value, launch.secret), None)
+        return dataclasses.replace(result, changes=launch.changes, weights=weights)
 
     @property
     def script_goes_on(self) -> bool:
@@ -89,9 +98,18 @@ class Result:
                 vars(callback).update(fields)
             internals.set_epoch(trainer, self.epoch)
             internals.set_global_step(trainer, self.global_step)
+        if self.changes:
+            Follower(trainer, secret).apply(self.changes)
+        for name, tensor in _named_tensors(trainer).items() if self.weights else ():
+            if name in self.weights and self.weights[name].shape == tensor.shape:
+                tensor.detach().copy_(self.weights[name])
         if self.raised is not None:
             self.raised.again(trainer, secret)
         return None if self.returned is None else _unpacked(self.returned, trainer, secret)
+
+
+def _named_tensors(trainer: Trainer) -> dict[str, Any]:
+    return dict([*trainer.lightning_module.named_parameters(), *trainer.lightning_module.named_buffers()])
 
 
 def _packed(value: Any, secret: Secret) -> Packed:

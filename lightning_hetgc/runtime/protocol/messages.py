@@ -38,6 +38,7 @@ class Context:
     loader_epoch: int  # the epoch in which the train loaders were last built
     datasets: tuple[str, ...]
     monitored: dict[str, float]  # `callback_metrics`
+    serial: int = 0  # of the newest change of state that belongs to this step
     launching: bool = False  # the first step waits for the workers to answer this
 
 
@@ -50,6 +51,7 @@ ChangeKind = Literal[
     "unavailable",  # it cannot be sent at all
     "own",  # the worker makes the value itself, and earlier changes to it are void
     "deleted",
+    "moment",  # no change, but a named point whose state workers need again later
 ]
 
 
@@ -193,6 +195,7 @@ class Report:
     unfinished_samples: int = 0  # in a partition that was begun and dropped
     unfinished_seconds: float = 0.0
     batches: dict[int, int] = field(default_factory=dict)  # by partition: a digest of its batch, in a rank's first rows
+    warnings: tuple[str, ...] = ()  # about the user's code, for the master to give
 
 
 @record

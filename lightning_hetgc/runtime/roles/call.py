@@ -18,7 +18,7 @@ from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.mirror.state.weight_use import WeightUse
-from lightning_hetgc.runtime.protocol.changes import Path
+from lightning_hetgc.runtime.protocol.changes import LOADERS, Path
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles import worker
@@ -96,6 +96,7 @@ class TrainerCall:
 
     def before_checkpoint_loads(self) -> None:
         """Only the master restores a checkpoint, so what that changes has to be sent."""
+        self._launch.restored = not self._fitting
         if self._recorder is None and (recorder := self._watch()) is not None:
             recorder.between_epochs(always=True)
             self._restoring = True
@@ -103,13 +104,15 @@ class TrainerCall:
     def set_up_begins(self) -> None:
         """What runs from here until the stage begins runs on every rank."""
         if (recorder := self._recorder or self._watch()) is not None:
-            self._set_up.enter_context(recorder.during(Origin.SET_UP, thorough=self._restoring or recorder.has_hooks))
+            self._set_up.enter_context(recorder.during(Origin.SET_UP, thorough=self._restoring))
 
     def stage_begins(self) -> None:
         """From here on the ranks go their own ways."""
         self._set_up.close()
         if not self._fitting and self._placement.rank == 0 and self._launch.workers_live_on:
-            self._undo.enter_context(self._remembering_changes())
+            self._undo.enter_context(self._recording_evaluation())
+        elif self._recorder is not None:
+            self._recorder.between_epochs()
         self.collectives.enter("alone")
 
     def validation_begins(self) -> None:
@@ -127,14 +130,13 @@ class TrainerCall:
         return self._recorder
 
     @contextlib.contextmanager
-    def _remembering_changes(self) -> Iterator[None]:
-        """The master evaluates alone. What that changes in the module goes to the workers in the next fit."""
-        recorder = Recorder(self._trainer, self._launch.secret, has_workers=True)
-        recorder.between_epochs()
-        yield
-        _changed_earlier.setdefault(self._trainer.lightning_module, []).extend(
-            p for p in recorder.unpublished_paths() if p[0] == "module"
-        )
+    def _recording_evaluation(self) -> Iterator[None]:
+        """The master evaluates alone. The rest of the workers' script must see what that does to the module."""
+        recorder = Recorder(self._trainer, self._launch.secret, has_workers=True, only="module")
+        with recorder.during(Origin.EARLIER, thorough=recorder.has_hooks):
+            yield
+        recorder.publish()
+        self._launch.changes = recorder.changes.since(0)
 
     @contextlib.contextmanager
     def _recording_loaders(self) -> Iterator[None]:
@@ -145,6 +147,7 @@ class TrainerCall:
         is_users = user_hooks.has_any(self._trainer, ["train_dataloader"])
         weights = WeightUse(self._trainer.lightning_module)
         with recorder.during(Origin.LOADERS, thorough=is_users):
+            recorder.mark(LOADERS)
             with weights if is_users else contextlib.nullcontext():
                 yield
             if weights.seen:
@@ -158,6 +161,5 @@ class TrainerCall:
             Master(self._trainer, self._loop, self._settings, self._launch, recorder).lead(fit)
         finally:
             if self._launch.workers_live_on:
-                paths = (change.target for change in recorder.changes.since(0) if change.kind != "own")
-                kept = [path for path in paths if path[0] not in (roots.DATA, roots.OPTIMIZERS)]
-                _changed_earlier[self._trainer.lightning_module] = list(dict.fromkeys(kept))
+                kept = [path for path in recorder.changed_paths() if path[0] not in (roots.DATA, roots.OPTIMIZERS)]
+                _changed_earlier[self._trainer.lightning_module] = kept

@@ -13,7 +13,7 @@ import torch
 from lightning_hetgc.runtime.errors import WorkerError, log, name_ranks
 from lightning_hetgc.runtime.protocol.authentication import NO_SECRET, Secret
 from lightning_hetgc.runtime.protocol.changes import Changes
-from lightning_hetgc.runtime.protocol.messages import Answer, Order, Stop, Welcome
+from lightning_hetgc.runtime.protocol.messages import Answer, Change, Order, Stop, Welcome
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.schedule.coordinator import Coordinator
 from lightning_hetgc.runtime.schedule.copies import CopyCheck
@@ -37,7 +37,7 @@ _SLOW_LINK = 50e6  # bytes a second, to bound the wait for the final weights
 
 @dataclass
 class LaunchInfo:
-    """What the launcher knows about the other ranks, and what it wants to know when the fit ends."""
+    """What the launcher knows about the other ranks, and what it wants to know when the call ends."""
 
     call: CallStore | None = None
     world_size: int = 1
@@ -48,6 +48,9 @@ class LaunchInfo:
     ended: Callable[[], dict[int, int]] = dict  # exit statuses of the ranks that will not be restarted
     stopping: Callable[[], None] = lambda: None
     confirmed: set[int] = field(default_factory=set)  # the ranks that saw the end
+    unresponsive: set[int] = field(default_factory=set)  # those that had a link, and did not
+    changes: tuple[Change, ...] = ()  # that an evaluation has made to the module
+    restored: bool = False  # it has loaded the weights of a checkpoint
 
     @property
     def secret(self) -> Secret:
@@ -189,7 +192,7 @@ class Cluster:
             rank: max(now + 0.2, (worker.waiting_since or now) + GRACE_SECONDS + transfer)
             for rank, worker in workers.items()
         }
-        self._launch.confirmed = self._star.close(stop, deadlines)
+        self._launch.confirmed, self._launch.unresponsive = self._star.close(stop, deadlines)
         if self._segment is not None:
             self._segment.close()
 

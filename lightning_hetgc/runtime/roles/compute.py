@@ -50,10 +50,10 @@ class _Row:
     samples: int = 0
     seconds: float = 0.0
 
-    def report(self) -> Report:
+    def report(self, warnings: tuple[str, ...]) -> Report:
         order, unfinished = self.order, self.order.pieces[len(self.losses) :]
         rest = (unfinished[0].size, time.perf_counter() - self.start - self.seconds) if unfinished else (0, 0.0)
-        return Report(order.step, order.number, self.losses, self.samples, self.seconds, *rest, self.batches)
+        return Report(order.step, order.number, self.losses, self.samples, self.seconds, *rest, self.batches, warnings)
 
 
 class RowRunner:
@@ -114,11 +114,12 @@ class RowRunner:
                 if valid:
                     break
                 start = time.perf_counter()
+            report = row.report(self.partitions.take_warnings())
             if self._mailbox.is_stale(order) or not any(order.coefficients):
-                return row.report(), None
+                return report, None
             encoder.finish()
             unsent.pop_all()
-            return Submission(row.report(), order.coefficients, row.outcomes, layout.size), lease
+            return Submission(report, order.coefficients, row.outcomes, layout.size), lease
 
     def _compute(self, row: _Row, loader: PartitionLoader, model: StepModel, encoder: Encoder) -> bool:
         """Run partitions until the row is done or stale. Return False if it has to be begun again."""

@@ -21,6 +21,7 @@ from lightning_hetgc.runtime.errors import NoWorkersError
 from lightning_hetgc.runtime.mirror import refusals
 from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
+from lightning_hetgc.runtime.protocol.changes import EPOCH
 from lightning_hetgc.runtime.protocol.messages import Stop, Welcome
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.batches import Batches
@@ -99,10 +100,13 @@ class Master:
 
     @contextlib.contextmanager
     def replayed_hooks(self, epoch: int | None) -> Iterator[None]:
+        hook = "on_train_start" if epoch is None else "on_train_epoch_start"
         with (
-            self._recorder.during(Origin.REPLAYED, thorough=self._has_start_hooks and self._recorder.has_hooks),
+            self._recorder.during(Origin.REPLAYED, thorough=user_hooks.has_any(self._trainer, [hook])),
             contextlib.nullcontext() if epoch is None else seeded(self._seed, "hooks", epoch),
         ):
+            if epoch is not None:
+                self._recorder.mark(EPOCH)
             yield
 
     def epoch_ends(self) -> None:
@@ -192,12 +196,14 @@ class Master:
         if self._steps is None or self._launch.call is None:
             return Stop("finished")
         self._recorder.publish()
+        self._steps.give_warnings()
         self.cluster.raise_error()  # a disagreement may show only in a late report
         if (error := self.cluster.coordinator.solo.run_done()) is not None:
             raise error
         if self._final_weights_are_wanted:
             self._spread_if_it_fits(self._steps.layout)
-        return Stop("finished", with_weights=self._final_weights_are_wanted, context=self._steps.context)
+        context = dataclasses.replace(self._steps.context, serial=self._recorder.serial)
+        return Stop("finished", with_weights=self._final_weights_are_wanted, context=context)
 
     def _spread_if_it_fits(self, layout: Layout) -> None:
         if layout.fits(module := self._trainer.lightning_module):

@@ -11,7 +11,6 @@ from lightning.pytorch import Trainer
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data.loading import PartitionLoader
 from lightning_hetgc.runtime.data.seeding import seeded
-from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror import collectives
 from lightning_hetgc.runtime.mirror.effects import buffers, shares
 from lightning_hetgc.runtime.mirror.effects.capture import Captured, Effects
@@ -53,10 +52,15 @@ class PartitionRunner:
     def __init__(self, trainer: Trainer, welcome: Welcome) -> None:
         self._trainer, self._welcome = trainer, welcome
         self.layout = Layout(welcome.parameters, welcome.buffers)
-        # Rank 1 speaks too, because a dedicated master sees few partitions.
-        self._warn = OnceOnly(speaks=trainer.global_rank <= 1)
-        self.effects = Effects(trainer, self.layout.tensors(trainer.lightning_module).buffers, self._warn)
+        self._warnings: dict[str, bool] = {}  # whether each has been handed over
+        tensors = self.layout.tensors(trainer.lightning_module)
+        self.effects = Effects(trainer, tensors.parameters + tensors.buffers, self._warn)
         self._moving: set[int] = set()
+
+    def take_warnings(self) -> tuple[str, ...]:
+        new = tuple(text for text, taken in self._warnings.items() if not taken)
+        self._warnings.update(dict.fromkeys(new, True))
+        return new
 
     def model(self, tensors: Tensors, reload: Callable[[], bool]) -> StepModel:
         return StepModel(self.layout, tensors, self._moving, reload)
@@ -88,6 +92,9 @@ class PartitionRunner:
         found = model.guard.has_found_more(with_gradient)
         model.intact &= found is not None
         return self.effects.has_new_generators() or found is not False
+
+    def _warn(self, text: str) -> None:
+        self._warnings.setdefault(text, False)
 
     def _once(
         self,

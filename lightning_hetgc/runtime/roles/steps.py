@@ -78,7 +78,7 @@ class Steps:
         self._verification = Verification(cluster, recorder.has_hooks)
         self._warn = OnceOnly()
         tensors = self.layout.tensors(trainer.lightning_module)
-        recorder.leave_to_weights(tensors.buffers)
+        recorder.leave_to_weights(tensors.parameters + tensors.buffers)
         self.context = self._describe(tensors)  # of the newest step
 
     def prepare(self) -> Tensors:
@@ -110,11 +110,19 @@ class Steps:
         model.buffers.apply(payload.split(total.flat)[1], tensors)
         outputs = runner.partitions.effects.apply(captured, shares)
         self._recorder.note_step()
+        self.give_warnings()
 
         unused = set.intersection(*(set(outcome.unused) for outcome in outcomes))
         loss, device = shares.loss, trainer.strategy.root_device
         mean = None if loss is None else torch.tensor(loss, dtype=payload.dtype, device=device)
         return StepResult(mean, outputs, Gradient(payload, total, tensors.parameters, unused))
+
+    def give_warnings(self) -> None:
+        """Each once, whichever ranks have found cause for it."""
+        with self._cluster.lock:
+            found, self._cluster.coordinator.warnings = self._cluster.coordinator.warnings, []
+        for text in (*found, *self._runner.partitions.take_warnings()):
+            self._warn(text)
 
     def close(self) -> None:
         self._runner.loaders.close()
@@ -153,8 +161,7 @@ class Steps:
 
         if moved := parameters.agreed(self.layout, [each.moves for each in captured]):
             model.guard.watch(moved)
-        # Only the master has the optimizer's state, and so only it can tell whether the step changes that.
-        unseen = 0 not in decoded.reports and any(each.used_optimizer_state for each in captured)
+        unseen = 0 not in decoded.reports and any(each.concerns_the_master for each in captured)
         self._verification.check(decoded, self.context, repeat, anyway=unseen)
         if moved:
             if not model.guard.has_results(moved):
@@ -175,4 +182,5 @@ class Steps:
             loader_epoch=self._batches.loaders.epoch,
             datasets=self._batches.datasets,
             monitored=internals.monitored(trainer),
+            serial=self._recorder.serial,
         )

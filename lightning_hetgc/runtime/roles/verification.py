@@ -29,8 +29,17 @@ class Verification:
         # Hooks may also change what we cannot see, such as a closure or a file, and mostly do so between epochs.
         unseen = ["epoch"] if self._has_hooks and self._epoch not in (None, epoch) else []
         self._epoch = epoch
+        if news.hooked:
+            self._warn(
+                "A hook that runs on rank 0 alone has registered or removed a forward, backward or tensor hook of"
+                " torch's. The workers' partitions go on as before, which is wrong if it changes the gradient. Do that"
+                " in `on_train_start` or `on_train_epoch_start`, which run on every rank."
+            )
+        verifier = self._cluster.coordinator.verifier
         with self._cluster.lock:
-            self._cluster.coordinator.verifier.changed([*news.paths, *unseen], news.made_by_each)
+            verifier.changed([*news.paths, *unseen], news.made_by_each)
+            if news.emptied_a_cache:
+                verifier.doubt()
 
     def check(self, decoded: Decoded, context: Context, repeat: Callable[[int], Ran], anyway: bool) -> None:
         """Raise if a worker's loss is not the master's. With `anyway`, one partition is checked even if none is due."""

@@ -19,6 +19,7 @@ from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import NO_RESTART, MismatchError, leave
 from lightning_hetgc.runtime.mirror.diagnosis import describe, failure
 from lightning_hetgc.runtime.mirror.state.follower import Follower
+from lightning_hetgc.runtime.protocol.changes import EPOCH, LOADERS
 from lightning_hetgc.runtime.protocol.messages import Context, Failure, Order, Stop, Welcome
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.roles.compute import RowRunner, dropped
@@ -147,17 +148,17 @@ class _Worker:
 
     def _follow(self, context: Context) -> tuple[RowRunner, PartitionLoader]:
         """Bring the Trainer, the module and the data to where the master's are."""
-        welcome, news = self._welcome, self._uplink.changes.since(self._serial)
+        # Later changes may have arrived. They must wait for the hooks that they overrule.
+        welcome, news = self._welcome, self._uplink.changes.between(self._serial, context.serial)
         if self._runner is not None and (news or context.total_batch_idx != self._batch):
             self._runner.partitions.effects.lists.leave_newest()
         self._batch = context.total_batch_idx
         if self._hooks_are_due(context):
-            # The hooks see what the master's other hooks have set, and then the master's values overrule theirs.
-            self._follower.prepare_hooks(news)
+            self._follower.note_present(news)
             self._catch_up(context)
         self._follower.apply(news)
         if news:
-            self._serial = news[-1].serial
+            self._serial = context.serial
             self._data_version += any(change.affects_data for change in news)
         internals.follow(self._trainer, context)
         assert self._loaders is not None
@@ -176,28 +177,47 @@ class _Worker:
         return self._runner, self._runner.loaders.get(self._loaders, self._data_version)
 
     def _catch_up(self, context: Context) -> None:
-        """Run the start hooks of every epoch that has begun on the master, as they ran there."""
+        """Run the start hooks of every epoch that has begun on the master, on the state that they had there.
+
+        That state is kept for the newest epoch and the newest loaders. The master's results overrule all the hooks'.
+        """
         trainer, welcome = self._trainer, self._welcome
         internals.follow(trainer, context)
-        if self._next_epoch is None:
+        for_loaders, for_epoch = (
+            self._uplink.changes.between(self._serial, context.serial, each) for each in (LOADERS, EPOCH)
+        )
+        first = self._next_epoch is None
+        epochs = range(self._next_epoch or welcome.first_epoch + welcome.resumed_mid_epoch, context.epoch + 1)
+        if first:
             self._loop.seed = welcome.seed
             internals.set_epoch(trainer, welcome.first_epoch)
+            self._follower.prepare(for_loaders)
             self._build_loaders(internals.loader_epoch(trainer) is None)
-            assert self._loaders is not None
-            for theirs, loader in zip(welcome.selections, self._loaders.flat, strict=False):
-                if (ours := loader.describe_selection()) != theirs:
-                    raise MismatchError(
-                        f"its sampler chooses from {ours}, and the master's from {theirs}. Rank 0 draws the samples for"
-                        " all ranks, so do not shard by rank, and seed any random split."
-                    )
+            self._check_selections()
+        reloads = context.loader_epoch in epochs and context.loader_epoch != internals.loader_epoch(trainer)
+        if len(epochs) > 1:
+            self._follower.prepare(for_loaders if reloads else for_epoch)
+        if first:
             self._replay("on_train_start")
-            self._next_epoch = welcome.first_epoch + welcome.resumed_mid_epoch
-        for epoch in range(self._next_epoch, context.epoch + 1):
+        for epoch in epochs:
             internals.set_epoch(trainer, epoch)
-            self._build_loaders(epoch == context.loader_epoch != internals.loader_epoch(trainer))
+            if epoch == context.epoch:
+                self._follower.prepare(for_epoch)
+            if reloads and epoch == context.loader_epoch:
+                self._follower.prepare(for_loaders)
+                self._build_loaders(True)
             with seeded(welcome.seed, "hooks", epoch):
                 self._replay("on_train_epoch_start")
         self._next_epoch = context.epoch + 1
+
+    def _check_selections(self) -> None:
+        assert self._loaders is not None
+        for theirs, loader in zip(self._welcome.selections, self._loaders.flat, strict=False):
+            if (ours := loader.describe_selection()) != theirs:
+                raise MismatchError(
+                    f"its sampler chooses from {ours}, and the master's from {theirs}. Rank 0 draws the samples for"
+                    " all ranks, so do not shard by rank, and seed any random split."
+                )
 
     def _build_loaders(self, anew: bool) -> None:
         if anew:

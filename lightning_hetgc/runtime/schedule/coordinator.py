@@ -53,6 +53,7 @@ class Coordinator:
         self.probes: dict[int, int] = {}  # by rank: partitions to run for measurement if it is given none
         self.decoded: Decoded | None = None
         self.error: Exception | None = None
+        self.warnings: list[str] = []  # from the workers, until the reader takes them
         self.late: list[int] = []  # the ranks that the newest step was decoded without
         self.verifier, self.solo = Verifier(roster.workers), SoloCheck(roster, timeout)
         self.copies, self._outbox, self._timeout, self._clock = copies, outbox, timeout, clock
@@ -141,6 +142,7 @@ class Coordinator:
 
     def _note(self, rank: int, report: Report) -> None:
         worker = self.roster.workers[rank]
+        self.warnings += report.warnings
         worker.busy_seconds += report.seconds
         if report.samples:
             worker.worked()

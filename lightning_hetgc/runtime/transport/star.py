@@ -71,8 +71,8 @@ class Star:
             peer.stop(stop)
             self._leaving[peer] = time.monotonic() + GRACE_SECONDS
 
-    def close(self, stop: Stop, deadlines: dict[int, float]) -> set[int]:
-        """Stop every worker, wait for each until its deadline at most, and return those that confirmed."""
+    def close(self, stop: Stop, deadlines: dict[int, float]) -> tuple[set[int], set[int]]:
+        """Stop every worker, and wait for each until its deadline at most. Return who confirmed, and who did not."""
         self._closing.set()
         self._ticker.join()
         with self._lock:
@@ -93,7 +93,8 @@ class Star:
                 # shuts down, the process would abort.
                 atexit.register(thread.join, LONGEST_HANDSHAKE)
         self._leaving.clear()
-        return {peer.rank for peer in peers if peer.said_goodbye}
+        confirmed = {peer.rank for peer in peers if peer.said_goodbye}
+        return confirmed, {peer.rank for peer in peers} - confirmed
 
     def _admit_and_tick(self) -> None:
         try:

@@ -15,7 +15,6 @@ from lightning_hetgc.runtime.protocol.messages import (
     PROTOCOL,
     Answer,
     Attached,
-    Change,
     Goodbye,
     Offer,
     Order,
@@ -174,10 +173,10 @@ class Uplink:
             elif isinstance(message, Order):
                 if message.changes:
                     self.mailbox.expire_before(message.step)  # no earlier order may be computed from this state
-                self._keep(message.changes)
+                self.changes.add(*message.changes)
                 self.mailbox.put(message)
             elif isinstance(message, Stop):
-                self._keep(message.changes)
+                self.changes.add(*message.changes)
                 self._halt(message)
 
     def _attach(self, link: Link, offer: Offer) -> None:
@@ -186,10 +185,6 @@ class Uplink:
             self.shared_weights = self.shared_weights or shared_memory.SharedWeights(weights)
             self._connection = _Connection(link, shared_memory.PayloadSlots(slots))
             self.send(Attached(), None)
-
-    def _keep(self, changes: tuple[Change, ...]) -> None:
-        for change in changes:
-            self.changes.add(change)
 
     def _halt(self, stop: Stop) -> None:
         self.stop = stop

@@ -39,6 +39,8 @@ def test_every_rank_of_a_search_gets_rank_0s_exceptions_predictions_metrics_and_
     (master,), (worker,) = Journal().read(rank=0), Journal().read(rank=1)
     assert worker == {**master, "rank": 1}
     assert master["pruned"] == [[f"pruned in {hook}", 0.25] for hook in ("validation", "sanity check", "test")]
+    assert len(Journal("starts").read()) == 2
+    assert master["loaded"] == [0.5, True]
     assert (master["folder"], master["broadcast"]) == ("version_3", 5_000_000)
     assert {"loss", "val_loss"} <= set(master["logged"])
     oracle = trained(stock(), Trial(), loader(24))

@@ -46,7 +46,7 @@ def test_with_sending_switched_off_verification_stops_the_first_affected_step(wa
                 )
             loss.backward()
 
-    monkeypatch.setattr(Follower, "apply", lambda *_: None)
+    monkeypatch.setattr(Follower, "_apply", lambda *_, **__: None)
     trainer, model = three_workers(way, max_epochs=4), Patient()
     with pytest.raises(UnsupportedError, match=r"Rank \d does not compute what rank 0 does.* epoch 2, batch 2"):
         trainer.fit(model, loader(10))

@@ -23,21 +23,24 @@ class Accumulation:
         self._doubtful: list[Path] = []
         self._repeating = False
 
-    def notice(self, difference: Difference) -> None:
+    def notice(self, difference: Difference) -> bool:
+        """Return whether something has been set for the first or second time."""
         node, owner = difference.node, difference.node.value
         if self._repeating or difference == Difference(node):
-            return
-        changed = [(key, old, objects.member(owner, key)) for key, old in difference.members.items()]
-        if not changed or isinstance(owner, dict | list):
-            counts = _is_number(owner) or any(_is_number(old) and _is_number(new) for _, old, new in changed)
-            if not changed or not all(_is_same(old, new) for _, old, new in changed):
-                self._count(node.path, counts, False)
-            return
+            return False
+        members = ((key, old, objects.member(owner, key)) for key, old in difference.members.items())
+        changed = [(key, old, new) for key, old, new in members if not _is_same(old, new)]
+        if not difference.members:
+            return self._count(node.path, _is_number(owner), False)
+        if isinstance(owner, dict | list):
+            counts = any(_is_number(old) and _is_number(new) for _, old, new in changed)
+            return bool(changed) and self._count(node.path, counts, False)
         # Layers keep results of their forward pass, such as the weight that weight norm computes anew each time.
         in_a_layer = isinstance(owner, nn.Module) and node.parent is not None
-        for key, old, new in changed:
-            if not _is_same(old, new):
-                self._count((*node.path, key), _is_number(old) and _is_number(new), in_a_layer)
+        early = [
+            self._count((*node.path, k), _is_number(old) and _is_number(new), in_a_layer) for k, old, new in changed
+        ]
+        return any(early)
 
     @property
     def undecided(self) -> bool:
@@ -53,16 +56,17 @@ class Accumulation:
             self._repeating = False
         for path, digest in before.items():
             if contents.digest(self._find(path)) != digest:
-                self._say(path)
+                self.say(path)
 
-    def _count(self, path: Path, is_number: bool, may_be_a_result: bool) -> None:
+    def _count(self, path: Path, is_number: bool, may_be_a_result: bool) -> bool:
         self._changes[path] += 1
         if is_number:
-            self._say(path)
+            self.say(path)
         elif self._changes[path] == _CHANGES_OF_A_CACHE + 1:
-            (self._doubtful.append if may_be_a_result else self._say)(path)
+            (self._doubtful.append if may_be_a_result else self.say)(path)
+        return self._changes[path] <= _CHANGES_OF_A_CACHE
 
-    def _say(self, path: Path) -> None:
+    def say(self, path: Path) -> None:
         self._warn(
             f"`training_step` changes `{as_attribute(path)}`. Under HetGCStrategy it runs once for each partition that"
             " a rank holds, so each rank has its own value, and the loss must not depend on it. Use"

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lightning.pytorch import Trainer
-from torch import Tensor
+from torch import Tensor, nn
 from torchmetrics import Metric, MetricCollection
 
 from lightning_hetgc.runtime import torch_private
@@ -27,6 +27,7 @@ from lightning_hetgc.runtime.mirror.effects.shares import KEY, Shares
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 
 _CLOSE_LOOKS = 8  # partitions around which small arrays are read; after them, ever more rarely
 
@@ -40,7 +41,8 @@ class Captured:
     outputs: dict[str, Any] = field(default_factory=dict)
     settings: optimizers.Settings = field(default_factory=dict)
     moves: Moves = field(default_factory=dict)
-    used_optimizer_state: bool = False
+    # The master must run a partition too, to get a flag that the step sets or to see what it does to the optimizer.
+    concerns_the_master: bool = False
     should_stop: bool = False
 
     def encoded(self) -> bytes:
@@ -53,11 +55,19 @@ class Captured:
             ) from None
 
 
+def _unregistered(path: Path) -> UnsupportedError:
+    return UnsupportedError(
+        f"`training_step` changes the parameter `{as_attribute(path)}`, which is not one of the module's, so each rank"
+        " would change its own copy once for each partition. Make its module a submodule, or change it in"
+        " `on_train_batch_end`."
+    )
+
+
 class Effects:
-    def __init__(self, trainer: Trainer, buffers: list[Tensor], warn: Callable[[str], None]) -> None:
+    def __init__(self, trainer: Trainer, weights: list[Tensor], warn: Callable[[str], None]) -> None:
         self._trainer = trainer
-        self._graph = Graph({name: root for name, root in roots.of(trainer).items() if name != roots.DATA})
-        self._graph.close(buffers)
+        self._graph = Graph(roots.of(trainer))
+        self._graph.close(weights)
         self._metrics = self._find_metrics()
         find = functools.partial(resolve, self._graph.roots)
         self.lists, self._accumulation = Lists(warn, find), Accumulation(warn, find)
@@ -85,6 +95,10 @@ class Effects:
         self._partitions += 1
         depth = Depth.QUICK if self._partitions <= _CLOSE_LOOKS or self._partitions.bit_count() == 1 else Depth.NONE
         self.refresh(depth)
+        # Larger values are read once, around a partition that finds the first one's caches filled.
+        large = [node for node in self._graph.nodes() if node.is_worth_one_reading] if self._partitions == 3 else []
+        for node in large:
+            node.read()
         trainer, captured, calls = self._trainer, Captured(), list[logs.LogCall]()
         stopping = trainer.should_stop
         try:
@@ -97,11 +111,17 @@ class Effects:
         finally:
             captured.should_stop, trainer.should_stop = trainer.should_stop and not stopping, stopping
             for difference in self._graph.differences() + self._graph.read(depth):
+                if isinstance(difference.node.value, nn.Parameter):
+                    raise _unregistered(difference.node.path)
                 if difference.node.of_optimizer:
                     captured.settings |= optimizers.undo(difference)
                 elif difference.node.key not in torch_private.MODULE_CONTAINERS and not self.lists.notice(difference):
-                    self._accumulation.notice(difference)
-        captured.used_optimizer_state = any(state.used for state in states)
+                    captured.concerns_the_master |= self._accumulation.notice(difference)
+            for node in large:
+                if not node.difference() and node.read() is not None:
+                    self._accumulation.say(node.path)
+                node.contents = None
+        captured.concerns_the_master |= any(state.used for state in states)
         captured.logs.extend(logged.record(call, self._metrics) for call in calls)
 
     def classify(self, repeat: Callable[[], None]) -> None:
@@ -119,7 +139,8 @@ class Effects:
         logged.log(trainer, self._metrics, [partition.logs for partition in partitions], shares.each)
         trainer.should_stop |= any(partition.should_stop for partition in partitions)
         appended = [each for partition in partitions for each in partition.appended]
-        self.lists.extend(self._graph.roots, appended, trainer.strategy.root_device)
+        for path in self.lists.extend(self._graph.roots, appended, trainer.strategy.root_device):
+            self._accumulation.say(path)
         outputs = dict(merged([each.outputs for each in partitions], sizes, [share.weight for share in shares.each]))
         if KEY in outputs and shares.given:
             outputs[KEY] = sum(each.outputs.get(KEY, 0) for each in partitions)

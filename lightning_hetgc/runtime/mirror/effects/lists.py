@@ -54,7 +54,9 @@ class Lists:
                 self._grown.append(_Growth(node.path, node.path, value, added))
             elif difference.whole or self._uses.get(node.path) == "record":
                 self._uses[node.path] = "scratch"
-            return bool(added) or node.path in self._uses
+            # Scratch space that grows instead of starting over is a record that the step empties now and then.
+            piles_up = self._uses.get(node.path) == "scratch" and bool(difference.appended_from)
+            return (bool(added) or node.path in self._uses) and not piles_up
         new = [key for key, old in difference.members.items() if old is ABSENT or old is None]
         made = [each for key in new for each in _lists_in((*node.path, key), objects.member(value, key))]
         for path, target in made:
@@ -135,13 +137,17 @@ class Lists:
                 growth.target.extend(growth.items)
                 self._left[path] = growth
 
-    def extend(self, named: dict[str, Any], appended: Sequence[Appended], device: torch.device) -> None:
-        """On the master."""
+    def extend(self, named: dict[str, Any], appended: Sequence[Appended], device: torch.device) -> list[Path]:
+        """On the master. Return the supposed caches that partitions have filled differently, and which lose items."""
         self._newest.clear()
+        fillings: dict[tuple[Path, int | None], set[bytes]] = {}
         for each in appended:
+            if each.only_at is not None:
+                fillings.setdefault((each.path, each.only_at), set()).add(each.items)
             target = _list_at(named, each.path, create=each.only_at is None)
             if target is not None and self._uses.get(each.path) != "scratch" and each.only_at in (None, len(target)):
                 target.extend(codec.decode(each.items, device))
+        return [path for (path, _), items in fillings.items() if len(items) > 1]
 
 
 def _added(difference: Difference) -> list[Any]:

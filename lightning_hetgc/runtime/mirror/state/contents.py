@@ -113,13 +113,15 @@ def digest(value: Any) -> int:
     hasher = xxhash.xxh3_64()
     # What cannot be walked to its end still has a digest of the part before.
     with contextlib.suppress(Exception):
-        _Walker(_Sink(hasher), 5, buffer_callback=lambda buffer: hasher.update(buffer.raw())).dump(value)
+        _Walker(hasher).dump(value)
     return hasher.intdigest()
 
 
 def tensor_digest(tensor: Tensor) -> int:
-    if type(tensor) is nn.Parameter and tensor.dtype is torch.float32 and tensor.is_cpu and tensor.is_contiguous():
-        return xxhash.xxh3_64_intdigest(tensor.detach().numpy().data)  # the same, in a fifth of the operations
+    if type(tensor) in (Tensor, nn.Parameter) and _is_ordinary(tensor):
+        return xxhash.xxh3_64_intdigest(
+            (tensor.detach() if tensor.requires_grad else tensor).numpy().data
+        )  # the same, in a fifth of the operations
     return xxhash.xxh3_64_intdigest(_bytes(_flat(tensor)))
 
 
@@ -129,7 +131,16 @@ class _Sink:
 
 
 class _Walker(pickle.Pickler):
+    def __init__(self, hasher: Any) -> None:
+        super().__init__(_Sink(hasher), 5, buffer_callback=lambda buffer: hasher.update(buffer.raw()))
+        self.plain_records: set[type] = set()  # a dataset may hold millions of one such class
+
     def reducer_override(self, value: Any) -> Any:
+        kind = type(value)
+        if kind in self.plain_records:
+            return tuple, (), value.__dict__
+        if kind is Tensor and _is_ordinary(value):
+            return tuple, ((tensor_digest(value), *value.shape),)
         if value is tuple:
             return NotImplemented
         if isinstance(value, type | types.FunctionType | nn.Parameter):
@@ -144,6 +155,9 @@ class _Walker(pickle.Pickler):
             return tuple, ((xxhash.xxh3_64_intdigest(_bytes(_flat(value))), *value.shape),)
         if not isinstance(value, (dict, *objects.SEQUENCES)) and (found := objects.members(value)) is not None:
             ignored = objects.ignored_fields(value)
+            if not ignored and found is getattr(value, "__dict__", None):
+                self.plain_records.add(kind)
+                return tuple, (), found
             return tuple, (), {key: member for key, member in found.items() if key not in ignored}
         try:
             return copyreg.dispatch_table.get(type(value), lambda x: x.__reduce_ex__(5))(value)
@@ -158,6 +172,11 @@ def _is_file_backed(value: Any) -> bool:
     while isinstance(value, np.ndarray | memoryview):
         value = value.obj if isinstance(value, memoryview) else value.base
     return isinstance(value, mmap.mmap)
+
+
+def _is_ordinary(tensor: Tensor) -> bool:
+    plain = tensor.dtype in (torch.float32, torch.int64, torch.uint8) and tensor.layout is torch.strided
+    return plain and tensor.is_cpu and not tensor.is_nested and tensor.is_contiguous() and tensor.nbytes <= _HUGE
 
 
 def _is_dense(tensor: Tensor) -> bool:

@@ -50,25 +50,34 @@ class Follower:
         self._roots, self._secret, self._device = roots.of(trainer), secret, trainer.strategy.root_device
         self._before_hooks: dict[Path, Any] = {}
 
-    def prepare_hooks(self, changes: tuple[Change, ...]) -> None:
-        """Let the hooks that are about to run see what the master's other hooks have set."""
-        self.apply(change for change in changes if not change.replayed and change.path[0] != roots.DATA)
+    def note_present(self, changes: tuple[Change, ...]) -> None:
+        """Before hooks run, to tell afterwards whether they have made the values that could not be sent."""
         unsent = (change for change in changes if change.replayed and change.kind in ("shell", "unavailable"))
         self._before_hooks = {change.path: resolve(self._roots, change.path) for change in unsent}
 
+    def prepare(self, changes: tuple[Change, ...]) -> None:
+        """Give the hook that is about to run the state that the master's had."""
+        self._apply(change for change in changes if not change.replayed or change.path not in self._before_hooks)
+
     def apply(self, changes: Iterable[Change]) -> None:
+        self._apply(changes, to_data=True)
+        self._before_hooks = {}
+
+    def _apply(self, changes: Iterable[Change], to_data: bool = False) -> None:
+        """Changes `to_data` are for the newest loaders, and wait until those are built."""
         for change in changes:
             path = change.target
+            if change.kind in ("own", "moment") or (path[0] == roots.DATA and not to_data):
+                continue
             # An owner that is missing here lies within something that is marked as unavailable, or is a cache.
             owner = resolve(self._roots, path[:-1])
-            if change.kind != "own" and not isinstance(owner, Unavailable) and objects.members(owner) is not None:
+            if not isinstance(owner, Unavailable) and objects.members(owner) is not None:
                 current = objects.member(owner, path[-1])
                 if (value := self._new_value(change, path, current)) is not current:
                     if objects.is_frozen(owner):
                         _overwrite(current, value)
                     else:
                         objects.assign(owner, path[-1], value)
-        self._before_hooks = {}
 
     def _new_value(self, change: Change, path: Path, current: Any) -> Any:
         if change.kind == "deleted":

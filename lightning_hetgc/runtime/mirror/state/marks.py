@@ -17,7 +17,7 @@ class Origin(enum.Enum):
     REPLAYED = enum.auto()  # a hook that workers run too. The master's result overrules theirs.
     LOADERS = enum.auto()  # `train_dataloader`, which workers run too. They keep the datasets that it gives them.
     EVALUATION = enum.auto()  # a forward pass, which may fill caches that a worker's own passes fill as well
-    EARLIER = enum.auto()  # an earlier call of the Trainer, which most workers have followed
+    EARLIER = enum.auto()  # another call of the Trainer. What cannot be sent of it is left as it is.
     SET_UP = enum.auto()  # code that has run on every rank
     OWN_WORK = enum.auto()  # the master's loading and partitions
 
@@ -48,7 +48,12 @@ class Marks(dict[Node, Mark]):
         if mark.appended_from is None:
             mark.appended_from = difference.appended_from
         for key, old in difference.members.items():
-            mark.members[key] = mark.members.get(key, (old,))[0], origin
+            # A worker replays the hook on whatever it has, so it needs the result even if that is the old value again.
+            known = old
+            if key in mark.members:
+                first, before = mark.members[key]
+                known = first if origin.is_replayed == before.is_replayed else _UNKNOWN
+            mark.members[key] = known, origin
 
     def add_member(self, node: Node, key: Any, origin: Origin) -> None:
         self.add(Difference(node, {key: _UNKNOWN}), origin)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
@@ -22,6 +22,7 @@ from lightning_hetgc.runtime.protocol.changes import Path
 
 _WIDEST = 256  # a longer container has no node for each item, but digests of its blocks
 _NARROW, _MOST_NESTED = 16, 4096  # the same for a shorter sequence of containers, with so many items in all
+_MODERATE = 50_000
 _SMALL = 1 << 16
 _QUICK_SECONDS = 2e-4
 
@@ -47,12 +48,15 @@ class Node:
         self.in_data = False  # a dataset or a collate function reaches it
         self.local = False  # the master's own work made it, so workers may have none
         self.diverged = False  # the master's own work has changed it, so the workers' may differ
+        self.cached: dict[
+            Any, Any
+        ] = {}  # the members that such work has filled, with what stood there: None or nothing
         self.rekeyed = False  # ever, by a hook
         self.hot = False  # hooks have written into it between two steps
         # Whether its digests take next to no time. For a container that shows only once they have been taken.
         self.quick = _size(value) <= _SMALL
         self.contents: Contents | None = None
-        self.kind: Literal["open", "solid", "closed"] = "closed" if objects.is_closed(value) else "open"
+        self.kind: Literal["open", "solid", "closed"] = "closed" if self._is_closed() else "open"
         self.seen: dict[Any, Any] = {}
         self.children: dict[Any, Any] = {}  # the members that have nodes
         self.views: list[Iterable[Any]] | None = []
@@ -63,6 +67,14 @@ class Node:
     @property
     def path(self) -> Path:
         return tuple(node.key for node in self.lineage())[::-1]
+
+    @property
+    def is_worth_one_reading(self) -> bool:
+        """Whether it is an array or container that `quick` leaves out, and is neither a dataset nor huge."""
+        if self.kind != "solid" or self.quick or self.in_data or self.root == "datamodule":
+            return False
+        value = self.value
+        return len(value) <= _MODERATE if isinstance(value, dict | list) else _size(value) <= 1000 * _MODERATE
 
     def lineage(self) -> Iterable["Node"]:
         node: Node | None = self
@@ -76,7 +88,7 @@ class Node:
         found = None if self._is_wide() else objects.members(self.value)
         self.kind, self.seen = "solid" if found is None else "open", {} if found is None else dict(found.items())
         self._mark = self._present_mark() if found is None else ()
-        ignored = self.seen if self.key in torch_private.FORWARD_HOOKS else objects.ignored_fields(self.value)
+        ignored = self.seen if self.key in torch_private.HOOKS else objects.ignored_fields(self.value)
         self.children = {k: v for k, v in self.seen.items() if k not in ignored and not objects.is_constant(v)}
         self.views = self._live_views()
         self.shown = list(itertools.chain.from_iterable(self.views or ()))
@@ -135,6 +147,13 @@ class Node:
         """Of a sequence, as it was."""
         return self._mark[-1] if self.kind == "solid" else next(reversed(self.seen.values()), ABSENT)
 
+    def _is_closed(self) -> bool:
+        if isinstance(self.value, nn.Parameter) and not nn.parameter.is_lazy(self.value):
+            # The module's own travel with the weights. Another, such as a teacher's that is kept in a list, does not.
+            path = self.path
+            return self.of_optimizer or (path[0] == "module" and torch_private.REGISTRIES.issuperset(path[1::2]))
+        return objects.is_closed(self.value)
+
     def _is_wide(self) -> bool:
         value = self.value
         if not isinstance(value, (dict, *objects.SEQUENCES)) or self.key in torch_private.REGISTRIES:
@@ -171,7 +190,7 @@ def _estimated_items(value: Any) -> int:
 
 
 def _size(value: Any) -> float:
-    if isinstance(value, Tensor) and not objects.is_closed(value):
+    if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
         return value.numel()
     return value.size if isinstance(value, np.ndarray) else math.inf
 

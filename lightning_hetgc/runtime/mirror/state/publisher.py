@@ -36,6 +36,8 @@ class News:
     paths: list[Path] = field(default_factory=list)
     unsent: dict[Path, str] = field(default_factory=dict)  # the workers have kept their own; with the reason
     made_by_each: bool = False  # each worker has made some of it by itself
+    emptied_a_cache: bool = False  # the master must fill it again, or it could not see the next time
+    hooked: bool = False  # the master alone has registered or removed a hook of torch's
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +56,20 @@ class Publisher:
     def __init__(self, graph: Graph, secret: Secret) -> None:
         self.changes = Changes()
         self._graph, self._secret = graph, secret
-        self._serial = 0
+        self.serial = 0
+        self._lazy: set[Path] = set()  # what is made on first use, such as a dataset's file, and a hook has used here
         self._news, self._room = News(), _ROOM_FOR_CALLBACKS
         self._waiting: set[Node] = set()  # carried by items that are not out yet, so nothing can refer to them
 
-    def publish(self, marks: Marks) -> News:
-        self._news, self._room = News(), _ROOM_FOR_CALLBACKS
+    def take_news(self) -> News:
+        news, self._news, self._room = self._news, News(), _ROOM_FOR_CALLBACKS
+        return news
+
+    def mark(self, moment: Path) -> None:
+        self.serial += 1
+        self.changes.add(Change(moment, self.serial, "moment", b"", False, False))
+
+    def publish(self, marks: Marks) -> None:
         present = ((node, mark) for node, mark in marks.items() if self._graph.node(node.value) is node)
         items = [item for node, mark in present if node.kind != "closed" for item in self._items(node, mark)]
         carried = {node for item in items for node in item.carries}
@@ -86,7 +96,6 @@ class Publisher:
                 self._add(
                     (*node.path, _ORDER), "order", codec.encode(list(node.seen)), mark.origin, node, is_news=False
                 )
-        return self._news
 
     def _frozen_referrers(self, carried: set[Node]) -> list[_Item]:
         """Tuples that hold a replaced object. They cannot be pointed at its replacement, and are replaced in turn."""
@@ -118,11 +127,14 @@ class Publisher:
 
     def _items(self, node: Node, mark: Mark) -> Iterable[_Item]:
         value, origin = node.value, mark.origin
-        if node.key in torch_private.FORWARD_HOOKS:
-            self._keep_own(node.path, "forward hooks stay with the rank that registers them")
+        if node.key in torch_private.HOOKS:
+            if any(node.seen.get(key, ABSENT) is not old for key, (old, _) in mark.members.items()):
+                self._keep_own(node.path, "torch's hooks stay with the rank that registers them")
+                self._news.hooked |= not origin.is_replayed
             return
-        # The master's list holds what all partitions collected, so positions in it mean nothing to a worker.
-        unaligned = node.diverged and isinstance(value, objects.SEQUENCES)
+        # Each rank has its own entries in a cache, and the master's list holds what all partitions collected.
+        unaligned = node.diverged and _can_be_overwritten(value) and node.key not in torch_private.REGISTRIES
+        self._news.emptied_a_cache |= (unaligned and not node.local) or not node.cached.keys().isdisjoint(mark.members)
         if mark.whole or (unaligned and (mark.members or mark.spans)):
             if objects.is_frozen(value) or (node.kind == "solid" and not _can_be_overwritten(value)):
                 if node.parent is not None:
@@ -130,7 +142,7 @@ class Publisher:
             else:
                 yield _Item(node, "contents", None, origin, self._own(node, node.children))
             return
-        if mark.appended_from is not None and unaligned:
+        if mark.appended_from is not None and unaligned and not isinstance(value, dict):
             self._keep_own(node.path, "`training_step` collects outputs in it")
         elif mark.appended_from is not None:
             added = [key for key in node.children if key >= mark.appended_from]
@@ -140,6 +152,10 @@ class Publisher:
         for key, (old, member_origin) in mark.members.items():
             new = node.seen.get(key, ABSENT)
             if not (type(new) is type(old) and (type(new) in objects.SCALARS or new is ABSENT) and new == old):
+                if (old is None or old is ABSENT) and (
+                    isinstance(new, type) or (node.in_data and objects.is_local(new))
+                ):
+                    self._lazy.add((*node.path, key))
                 yield _Item(node, "value", key, member_origin, self._own(node, [key]))
 
     def _replacing(self, node: Node, origin: Origin) -> Iterable[_Item]:
@@ -205,7 +221,12 @@ class Publisher:
         if node is not None and node.path != path and self._is_waiting(node):
             return []  # it is sent under its own path, and `_repoint` then sets this one
         self._news.made_by_each |= origin.is_replayed
-        if not origin.is_replayed and (origin is not Origin.HOOK or roots.is_peripheral(path)):
+        if path[:-1] == owner.path and path[-1] in owner.cached:
+            # The hook has used the object, which has filled this again. A worker's use will do the same.
+            empty = owner.cached[path[-1]]
+            self._add(path, "deleted" if empty is ABSENT else "value", pack(None, self._secret), origin, owner)
+            return []
+        if path in self._lazy or (not origin.is_replayed and (origin is not Origin.HOOK or roots.is_peripheral(path))):
             self._keep_own(path, reason)
             self._settle([node] if node is not None and node.path == path else [], local=True)
             return []
@@ -213,12 +234,12 @@ class Publisher:
             node is None
             or node.kind != "open"
             or node.path != path
-            or (objects.is_frozen(value) and not origin.is_replayed)
+            or ((objects.is_frozen(value) or isinstance(value, type)) and not origin.is_replayed)
         ):
             self._add(path, "unavailable", codec.encode((describe(value), reason)), origin, owner)
             self._news.unsent[path] = reason
             return []
-        skipped = objects.ignored_fields(value) | torch_private.FORWARD_HOOKS
+        skipped = objects.ignored_fields(value) | torch_private.HOOKS
         self._add(path, "shell", codec.encode((describe(value), reason, list(node.seen))), origin, owner)
         return [((*path, key), member) for key, member in node.seen.items() if key not in skipped]
 
@@ -276,8 +297,8 @@ class Publisher:
     ) -> None:
         if is_news and not owner.of_optimizer and (not data or data != self.changes.data_at(path)):
             self._news.paths.append(path[:-1] if kind == "part" else path)
-        self._serial += 1
-        self.changes.add(Change(path, self._serial, kind, data, origin.is_replayed, owner.in_data))
+        self.serial += 1
+        self.changes.add(Change(path, self.serial, kind, data, origin.is_replayed, owner.in_data))
 
 
 def _can_be_overwritten(value: Any) -> bool:

@@ -12,8 +12,11 @@ import time
 from collections.abc import Iterable, Iterator
 
 from lightning.pytorch import Trainer
+from torch import Tensor
 
+from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import user_hooks
+from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
@@ -31,11 +34,16 @@ _SHARE = 0.02
 class Recorder:
     """A change has the origin of the innermost `during` block in which it is made, and is a hook's outside any."""
 
-    def __init__(self, trainer: Trainer, secret: Secret, has_workers: bool) -> None:
+    def __init__(self, trainer: Trainer, secret: Secret, has_workers: bool, only: str | None = None) -> None:
         self.data_version = 0  # grows with each change to a dataset or a collate function
         named = roots.of(trainer)
         # Alone, the master has only its own prefetching to keep up to date.
-        self._graph = Graph(named if has_workers else {roots.DATA: named[roots.DATA]})
+        only = only if has_workers else roots.DATA
+        self._graph = Graph(
+            named if only is None else {name: named[name] for name in ("trainer", only) if name in named}
+        )
+        self._parameters: list[Tensor] = list(trainer.lightning_module.parameters()) if has_workers else []
+        self._gradient_hooks, self._hooked = torch_private.gradient_hooks(self._parameters), False
         self._has_workers = has_workers
         self._marks, self._publisher = Marks(), Publisher(self._graph, secret)
         self.changes = self._publisher.changes
@@ -43,6 +51,7 @@ class Recorder:
         self.has_hooks = user_hooks.has_any(trainer, user_hooks.ALL)
         self._has_batch_hooks = user_hooks.has_any(trainer, user_hooks.BATCH)
         self._depth = Depth.NONE  # to which the digests were up to date when the present hooks began
+        self._untouched = False  # no code of the user's has run since they were read
         self._exposed = False  # hooks have run since the large values were last read
         self._missed = False  # and so has a step, after them
         self._within_epoch = False
@@ -51,13 +60,14 @@ class Recorder:
     @contextlib.contextmanager
     def during(self, origin: Origin, thorough: bool = False) -> Iterator[None]:
         """A `thorough` block may write into large values, which are therefore read before and after it."""
-        self._note(self._origin, self._depth if thorough else Depth.NONE)
+        self._note(self._origin, self._depth if thorough and not self._untouched else Depth.NONE)
         if thorough:
             self._deepen(Depth.ALL)
         outer, self._origin = self._origin, origin
         try:
             yield
             self._note(self._origin, Depth.ALL if thorough else Depth.NONE)
+            self._untouched |= thorough
         finally:
             self._origin = outer
 
@@ -69,20 +79,21 @@ class Recorder:
         if self.has_hooks and self._depth is not Depth.ALL:
             self.note_hooks()
             self._deepen(self._affordable_depth())
+        self._untouched = False
 
     def between_epochs(self, always: bool = False) -> None:
         """Hooks follow that may write to anything, and rarely enough for everything to be read."""
         if (always or self.has_hooks) and self._depth is not Depth.ALL:
             self.note_hooks()
             self._deepen(Depth.ALL)
-        self._within_epoch = False
+        self._within_epoch = self._untouched = False
 
     def note(self, origin: Origin) -> None:
         """Without reading any contents."""
         self._note(origin, Depth.NONE)
 
     def note_hooks(self) -> None:
-        self._note(Origin.HOOK, self._depth)
+        self._note(Origin.HOOK, Depth.NONE if self._untouched and not self._has_batch_hooks else self._depth)
         self._exposed |= self._depth is Depth.QUICK
 
     def note_loading(self) -> None:
@@ -91,7 +102,7 @@ class Recorder:
 
     def note_step(self) -> None:
         """The master has run its partitions, and applied the effects of all."""
-        self._within_epoch, self._missed = True, self._exposed
+        self._within_epoch, self._untouched, self._missed = True, False, self._exposed
         self._depth = Depth.QUICK if self._has_batch_hooks else Depth.NONE
         self._note(Origin.OWN_WORK, self._depth)
         if self._has_batch_hooks:
@@ -100,24 +111,40 @@ class Recorder:
     def publish(self) -> News:
         """Turn what has been noted into changes for the workers."""
         self.note_hooks()
-        marks, self._marks = self._marks, Marks()
-        news = self._publisher.publish(marks)
-        if news.paths and self.has_hooks:
-            self._graph.complete(lambda node: not (node.local or node.diverged))
+        self._flush()
+        news = self._publisher.take_news()
+        news.hooked, self._hooked = news.hooked or self._hooked, False
         return news
 
-    def unpublished_paths(self) -> list[Path]:
-        self.note_hooks()
-        return self._marks.paths()
+    @property
+    def serial(self) -> int:
+        return self._publisher.serial
 
-    def leave_to_weights(self, buffers: Iterable[object]) -> None:
-        self._graph.close(buffers)
+    def mark(self, moment: Path) -> None:
+        """Workers will run what follows on the state as it has been noted so far."""
+        self._flush()
+        self._publisher.mark(moment)
+
+    def changed_paths(self) -> list[Path]:
+        """Of all that a worker would lack if it had followed none of this."""
+        self._note(Origin.HOOK, Depth.QUICK)
+        published = (change.target for change in self.changes.since(0) if change.kind not in ("own", "moment"))
+        return list(dict.fromkeys([*published, *self._marks.paths()]))
+
+    def leave_to_weights(self, tensors: Iterable[object]) -> None:
+        self._graph.close(tensors)
 
     def resend(self, paths: Iterable[Path]) -> None:
         """Send the present values at `paths`, which an earlier call changed without some worker's knowledge."""
         for *owner, key in paths:
             if (node := self._graph.node(resolve(self._graph.roots, owner))) is not None and node.kind == "open":
                 self._marks.add_member(node, key, Origin.EARLIER)
+
+    def _flush(self) -> None:
+        marks, self._marks = self._marks, Marks()
+        self._publisher.publish(marks)
+        if marks and self.has_hooks:
+            self._graph.complete(lambda node: not (node.local or node.diverged))
 
     def _affordable_depth(self) -> Depth:
         affordable = self._spent < _FREE_SECONDS + _SHARE * (time.monotonic() - self._began)
@@ -133,6 +160,9 @@ class Recorder:
     def _note(self, origin: Origin, depth: Depth) -> None:
         with self._timed(depth):
             differences, new = self._graph.look(depth, precise=origin.is_sent)
+        if self.has_hooks:
+            before, self._gradient_hooks = self._gradient_hooks, torch_private.gradient_hooks(self._parameters)
+            self._hooked |= origin is Origin.HOOK and before != self._gradient_hooks
         for node in new:
             node.local = origin is Origin.OWN_WORK and not node.of_optimizer
         for difference in differences:
@@ -143,7 +173,11 @@ class Recorder:
                 self._mark(difference, actual)
             elif actual is Origin.OWN_WORK:
                 node.diverged = True
-                node.local |= difference.appended_from is not None and not node.in_data  # it collects outputs
+                if not isinstance(node.value, dict | list):
+                    node.cached |= {key: old for key, old in difference.members.items() if old is None or old is ABSENT}
+                node.local |= difference.appended_from is not None and not (
+                    node.in_data or isinstance(node.value, dict)
+                )  # outputs
         for node in new if origin.is_sent and self._has_workers else ():
             if node.parent is not None and node.parent.number < new[0].number:
                 self._marks.add_moved(node, origin)

@@ -26,7 +26,7 @@ def of(trainer: Trainer) -> dict[str, Any]:
     for callback in user_hooks.user_callbacks(trainer):
         seen[name := type(callback).__name__] += 1
         callbacks[name if seen[name] == 1 else f"{name}{seen[name]}"] = callback
-    owners = [*module.modules(), internals.datamodule(trainer)]
+    owners = [*module.modules(), internals.datamodule(trainer), *callbacks.values()]
     kinds = {base for layer in owners for base in type(layer).__mro__ if user_hooks.is_script_code(base)}
     ordered = sorted(kinds, key=lambda kind: (_module_of(kind), kind.__qualname__))
     return {
@@ -35,7 +35,7 @@ def of(trainer: Trainer) -> dict[str, Any]:
         "datamodule": internals.datamodule(trainer),
         OPTIMIZERS: _Optimizers(trainer),
         CALLBACKS: callbacks,
-        "classes": {kind.__qualname__: _ClassAttributes(kind) for kind in ordered},
+        "classes": {f"{_module_of(kind)}.{kind.__qualname__}": kind for kind in ordered},
         "globals": _globals_of(ordered),
         DATA: _TrainData(trainer),
     }
@@ -81,21 +81,6 @@ class _TrainData(Namespace):
             each for each in (combined.flattened if combined is not None else ()) if isinstance(each, GlobalLoader)
         ]
         return {f"{name}{i or ''}": (x, name) for i, x in enumerate(loaders) for name in ("dataset", "collate_fn")}
-
-
-class _ClassAttributes(Namespace):
-    def __init__(self, kind: type) -> None:
-        self._kind = kind
-
-    def members(self) -> dict[Any, Any]:
-        fields = vars(self._kind).items()
-        return {name: value for name, value in fields if name[:2] != "__" and not hasattr(type(value), "__get__")}
-
-    def assign(self, key: Any, value: Any) -> None:
-        if value is not ABSENT:
-            setattr(self._kind, key, value)
-        elif key in vars(self._kind):
-            delattr(self._kind, key)
 
 
 class _Globals(Namespace):

@@ -9,7 +9,7 @@ import pytest
 import torch
 from lightning.pytorch import Callback
 
-from tests.support import WAYS, Net, check_way, hetgc, loader
+from tests.support import WAYS, Net, check_way, hetgc, loader, three_workers
 
 EVERYWHERE = []
 
@@ -93,7 +93,9 @@ def test_caches_and_scratch_lists_stay_legal(way):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model, oracle = check_way(way, Caching, lambda size: loader(size, 120), strategy={"partitions": 3})
-    assert not [each for each in caught if "`training_step`" in str(each.message)]
+    assert not [
+        each for each in caught if "`training_step`" in str(each.message) and "self.recent" not in str(each.message)
+    ]
     assert (model.layers.powers, len(model.tables)) == (oracle.layers.powers, 1)
 
 
@@ -105,6 +107,11 @@ ACCUMULATIONS = {
     "tensor": (lambda: torch.zeros(3), lambda model, batch: model.kept.add_(1)),
     "concatenation": (lambda: torch.zeros(0), lambda m, batch: setattr(m, "kept", torch.cat([m.kept, m(batch[0])[0]]))),
     "array": (lambda: np.zeros(3), add_to_array),
+    "large array": (lambda: np.zeros(100_000), add_to_array),
+    "list that starts over": (
+        list,
+        lambda m, batch: m.kept.append(1) if m.global_step else m.kept.__init__([object()]),
+    ),
     "counts": (lambda: {0: 0}, add_to_array),
     "set": (set, lambda model, batch: model.kept.update(batch[0][:, 0].tolist())),
     "dict": (dict, lambda model, batch: model.kept.update({float(batch[0].sum()): "seen"})),
@@ -122,7 +129,22 @@ def test_any_other_attribute_that_accumulates_is_warned_of(kind):
     model = Accumulating()
     model.kept = ACCUMULATIONS[kind][0]()
     with pytest.warns(UserWarning, match="`training_step` changes `self.kept`"):
-        hetgc(devices=1, max_steps=3).fit(model, loader(8))
+        three_workers("dedicated-incremental").fit(model, loader(10))
+
+
+def test_a_flag_that_the_step_sets_once_reaches_a_dedicated_master():
+    class Switching(Net):
+        phase, gain = "early", 1.0
+
+        def training_step(self, batch, batch_idx):
+            if self.global_step == 2:
+                self.phase = "late"
+            return self.gain * self.loss(batch)
+
+        def on_train_epoch_end(self):
+            self.gain = {"early": 1.0, "late": 0.5}[self.phase]
+
+    check_way("dedicated", Switching)
 
 
 def test_in_a_layer_a_total_is_warned_of_and_a_result_is_not():

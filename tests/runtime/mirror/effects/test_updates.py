@@ -27,6 +27,7 @@ class Distilled(Net):
         super().__init__()
         self.teacher = copy.deepcopy(self.layers).requires_grad_(not frozen)
         self.update, self.before, self.start = update, before, start
+        self.unregistered = [torch.nn.Parameter(torch.ones(3))]
 
     @torch.no_grad()
     def follow(self, now):
@@ -95,6 +96,7 @@ CHANGES = {
         model.optimizers().param_groups[0].update(lr=float(batch[0].std()))
     ),
     "param_groups` in place": lambda model, _: model.optimizers().add_param_group({"params": [torch.nn.Parameter()]}),
+    "is not one of the module's": lambda model, _: model.unregistered[0].detach().add_(1),
     "changes the optimizer's state": zero_momentum,
 }
 

@@ -229,3 +229,102 @@ def test_what_ranks_set_up_differently_on_purpose_stays():
     three_workers("naive", callbacks=[PerRank()], reload_dataloaders_every_n_epochs=1).fit(Rooted())
     for rank in range(3):
         assert Journal().read(rank=rank, file=f"log-{rank}", root=f"disk-{rank}")
+
+
+class Consuming(Net):
+    """What the end of an epoch leaves for the next is used up by `train_dataloader` and the start hook."""
+
+    def __init__(self, batch_size):
+        super().__init__()
+        self.batch_size, self.pending, self.due, self.builds, self.gain = batch_size, None, False, 0, 0.5
+
+    def on_train_epoch_end(self):
+        self.pending, self.due, self.gain = torch.arange(5) % 3, self.current_epoch == 0, 1.0
+
+    def train_dataloader(self):
+        data, self.builds = dataset(150), self.builds + 1
+        data.tensors[0].mul_(1 + 0.1 * self.builds)
+        if self.pending is not None:
+            data.tensors[1][-5:], self.pending = self.pending, None
+        return DataLoader(data, self.batch_size)
+
+    def on_train_epoch_start(self):
+        self.gain *= 0.5
+        if self.due:
+            self.due = False
+            self.layers[0].weight.register_hook(torch.zeros_like)
+
+    def training_step(self, batch, batch_idx):
+        return self.gain * self.loss(batch)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_hooks_and_loaders_run_on_the_state_that_rank_0s_had_even_after_a_restart(way):
+    options, pids = {"max_epochs": 3, "reload_dataloaders_every_n_epochs": 1}, Pids()
+    trainer = three_workers(way, callbacks=[pids, restart_in_mid_epoch(pids, 6)], **options)
+    assert_same(trained(trainer, Consuming(10)), trained(stock(**options), Consuming(30)))
+
+
+class Memoised(TensorDataset):
+    def __init__(self):
+        super().__init__(*dataset().tensors)
+        self.cache, self.scale, self.file = {}, 1.0, None
+
+    def __getitem__(self, index):
+        self.file = self.file or threading.Lock()
+        if index not in self.cache:
+            self.cache[index] = self.tensors[0][index] * self.scale, self.tensors[1][index]
+        return self.cache[index]
+
+
+class Config:
+    smoothing = 0.0
+
+
+class Tagged(dict):
+    gain = 1.0
+
+
+class Invalidating(Net):
+    def __init__(self):
+        super().__init__()
+        Config.smoothing, self.table, self.tagged = 0.0, None, Tagged()
+        self.unregistered = [copy.deepcopy(self.layers).requires_grad_(False)]
+
+    def on_train_batch_end(self, *_):
+        self.table, self.tagged.gain = None, 0.99 * self.tagged.gain
+        self.unregistered[0][2].bias.lerp_(self.layers[2].bias.detach(), 0.5)
+
+    def on_train_epoch_end(self):
+        data = self.trainer.train_dataloader.dataset
+        data.scale, data.file, Config.smoothing = 0.8 * data.scale, None, 0.3
+        data.cache.clear()
+        data[0]
+
+    def training_step(self, batch, batch_idx):
+        if self.table is None:
+            self.table = torch.full((3,), self.tagged.gain)
+        logits = self(batch[0]) * self.table + self.unregistered[0](batch[0])
+        return F.cross_entropy(logits, batch[1], label_smoothing=Config.smoothing)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.filterwarnings("ignore:`training_step` changes `self.table`")
+def test_emptied_caches_settings_in_a_class_and_an_unregistered_teacher_follow(way):
+    check_way(way, Invalidating, lambda size: DataLoader(Memoised(), size), max_epochs=4)
+
+
+@pytest.mark.parametrize(
+    "register",
+    [
+        lambda layer: layer.weight.register_hook(abs),
+        lambda layer: layer.register_full_backward_pre_hook(lambda *_: None),
+    ],
+)
+def test_a_gradient_hook_that_rank_0_alone_registers_is_warned_of(register):
+    class Hooking(Net):
+        def on_train_epoch_end(self):
+            register(self.layers[2])
+
+    with pytest.warns(UserWarning, match="rank 0 alone has registered or removed"):
+        three_workers("naive").fit(Hooking(), loader(10))

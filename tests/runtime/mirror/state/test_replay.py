@@ -121,7 +121,9 @@ def assert_equal(first, second):
 
 
 def rank(root):
-    return SimpleNamespace(root=root, strategy=SimpleNamespace(root_device=torch.device("cpu")))
+    return SimpleNamespace(
+        root=root, lightning_module=torch.nn.Module(), strategy=SimpleNamespace(root_device=torch.device("cpu"))
+    )
 
 
 @pytest.fixture(autouse=True)
