@@ -161,8 +161,8 @@ class Steps:
 
         if moved := parameters.agreed(self.layout, [each.moves for each in captured]):
             model.guard.watch(moved)
-        unseen = 0 not in decoded.reports and any(each.concerns_the_master for each in captured)
-        self._verification.check(decoded, self.context, repeat, anyway=unseen)
+        needs_master = any(each.concerns_the_master for each in captured)
+        self._verification.check(decoded, self.context, repeat, needs_master)
         if moved:
             if not model.guard.has_results(moved):
                 repeat(next(iter(pieces)))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from lightning_hetgc.runtime.errors import OnceOnly, UnsupportedError
 from lightning_hetgc.runtime.mirror.diagnosis import describe
-from lightning_hetgc.runtime.mirror.state.publisher import News
+from lightning_hetgc.runtime.mirror.state.items import News
 from lightning_hetgc.runtime.protocol.changes import Path, dotted
 from lightning_hetgc.runtime.protocol.messages import Context
 from lightning_hetgc.runtime.roles.cluster import Cluster
@@ -21,6 +21,7 @@ class Verification:
         self._cluster, self._has_hooks = cluster, has_hooks
         self._unsent: dict[Path, str] = {}
         self._epoch: int | None = None
+        self._emptied_a_cache = False
         self._warn = OnceOnly()
 
     def expect(self, news: News, epoch: int) -> None:
@@ -35,14 +36,12 @@ class Verification:
                 " torch's. The workers' partitions go on as before, which is wrong if it changes the gradient. Do that"
                 " in `on_train_start` or `on_train_epoch_start`, which run on every rank."
             )
-        verifier = self._cluster.coordinator.verifier
+        self._emptied_a_cache = news.emptied_a_cache
         with self._cluster.lock:
-            verifier.changed([*news.paths, *unseen], news.made_by_each)
-            if news.emptied_a_cache:
-                verifier.doubt()
+            self._cluster.coordinator.verifier.changed([*news.paths, *unseen], news.made_by_each)
 
-    def check(self, decoded: Decoded, context: Context, repeat: Callable[[int], Ran], anyway: bool) -> None:
-        """Raise if a worker's loss is not the master's. With `anyway`, one partition is checked even if none is due."""
+    def check(self, decoded: Decoded, context: Context, repeat: Callable[[int], Ran], needs_master: bool) -> None:
+        """Raise if a worker's loss is not the master's. With `needs_master`, the master runs at least one partition."""
         copies = {
             rank: {j: Copy(rank, loss, each.batches.get(j)) for each in reports for j, loss in each.losses.items()}
             for rank, reports in decoded.reports.items()
@@ -50,7 +49,7 @@ class Verification:
         losses = {rank: {j: copy.loss for j, copy in held.items()} for rank, held in copies.items()}
         coordinator = self._cluster.coordinator
         with self._cluster.lock:
-            if anyway:
+            if (needs_master or self._emptied_a_cache) and 0 not in decoded.reports:
                 coordinator.verifier.doubt()
             chosen = coordinator.verifier.choose(losses, len(decoded.losses))
         for partition, ranks in chosen.items():

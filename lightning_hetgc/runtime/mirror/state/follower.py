@@ -49,6 +49,7 @@ class Follower:
     def __init__(self, trainer: Trainer, secret: Secret) -> None:
         self._roots, self._secret, self._device = roots.of(trainer), secret, trainer.strategy.root_device
         self._before_hooks: dict[Path, Any] = {}
+        self._prepared: dict[int, Any] = {}  # by serial: values that hooks have seen, and may have put elsewhere too
 
     def note_present(self, changes: tuple[Change, ...]) -> None:
         """Before hooks run, to tell afterwards whether they have made the values that could not be sent."""
@@ -60,20 +61,24 @@ class Follower:
         self._apply(change for change in changes if not change.replayed or change.path not in self._before_hooks)
 
     def apply(self, changes: Iterable[Change]) -> None:
-        self._apply(changes, to_data=True)
-        self._before_hooks = {}
+        self._apply(changes, final=True)
+        self._before_hooks, self._prepared = {}, {}
 
-    def _apply(self, changes: Iterable[Change], to_data: bool = False) -> None:
-        """Changes `to_data` are for the newest loaders, and wait until those are built."""
+    def _apply(self, changes: Iterable[Change], final: bool = False) -> None:
+        """Changes to the data are for the newest loaders, and wait for the `final` pass."""
         for change in changes:
             path = change.target
-            if change.kind in ("own", "moment") or (path[0] == roots.DATA and not to_data):
+            if change.kind in ("own", "moment") or (path[0] == roots.DATA and not final):
                 continue
             # An owner that is missing here lies within something that is marked as unavailable, or is a cache.
             owner = resolve(self._roots, path[:-1])
             if not isinstance(owner, Unavailable) and objects.members(owner) is not None:
                 current = objects.member(owner, path[-1])
-                if (value := self._new_value(change, path, current)) is not current:
+                value = self._prepared.get(change.serial, ABSENT) if final else ABSENT
+                value = self._new_value(change, path, current) if value is ABSENT else value
+                if not final and change.kind in ("value", "shell"):
+                    self._prepared[change.serial] = value
+                if value is not current:
                     if objects.is_frozen(owner):
                         _overwrite(current, value)
                     else:

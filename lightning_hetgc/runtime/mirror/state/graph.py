@@ -37,6 +37,14 @@ class Graph:
     def node(self, value: Any) -> Node | None:
         return self._nodes.get(id(value))
 
+    def holds(self, node: Node) -> bool:
+        return self.node(node.value) is node
+
+    def below(self, node: Node, keys: Iterable[Any]) -> list[Node]:
+        """The nodes of those members whose path leads through `node`."""
+        found = ((key, self.node(node.children[key])) for key in keys if key in node.children)
+        return [child for key, child in found if child is not None and child.parent is node and child.key == key]
+
     def nodes(self) -> Iterable[Node]:
         return self._nodes.values()
 

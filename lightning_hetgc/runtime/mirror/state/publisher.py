@@ -1,9 +1,6 @@
-"""Collects what has changed on the master, and turns it into changes once, just before the next step."""
+"""Packs what has changed on the master into changes. What cannot be sent whole is split, left or marked."""
 
-import dataclasses
-import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any
 
@@ -15,7 +12,8 @@ from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.mirror.state import contents, roots
 from lightning_hetgc.runtime.mirror.state.graph import Graph
-from lightning_hetgc.runtime.mirror.state.marks import Mark, Marks, Origin
+from lightning_hetgc.runtime.mirror.state.items import Item, News, items_for
+from lightning_hetgc.runtime.mirror.state.marks import Marks, Origin
 from lightning_hetgc.runtime.mirror.state.nodes import Node
 from lightning_hetgc.runtime.mirror.state.values import UnsendableError, describe, pack
 from lightning_hetgc.runtime.protocol import codec
@@ -29,35 +27,11 @@ _ALWAYS_SENT = 1 << 10
 _ORDER = ("order of keys",)
 
 
-@dataclass
-class News:
-    """What one publication has changed, which decides whether the workers are verified."""
-
-    paths: list[Path] = field(default_factory=list)
-    unsent: dict[Path, str] = field(default_factory=dict)  # the workers have kept their own; with the reason
-    made_by_each: bool = False  # each worker has made some of it by itself
-    emptied_a_cache: bool = False  # the master must fill it again, or it could not see the next time
-    hooked: bool = False  # the master alone has registered or removed a hook of torch's
-
-
-@dataclass(frozen=True, eq=False)
-class _Item:
-    """One change to make: to the member `key` of `node`, or else within `node`."""
-
-    node: Node
-    kind: ChangeKind
-    key: Any  # for a part, its start and stop
-    origin: Origin
-    carries: list[Node]  # the nodes that it replaces on the workers, together with all below them
-    last: bool = False
-
-
 class Publisher:
     def __init__(self, graph: Graph, secret: Secret) -> None:
         self.changes = Changes()
         self._graph, self._secret = graph, secret
         self.serial = 0
-        self._lazy: set[Path] = set()  # what is made on first use, such as a dataset's file, and a hook has used here
         self._news, self._room = News(), _ROOM_FOR_CALLBACKS
         self._waiting: set[Node] = set()  # carried by items that are not out yet, so nothing can refer to them
 
@@ -70,46 +44,20 @@ class Publisher:
         self.changes.add(Change(moment, self.serial, "moment", b"", False, False))
 
     def publish(self, marks: Marks) -> None:
-        present = ((node, mark) for node, mark in marks.items() if self._graph.node(node.value) is node)
-        items = [item for node, mark in present if node.kind != "closed" for item in self._items(node, mark)]
-        carried = {node for item in items for node in item.carries}
-        items += self._frozen_referrers(carried)
-        items = [item for item in items if carried.isdisjoint(item.node.lineage())]
+        items, sent = items_for(self._graph, marks, self._news), set()
         self._waiting = {node for item in items for node in item.carries}
-        items, sent = self._without_torn_caches(items), set()
-        for item in sorted(
-            items, key=lambda item: (item.last, min((n.number for n in item.carries), default=math.inf))
-        ):
+        for item in self._without_torn_caches(items):
             if self._send(item):
                 sent.update(item.carries)
             self._waiting.difference_update(item.carries)
         if sent:
             self._repoint(sent)
+        # A lagging worker gets only each key's newest change, which is not the order in which they were added.
         for node, mark in marks.items():
-            # A lagging worker gets only each key's newest change, which is not the order in which they were added.
-            if (
-                node.rekeyed
-                and node.kind == "open"
-                and self._graph.node(node.value) is node
-                and node.parent is not None
-            ):
-                self._add(
-                    (*node.path, _ORDER), "order", codec.encode(list(node.seen)), mark.origin, node, is_news=False
-                )
+            if node.rekeyed and node.kind == "open" and self._graph.holds(node) and node.parent is not None:
+                self._add((*node.path, _ORDER), "order", codec.encode(list(node.seen)), mark.origin, node)
 
-    def _frozen_referrers(self, carried: set[Node]) -> list[_Item]:
-        """Tuples that hold a replaced object. They cannot be pointed at its replacement, and are replaced in turn."""
-        edges = self._graph.edges() if carried else ()
-        aliases = [(owner, child) for owner, _, child in edges if objects.is_frozen(owner.value) and not owner.local]
-        items: list[_Item] = []
-        while found := [
-            o for o, child in aliases if carried.isdisjoint(o.lineage()) and not carried.isdisjoint(child.lineage())
-        ]:
-            items += (dataclasses.replace(item, last=True) for item in self._replacing(found[0], Origin.REPLAYED))
-            carried.update([found[0], *(node for item in items for node in item.carries)])
-        return items
-
-    def _without_torn_caches(self, items: list[_Item]) -> list[_Item]:
+    def _without_torn_caches(self, items: list[Item]) -> list[Item]:
         """What a forward pass has stored in an object is sent whole or not at all. A worker then fills in its own."""
         cached = [item for item in items if item.origin is Origin.EVALUATION and item.kind == "value"]
         reasons: dict[Node, str] = {}
@@ -120,81 +68,31 @@ class Publisher:
                 reasons[item.node] = str(error)
         torn = [item for item in cached if item.node in reasons]
         for item in torn:
-            self._keep_own((*item.node.path, item.key), reasons[item.node])
+            self._news.keep_own((*item.node.path, item.key), reasons[item.node])
             self._waiting.difference_update(item.carries)
             self._settle(item.carries, local=True)
         return [item for item in items if item not in torn]
 
-    def _items(self, node: Node, mark: Mark) -> Iterable[_Item]:
-        value, origin = node.value, mark.origin
-        if node.key in torch_private.HOOKS:
-            if any(node.seen.get(key, ABSENT) is not old for key, (old, _) in mark.members.items()):
-                self._keep_own(node.path, "torch's hooks stay with the rank that registers them")
-                self._news.hooked |= not origin.is_replayed
-            return
-        # Each rank has its own entries in a cache, and the master's list holds what all partitions collected.
-        unaligned = node.diverged and _can_be_overwritten(value) and node.key not in torch_private.REGISTRIES
-        self._news.emptied_a_cache |= (unaligned and not node.local) or not node.cached.keys().isdisjoint(mark.members)
-        if mark.whole or (unaligned and (mark.members or mark.spans)):
-            if objects.is_frozen(value) or (node.kind == "solid" and not _can_be_overwritten(value)):
-                if node.parent is not None:
-                    yield from self._replacing(node, origin)
-            else:
-                yield _Item(node, "contents", None, origin, self._own(node, node.children))
-            return
-        if mark.appended_from is not None and unaligned and not isinstance(value, dict):
-            self._keep_own(node.path, "`training_step` collects outputs in it")
-        elif mark.appended_from is not None:
-            added = [key for key in node.children if key >= mark.appended_from]
-            yield _Item(node, "part", (mark.appended_from, None), origin, self._own(node, added))
-        for span in sorted(mark.spans):
-            yield _Item(node, "part", span, origin, [])
-        for key, (old, member_origin) in mark.members.items():
-            new = node.seen.get(key, ABSENT)
-            if not (type(new) is type(old) and (type(new) in objects.SCALARS or new is ABSENT) and new == old):
-                if (old is None or old is ABSENT) and (
-                    isinstance(new, type) or (node.in_data and objects.is_local(new))
-                ):
-                    self._lazy.add((*node.path, key))
-                yield _Item(node, "value", key, member_origin, self._own(node, [key]))
-
-    def _replacing(self, node: Node, origin: Origin) -> Iterable[_Item]:
-        """For an object that cannot be changed in place on a worker."""
-        while node.parent is not None and objects.is_frozen(node.parent.value):
-            node = node.parent
-        if node.parent is not None:
-            yield _Item(node.parent, "value", node.key, origin, [node])
-
-    def _own(self, node: Node, keys: Iterable[Any]) -> list[Node]:
-        """The nodes of those members whose path leads through `node`."""
-        found = ((key, self._graph.node(node.children[key])) for key in keys if key in node.children)
-        return [child for key, child in found if child is not None and child.parent is node and child.key == key]
-
-    def _send(self, item: _Item) -> bool:
+    def _send(self, item: Item) -> bool:
         """Return whether the workers get new objects for the nodes that it carries."""
         node, path = item.node, item.node.path
         if item.kind == "value":
-            return self._send_member(node, (*path, item.key), node.seen.get(item.key, ABSENT), item.origin)
+            return self._send_member(node, (*path, item.key), node.seen.get(item.key, ABSENT), item)
         try:
             if item.kind == "part":
-                self._add(
-                    (*path, item.key),
-                    "part",
-                    self._pack(contents.part(node.value, *item.key), path, item.origin),
-                    item.origin,
-                    node,
-                )
+                data = self._pack(contents.part(node.value, *item.key), path, item.origin)
+                self._add((*path, item.key), "part", data, item.origin, node)
             else:
                 self._add(path, "contents", self._pack(_bare(node.value), path, item.origin), item.origin, node)
                 node.diverged = False
         except UnsendableError:
             # Member by member, as much of it as possible is sent and the rest is marked.
-            return node.parent is not None and self._send_member(node.parent, path, node.value, item.origin, [node])
+            return node.parent is not None and self._send_member(node.parent, path, node.value, item, [node])
         self._settle(item.carries)
         return True
 
-    def _send_member(self, owner: Node, path: Path, value: Any, origin: Origin, hidden: Iterable[Node] = ()) -> bool:
-        node = self._graph.node(value)
+    def _send_member(self, owner: Node, path: Path, value: Any, item: Item, hidden: Iterable[Node] = ()) -> bool:
+        node, origin = self._graph.node(value), item.origin
         if value is ABSENT:
             self._add(path, "deleted", b"", origin, owner)
             return False
@@ -207,11 +105,12 @@ class Publisher:
         waiting = [(path, value)]
         while waiting:
             path, value = waiting.pop()
-            waiting += reversed(self._send_or_split(owner, path, value, origin))
+            waiting += reversed(self._send_or_split(owner, path, value, item))
         self._waiting.difference_update(hidden)
         return True
 
-    def _send_or_split(self, owner: Node, path: Path, value: Any, origin: Origin) -> list[tuple[Path, Any]]:
+    def _send_or_split(self, owner: Node, path: Path, value: Any, item: Item) -> list[tuple[Path, Any]]:
+        origin = item.origin
         try:
             self._add(path, "value", self._pack(value, path, origin), origin, owner)
             return []
@@ -226,16 +125,12 @@ class Publisher:
             empty = owner.cached[path[-1]]
             self._add(path, "deleted" if empty is ABSENT else "value", pack(None, self._secret), origin, owner)
             return []
-        if path in self._lazy or (not origin.is_replayed and (origin is not Origin.HOOK or roots.is_peripheral(path))):
-            self._keep_own(path, reason)
+        if item.lazy or (not origin.is_replayed and (origin is not Origin.HOOK or roots.is_peripheral(path))):
+            self._news.keep_own(path, reason)
             self._settle([node] if node is not None and node.path == path else [], local=True)
             return []
-        if (
-            node is None
-            or node.kind != "open"
-            or node.path != path
-            or ((objects.is_frozen(value) or isinstance(value, type)) and not origin.is_replayed)
-        ):
+        can_be_filled = origin.is_replayed or not (objects.is_frozen(value) or isinstance(value, type))
+        if node is None or node.kind != "open" or node.path != path or not can_be_filled:
             self._add(path, "unavailable", codec.encode((describe(value), reason)), origin, owner)
             self._news.unsent[path] = reason
             return []
@@ -273,42 +168,28 @@ class Publisher:
         while waiting:
             node = waiting.pop()
             node.local, node.diverged = local, False
-            waiting += self._own(node, node.children)
+            waiting += self._graph.below(node, node.children)
 
     def _repoint(self, sent: set[Node]) -> None:
         """Make every other reference to a replaced object lead to its replacement."""
         for owner, key, child in self._graph.edges():
             is_alias = child.parent is not owner or child.key != key
-            if (
-                is_alias
-                and not owner.local
-                and not objects.is_frozen(owner.value)
-                and not sent.isdisjoint(child.lineage())
-            ):
+            can_be_set = not owner.local and not objects.is_frozen(owner.value)
+            if is_alias and can_be_set and not sent.isdisjoint(child.lineage()):
                 data = pack(child.value, self._secret, lambda value, child=child: child.path)  # type: ignore[misc]
                 self._add((*owner.path, key), "value", data, Origin.REPLAYED, owner)
 
-    def _keep_own(self, path: Path, reason: str) -> None:
-        self._news.paths.append(path)
-        self._news.unsent[path] = reason
-
-    def _add(
-        self, path: Path, kind: ChangeKind, data: bytes, origin: Origin, owner: Node, is_news: bool = True
-    ) -> None:
-        if is_news and not owner.of_optimizer and (not data or data != self.changes.data_at(path)):
+    def _add(self, path: Path, kind: ChangeKind, data: bytes, origin: Origin, owner: Node) -> None:
+        if kind != "order" and not owner.of_optimizer and (not data or data != self.changes.data_at(path)):
             self._news.paths.append(path[:-1] if kind == "part" else path)
         self.serial += 1
         self.changes.add(Change(path, self.serial, kind, data, origin.is_replayed, owner.in_data))
-
-
-def _can_be_overwritten(value: Any) -> bool:
-    return isinstance(value, (dict, set, bytearray, Tensor, *objects.SEQUENCES)) or contents.has_parts(value)
 
 
 def _bare(value: Any) -> Any:
     """The contents in a new object of a standard type. The object itself would be packed as a reference."""
     if isinstance(value, (dict, set, *objects.SEQUENCES)):
         return contents.part(value, 0, None)
-    return (
-        bytes(value) if isinstance(value, bytearray) else value.detach() if isinstance(value, Tensor) else value.view()
-    )
+    if isinstance(value, Tensor):
+        return value.detach()
+    return bytes(value) if isinstance(value, bytearray) else value.view()

@@ -20,9 +20,10 @@ from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
+from lightning_hetgc.runtime.mirror.state.items import News
 from lightning_hetgc.runtime.mirror.state.marks import Marks, Origin
 from lightning_hetgc.runtime.mirror.state.nodes import Difference
-from lightning_hetgc.runtime.mirror.state.publisher import News, Publisher
+from lightning_hetgc.runtime.mirror.state.publisher import Publisher
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.changes import Path, dotted
 
@@ -172,12 +173,7 @@ class Recorder:
             if actual.is_sent:
                 self._mark(difference, actual)
             elif actual is Origin.OWN_WORK:
-                node.diverged = True
-                if not isinstance(node.value, dict | list):
-                    node.cached |= {key: old for key, old in difference.members.items() if old is None or old is ABSENT}
-                node.local |= difference.appended_from is not None and not (
-                    node.in_data or isinstance(node.value, dict)
-                )  # outputs
+                _note_own_work(difference)
         for node in new if origin.is_sent and self._has_workers else ():
             if node.parent is not None and node.parent.number < new[0].number:
                 self._marks.add_moved(node, origin)
@@ -212,3 +208,12 @@ class Recorder:
         self._depth = depth
         if depth is Depth.ALL:
             self._exposed = self._missed = False
+
+
+def _note_own_work(difference: Difference) -> None:
+    node = difference.node
+    node.diverged = True
+    if not isinstance(node.value, dict | list):
+        node.cached |= {key: old for key, old in difference.members.items() if old is None or old is ABSENT}
+    if difference.appended_from is not None and not node.in_data and not isinstance(node.value, dict):
+        node.local = True  # it collects outputs, which only the master has in full

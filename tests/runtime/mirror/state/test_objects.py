@@ -328,3 +328,24 @@ def test_a_gradient_hook_that_rank_0_alone_registers_is_warned_of(register):
 
     with pytest.warns(UserWarning, match="rank 0 alone has registered or removed"):
         three_workers("naive").fit(Hooking(), loader(10))
+
+
+def test_a_value_that_a_new_loader_holds_is_still_the_one_that_hooks_write_to():
+    class Relabelling(Net):
+        def __init__(self, batch_size):
+            super().__init__()
+            self.batch_size, self.inputs = batch_size, dataset().tensors[0]
+
+        def on_train_epoch_end(self):
+            self.inputs = self.inputs * 0.9
+
+        def on_train_batch_end(self, outputs, batch, batch_idx):
+            if self.current_epoch and batch_idx == 0:
+                self.inputs[95:] = 0
+
+        def train_dataloader(self):
+            return DataLoader(TensorDataset(self.inputs, dataset().tensors[1]), self.batch_size)
+
+    options = {"max_epochs": 3, "reload_dataloaders_every_n_epochs": 1}
+    model = trained(three_workers("dedicated", **options), Relabelling(10))
+    assert_same(model, trained(stock(**options), Relabelling(30)))
