@@ -39,6 +39,7 @@ class Context:
     datasets: tuple[str, ...]
     monitored: dict[str, float]  # `callback_metrics`
     serial: int = 0  # of the newest change of state that belongs to this step
+    epoch_step: int = 0  # the `global_step` at which the epoch began
     launching: bool = False  # the first step waits for the workers to answer this
 
 
@@ -92,6 +93,7 @@ class Welcome:
     parameters: tuple[TensorSpec, ...]
     buffers: tuple[TensorSpec, ...]
     first_epoch: int
+    first_step: int
     resumed_mid_epoch: bool
     selections: tuple[str, ...]  # what each train loader's sampler chose from at first
     wants_outputs: bool

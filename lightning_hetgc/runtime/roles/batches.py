@@ -21,12 +21,14 @@ class Batches:
         self.selections = tuple(loader.describe_selection() for loader in self.loaders.flat)
         self.datasets: tuple[str, ...] = ()
         self.current = GlobalBatch(-1, {})
+        self.epoch_step = trainer.global_step
 
     def follow_loaders(self) -> None:
         self.loaders = train_loaders(self._trainer, self.loaders)
 
     def begin_epoch(self, epoch: int, skip: int) -> None:
         self.datasets = tuple(loader.describe() for loader in self.loaders.flat)
+        self.epoch_step = self._trainer.global_step
         self.feed.begin_epoch(self.loaders, epoch, skip)
 
     def advance(self) -> Any:

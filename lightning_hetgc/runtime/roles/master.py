@@ -53,7 +53,7 @@ class Master:
         self._workers = len(settings.worker_ranks(launch.world_size))
         self._saved = loop.saved if loop.resumption is not None else None
         self._resumed_mid_epoch = loop.resumption is not None and loop.resumption.mid_epoch
-        self._first_epoch = trainer.current_epoch
+        self._first_epoch, self._first_step = trainer.current_epoch, trainer.global_step
         self._seed = loop.seed = self._saved["seed"] if self._saved else torch.initial_seed()
         self._feed = Feed(self._seed, self._workers, settings.partitions, self._saved and self._saved["feed"])
         self._signals = HeldSignals(trainer)
@@ -178,6 +178,7 @@ class Master:
             layout.parameters,
             layout.buffers,
             self._first_epoch,
+            self._first_step,
             self._resumed_mid_epoch,
             () if self._loop.loaders_use_weights else self._data.selections,
             self._data.hooks.want_outputs,

@@ -183,4 +183,5 @@ class Steps:
             datasets=self._batches.datasets,
             monitored=internals.monitored(trainer),
             serial=self._recorder.serial,
+            epoch_step=self._batches.epoch_step,
         )

@@ -190,7 +190,7 @@ class _Worker:
         epochs = range(self._next_epoch or welcome.first_epoch + welcome.resumed_mid_epoch, context.epoch + 1)
         if first:
             self._loop.seed = welcome.seed
-            internals.set_epoch(trainer, welcome.first_epoch)
+            self._go_back_to(welcome.first_epoch, context)
             self._follower.prepare(for_loaders)
             self._build_loaders(internals.loader_epoch(trainer) is None)
             self._check_selections()
@@ -200,7 +200,7 @@ class _Worker:
         if first:
             self._replay("on_train_start")
         for epoch in epochs:
-            internals.set_epoch(trainer, epoch)
+            self._go_back_to(epoch, context)
             if epoch == context.epoch:
                 self._follower.prepare(for_epoch)
             if reloads and epoch == context.loader_epoch:
@@ -209,6 +209,14 @@ class _Worker:
             with seeded(welcome.seed, "hooks", epoch):
                 self._replay("on_train_epoch_start")
         self._next_epoch = context.epoch + 1
+
+    def _go_back_to(self, epoch: int, context: Context) -> None:
+        """Set the counters as they were when `epoch` began. Epochs between the first and the newest count as equal."""
+        welcome, step = self._welcome, self._welcome.first_step
+        if epoch > welcome.first_epoch:
+            step += (context.epoch_step - step) * (epoch - welcome.first_epoch) // (context.epoch - welcome.first_epoch)
+        internals.set_epoch(self._trainer, epoch)
+        internals.set_global_step(self._trainer, step)
 
     def _check_selections(self) -> None:
         assert self._loaders is not None

@@ -349,3 +349,22 @@ def test_a_value_that_a_new_loader_holds_is_still_the_one_that_hooks_write_to():
     options = {"max_epochs": 3, "reload_dataloaders_every_n_epochs": 1}
     model = trained(three_workers("dedicated", **options), Relabelling(10))
     assert_same(model, trained(stock(**options), Relabelling(30)))
+
+
+def test_a_late_workers_hooks_see_the_step_at_which_rank_0s_ran():
+    class Stepwise(Net):
+        gain = 1.0
+
+        def on_train_start(self):
+            self.on_train_epoch_start()
+
+        def on_train_epoch_start(self):
+            if self.global_step % 4:  # never on rank 0, whose epochs have four steps
+                self.gain = 0.5
+
+        def training_step(self, batch, batch_idx):
+            return self.gain * self.loss(batch)
+
+    pids = Pids()
+    trainer = three_workers("naive", callbacks=[pids, restart_in_mid_epoch(pids, 9)], max_epochs=4)
+    assert_same(trained(trainer, Stepwise(), loader(10)), trained(stock(max_epochs=4), Net(), loader(30)))
