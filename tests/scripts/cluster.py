@@ -11,7 +11,8 @@ import torch
 from lightning.pytorch import Callback, LightningDataModule
 
 from lightning_hetgc.runtime.transport import uplink
-from tests.support import Evaluated, Journal, Pids, coordinator_of, hetgc, loader, wait_until
+from lightning_hetgc.runtime.transport.rendezvous import CallStore
+from tests.support import Evaluated, Journal, Pids, coordinator_of, hetgc, is_running, loader, wait_until
 
 
 class Data(LightningDataModule):
@@ -53,8 +54,16 @@ class Hold(Callback):
             wait_until(lambda: coordinator_of(trainer).roster.workers[go["rank"]].status == "live")
 
 
+def publish_and_outlive_the_master(call, key, value=None, publish=CallStore.publish):
+    publish(call, key, value)
+    if call.name == "test/1" and key.startswith("left/"):
+        wait_until(lambda: not is_running(Pids().of(0)[0]))
+
+
 def main(devices, nodes, start_method, hold=None):
     uplink._SHORTEST_SILENCE = 0.0
+    if "OUTLIVE" in os.environ:
+        CallStore.publish = publish_and_outlive_the_master
     strategy = {"start_method": start_method, "scheme": "naive", "timeout": float(os.environ.get("TIMEOUT", 3600))}
     callbacks = [Pids(), *([Hold()] if hold else [])]
     trainer = hetgc(devices=int(devices), num_nodes=int(nodes), strategy=strategy, callbacks=callbacks, max_epochs=4)

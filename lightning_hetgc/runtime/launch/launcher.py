@@ -159,13 +159,15 @@ class Launcher(launching.LauncherBase):
             result = call.read("result")
             if not result.script_goes_on and call.is_latest():
                 raise leave(placement.rank, "the master stopped with an error")
+            log_versions = call.read("start")[1] if call.has("start") else None
+            # Last, because the master may then exit and take the store with it.
             call.publish(f"left/{self._strategy._placement().rank}")
         finally:
             if request.is_fit:
                 self._end_children(job, result)
         self._attach(request, placement, LaunchInfo(call, workers_live_on=True)).collectives.enter("after")
-        if call.has("start"):
-            internals.adopt_log_versions(request.trainer, call.read("start")[1])
+        if log_versions is not None:
+            internals.adopt_log_versions(request.trainer, log_versions)
         return result.adopt(request.trainer, call.rendezvous.secret)
 
     def _work_as_child(

@@ -37,11 +37,11 @@ def check_run(world_size, ranks_to_the_end):
         assert_same(torch.load(f"rank{rank}.pt"), oracle)
 
 
-def test_hosts_may_have_different_numbers_of_devices():
+def test_hosts_may_have_different_numbers_of_devices_and_one_may_end_after_the_master():
     meet = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "HETGC_SECRET": "the same on both"}
     with (
         Script("cluster.py", 1, 2, "fork", env={**meet, "NODE_RANK": 0}) as first,
-        Script("cluster.py", 3, 2, "fork", env={**meet, "NODE_RANK": 1}) as second,
+        Script("cluster.py", 3, 2, "fork", env={**meet, "NODE_RANK": 1, "OUTLIVE": 1}) as second,
     ):
         first.succeeds()
         second.succeeds()
