@@ -3,13 +3,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 COMPAT_VENV ?= .venv-compat
 
-.PHONY: demo test lint fuzz compat
+.PHONY: demo test test-slow lint fuzz compat
 
 demo: $(VENV)/.installed
 	$(BIN)/hetgc demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+# Mostly the fault scenarios again under `popen`, where every restart imports torch anew.
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n 2 -m slow
 
 # Many more random changes of state than `make test` tries.
 fuzz: $(VENV)/.installed-dev

@@ -1,46 +1,52 @@
-"""`hetgc bench chaos`: random kills, freezes and delays must change neither the model nor what the run holds on to."""
+"""`hetgc bench chaos`: random faults must change neither the model nor what the run holds on to."""
 
 import contextlib
-import gc
+import functools
 import logging
 import time
 from collections import Counter
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass
 
 import psutil
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback
 from torch import Tensor
-from typing_extensions import override
 
-from lightning_hetgc.bench.harness.strikes import KINDS, TIMEOUT, Striker, draw_strikes, eventually, status_of
+from lightning_hetgc.bench.harness import namespaces
+from lightning_hetgc.bench.harness.census import (
+    CALM_STEPS,
+    LARGEST_GROWTH,
+    MEBIBYTE,
+    Census,
+    Usage,
+    descendants,
+    growth,
+)
+from lightning_hetgc.bench.harness.ranks import keep_alive, run_ranks
+from lightning_hetgc.bench.harness.strikes import (
+    KINDS,
+    KINDS_BETWEEN_HOSTS,
+    TIMEOUT,
+    Striker,
+    draw_strikes,
+    status_of,
+)
 from lightning_hetgc.bench.harness.synthetic import Regression
+from lightning_hetgc.callbacks import FaultInjector
 from lightning_hetgc.coding.arguments import resolve_stragglers
 from lightning_hetgc.commands.local import local_strategy, local_trainer, quiet, table
 
 STEPS, FAULTS, WORKERS = 2000, 200, 4
 
-_CALM_STEPS = 20  # before each of the two quiet moments
-FEWEST_STEPS = 3 * _CALM_STEPS
+FEWEST_STEPS = 3 * CALM_STEPS
 
 _WIDTH = 1024  # 300 kB of weights, which take more than one write to send
 _BATCH_SIZE, _PARTITIONS_PER_WORKER = 32, 2
 _LARGEST_DISTANCE = 1e-6  # one partition left out of one step in 2,000 gives about 2e-5
-_MEBIBYTE = 1 << 20
-_LARGEST_GROWTH = 8 * _MEBIBYTE  # the allocator keeps some; one payload lost at each fault would be far more
 
-
-@dataclass(frozen=True)
-class Usage:
-    pid: int
-    memory: int  # resident bytes
-    threads: int
-    descriptors: int
-
-    @classmethod
-    def of(cls, process: psutil.Process) -> "Usage":
-        return cls(process.pid, process.memory_info().rss, process.num_threads(), process.num_fds())
+_GIGABITS = 0.1
+_SECONDS_PER_SAMPLE = 0.0015  # emulated between hosts, or the master would rather work alone
 
 
 @dataclass(frozen=True)
@@ -52,10 +58,11 @@ class Findings:
     late: dict[str, Usage]
     absent: list[int]  # the ranks that were not at work in the end
     left: list[int]  # the ids of processes that outlived the run
+    links: int = 0  # that the relay may keep for each rank
 
     @property
     def struck(self) -> int:
-        return sum(self.tally[kind] for kind in KINDS)
+        return sum(self.tally[kind] for kind in {*KINDS, *KINDS_BETWEEN_HOSTS})
 
     def misses(self) -> list[str]:
         checks = [
@@ -63,26 +70,34 @@ class Findings:
             (self.distance <= _LARGEST_DISTANCE, f"the weights are {self.distance:.1e} from the calm run's"),
             (not self.absent, f"ranks {self.absent} did not return to work"),
             (not self.left, f"processes {self.left} were left"),
+            (not self.links or self.tally["relayed"] > self.tally["steps"] / 2, "the relay was mostly not in use"),
         ]
-        return [miss for holds, miss in checks if not holds] + _growth(self.early, self.late)
+        return [miss for holds, miss in checks if not holds] + growth(self.early, self.late, self.links)
 
 
 def run(
-    steps: int = STEPS, faults: int = FAULTS, workers: int = WORKERS, seed: int = 0, scheme: str = "heter_aware"
+    steps: int = STEPS,
+    faults: int = FAULTS,
+    workers: int = WORKERS,
+    seed: int = 0,
+    scheme: str = "heter_aware",
+    hosts: bool = False,
 ) -> None:
     """Print what was measured, and exit with status 1 on a miss."""
     try:
         stragglers = resolve_stragglers(scheme, None, workers)
+        if hosts:
+            namespaces.require()
     except ValueError as error:
         raise SystemExit(f"hetgc: {error}") from None
     print(
-        f"{steps} steps of {scheme} on {workers} workers (stragglers={stragglers}, timeout={TIMEOUT:g}, seed {seed}),"
-        f" calm and then with {faults} faults ...",
+        f"{steps} steps of {scheme} on {workers} {'hosts' if hosts else 'workers'} (stragglers={stragglers},"
+        f" timeout={TIMEOUT:g}, seed {seed}), calm and then with {faults} faults ...",
         end=" ",
         flush=True,  # or the forked workers would inherit the text and print it again
     )
     started = time.perf_counter()
-    findings = measure(steps, faults, workers, seed, scheme)
+    findings = (measure_between_hosts if hosts else measure)(steps, faults, workers, seed, scheme)
     print(f"{time.perf_counter() - started:.0f} s\n\n{_report(findings)}\n")
     if misses := findings.misses():
         raise SystemExit("\n".join(f"Missed: {miss}." for miss in misses))
@@ -90,89 +105,61 @@ def run(
 
 
 def measure(steps: int, faults: int, workers: int, seed: int, scheme: str) -> Findings:
-    def train(*callbacks: Callback) -> Tensor:
-        torch.manual_seed(seed)
-        model = Regression(_WIDTH, _BATCH_SIZE, workers)
-        partitions = _PARTITIONS_PER_WORKER * workers
-        strategy = local_strategy(scheme, partitions=partitions, timeout=TIMEOUT, max_restarts=faults)
-        with quiet(logging.WARNING):
-            local_trainer(workers, strategy, callbacks=list(callbacks), max_steps=steps).fit(model)
-        return torch.cat([value.flatten() for value in model.state_dict().values() if value.is_floating_point()])
-
-    strangers = _descendants()
-    calm = train()
-    striker = Striker(draw_strikes(range(_CALM_STEPS, steps - _CALM_STEPS), faults, workers, seed), workers)
-    census = _Census(striker, strangers)
+    strangers = descendants()
+    calm = _train(steps, faults, workers, seed, scheme, [])
+    striker = Striker(draw_strikes(range(CALM_STEPS, steps - CALM_STEPS), faults, workers, seed), workers)
+    census = Census(striker, strangers)
     with contextlib.closing(striker):
-        shaken = train(striker, census)
+        shaken = _train(steps, faults, workers, seed, scheme, [striker, census])
     # A worker that has lost its parent is no longer among the descendants.
-    suspects = (census.processes | _descendants()) - strangers
-    left = sorted(process.pid for process in suspects if status_of(process) != psutil.STATUS_DEAD)
-    distance = float((shaken - calm).norm() / calm.norm())
-    return Findings(faults, striker.tally(), distance, census.early, census.late, census.absent, left)
+    left = _running((census.processes | descendants()) - strangers)
+    return Findings(faults, striker.tally(), _distance(shaken, calm), census.early, census.late, census.absent, left)
 
 
-class _Census(Callback):
-    """Takes stock of every process of the run before the first fault, and after the last has healed."""
+def measure_between_hosts(steps: int, faults: int, workers: int, seed: int, scheme: str) -> Findings:
+    """Each rank has a network namespace, and a parent that restarts it. The calm run is on one host."""
+    calm = _train(steps, faults, workers, seed, scheme, [])
+    strikes = draw_strikes(range(CALM_STEPS, steps - CALM_STEPS), faults, workers, seed, KINDS_BETWEEN_HOSTS)
+    links = 2 * (workers - 1)
+    with namespaces.network(workers, _GIGABITS) as network:
+        striker = Striker(strikes, workers, network)
+        census = Census(striker, set(), links)
+        callbacks = [striker, census, FaultInjector(seconds_per_sample=_SECONDS_PER_SAMPLE)]
+        train = functools.partial(_train, steps, faults, workers, seed, scheme, callbacks, nodes=workers)
 
-    def __init__(self, striker: Striker, strangers: set[psutil.Process]) -> None:
-        self.early: dict[str, Usage] = {}
-        self.late: dict[str, Usage] = {}
-        self.absent: list[int] = []
-        self.processes: set[psutil.Process] = set()
-        self._striker, self._strangers = striker, strangers
+        def work(rank: int) -> object:
+            network.seat(rank)
+            if rank:
+                keep_alive(train)
+                return None
+            with contextlib.closing(striker):
+                distance = _distance(train(), calm)
+            usages = [{name: astuple(usage) for name, usage in each.items()} for each in (census.early, census.late)]
+            return striker.tally(), distance, usages, census.absent
 
-    @override
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any) -> None:
-        striker, step = self._striker, trainer.global_step
-        if step <= _CALM_STEPS:
-            # Nobody lags at first, so that every worker has warmed up by the time it is measured.
-            eventually(lambda: all(worker.waiting_since is None for worker in striker.workers.values()))
-        if step == _CALM_STEPS:
-            self.early = self._take_stock()
-        elif step == trainer.max_steps - _CALM_STEPS:
-            striker.await_recovery(list(striker.workers)[1:])
-        elif step == trainer.max_steps:
-            eventually(self._has_settled)
-
-    def _has_settled(self) -> bool:
-        """The threads and sockets of a broken handshake go only when it times out."""
-        self.absent = [rank for rank, worker in self._striker.workers.items() if worker.status != "live"]
-        self.late = self._take_stock()
-        grown = _growth(self.early, self.late, memory=False)
-        return self._striker.delays_are_served() and not self.absent and not grown
-
-    def _take_stock(self) -> dict[str, Usage]:
-        gc.collect()
-        ranks = {f"rank {rank}": self._striker.process(rank) for rank in self._striker.workers}
-        children = _descendants() - self._strangers
-        self.processes |= children
-        helpers = sorted(children - set(ranks.values()), key=psutil.Process.create_time)
-        named = ranks | {f"helper {number}": helper for number, helper in enumerate(helpers, 1)}
-        return {name: Usage.of(process) for name, process in named.items()}
+        tally, distance, usages, absent = run_ranks(workers, work, range(workers), 600 + steps + 5 * faults)[0]
+    early, late = ({name: Usage(*values) for name, values in each.items()} for each in usages)
+    left = _running(psutil.Process(usage.pid) for usage in late.values() if psutil.pid_exists(usage.pid))
+    return Findings(faults, Counter(tally), distance, early, late, absent, left, links)
 
 
-def _descendants() -> set[psutil.Process]:
-    return {child for child in psutil.Process().children(recursive=True) if status_of(child) != psutil.STATUS_DEAD}
+def _train(
+    steps: int, faults: int, workers: int, seed: int, scheme: str, callbacks: list[Callback], nodes: int = 1
+) -> Tensor:
+    torch.manual_seed(seed)
+    model, partitions = Regression(_WIDTH, _BATCH_SIZE, workers), _PARTITIONS_PER_WORKER * workers
+    strategy = local_strategy(scheme, partitions=partitions, timeout=TIMEOUT, max_restarts=faults)
+    with quiet(logging.WARNING):
+        local_trainer(workers // nodes, strategy, callbacks=callbacks, max_steps=steps, num_nodes=nodes).fit(model)
+    return torch.cat([value.flatten() for value in model.state_dict().values() if value.is_floating_point()])
 
 
-def _growth(early: dict[str, Usage], late: dict[str, Usage], memory: bool = True) -> list[str]:
-    found = []
-    for name, after in late.items():
-        if (before := early.get(name)) is None:
-            found.append(f"{name} is a process more than at first")
-            continue
-        if memory and after.memory - before.memory > _LARGEST_GROWTH:
-            found.append(f"the memory of {name} grew by {(after.memory - before.memory) / _MEBIBYTE:.1f} MiB")
-        if after.threads > before.threads:
-            found.append(f"the threads of {name} grew from {before.threads} to {after.threads}")
-        # A forked worker inherits two pipes for each sibling that is there before it. So a restarted one is like
-        # the last rank at launch, whatever its own rank.
-        last_rank = early[f"rank {sum(each.startswith('rank') for each in early) - 1}"]
-        descriptors = (before if after.pid == before.pid else last_rank).descriptors
-        if after.descriptors > descriptors:
-            found.append(f"the file descriptors of {name} grew from {descriptors} to {after.descriptors}")
-    return found
+def _distance(shaken: Tensor, calm: Tensor) -> float:
+    return float((shaken - calm).norm() / calm.norm())
+
+
+def _running(processes: Iterable[psutil.Process]) -> list[int]:
+    return sorted(process.pid for process in processes if status_of(process) != psutil.STATUS_DEAD)
 
 
 def _report(findings: Findings) -> str:
@@ -180,18 +167,28 @@ def _report(findings: Findings) -> str:
     rows = [["process", "memory in MiB", "threads", "file descriptors"]]
     for name, before in findings.early.items():
         if (after := findings.late.get(name)) is not None:
-            memory = f"{before.memory / _MEBIBYTE:.1f} -> {after.memory / _MEBIBYTE:.1f}"
+            memory = f"{before.memory / MEBIBYTE:.1f} -> {after.memory / MEBIBYTE:.1f}"
             counts = f"{before.threads} -> {after.threads}", f"{before.descriptors} -> {after.descriptors}"
             rows.append([name + " (restarted)" * (after.pid != before.pid), memory, *counts])
-    return (
-        f"Faults that struck: {findings.struck} ({tally['kill']} kills, {tally['freeze']} freezes, {tally['delay']}"
-        " delays)\n"
-        f"  kills and freezes in the middle of a step: {tally['mid-step']}\n"
-        f"  kills and freezes of several workers at once: {tally['together']}\n"
-        f"  freezes that ran into the timeout: {tally['timed out']}\n"
+    kinds = KINDS_BETWEEN_HOSTS if findings.links else KINDS
+    lines = [
+        f"Faults that struck: {findings.struck} ({', '.join(f'{tally[kind]} {kind}s' for kind in kinds)})",
+        f"  other than delays, in the middle of a step: {tally['mid-step']}",
+        f"  on several workers at once: {tally['together']}",
+        f"  after which a worker had been given up on: {tally['timed out']}",
+    ]
+    if findings.links:
+        lines.append(f"  in the middle of a relayed transfer: {tally['relaying']}")
+        lines.append(f"Steps that used the relay: {tally['relayed']} of {tally['steps']}")
+    return "\n".join(lines) + (
+        "\n"
         f"Relative distance from the calm run's weights: {findings.distance:.1e} (at most {_LARGEST_DISTANCE:.0e})\n"
         f"Processes left: {len(findings.left)}\n\n"
-        f"Before the first fault and after the last (memory may grow by {_LARGEST_GROWTH // _MEBIBYTE} MiB)\n"
+        f"Before the first fault and after the last (memory may grow by {LARGEST_GROWTH // MEBIBYTE} MiB)\n"
         f"{table(rows)}\n"
-        "A restarted worker inherits pipes to its siblings, so it may have as many descriptors as the last rank had."
+        + (
+            f"A rank may keep {findings.links} relay links, each with three threads and three descriptors."
+            if findings.links
+            else "A restarted worker inherits pipes to its siblings, so it may have the last rank's descriptors."
+        )
     )

@@ -14,7 +14,7 @@ class Figure:
     title: str
     x_label: str
     y_label: str
-    kind: Literal["bars", "lines", "curves"]
+    kind: Literal["bars", "lines", "curves", "table"]
     scale: float = 1000.0
     digits: int = 0
 
@@ -30,6 +30,11 @@ FIGURES = {
     ),
     "cores": Figure("AlexNet on two pinned cores (real compute)", "ranks", "step time (ms)", "bars"),
     "links": Figure("ResNet-34's payload on 1 Gbit/s links (emulated speeds)", "workers", "", "bars", 1, 1),
+    "relay": Figure("8 MB on 200 Mbit/s links (emulated speeds)", "cluster", "", "table", 1, 2),
+    "scale": Figure("ResNet-50 on 10 Gbit/s links (simulated workers)", "workers", "", "table"),
+    "repairs": Figure(
+        "A relay fails in mid-transfer (emulated speeds)", "fault, transfer", "step time (s)", "table", 1, 2
+    ),
 }
 _COLOURS = {
     "ddp": "#d55e00",
@@ -65,7 +70,7 @@ def tables(results: Results) -> str:
 def draw(results: Results, folder: Path) -> None:
     plt = pyplot()
     for name, figure in FIGURES.items():
-        if not (panels := _distinct(results.select(figure=name), "panel")):
+        if figure.kind == "table" or not (panels := _distinct(results.select(figure=name), "panel")):
             continue
         size = (4.2 * len(panels) + 3.2, 3.8)
         canvas, (row,) = plt.subplots(1, len(panels), figsize=size, layout="constrained", squeeze=False)

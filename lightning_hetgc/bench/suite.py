@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from lightning_hetgc.bench import emulated, learning, real, report, targets, traffic
+from lightning_hetgc.bench import emulated, learning, real, relay, report, scale, targets, traffic
 from lightning_hetgc.bench.results import Results, Task, this_machine
 
 EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
@@ -18,6 +18,8 @@ EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
     "estimates": emulated.estimates,
     "cores": real.cores,
     "links": traffic.links,
+    "relay": relay.routes,
+    "scale": scale.scheduler,
 }
 _FOLDER = Path("hetgc-bench")
 _FILE = "results.json"

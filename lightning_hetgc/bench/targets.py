@@ -2,9 +2,10 @@
 
 import math
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from lightning_hetgc.bench import relay, traffic
 from lightning_hetgc.bench.emulated import A_PARTITIONS, CLUSTER_A, SERIES, UNTUNED
 from lightning_hetgc.bench.harness.runs import DDP, LIMIT
 from lightning_hetgc.bench.results import Results
@@ -70,6 +71,33 @@ def _targets(results: Results) -> Iterator[Target]:
         even, shared = (_against_ddp(results, x) for x in ("even", "one core shared"))
         yield Target("Real compute, even ranks: `incremental` / DDP", even, 1.05)
         yield Target("Real compute, one core shared: DDP / `incremental`", 1 / shared, 1.3, at_least=True)
+    if results.select(figure="relay"):
+        yield from _relay_targets(median)
+    if results.select(figure="links", x="16"):
+        ddp, ours = (median("links", series, "8", "step time (s)") for series in (DDP, "incremental"))
+        yield Target("ResNet-34 on 1 Gbit/s, 8 workers: DDP / `incremental`", ddp / ours, 1.4, at_least=True)
+        few, many = (median("links", "incremental", x, traffic.MEMORY) for x in ("4", "16"))
+        yield Target("The same, rank 0's growth from 4 to 16 workers, in models", (many - few) / traffic.MEGABYTES, 1)
+
+
+def _relay_targets(median: Callable[..., float]) -> Iterator[Target]:
+    def each_way(scheme: str, case: relay.Case) -> float:
+        return max(median("relay", scheme, case.name, panel) for panel in (relay.SENT, relay.RECEIVED))
+
+    for case in (relay.EIGHT, relay.SIXTEEN, relay.STALLED):
+        for scheme in (scheme for scheme in case.schemes if scheme != DDP):
+            name = f"{case.name}, `{scheme}`"
+            yield Target(f"{name}: T beyond compute", median("relay", scheme, case.name, relay.BEYOND), 3)
+            yield Target(f"{name}: models each way through rank 0", each_way(scheme, case), 1.5)
+    for scheme in ("heter_aware", "incremental"):
+        yield Target(f"{relay.TWO_OF_FOUR.name}, `{scheme}`: models each way", each_way(scheme, relay.TWO_OF_FOUR), 1.2)
+        ratio = each_way(scheme, relay.FROZEN) / each_way(DDP, relay.FROZEN)
+        yield Target(f"{relay.FROZEN.name}: `{scheme}`'s traffic / DDP's", ratio, 1.5)
+        slow, without = (median("relay", scheme, c.name, relay.STEP) for c in (relay.WITH_SLOW, relay.WITHOUT_SLOW))
+        yield Target(f"One slow link, `{scheme}`: with that host / without", slow / without, 1.1)
+        worst = max(median("repairs", scheme, strike) for strike in relay.STRIKES)
+        bound = 2 * median("repairs", scheme, "healthy") + 1
+        yield Target(f"A relay fails, `{scheme}`: the worst step / (2 healthy ones + 1 s)", worst / bound, 1)
 
 
 def _against_ddp(results: Results, x: str) -> float:

@@ -1,13 +1,11 @@
-"""ResNet-34's weights and gradients over links of limited bandwidth, where the single master is the bottleneck."""
+"""ResNet-34's weights and gradients over links of limited bandwidth."""
 
 import functools
-import os
 import re
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
-import psutil
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
@@ -19,7 +17,8 @@ from lightning_hetgc.bench.harness.runs import DDP, LIMIT, Emulation, Run, Setba
 from lightning_hetgc.bench.results import Point, Task
 from lightning_hetgc.workloads import ResNet34
 
-GIGABITS = 1.0
+GIGABITS, MEGABYTES = 1.0, 87.3
+MEMORY = "rank 0's peak memory (MB)"
 _BATCH_SIZE = 10
 
 
@@ -44,10 +43,8 @@ class _Payload(LightningModule):
 
 
 def links(quick: bool) -> Iterator[Task]:
-    if not namespaces.available():
-        raise ValueError("it needs root and iproute2, to make network namespaces")
-
-    warm_up = 2 if quick else 3  # steps, in which the master learns how long transfers take
+    namespaces.require()
+    warm_up = 2 if quick else 4  # steps, in which the master learns how long the work takes
 
     def one(workers: int, scheme: str) -> Iterator[Point]:
         # Every other worker is four times as fast, so that there is something to gain: 2.5 times DDP's speed.
@@ -59,25 +56,23 @@ def links(quick: bool) -> Iterator[Task]:
         with namespaces.network(workers, GIGABITS) as network:
 
             def prepare(rank: int) -> None:
-                network.enter(rank)
-                os.environ.update(LOCAL_RANK="0", NODE_RANK=str(rank), MASTER_ADDR=network.address(0))
-                os.environ["GLOO_SOCKET_IFNAME"] = namespaces.INTERFACE
+                network.seat(rank)
                 at_start.append(_megabytes("VmRSS"))
 
             def probe(_: LightningModule) -> tuple[float, float]:
-                counters = psutil.net_io_counters(pernic=True)[namespaces.INTERFACE]
-                return (counters.bytes_sent + counters.bytes_recv) / 1e6, _megabytes("VmHWM") - at_start[0]
+                return sum(namespaces.traffic()) / 1e6, _megabytes("VmHWM") - at_start[0]
 
             options = {"throughputs": emulation.speeds, "partitions": 5 * workers // 2}
-            model, steps = functools.partial(_Payload, quick), [Setback()] * (warm_up + (1 if quick else 3))
+            model, steps = functools.partial(_Payload, quick), [Setback()] * (warm_up + (1 if quick else 5))
             timings = measure(Run(scheme, workers, model, steps, emulation, options, prepare, probe, hosts=True))
         moved = [after[0] - before[0] for before, after in pairwise(timings.probed)]
         yield Point("links", "step time (s)", scheme, str(workers), timings.seconds[warm_up - 1 :])
         yield Point("links", "through rank 0 (MB a step)", scheme, str(workers), moved[warm_up - 1 :])
-        yield Point("links", "rank 0's peak memory (MB)", scheme, str(workers), [timings.probed[-1][1]])
+        yield Point("links", MEMORY, scheme, str(workers), [timings.probed[-1][1]])
 
-    for workers in (2,) if quick else (2, 4, 8):
-        for scheme in (LIMIT, DDP, "heter_aware", "incremental"):
+    for workers in (2,) if quick else (2, 4, 8, 16):
+        # Two cores cannot carry 16 hosts' traffic at this rate, so those only show the master's memory and traffic.
+        for scheme in (LIMIT, DDP, "heter_aware", "incremental") if workers < 16 else ("incremental",):
             yield f"m={workers} {scheme}", functools.partial(one, workers, scheme)
 
 

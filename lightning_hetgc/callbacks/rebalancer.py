@@ -70,7 +70,8 @@ class ThroughputRebalancer(Callback, MasterCallback):
             self._speeds = {}
 
     def _rebalance(self, coordinator: Coordinator) -> None:
-        planner, live = coordinator.planner, coordinator.roster.live
+        planner, left_out = coordinator.planner, coordinator.router.team.left_out
+        live = [rank for rank in coordinator.roster.live if rank not in left_out]
         assert planner is not None
         estimates = coordinator.speeds.close_period()
         if estimates:

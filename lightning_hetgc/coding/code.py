@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from lightning_hetgc.coding.arguments import check_workers
 from lightning_hetgc.coding.decoding import Floats, decode_rows
@@ -13,6 +16,7 @@ from lightning_hetgc.coding.groups import Groups
 from lightning_hetgc.coding.timing import earliest_decode, finish_times
 
 _CACHED_PATTERNS = 1024
+_SPLIT_FROM = 64  # workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,6 @@ class Code:
     stragglers: int
     groups: Groups = ()
     loads: tuple[int, ...] = field(init=False)
-    _decode: Callable[[bytes], Floats | None] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         given = np.asarray(self.matrix, dtype=np.float64)
@@ -43,7 +46,6 @@ class Code:
             )
         object.__setattr__(self, "matrix", matrix)
         object.__setattr__(self, "loads", tuple(np.count_nonzero(matrix, axis=1).tolist()))
-        object.__setattr__(self, "_decode", lru_cache(_CACHED_PATTERNS)(partial(_decode_pattern, matrix)))
 
     def __reduce__(self) -> tuple[type[Self], tuple[Floats, int, Groups]]:
         return type(self), (self.matrix, self.stragglers, self.groups)
@@ -52,8 +54,12 @@ class Code:
         """Weights a of length m, zero outside ``workers``, with ``a @ matrix == 1``; ``None`` if there are none."""
         present = np.zeros(len(self.loads), dtype=bool)
         present[list(check_workers("workers", workers, len(self.loads)))] = True
-        weights = self._decode(present.tobytes())
-        return None if weights is None else weights.copy()
+        weights = np.zeros(len(self.loads))
+        for members, decode in self._blocks:
+            if (found := decode(present[members].tobytes())) is None:
+                return None
+            weights[members] = found
+        return weights
 
     def step_time(self, throughputs: Iterable[float], stragglers: Iterable[int] = ()) -> float:
         """T(B, S): when the step decodes if the workers in ``stragglers`` never answer. Infinity if it never does."""
@@ -67,6 +73,26 @@ class Code:
         # The last worker to finish is needed when the other s holders of one of its partitions straggle,
         # and by then every pattern decodes.
         return max(finish_times(self.loads, throughputs))
+
+    @cached_property
+    def _blocks(self) -> list[tuple[NDArray[np.intp], Callable[[bytes], Floats | None]]]:
+        """Sets of workers that share no partition with the others, each with its decoder.
+
+        Decoding takes the cube of the workers, and a large code falls into many blocks unless s is large too.
+        """
+        workers = len(self.loads)
+        if workers < _SPLIT_FROM:
+            return [(np.arange(workers), lru_cache(_CACHED_PATTERNS)(partial(_decode_pattern, self.matrix)))]
+        holders, partitions = self.matrix.nonzero()
+        size = sum(self.matrix.shape)  # a graph of the workers and then the partitions
+        graph = sparse.csr_array((np.ones(len(holders)), (holders, workers + partitions)), shape=(size, size))
+        _, labels = connected_components(graph, directed=False)
+        blocks: list[tuple[NDArray[np.intp], Callable[[bytes], Floats | None]]] = []
+        for label in np.unique(labels[workers:]):
+            members = np.flatnonzero(labels[:workers] == label)
+            block = self.matrix[np.ix_(members, labels[workers:] == label)]
+            blocks.append((members, lru_cache(_CACHED_PATTERNS)(partial(_decode_pattern, block))))
+        return blocks
 
 
 def _decode_pattern(matrix: Floats, pattern: bytes) -> Floats | None:

@@ -75,7 +75,7 @@ def _add_bench(add_command: _AddParser) -> None:
         "bench",
         help="repeat the measurements in the docs",
         description="Compare every scheme with DDP in real processes, write the results as JSON, and draw the plots."
-        " This takes about 35 minutes on an idle host, or a few with --quick. The other experiments are"
+        " This takes about an hour on an idle host, or a few with --quick. The other experiments are"
         " run by name.",
     )
     add_experiment = _subcommands(parser, "experiment")
@@ -106,6 +106,9 @@ def _add_chaos(add_experiment: _AddParser) -> None:
     _add_count(parser, "--workers", chaos.WORKERS, "how many processes train, rank 0 included", minimum=2)
     _add_count(parser, "--seed", 0, "decides the model, the data and the faults", minimum=0)
     parser.add_argument("--scheme", choices=SCHEMES, default="heter_aware", help="the code (default: %(default)s)")
+    parser.add_argument(
+        "--hosts", action="store_true", help="use the relay between network namespaces, and cut links too (needs root)"
+    )
     parser.set_defaults(run=chaos.run)
 
 

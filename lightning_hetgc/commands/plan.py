@@ -20,6 +20,7 @@ from lightning_hetgc.runtime.protocol.partitions import default_partitions
 
 FORMAT = 1
 _NOTICEABLE = 1.02
+_TRAFFIC = ("route", "master's traffic", "left out")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -77,8 +78,8 @@ def _setting(
     if check_count("partitions", partitions, 1) > samples:
         raise ValueError(f"partitions={partitions} is more than the {samples} samples of a global batch. Use fewer.")
     stragglers = resolve_stragglers("heter_aware", stragglers, len(checked))
-    transfer = model_mb * 8e6 / (link_gbps * 1e9) if model_mb and link_gbps else 0.0
-    return Setting(checked, batch_size, partitions, stragglers, transfer, dedicated_master)
+    link = (link_gbps or 1.0) * 1e9 / 8
+    return Setting(checked, batch_size, partitions, stragglers, (model_mb or 0.0) * 1e6 / link, dedicated_master, link)
 
 
 def _numbers(words: list[str]) -> list[float]:
@@ -147,6 +148,7 @@ def _data(setting: Setting, predicted: list[Forecast], model_mb: float | None) -
         if each.code is not None:
             found |= {"loads": each.code.loads, "groups": each.code.groups}
             found["master_mb"] = None if model_mb is None else each.master_models * model_mb
+            found |= {"route": None if model_mb is None else each.route, "left_out": each.left_out}
         return found
 
     return {
@@ -167,14 +169,15 @@ def _text(setting: Setting, predicted: list[Forecast], model_mb: float | None) -
         shares.append(
             [str(worker), f"{speed:.4g}", *(f"{c.loads[worker] / setting.partitions:.0%}" for c in codes.values())]
         )
-    times = [["", "healthy", "against DDP", f"{setting.stragglers} stalled", *["master's traffic"] * bool(model_mb)]]
+    times = [["", "healthy", "against DDP", f"{setting.stragglers} stalled", *(_TRAFFIC if model_mb else ())]]
     for each in predicted:
         if each.refusal is None:
             times.append(
                 [each.name, _time(each.healthy), f"{predicted[1].healthy / each.healthy:.2f}x", _time(each.stalled)]
             )
             if model_mb:
-                times[-1].append(f"{each.master_models * model_mb:.0f} MB" if each.code else "-")
+                traffic = (each.route, f"{each.master_models * model_mb:.0f} MB", str(len(each.left_out)))
+                times[-1] += traffic if each.code else ["-"] * len(traffic)
     groups = " ".join("{" + ", ".join(map(str, group)) + "}" for group in codes["group"].groups) or "none"
     workers = len(setting.speeds)
     return "\n".join(

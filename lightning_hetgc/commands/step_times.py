@@ -1,11 +1,19 @@
 """Predicts each scheme's step time on a cluster, without training."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from lightning_hetgc.coding import SCHEMES, Code, build_code, incremental
 from lightning_hetgc.coding.arguments import resolve_stragglers
-from lightning_hetgc.runtime.transport.pacing import SHORTEST_TURN
+from lightning_hetgc.coding.schemes import build_for_survivors
+from lightning_hetgc.runtime.schedule.routing import teams
+from lightning_hetgc.runtime.schedule.routing.shapes import Network, Shape, best_route
+
+_DDP_BUCKET = 25 << 20  # bytes
+_BACKWARD = 2 / 3  # of a forward and a backward pass
 
 
 @dataclass(frozen=True)
@@ -16,11 +24,17 @@ class Setting:
     stragglers: int
     transfer_seconds: float = 0.0  # for one model over one link
     dedicated_master: bool = False
+    link: float = 1e9 / 8  # bytes a second
 
     @property
     def rates(self) -> list[float]:
         """The speeds in partitions a second."""
         return [speed * self.partitions / (self.batch_size * len(self.speeds)) for speed in self.speeds]
+
+    @property
+    def model(self) -> float:
+        """In bytes."""
+        return self.transfer_seconds * self.link
 
 
 @dataclass(frozen=True)
@@ -31,14 +45,15 @@ class Forecast:
     code: Code | None = None
     master_models: int = 0  # through the master's link in a healthy step, both ways together
     refusal: str | None = None
+    route: Shape = "star"
+    left_out: tuple[int, ...] = ()  # workers whose transfers would outweigh their work
 
 
 def forecasts(setting: Setting) -> list[Forecast]:
     """The limit, DDP, and every scheme."""
     workers, speeds, samples = len(setting.speeds), sorted(setting.speeds), setting.batch_size * len(setting.speeds)
     resolve_stragglers("heter_aware", setting.stragglers, workers)
-    # A ring all-reduce sends each link 2(m-1)/m models.
-    ddp = setting.batch_size / speeds[0] + 2 * (workers - 1) / workers * setting.transfer_seconds
+    ddp = _ddp(setting)
     return [
         Forecast("limit", samples / sum(speeds), samples / sum(speeds[: workers - setting.stragglers])),
         Forecast("ddp", ddp, math.inf if setting.stragglers else ddp),
@@ -46,27 +61,51 @@ def forecasts(setting: Setting) -> list[Forecast]:
     ]
 
 
+def _ddp(setting: Setting) -> float:
+    """Each bucket is reduced as soon as the slowest rank's backward pass has filled it, and the one before is done."""
+    workers, computing = len(setting.speeds), setting.batch_size / min(setting.speeds)
+    ring = 2 * (workers - 1) / workers * setting.transfer_seconds
+    buckets = max(1, math.ceil(setting.model / _DDP_BUCKET))
+    first_is_full = computing * (1 - _BACKWARD + _BACKWARD / buckets)
+    return max(computing + ring / buckets, first_is_full + ring)
+
+
 def _forecast(scheme: str, setting: Setting) -> Forecast:
-    rates, stragglers = setting.rates, setting.stragglers
+    stragglers = 0 if scheme == "naive" else setting.stragglers
     try:
-        code = build_code(scheme, rates, 0 if scheme == "naive" else stragglers, setting.partitions)
+        copies = build_code(scheme, setting.rates, stragglers, setting.partitions).stragglers + 1
     except ValueError as error:
         return Forecast(scheme, math.inf, math.inf, refusal=str(error))
-    linked = sum(load > 0 for load in code.loads[not setting.dedicated_master :])
-    # When the weights go out in turns, all payloads but the last come in while others' weights or work are under way.
-    transfers = linked + 1 if linked and setting.transfer_seconds >= SHORTEST_TURN else 2 * linked
-    traffic = transfers * setting.transfer_seconds
-    healthy = code.step_time(rates) + traffic
+    remote, team = range(not setting.dedicated_master, len(setting.speeds)), teams.Team()
+    if setting.transfer_seconds:
+        work = teams.Work(setting.batch_size * len(setting.speeds), copies, setting.model, setting.model)
+        hosts = [teams.Candidate([worker], setting.link) for worker in remote]
+        fewest = stragglers + 1 if setting.dedicated_master else 1
+        team = teams.choose(dict(enumerate(setting.speeds)), hosts, work, fewest, team)
+    members = [worker for worker in range(len(setting.speeds)) if worker not in team.left_out]
+    rates = [rate * (1 if w in remote else team.bonus) for w, rate in enumerate(setting.rates) if w in members]
+    code = build_for_survivors(scheme, rates, stragglers, setting.partitions)
+    linked = sum(load > 0 and worker in remote for worker, load in zip(members, code.loads, strict=True))
+    route = best_route(setting.model, Network(linked, linked, setting.link, setting.link))
+    healthy = code.step_time(rates) + 2 * route.seconds
+    stalled = _stalled(scheme, code, rates, min(setting.stragglers, len(members) - 1)) + 2 * route.seconds
+    models, whole = 2 * (linked if route.shape == "star" else 1), _among(code, members, len(setting.speeds))
+    return Forecast(scheme, healthy, stalled, whole, models, None, route.shape, tuple(sorted(team.left_out)))
+
+
+def _stalled(scheme: str, code: Code, rates: Sequence[float], stragglers: int) -> float:
     if not stragglers:
-        stalled = healthy
-    elif scheme == "naive":
-        stalled = math.inf
-    elif scheme == "incremental":
-        # Rescuing takes longest for the fastest workers, and noticing for the slowest. Both are runs in this order.
-        order = sorted(range(len(rates)), key=rates.__getitem__)
-        patterns = (order[first : first + stragglers] for first in range(len(order) - stragglers + 1))
-        stalled = max(incremental.step_time(code.loads, rates, pattern) for pattern in patterns)
-        stalled += traffic + max(0, linked - 2 * stragglers) * setting.transfer_seconds  # helpers submit twice
-    else:
-        stalled = code.worst_case_time(rates) + traffic
-    return Forecast(scheme, healthy, stalled, code, 2 * linked)
+        return code.step_time(rates)
+    if scheme != "incremental":
+        return math.inf if scheme == "naive" else code.worst_case_time(rates)
+    # Rescuing takes longest for the fastest workers, and noticing for the slowest. Both are runs in this order.
+    order = sorted(range(len(rates)), key=rates.__getitem__)
+    patterns = (order[first : first + stragglers] for first in range(len(order) - stragglers + 1))
+    return max(incremental.step_time(code.loads, rates, pattern) for pattern in patterns)
+
+
+def _among(code: Code, members: Sequence[int], workers: int) -> Code:
+    """The same code, with an empty row for each worker that is no member."""
+    matrix = np.zeros((workers, code.matrix.shape[1]))
+    matrix[list(members)] = code.matrix
+    return Code(matrix, code.stragglers, tuple(tuple(members[row] for row in group) for group in code.groups))

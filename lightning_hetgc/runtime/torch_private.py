@@ -16,7 +16,7 @@ REGISTRIES = frozenset({"_modules", "_parameters", "_buffers"})
 MODULE_CONTAINERS = HOOKS | REGISTRIES | {"training"}  # the part of it that decides the gradient
 
 
-def gloo_pair(store: dist.Store, rank: int, device: Any, timeout: float) -> Any:
+def gloo_pair(store: Any, rank: int, device: Any, timeout: float) -> Any:
     options = dist.ProcessGroupGloo._Options()  # type: ignore[attr-defined]
     options._devices = [device]
     options._threads = 1

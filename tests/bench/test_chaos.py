@@ -1,9 +1,11 @@
+import contextlib
 import dataclasses
 from collections import Counter
 
 import pytest
 
 from lightning_hetgc.bench import chaos
+from lightning_hetgc.bench.harness import namespaces
 from lightning_hetgc.bench.harness.strikes import TIMEOUT, draw_strikes
 
 USAGE = chaos.Usage(pid=1, memory=500 << 20, threads=5, descriptors=30)
@@ -67,3 +69,29 @@ def test_the_faults_include_the_hard_cases():
     assert any(s.kind == "kill" and len(s.ranks) > 1 and s.moment for s in strikes)
     assert any(s.kind == "freeze" and len(s.ranks) > 1 and s.seconds > TIMEOUT for s in strikes)
     assert not any(s.kind == "kill" and 1 in s.ranks for s in strikes)
+
+
+between_hosts = pytest.mark.skipif(not namespaces.available(), reason="network namespaces need root and iproute2")
+
+
+@between_hosts
+@pytest.mark.parametrize("scheme", [pytest.param("heter_aware", marks=pytest.mark.slow), "incremental"])
+def test_a_short_chaos_run_between_hosts_passes_every_check(scheme, capsys):
+    chaos.run(steps=80, faults=12, workers=5, scheme=scheme, hosts=True)
+    assert "Every check passed" in capsys.readouterr().out
+
+
+@between_hosts
+@pytest.mark.slow
+def test_hosts_whose_packets_reach_only_rank_0_train_exactly(monkeypatch):
+    @contextlib.contextmanager
+    def network(hosts, gigabits, real=namespaces.network):
+        with real(hosts, gigabits) as made:
+            for host in range(1, hosts):
+                made.isolate(host)
+            yield made
+
+    monkeypatch.setattr(namespaces, "network", network)
+    findings = chaos.measure_between_hosts(steps=60, faults=0, workers=4, seed=0, scheme="naive")
+    assert (findings.absent, findings.left) == ([], [])
+    assert findings.distance < 1e-6

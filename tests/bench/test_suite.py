@@ -9,8 +9,8 @@ import pytest
 import torch
 from torch import nn
 
-from lightning_hetgc.bench import emulated, real, suite
-from lightning_hetgc.bench.harness import ssp
+from lightning_hetgc.bench import emulated, real, relay, suite
+from lightning_hetgc.bench.harness import namespaces, ssp
 from lightning_hetgc.bench.harness.ranks import RunFailed
 from lightning_hetgc.bench.harness.runs import DDP, Emulation, Setback
 from lightning_hetgc.bench.harness.turns import Entrant, Schedule, take_turns
@@ -105,3 +105,9 @@ def test_real_compute_times_ddp_and_the_strategy_beside_the_limit(monkeypatch):
     monkeypatch.setattr(real, "AlexNet", functools.partial(real.AlexNet, width=2))
     points = list(dict(real.cores(quick=True))["one core shared"]())
     assert [(point.series, len(point.samples)) for point in points] == [("ddp", 2), ("incremental", 2), ("limit", 2)]
+
+
+@pytest.mark.skipif(not namespaces.available(), reason="network namespaces need root and iproute2")
+def test_one_model_crosses_each_way_between_two_hosts_of_four_ranks():
+    points = {point.panel: point for point in dict(relay.routes(quick=True))["2 hosts of 4 ranks incremental"]()}
+    assert [1 < points[panel].median < 1.2 for panel in (relay.SENT, relay.RECEIVED)] == [True, True]

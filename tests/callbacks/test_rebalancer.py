@@ -10,6 +10,7 @@ from lightning_hetgc.coding.timing import lower_bound
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol.messages import Report
 from lightning_hetgc.runtime.schedule.planner import Planner
+from lightning_hetgc.runtime.schedule.routing.router import Router
 from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
 from tests.support import Net, assert_same, coordinator_of, hetgc, loader, stock, trained, wait_until
 
@@ -25,6 +26,7 @@ class Simulation:
         self.planner = Planner(scheme, 1, PARTITIONS, dict(enumerate(planned)))
         self.speeds, self.probes, self.plan = SpeedMeter(), {}, None
         self.roster, self.cluster = SimpleNamespace(workers=RANKS, live=RANKS), SimpleNamespace(coordinator=self)
+        self.router = Router(None, float)
         self.steps, self.rebuilds = 0, []
 
     @property

@@ -33,13 +33,28 @@ def test_cluster_a_by_hand(plan):
     assert [sum(predicted["group"]["loads"][w] for w in group) for group in predicted["group"]["groups"]] == [48, 48]
 
 
-def test_the_masters_traffic_is_counted_and_can_make_ddp_the_better_choice(plan):
-    arguments = ("--speeds", *[100] * 8, "--model-mb", 125, "--link-gbps", 1)
+def test_the_relay_is_counted_and_ddp_hides_traffic_behind_its_backward_pass(plan):
+    arguments = ("--speeds", *[10] * 8, "--model-mb", 125, "--link-gbps", 1)  # 3.2 s of work, and 1 s for a model
     predicted = plan(*arguments, "--json")["predictions"]
-    assert predicted["ddp"]["healthy_seconds"] == pytest.approx(0.32 + 1.75)
-    assert predicted["incremental"]["healthy_seconds"] == pytest.approx(0.32 + 8)
-    assert predicted["incremental"]["master_mb"] == 14 * 125
+    assert predicted["ddp"]["healthy_seconds"] == pytest.approx(3.2 + 1.75 / 5)  # all but the last of five buckets
+    ours = predicted["incremental"]
+    assert (ours["route"], ours["master_mb"], ours["left_out"]) == ("chain", 2 * 125, [])
+    assert 3.2 + 2 < ours["healthy_seconds"] < 3.2 + 2.5
     assert "DDP would be faster while no worker straggles" in plan(*arguments)
+
+
+def test_workers_whose_transfers_outweigh_their_work_are_left_out(plan):
+    predicted = plan("--speeds", *[100] * 8, "--model-mb", 250, "--link-gbps", 1, "--json")["predictions"]
+    assert predicted["ddp"]["healthy_seconds"] == pytest.approx(0.32 * (1 / 3 + 2 / 3 / 10) + 3.5)
+    ours = predicted["incremental"]
+    assert (ours["loads"], ours["master_mb"], ours["left_out"]) == ([32] + [0] * 7, 0, list(range(1, 8)))
+    assert ours["healthy_seconds"] == pytest.approx(2.56)
+
+
+@pytest.mark.parametrize(("workers", "megabytes", "route"), [(8, 0.01, "star"), (8, 100, "chain"), (300, 1, "tree")])
+def test_the_route_follows_the_sizes_of_the_model_and_the_cluster(plan, workers, megabytes, route):
+    predicted = plan("--speeds", *[10] * workers, "--model-mb", megabytes, "--link-gbps", 10, "--json")["predictions"]
+    assert predicted["heter_aware"]["route"] == route
 
 
 def test_the_table_names_shares_groups_and_what_is_not_possible(plan):

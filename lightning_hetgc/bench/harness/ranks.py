@@ -22,7 +22,9 @@ class RunFailed(RuntimeError):
     """A rank whose result was needed raised or died."""
 
 
-def run_ranks(count: int, work: Callable[[int], Any], needed: Collection[int] = (0,)) -> dict[int, Any]:
+def run_ranks(
+    count: int, work: Callable[[int], Any], needed: Collection[int] = (0,), patience: float = _LONGEST_RUN
+) -> dict[int, Any]:
     """Return what the `needed` ranks' `work` returned, as JSON would carry it. The others are ended then."""
     (port,) = free_ports(1)
     context, pipes, processes = multiprocessing.get_context("fork"), {}, []
@@ -35,8 +37,8 @@ def run_ranks(count: int, work: Callable[[int], Any], needed: Collection[int] = 
             theirs.close()
             pipes[ours] = rank
         while waiting := [pipe for pipe, rank in pipes.items() if rank in needed and rank not in results]:
-            if not (ready := wait(waiting, _LONGEST_RUN)):
-                raise RunFailed(f"no result within {_LONGEST_RUN:.0f} s")
+            if not (ready := wait(waiting, patience)):
+                raise RunFailed(f"no result within {patience:.0f} s")
             for pipe in (pipe for pipe in waiting if pipe in ready):
                 try:
                     answer = json.loads(pipe.recv_bytes())
@@ -53,6 +55,23 @@ def run_ranks(count: int, work: Callable[[int], Any], needed: Collection[int] = 
             process.join()
         for pipe in pipes:
             pipe.close()
+
+
+def keep_alive(work: Callable[[], object]) -> None:
+    """Run `work` in a child, and again whenever that is killed."""
+
+    def child(parent: int) -> None:
+        become_child(parent)
+        work()
+
+    while True:
+        process = multiprocessing.get_context("fork").Process(target=child, args=(os.getpid(),))
+        process.start()
+        process.join()
+        status = process.exitcode or 0
+        process.close()
+        if status != -signal.SIGKILL:
+            return
 
 
 def free_ports(count: int) -> list[int]:

@@ -74,7 +74,9 @@ class Run:
     strategy: dict[str, Any] = field(default_factory=dict)
     prepare: Callable[[int], None] | None = None  # called first in each rank's process
     probe: Callable[[LightningModule], Any] | None = None
-    hosts: bool = False  # each rank is a host of its own
+    hosts: bool = False  # the ranks are on several
+    per_host: int = 1
+    callbacks: Sequence[Callback] = ()
 
     @property
     def first_worker(self) -> int:
@@ -110,7 +112,7 @@ def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
         run.prepare(rank)
     torch.manual_seed(0)
     clock, probe, recorder = Probe(lambda _: time.perf_counter()), Probe(run.probe or (lambda _: None)), Recorder()
-    callbacks: list[Callback] = [clock, probe, *more]
+    callbacks: list[Callback] = [clock, probe, *run.callbacks, *more]
     paced = _PacedDDP(run)
     strategy: Strategy
     if run.scheme == DDP:
@@ -122,7 +124,7 @@ def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
         if run.emulation is not None:
             callbacks.append(FaultInjector(run.emulation.speeds, run.emulation.seconds_per_sample, _faults(run)))
     with quiet(level=100):
-        devices, nodes = (1, run.ranks) if run.hosts else (run.ranks, 1)
+        devices, nodes = (run.per_host, run.ranks // run.per_host) if run.hosts else (run.ranks, 1)
         steps = len(run.setbacks)
         trainer = local_trainer(devices, strategy, recorder, callbacks=callbacks, num_nodes=nodes, max_steps=steps)
         trainer.fit(run.model())

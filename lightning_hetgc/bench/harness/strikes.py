@@ -1,4 +1,4 @@
-"""Draws a random series of faults, and inflicts it on the worker processes of a local, forked run."""
+"""Draws a random series of faults, and inflicts it on the worker processes of a forked run, or on their links."""
 
 import contextlib
 import multiprocessing
@@ -16,12 +16,15 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from typing_extensions import override
 
+from lightning_hetgc.bench.harness.namespaces import Network
 from lightning_hetgc.runtime.protocol.messages import Order
 from lightning_hetgc.runtime.roles.compute import WorkerCallback
 from lightning_hetgc.runtime.roles.master import Master, MasterCallback
 from lightning_hetgc.runtime.schedule.roster import Worker
+from lightning_hetgc.runtime.schedule.routing.router import Router
 
 KINDS = ("kill", "freeze", "delay")
+KINDS_BETWEEN_HOSTS = ("kill", "freeze", "cut")
 TIMEOUT = 1.0  # the strategy's, which some freezes outlast
 
 _PATIENCE = 60.0  # longer than a master keeps up a handshake with a dead worker
@@ -33,21 +36,21 @@ class Strike:
     step: int
     kind: str
     ranks: tuple[int, ...]
-    seconds: float  # of a freeze or a delay
+    seconds: float  # of a freeze, a cut or a delay
     moment: float  # of a signal: 0 is before the step, and 1 is when a step usually decodes
 
 
-def draw_strikes(steps: range, faults: int, workers: int, seed: int) -> list[Strike]:
+def draw_strikes(steps: range, faults: int, workers: int, seed: int, kinds: Sequence[str] = KINDS) -> list[Strike]:
     """Strikes with `faults` victims in all, in the order of their steps."""
     dice = random.Random(seed)
     strikes: list[Strike] = []
     while faults:
-        kind = KINDS[len(strikes) % len(KINDS)]
+        kind = kinds[len(strikes) % len(kinds)]
         # Rank 1 is not killed if another can be, so that one worker lives long enough to show a leak.
         ranks = range(2 if kind == "kill" and workers > 2 else 1, workers)
         several = len(ranks) > 1 and dice.random() < _SHARE_OF_SEVERAL
         victims = dice.sample(ranks, min(faults, dice.randint(2, len(ranks)) if several else 1))
-        long = kind == "freeze" and dice.random() < _SHARE_OF_LONG_FREEZES
+        long = kind in ("freeze", "cut") and dice.random() < _SHARE_OF_LONG_FREEZES
         seconds = TIMEOUT * (dice.uniform(1.5, 2.0) if long else dice.uniform(0.02, 0.3))
         moment = dice.random() if dice.random() < _SHARE_MID_STEP else 0.0
         strikes.append(Strike(dice.choice(steps), kind, tuple(victims), seconds, moment))
@@ -77,7 +80,8 @@ class Striker(Callback, MasterCallback, WorkerCallback):
     A step is held back until its strike's victims have recovered from their last signal, so that none is wasted.
     """
 
-    def __init__(self, strikes: Sequence[Strike], workers: int) -> None:
+    def __init__(self, strikes: Sequence[Strike], workers: int, network: Network | None = None) -> None:
+        self._network = network  # with one rank on each host
         self.workers: dict[int, Worker] = {}  # the master's view, by rank
         self._waiting = deque(strike for strike in strikes if strike.kind != "delay")
         self._delays = [[s for s in strikes if s.kind == "delay" and rank in s.ranks] for rank in range(workers)]
@@ -89,10 +93,12 @@ class Striker(Callback, MasterCallback, WorkerCallback):
         self._over = threading.Event()
         self._step_began: float | None = None
         self._step_seconds = 0.0
+        self._router: Router | None = None
+        self._steps, self._sums = Counter[str](), 0
 
     def tally(self) -> Counter[str]:
         """How many faults of each kind were seen to strike, and under what circumstances."""
-        return Counter(self._seen) + Counter(delay=sum(self._delays_served))
+        return Counter(self._seen) + self._steps + Counter(delay=sum(self._delays_served))
 
     def delays_are_served(self) -> bool:
         return list(self._delays_served) == [len(delays) for delays in self._delays]
@@ -130,11 +136,14 @@ class Striker(Callback, MasterCallback, WorkerCallback):
 
     @override
     def _before_step(self, master: Master) -> None:
+        self._router = master.cluster.coordinator.router
         self.workers, self._step_began = master.cluster.coordinator.roster.workers, time.perf_counter()
 
     @override
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
-        if self._step_began is not None:
+        if self._step_began is not None and self._router is not None:
+            self._steps.update(steps=1, relayed=self._router.transfers.sums > self._sums)
+            self._sums = self._router.transfers.sums
             # A step that waited out a freeze says nothing about the next one.
             seconds = time.perf_counter() - self._step_began
             self._step_began, self._step_seconds = None, min(seconds, 1.5 * self._step_seconds or seconds)
@@ -155,16 +164,25 @@ class Striker(Callback, MasterCallback, WorkerCallback):
         victims = [self.process(rank) for rank in strike.ranks]
         time.sleep(strike.moment * self._step_seconds)
         mid_step = self._step_began is not None
-        for victim in victims:
-            (victim.kill if strike.kind == "kill" else victim.suspend)()
+        relaying = self._router is not None and bool(self._router.transfers.active)
+        self._apply(strike, victims, begins=True)
         sent.set()
-        expected = psutil.STATUS_DEAD if strike.kind == "kill" else psutil.STATUS_STOPPED
-        if eventually(lambda: all(status_of(victim) == expected for victim in victims)):
-            circumstances = ["mid-step"] * mid_step + ["together"] * (len(victims) > 1)
+        expected = {"kill": psutil.STATUS_DEAD, "freeze": psutil.STATUS_STOPPED}.get(strike.kind)
+        if expected is None or eventually(lambda: all(status_of(victim) == expected for victim in victims)):
+            circumstances = ["mid-step"] * mid_step + ["relaying"] * relaying + ["together"] * (len(victims) > 1)
             self._seen.extend([strike.kind, *circumstances] * len(victims))
-        if strike.kind == "freeze":
+        if strike.kind != "kill":
             self._over.wait(strike.seconds)
             self._seen.extend(["timed out" for rank in strike.ranks if self.workers[rank].status == "silent"])
-            for victim in victims:
+            self._apply(strike, victims, begins=False)
+
+    def _apply(self, strike: Strike, victims: Sequence[psutil.Process], begins: bool) -> None:
+        for rank, victim in zip(strike.ranks, victims, strict=True):
+            if strike.kind == "cut":
+                assert self._network is not None
+                self._network.plug(rank, not begins)
+            elif begins:
+                (victim.kill if strike.kind == "kill" else victim.suspend)()
+            else:
                 with contextlib.suppress(psutil.NoSuchProcess):
                     victim.resume()

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from lightning_hetgc.runtime.protocol.codec import record
+from lightning_hetgc.runtime.protocol.relaying import Spans
 
-# Raise this with any change to these messages or to the keys in the store.
-PROTOCOL = 3
+# Raise this with any change to these messages, to those in `relaying`, or to the keys in the store.
+PROTOCOL = 4
 
 
 @record
@@ -128,16 +129,12 @@ class Attached:
 
 @record
 @dataclass(frozen=True)
-class Waiting:
-    """Newer weights wait for their turn. That makes every earlier order stale, and its payload not worth sending."""
-
-
-@record
-@dataclass(frozen=True)
 class Weights:
-    """Announces `size` bytes of weights, which make every earlier order stale."""
+    """Announces the spans that the worker lacks of `size` bytes of weights. They make every earlier order stale."""
 
+    version: int
     size: int
+    spans: Spans
 
 
 @record
@@ -153,6 +150,7 @@ class Order:
     upcoming: tuple[Piece, ...] = ()
     changes: tuple[Change, ...] = ()
     weights: Literal["sent", "shared"] | None = None  # where the worker finds those of this step
+    keep: bool = False  # the payload stays with the worker, for a Gather
 
 
 @record
@@ -213,13 +211,14 @@ class Outcome:
 @record
 @dataclass(frozen=True)
 class Submission:
-    """A finished row. `size` bytes of payload follow, unless they are in a slot of shared memory."""
+    """A finished row. `size` bytes of payload follow, unless they are in a slot of shared memory, or kept."""
 
     report: Report
     coefficients: tuple[float, ...]
     outcomes: dict[int, Outcome]
     size: int
     slot: int | None = None
+    kept: bool = False
 
 
 @record

@@ -14,6 +14,7 @@ from lightning_hetgc.runtime.errors import WorkerError, log, name_ranks
 from lightning_hetgc.runtime.protocol.authentication import NO_SECRET, Secret
 from lightning_hetgc.runtime.protocol.changes import Changes
 from lightning_hetgc.runtime.protocol.messages import Answer, Change, Order, Stop, Welcome
+from lightning_hetgc.runtime.protocol.relaying import Instruction
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.schedule.coordinator import Coordinator
 from lightning_hetgc.runtime.schedule.copies import CopyCheck
@@ -21,10 +22,10 @@ from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rescue import PROGRESS_SECONDS
 from lightning_hetgc.runtime.schedule.roster import Roster
 from lightning_hetgc.runtime.schedule.rounds import Decoded
+from lightning_hetgc.runtime.tensors.editions import Editions
 from lightning_hetgc.runtime.tensors.payloads import Lease, PayloadLayout, Pool
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors, host_buffer
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
-from lightning_hetgc.runtime.transport.pacing import Pacer
 from lightning_hetgc.runtime.transport.peers import LinkResources
 from lightning_hetgc.runtime.transport.rendezvous import CallStore
 from lightning_hetgc.runtime.transport.shared_memory import Segment, SharedWeights
@@ -64,12 +65,12 @@ class Cluster:
         self.lock = threading.Lock()
         # For the master's own orders. An injected stall must end by itself, in case no other worker is left.
         self.mailbox = Mailbox(longest_pause=2 * settings.timeout)
-        pacer = Pacer(time.monotonic, longest_wait=settings.timeout / 4)
-        self.shared = LinkResources(changes, Pool(device, on_host=True), pacer, min(settings.timeout / 4, 2.0))
+        self.shared = LinkResources(changes, Pool(device, on_host=True), min(settings.timeout / 4, 2.0))
         roster = Roster(settings.worker_ranks(launch.world_size))
         self.coordinator = Coordinator(roster, CopyCheck(tolerance), self, settings.timeout, time.monotonic)
         self._launch, self._device, self._timeout = launch, device, settings.timeout
         self._weights: FlatWeights | None = None
+        self._editions: Editions | None = None
         self._segment: Segment | None = None
         self._shared_weights: SharedWeights | None = None
         self._star = None
@@ -82,6 +83,10 @@ class Cluster:
         else:
             assert self._star is not None
             self._star.post(rank, order)
+
+    def tell(self, rank: int, instruction: Instruction) -> None:
+        assert self._star is not None
+        self._star.tell(rank, instruction)
 
     def retire(self, step: int) -> None:
         self.shared.retired = step
@@ -112,7 +117,7 @@ class Cluster:
         else:
             shared.weights = host_buffer(layout.size, device)
         shared.largest_payload = PayloadLayout(layout, ()).size
-        self._weights = FlatWeights(layout, shared.weights)
+        self._weights, self._editions = FlatWeights(layout, shared.weights), Editions(shared.weights, layout.offsets)
         shared.welcome = welcome
 
     def spread(self, tensors: Tensors) -> None:
@@ -121,6 +126,9 @@ class Cluster:
             self._shared_weights.invalidate(self.shared.retired)
         if self._weights is not None:
             self._weights.pack(tensors)
+            if self._star is not None and self._editions is not None:
+                self.shared.edition = self._editions.next(compare=not self._star.all_share_memory)
+                self._star.offer(self._weights.flat, self.shared.edition.version)
 
     def reload(self, tensors: Tensors) -> bool:
         """Give the master's own model the weights that were spread."""
@@ -130,11 +138,25 @@ class Cluster:
 
     def begin(self, task: Task) -> None:
         with self.lock:
-            self.coordinator.begin(task)
+            self.coordinator.begin(task, self.shared.edition)
 
     def await_workers(self, task: Task, interrupt: Callable[[], None]) -> None:
-        """Wait until every rank has joined and caught up, for as long as they keep coming."""
+        """Wait until every rank has joined and caught up, and then until their links are measured."""
         self.begin(task)
+        self._await_ranks(interrupt)
+        router = self.coordinator.router
+        router.measures = True
+        while self._star is not None:
+            interrupt()
+            with self.lock:
+                self.coordinator.tick()
+                self.raise_error()
+                if not router.is_measuring(self.coordinator.roster.live):
+                    return
+            time.sleep(0.005)
+
+    def _await_ranks(self, interrupt: Callable[[], None]) -> None:
+        """Wait for as long as they keep coming."""
         launch, workers = self._launch, self.coordinator.roster.workers
         seen, deadline = None, 0.0
         while self._star is not None:
@@ -185,8 +207,11 @@ class Cluster:
         self._launch.stopping()
         if self._star is None:
             return
-        workers, weights, now = self.coordinator.roster.workers, self.shared.weights, time.monotonic()
-        transfer = len(workers) * weights.numel() / _SLOW_LINK if weights is not None and stop.with_weights else 0.0
+        workers, hosts, now = self.coordinator.roster.workers, self.coordinator.router.hosts.of, time.monotonic()
+        rates = (
+            min(_SLOW_LINK, hosts[rank].rate / 2 or _SLOW_LINK) if rank in hosts else _SLOW_LINK for rank in workers
+        )
+        transfer = sum(self.shared.edition.size / rate for rate in rates) if stop.with_weights else 0.0
         # A worker's grace runs from its last sign of life, so one that has long been frozen gets almost none.
         deadlines = {
             rank: max(now + 0.2, (worker.waiting_since or now) + GRACE_SECONDS + transfer)

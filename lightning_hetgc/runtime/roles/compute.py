@@ -119,7 +119,7 @@ class RowRunner:
                 return report, None
             encoder.finish()
             unsent.pop_all()
-            return Submission(report, order.coefficients, row.outcomes, layout.size), lease
+            return Submission(report, order.coefficients, row.outcomes, layout.size, kept=order.keep), lease
 
     def _compute(self, row: _Row, loader: PartitionLoader, model: StepModel, encoder: Encoder) -> bool:
         """Run partitions until the row is done or stale. Return False if it has to be begun again."""

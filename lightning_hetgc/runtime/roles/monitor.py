@@ -48,9 +48,10 @@ class Monitor:
         lines = ["hetgc: workers at the end of the run", "  rank  status      samples/s  partitions  left behind  lost"]
         for rank, worker in coordinator.roster.workers.items():
             speed = coordinator.speeds.recent(rank)
+            status = "left out" if rank in coordinator.router.team.left_out else worker.status
             behind = f"{worker.late_rows}/{worker.rows}"
             lines.append(
-                f"  {rank:>4}  {worker.status:<11} {'-' if speed is None else f'{speed:.1f}':>9}"
+                f"  {rank:>4}  {status:<11} {'-' if speed is None else f'{speed:.1f}':>9}"
                 f"  {len(coordinator.plan.rows.get(rank, ())):>10}  {behind:>11}  {worker.losses:>4}"
             )
         log.info("\n".join(lines))

@@ -77,7 +77,7 @@ class _Worker:
 
         def take_weights() -> None:
             if stop.with_weights:
-                self._flat_weights(self._uplink.weights).unpack_matching(self._module)
+                self._flat_weights(self._uplink.depot.weights).unpack_matching(self._module)
 
         # After each hook too, since the master's weights already show what its own run of that hook did to them.
         take_weights()
@@ -132,7 +132,7 @@ class _Worker:
         if order.weights is None:
             return False
         shared = self._uplink.shared_weights if order.weights == "shared" else None
-        weights = self._flat_weights(self._uplink.weights if shared is None else shared.flat)
+        weights = self._flat_weights(self._uplink.depot.weights if shared is None else shared.flat)
         if tensors is None:
             weights.unpack_matching(self._module)
         else:

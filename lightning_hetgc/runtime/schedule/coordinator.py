@@ -6,33 +6,26 @@ A state machine with no threads or I/O. Its caller holds one lock around every m
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from lightning_hetgc.runtime.errors import (
-    MismatchError,
-    UnsupportedError,
-    log,
-)
-from lightning_hetgc.runtime.protocol.messages import (
-    Answer,
-    Failure,
-    Progress,
-    Report,
-    Stop,
-    Submission,
-)
+from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError, log
+from lightning_hetgc.runtime.protocol.messages import Answer, Failure, Progress, Report, Stop, Submission
+from lightning_hetgc.runtime.protocol.relaying import Holding, Notice, Timed
 from lightning_hetgc.runtime.schedule.copies import CopyCheck
 from lightning_hetgc.runtime.schedule.orders import Dispatcher, Outbox, Task
 from lightning_hetgc.runtime.schedule.planner import Plan, Planner
 from lightning_hetgc.runtime.schedule.rescue import Rescuer
 from lightning_hetgc.runtime.schedule.roster import Roster, Status
 from lightning_hetgc.runtime.schedule.rounds import Decoded, Round, Row
+from lightning_hetgc.runtime.schedule.routing.router import Router
 from lightning_hetgc.runtime.schedule.setbacks import Setbacks
 from lightning_hetgc.runtime.schedule.solo import SoloCheck
 from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
 from lightning_hetgc.runtime.schedule.verification import Verifier
+from lightning_hetgc.runtime.tensors.editions import Edition
 from lightning_hetgc.runtime.tensors.payloads import Lease
 
 _FAILURES_BEFORE_RESTART = 3
 _MASTER_RESTS_FOR = 100  # steps; it cannot be restarted
+_ROLL_CALL_SECONDS_PER_WORKER = 0.0001  # between two, since each looks at every worker
 _SUSPENDED_AFTER = 1.0  # seconds between two ticks
 
 
@@ -41,6 +34,8 @@ class _OpenTask:
     task: Task
     first_step: int
     setbacks: Setbacks
+    started: float
+    redo_at: float | None = None  # after a relay has failed, a straggler is waited for only until then
 
 
 class Coordinator:
@@ -58,15 +53,18 @@ class Coordinator:
         self.verifier, self.solo = Verifier(roster.workers), SoloCheck(roster, timeout)
         self.copies, self._outbox, self._timeout, self._clock = copies, outbox, timeout, clock
         self._dispatcher = Dispatcher(roster, outbox, clock)
+        self.router = Router(lambda rank, instruction: outbox.tell(rank, instruction), clock)
+        self._usual_seconds = 0.0  # of the last step
         self._open: _OpenTask | None = None
         self._round: Round | None = None  # the present attempt at it
         self._rescuer = Rescuer()
         self._launching = True
-        self._last_tick = clock()
+        self._last_tick = self._last_roll_call = self._next_roll_call = clock()
 
-    def begin(self, task: Task) -> None:
-        step = self._dispatcher.step
-        self._open, self.decoded = _OpenTask(task, step + 1, Setbacks(task.context, self.roster, self._timeout)), None
+    def begin(self, task: Task, edition: Edition | None = None) -> None:
+        step, setbacks = self._dispatcher.step, Setbacks(task.context, self.roster, self._timeout)
+        self._open, self.decoded = _OpenTask(task, step + 1, setbacks, self._clock()), None
+        self.router.begin(edition or Edition())
         self._launching = self._launching and task.batch is None
         self.roster.wake_master(step)
         self._start_round()
@@ -76,11 +74,13 @@ class Coordinator:
         self.error = self.error or error
         self._finish()
 
-    def joined(self, rank: int) -> None:
+    def joined(self, rank: int, host: int | None = None) -> None:
+        """`host` is None for the master's own."""
         worker = self.roster.workers[rank]
         if worker.connected:
             self.closed(rank, "it connected again")
         worker.connect()
+        self.router.joined(rank, host)
         self.speeds.restarted(rank)
         self.verifier.doubt([rank])
         if self._open is not None:
@@ -89,6 +89,27 @@ class Coordinator:
     def weights_sent(self, number: int, seconds: float) -> None:
         if self._round is not None and (row := self._round.rows.get(number)) is not None:
             row.transfers = self._clock() - row.started + seconds  # its payload will take as long as the weights
+
+    def notice(self, rank: int, notice: Notice) -> None:
+        if isinstance(notice, Timed):
+            self.router.timed(rank, notice)
+        elif isinstance(notice, Holding):
+            if self.router.transfers.holds(rank, notice.version) and self._round is not None:
+                self._round.weights_arrive(rank, self._clock())
+        elif rank != 0 and self.roster.workers[rank].status == "silent":
+            if self.roster.workers[rank].relays_again():
+                log.info("hetgc: rank %d is back", rank)
+                self._review()
+        elif (cut_off := self.router.hear(rank, notice)) is not None and self._round is not None:
+            for each in cut_off:
+                self._round.forget(each)
+            self._review()
+
+    def gathered(self, number: int, lease: Lease) -> None:
+        if self.router.transfers.finish_sum(number):
+            self._complete(lease)
+        else:
+            lease.release()
 
     def closed(self, rank: int, reason: str) -> None:
         self._lose(rank, "lost", reason)
@@ -105,19 +126,33 @@ class Coordinator:
         now = self._clock()
         gap, self._last_tick = now - self._last_tick, now
         if gap > _SUSPENDED_AFTER:
-            self.roster.excuse(gap)
-        overdue = self.roster.overdue(now, self._timeout)
-        for worker in overdue:
-            self._lose(worker.rank, "silent", f"no progress for {self._timeout:g} s")
-        if overdue or (self._open is not None and self._open.setbacks.starved_since is not None):
+            self.roster.excuse(gap, self.roster.workers)  # the master itself was suspended, and could hear nobody
+        lost = now >= self._next_roll_call and self._roll_call(now)
+        open_ = self._open
+        if lost or (open_ and (open_.setbacks.starved_since is not None or now > (open_.redo_at or now))):
             self._review()
-        else:
+        elif self._rescuer.is_due(now):
             self._rescue()
+
+    def _roll_call(self, now: float) -> bool:
+        """Give up on those who are overdue or have stopped relaying, and return whether there were any."""
+        if (weights := self.router.transfers.weights) is not None and self._open is not None:
+            # They cannot answer before the relay has brought their weights, and the relay has a watch of its own.
+            self.roster.excuse(min(now - max(self._last_roll_call, self._open.started), 0.1), weights.parents)
+        self._last_roll_call = now
+        self._next_roll_call = now + min(_ROLL_CALL_SECONDS_PER_WORKER * len(self.roster.workers), 0.04)
+        reasons = {w.rank: f"no progress for {self._timeout:g} s" for w in self.roster.overdue(now, self._timeout)}
+        for rank, seconds in self.router.tick(set(self.roster.live)).items():
+            reasons[rank] = f"it has relayed nothing for {seconds:.1f} s"
+        for rank, reason in reasons.items():
+            self._lose(rank, "silent", reason)
+        return bool(reasons)
 
     def receive(self, rank: int, answer: Answer, lease: Lease | None = None) -> None:
         """Take a worker's message. The payload's lease passes to us, unless this raises."""
         worker = self.roster.workers[rank]
         report = answer.report if isinstance(answer, Submission) else answer
+        status = worker.status
         if isinstance(answer, Failure) and answer.kind == "unfit":
             self.unfit(rank, answer.text)
             self._dismiss(rank, Stop("failed", f"turned away: {answer.text}"), "it was turned away")
@@ -132,13 +167,15 @@ class Coordinator:
         if isinstance(report, Report):
             self._note(rank, report)
         if isinstance(answer, Submission):
-            assert lease is not None
             self._take(rank, answer, lease)
         elif isinstance(answer, Failure) and answer.kind != "unfit":
             self._handle_failure(rank, answer)
-        elif isinstance(answer, Report) and self._round is not None:
-            self._round.give_up(rank, answer.number)
-        self._review()
+        dropped = isinstance(answer, Report) and self._round is not None and self._round.give_up(rank, answer.number)
+        # A review looks at every row, so one for each answer would cost the square of the workers.
+        if dropped or isinstance(answer, Failure) or worker.status != status:
+            self._review()
+        elif self._rescuer.is_due(self._clock()):
+            self._rescue()
 
     def _note(self, rank: int, report: Report) -> None:
         worker = self.roster.workers[rank]
@@ -157,21 +194,36 @@ class Coordinator:
         else:
             self.fail(disagreement.error())
 
-    def _take(self, rank: int, submission: Submission, lease: Lease) -> None:
+    def _take(self, rank: int, submission: Submission, lease: Lease | None) -> None:
         round_ = self._round
-        if round_ is None or submission.report.step != round_.step:
-            lease.release()
-        elif (problem := round_.problem_with(rank, submission)) is not None:
-            lease.release()
+        if round_ is not None and submission.report.step == round_.step:
+            if (problem := round_.problem_with(rank, submission)) is None:
+                round_.accept(submission, lease, self._clock())
+                self._decode()
+                return
             self._dismiss(rank, Stop("restart", "it sent a malformed submission"), f"malformed submission: {problem}")
-        else:
-            round_.accept(submission, lease, self._clock())
-            self.decoded = round_.decode()
-            if self.decoded is not None:
-                self.late = round_.late_ranks()
-                self.roster.count_rows(round_.first_ranks(), self.late)
-                self.error = self.error or self.solo.step_done(self._clock())
-                self._finish()
+        if lease is not None:
+            lease.release()
+
+    def _decode(self) -> None:
+        """If the rows suffice, finish the step, or have the workers add up the payloads that they keep."""
+        if self._round is None or self._open is None or self.router.transfers.sum is not None:
+            return
+        if kept := self._round.solve():
+            assert self._open.task.payload is not None
+            self.router.gather(kept, self._open.task.payload)
+        elif kept is not None:
+            self._complete(None)
+
+    def _complete(self, gathered: Lease | None) -> None:
+        round_, now = self._round, self._clock()
+        assert round_ is not None
+        assert self._open is not None
+        self.decoded, self.late = round_.take(gathered), round_.late_ranks()
+        self.roster.count_rows(round_.first_ranks(), set(self.late))
+        self.error = self.error or self.solo.step_done(now)
+        self._usual_seconds = now - self._open.started
+        self._finish()
 
     def _handle_failure(self, rank: int, failure: Failure) -> None:
         if failure.kind == "unsupported":
@@ -199,16 +251,20 @@ class Coordinator:
 
     def _review(self) -> None:
         """Redo the step if it can no longer decode as it was ordered."""
+        self._decode()
         if self._round is None or self._open is None:
             return
-        setbacks = self._open.setbacks
+        setbacks, now = self._open.setbacks, self._clock()
         self._rescue()
-        if self._round.can_decode(self.roster.live):
+        waited_enough, is_adding_up = now > (self._open.redo_at or now), self.router.transfers.sum is not None
+        if waited_enough:
+            self._open.redo_at = None
+        if is_adding_up or (not waited_enough and self._round.can_decode(set(self.roster.live))):
             setbacks.starved_since = None
             return
         if not self.roster.live and 0 in self.roster.workers:
             self.roster.workers[0].status = "live"  # the master is known to be running
-        if (error := setbacks.redone() if setbacks.able else setbacks.starved(self._clock())) is not None:
+        if (error := setbacks.redone() if setbacks.able else setbacks.starved(now)) is not None:
             self.fail(error)
         elif setbacks.able:
             setbacks.starved_since = None
@@ -223,7 +279,9 @@ class Coordinator:
         round_, planner, open_ = self._round, self.planner, self._open
         if round_ is None or planner is None or open_ is None or not planner.rescues:
             return
-        able = set(open_.setbacks.able)
+        able = set(open_.setbacks.able) - self.router.team.left_out
+        if (weights := self.router.transfers.weights) is not None:
+            round_.weights_are_late(weights.parents, self._clock())
         while (rescue := self._rescuer.next_rescue(round_, planner.speeds, able, self._clock())) is not None:
             rescue.row.rescued = True
             for rank, partitions in rescue.shares.items():
@@ -232,24 +290,31 @@ class Coordinator:
     def _start_round(self) -> None:
         if self._open is None or self.error is not None:
             return
-        task, ranks = self._open.task, self._open.setbacks.able
+        task, able, self._open.redo_at = self._open.task, self._open.setbacks.able, None
         if self._round is not None:
             self._round.release()
         step = self._dispatcher.step = self._dispatcher.step + 1
         self.copies.begin(step, task.context)
         rows: dict[int, dict[int, float]] = {}
+        arrivals: dict[int, float] = {}
         if task.batch is not None:
             assert self.planner is not None
             assert task.payload is not None
-            if ranks:
-                self.plan = self.planner.plan(ranks)
-                rows = self.plan.rows
-            self._round = Round(step, task.batch, self.plan, task.payload, folds=self.rescues)
+            self._round = Round(step, task.batch, None, task.payload, folds=self.rescues)
+            if able:
+                plan = self.router.pick(able, self.planner, self.speeds, task.batch.size, task.payload.size)
+                self.plan = self._round.plan = plan
+                rows = {rank: row or self._probe(rank) for rank, row in plan.rows.items()}
+            busy = [rank for rank, row in rows.items() if not task.batch.pieces.keys().isdisjoint(row)]
+            arrivals = self.router.spread(busy, rows if self.rescues else (), task.payload.size)
             self._rescuer.begin_step()
         # The master goes last, since it starts computing only when the others' orders are on their way.
         for rank, worker in sorted(self.roster.workers.items(), key=lambda item: item[0] == 0):
             if worker.connected and (rank != 0 or task.batch is not None):
-                self._order(task, rank, rows.get(rank, {}) or (self._probe(rank) if rank in ranks else {}))
+                self._order(task, rank, rows.get(rank, {}))
+        for rank, seconds in arrivals.items():
+            assert self._round is not None
+            self._round.weights_arrive(rank, self._clock() + seconds)
 
     def _probe(self, rank: int) -> dict[int, float]:
         """A row of one zero, if the speed of this worker without a share is to be measured."""
@@ -259,7 +324,8 @@ class Coordinator:
         return {next(iter(self._round.batch.pieces)): 0.0}
 
     def _order(self, task: Task, rank: int, row: dict[int, float], parent: Row | None = None) -> None:
-        order = self._dispatcher.order(rank, task, row, self.plan.rows.get(rank, {}) if self.plan and row else {})
+        usual = self.plan.rows.get(rank, {}) if self.plan and row else {}
+        order = self._dispatcher.order(rank, task, row, usual, self.router.keeps(rank))
         if self._round is not None:
             self._round.add(rank, order, self._clock(), parent)
 
@@ -268,6 +334,7 @@ class Coordinator:
             self._round.release()
         self._open = self._round = None
         self._outbox.retire(self._dispatcher.step)
+        self.router.transfers.end()
 
     def _dismiss(self, rank: int, stop: Stop, reason: str) -> None:
         self._outbox.dismiss(rank, stop)
@@ -279,5 +346,11 @@ class Coordinator:
         worker.lose(status, reason)
         if was_live:
             log.warning("hetgc: lost rank %d (%s); %d workers are left", rank, reason, len(self.roster.live))
-        if status == "lost" and self._round is not None:
+        if self._round is None or self._open is None:
+            return
+        if status == "lost":
             self._round.give_up(rank)
+        self._round.forget(rank)
+        if rank != 0 and self.router.drop(rank) and not self.rescues:
+            now = self._clock()
+            self._open.redo_at = now + max(self._usual_seconds, now - self._open.started)

@@ -6,12 +6,15 @@ from typing import Protocol
 
 from lightning_hetgc.runtime.protocol.messages import Context, Order, Stop
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
+from lightning_hetgc.runtime.protocol.relaying import Instruction
 from lightning_hetgc.runtime.schedule.roster import Roster
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 
 
 class Outbox(Protocol):
     def post(self, rank: int, order: Order) -> None: ...
+
+    def tell(self, rank: int, instruction: Instruction) -> None: ...
 
     def retire(self, step: int) -> None:
         """Nobody need work on this step or an earlier one any more."""
@@ -35,7 +38,7 @@ class Dispatcher:
         self._roster, self._outbox, self._clock = roster, outbox, clock
         self._number = 0
 
-    def order(self, rank: int, task: Task, row: dict[int, float], usual: Iterable[int]) -> Order:
+    def order(self, rank: int, task: Task, row: dict[int, float], usual: Iterable[int], keep: bool) -> Order:
         """Post `row`. The worker prefetches its `usual` partitions of the next batches."""
         pieces = {} if task.batch is None else task.batch.pieces
         held = [j for j in row if j in pieces]
@@ -47,6 +50,7 @@ class Dispatcher:
             tuple(pieces[j] for j in held),
             tuple(row[j] for j in held),
             tuple(batch.pieces[j] for batch in task.upcoming for j in usual if j in batch.pieces),
+            keep=keep,
         )
         self._roster.workers[rank].ordered(order.number, self._clock())
         self._outbox.post(rank, order)

@@ -1,7 +1,8 @@
 """Keeps the code that fits the planned speeds and the workers that are there."""
 
+import functools
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from lightning_hetgc.coding import Code
@@ -20,6 +21,11 @@ class Plan:
     code: Code
     rows: dict[int, dict[int, float]]  # by rank: the coefficient of each partition that it holds
 
+    @functools.cached_property
+    def positions(self) -> dict[int, int]:
+        """Each rank's row in the code."""
+        return {rank: position for position, rank in enumerate(self.ranks)}
+
     @classmethod
     def build(cls, scheme: str, speeds: Mapping[int, float], stragglers: int, partitions: int) -> "Plan":
         code = build_for_survivors(scheme, list(speeds.values()), stragglers, partitions)
@@ -35,7 +41,7 @@ class Planner:
     def __init__(self, scheme: str, stragglers: int, partitions: int, speeds: Mapping[int, float]) -> None:
         self.scheme, self.stragglers, self.partitions = scheme, stragglers, partitions
         self.speeds = dict(speeds)
-        self._plans: dict[tuple[int, ...], Plan] = {}
+        self._plans: dict[tuple[object, ...], Plan] = {}
 
     @property
     def rescues(self) -> bool:
@@ -46,17 +52,29 @@ class Planner:
     def loses_accuracy(self) -> bool:
         return self.scheme in _ALWAYS_CODED and self.stragglers > _MOST_ACCURATE_STRAGGLERS
 
-    def plan(self, ranks: Sequence[int]) -> Plan:
-        key = tuple(ranks)
+    @property
+    def copies(self) -> int:
+        return 1 if self.rescues else self.stragglers + 1
+
+    def plan(self, ranks: Sequence[int], bonuses: Mapping[int, float] | None = None) -> Plan:
+        """A bonus multiplies a rank's speed."""
+        bonuses = bonuses or {}
+        key = (tuple(ranks), *bonuses.items())
         if key not in self._plans:
             if len(self._plans) >= _CACHED_PLANS:
                 self._plans.clear()
-            self._plans[key] = self._build(self.speeds, key)
+            self._plans[key] = self._build({r: self.speeds[r] * bonuses.get(r, 1.0) for r in ranks}, ranks)
         return self._plans[key]
 
     def adopt(self, speeds: Mapping[int, float]) -> None:
         self.speeds = dict(speeds)
         self._plans.clear()
+
+    def absolute(self, recent: Callable[[int], float | None]) -> dict[int, float] | None:
+        """The planned speeds in samples a second, once any worker has been measured."""
+        ratios = [measured / speed for rank, speed in self.speeds.items() if (measured := recent(rank))]
+        scale = statistics.median(ratios or [0.0])
+        return {rank: speed * scale for rank, speed in self.speeds.items()} if ratios else None
 
     def completed(self, estimates: Mapping[int, Estimate]) -> dict[int, float]:
         """The measured speeds, with each unmeasured worker as it was planned in relation to the others."""

@@ -56,6 +56,10 @@ class Rescuer:
     def begin_step(self) -> None:
         self._usual = None
 
+    def is_due(self, now: float) -> bool:
+        """Whether to look for late rows. Lost ones call for a look at any time."""
+        return bool(self._rates) and now >= self._next_look
+
     def observe(self, rank: int, report: Report, round_trip: float | None) -> None:
         """Only finished partitions count. Were stalls to count, each would raise the bar for noticing the next."""
         if report.samples and report.seconds > 0:
@@ -71,21 +75,21 @@ class Rescuer:
         """The rescue that is worth ordering now, if there is one. Only `able` ranks can be counted on."""
         needed = round_.unrescued()
         lost = [row for row in needed if row.given_up or row.rank not in able]
-        due = bool(self._rates) and now >= self._next_look
+        due = self.is_due(now)
         if not needed or not (due or lost) or len(round_.rows) > _MOST_ROWS_PER_WORKER * len(speeds):
             return None
         outlooks = self._outlooks(round_, speeds, able, now)
         # While every helper is still busy, a rescue could not start anyway, and waiting shows who is really late.
         due = due and any(o.dependable and o.free_at - now <= o.seconds + o.overhead for o in outlooks.values())
-        late = [row for row in needed if row not in lost and due and outlooks[row.rank].late]
+        late = [row for row in needed if due and not (row.given_up or row.rank not in able) and outlooks[row.rank].late]
         for row in [*lost, *sorted(late, key=lambda row: -len(row.partitions))]:
             others = {rank: outlook for rank, outlook in outlooks.items() if rank != row.rank}
             helpers = {rank: outlook for rank, outlook in others.items() if outlook.dependable}
-            if row in lost:
+            if is_lost := row.given_up or row.rank not in able:
                 helpers = {rank: outlook for rank, outlook in others.items() if not outlook.suspect} or others
             free_at = {rank: outlook.free_at + outlook.overhead / 2 for rank, outlook in helpers.items()}
             loads, finish = spread(len(row.partitions), free_at, {rank: o.seconds for rank, o in helpers.items()})
-            if finish < (math.inf if row in lost else outlooks[row.rank].finishes[row.order.number]):
+            if finish < (math.inf if is_lost else outlooks[row.rank].finishes[row.order.number]):
                 partitions = iter(row.partitions)
                 return Rescue(row, {rank: [next(partitions) for _ in range(load)] for rank, load in loads.items()})
         self._next_look = now + _LOOK_SECONDS_PER_WORKER * len(speeds)

@@ -47,6 +47,12 @@ class Worker:
             return True
         return False
 
+    def relays_again(self) -> bool:
+        """Note a sign of life from its relay. That suffices if its main thread owes no answer."""
+        if self.waiting_since is None:
+            self.status = "live"
+        return self.waiting_since is None
+
     def worked(self) -> None:
         self.failures_in_a_row, self.failure, self.restart_failed, self.has_worked = 0, None, False, True
 
@@ -90,11 +96,11 @@ class Roster:
             self.workers[rank].rows += 1
             self.workers[rank].late_rows += rank in late
 
-    def excuse(self, seconds: float) -> None:
-        """Do not count `seconds` against any worker: the master itself was suspended and could not hear them."""
-        for worker in self.workers.values():
+    def excuse(self, seconds: float, ranks: Iterable[int]) -> None:
+        """Do not count `seconds` against these workers."""
+        for worker in (self.workers[rank] for rank in ranks):
             if worker.waiting_since is not None:
                 worker.waiting_since += seconds
 
     def account(self) -> str:
-        return "; ".join(f"rank {r}: {w.why_lost}" for r, w in self.workers.items() if r not in self.live)
+        return "; ".join(f"rank {r}: {w.why_lost}" for r, w in self.workers.items() if w.status != "live")

@@ -1,6 +1,8 @@
 """One attempt at a step: the rows that were ordered, those that have come back, and whether they decode."""
 
-from collections.abc import Collection
+import dataclasses
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -43,6 +45,7 @@ class Row:
     given_up: bool = False  # its worker failed on it, dropped it, or has lost its link
     rescued: bool = False
     covered: bool = False  # by its submission, or by those of all its parts
+    parts: list["Row"] = field(default_factory=list)
     partitions: list[int] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -56,14 +59,23 @@ class Row:
     def needed(self) -> bool:
         return not self.covered and (self.parent is None or self.parent.needed)
 
+    def can_be_covered(self, live: Collection[int]) -> bool:
+        if self.covered or (self.outstanding and self.rank in live):
+            return True
+        return bool(self.parts) and all(part.can_be_covered(live) for part in self.parts)
+
 
 @dataclass(frozen=True, eq=False)
 class _Sum:
-    """A payload that the master holds, and the disjoint rows that it is the sum of."""
+    """A payload, and the disjoint rows that it is the sum of."""
 
     rows: list[Row]
-    lease: Lease
+    lease: Lease | None  # None while the worker of its only row keeps it
     part_of: Row | None = None  # a late row, until all its parts have come
+
+    def release(self) -> None:
+        if self.lease is not None:
+            self.lease.release()
 
 
 class Round:
@@ -74,10 +86,24 @@ class Round:
         self.rows: dict[int, Row] = {}  # by order number
         self._payload, self._folds = payload, folds
         self._sums: list[_Sum] = []
+        self._by_rank: defaultdict[int, dict[int, Row]] = defaultdict(dict)
+        self._counted: Counter[int] = Counter()  # by partition: the rows that hold it, in sums that are no part of one
+        self._solution: list[tuple[float, _Sum]] = []
 
     def add(self, rank: int, order: Order, now: float, parent: Row | None = None) -> None:
         if any(order.coefficients):
-            self.rows[order.number] = Row(rank, order, parent, now, now)
+            self._enter(Row(rank, order, parent, now, now))
+
+    def weights_arrive(self, rank: int, when: float) -> None:
+        """Start the clock of a worker's rows when the relay brings its weights, or is expected to."""
+        for row in self._by_rank[rank].values():
+            if row.outstanding and not row.done:
+                row.started = row.progressed = when
+
+    def weights_are_late(self, ranks: Iterable[int], now: float) -> None:
+        """That is not the fault of the workers that wait for them. The relay has a watch of its own."""
+        for row in (row for rank in ranks for row in self._by_rank[rank].values()):
+            row.started = row.progressed = max(row.started, now)
 
     def progress(self, rank: int, number: int, done: int, now: float) -> None:
         if (row := self.rows.get(number)) is not None and row.rank == rank:
@@ -88,7 +114,7 @@ class Round:
         row = self.rows.get(submission.report.number)
         if row is None or row.rank != rank or row.submission is not None:
             return "it answers no open order"
-        if submission.coefficients != row.order.coefficients:
+        if submission.coefficients != row.order.coefficients or submission.kept != row.order.keep:
             return "its row is not the one ordered"
         if not set(submission.outcomes) == set(submission.report.losses) == set(row.partitions):
             return "its partitions are not the ones ordered"
@@ -98,29 +124,40 @@ class Round:
             return "its outcomes are malformed"
         return None
 
-    def accept(self, submission: Submission, lease: Lease, now: float) -> None:
+    def accept(self, submission: Submission, lease: Lease | None, now: float) -> None:
         row = self.rows[submission.report.number]
         needed, row.submission = row.needed, submission
-        for queued in self.rows.values():
-            if queued.rank == row.rank and queued.outstanding:
+        for queued in self._by_rank[row.rank].values():
+            if queued.outstanding:
                 queued.started = queued.progressed = now
         if needed:
             self._cover(row, [_Sum([row], lease)], lease)
-        else:
+        elif lease is not None:
             lease.release()
 
-    def give_up(self, rank: int, number: int | None = None) -> None:
-        """Stop expecting one of a worker's rows, or all."""
-        for key, row in self.rows.items():
-            if row.rank == rank and number in (None, key):
-                row.given_up = True
+    def give_up(self, rank: int, number: int | None = None) -> bool:
+        """Stop expecting one of a worker's rows, or all. Return whether there was one."""
+        rows = [row for key, row in self._by_rank[rank].items() if number in (None, key)]
+        for row in rows:
+            row.given_up = True
+        return bool(rows)
+
+    def forget(self, rank: int) -> None:
+        """The payloads that a worker keeps are out of reach, so their rows are missing again."""
+        for held in [held for held in self._sums if held.lease is None and held.rows[0].rank == rank]:
+            self._sums.remove(held)
+            (row,) = held.rows
+            if held.part_of is None:
+                self._counted -= Counter(row.partitions)
+            # A new row, because the rescues of the old one may have been dropped as needless.
+            self._enter(Row(rank, row.order, held.part_of, row.started, row.progressed, given_up=True))
 
     def first_ranks(self) -> list[int]:
         """The ranks that were given a row of the plan, as opposed to a rescue."""
-        return [row.rank for row in self.rows.values() if row.parent is None]
+        return list({row.rank for row in self.rows.values() if row.parent is None})
 
     def late_ranks(self) -> list[int]:
-        return sorted(row.rank for row in self.rows.values() if row.parent is None and row.submission is None)
+        return sorted({row.rank for row in self.rows.values() if row.parent is None and row.submission is None})
 
     def unrescued(self) -> list[Row]:
         """The missing rows that nobody else has been asked for."""
@@ -128,21 +165,35 @@ class Round:
 
     def can_decode(self, live: Collection[int]) -> bool:
         """Whether the step will decode if the live workers finish."""
+        if self._folds:
+            return bool(self.rows) and all(row.can_be_covered(live) for row in self.rows.values() if not row.parent)
         hoped = [row for row in self.rows.values() if row.submission or (row.outstanding and row.rank in live)]
-        return bool(hoped) and (len(hoped) == len(self.rows) or self._weights([[row] for row in hoped]) is not None)
+        return bool(hoped) and (len(hoped) == len(self.rows) or self._weights(hoped) is not None)
 
-    def decode(self) -> Decoded | None:
+    def solve(self) -> dict[int, list[tuple[int, float]]] | None:
+        """If the rows decode: by rank, the number and weight of each kept payload that is needed. Then `take` them."""
+        if len(self._counted) < len(self.batch.pieces):
+            return None
         # In the order of the ranks, so that the same rows always round the same way.
-        self._sums.sort(key=lambda held: held.rows[0].rank)
-        weights = self._weights([held.rows for held in self._sums])
+        sums = sorted(self._sums, key=lambda held: held.rows[0].rank)
+        weights = [1.0] * len(sums) if self._folds else self._weights([held.rows[0] for held in sums])
         if weights is None:
             return None
-        decoded, sums, self._sums = Decoded([], {}, {}, {}), self._sums, []
-        for weight, held in zip(weights, sums, strict=True):
-            if not weight:
-                held.lease.release()
-                continue
-            decoded.terms.append((weight, held.lease))
+        self._solution = [(weight, held) for weight, held in zip(weights, sums, strict=True) if weight]
+        kept = defaultdict(list)
+        for weight, held in self._solution:
+            if held.lease is None:
+                kept[held.rows[0].rank].append((held.rows[0].order.number, weight))
+        return kept
+
+    def take(self, gathered: Lease | None) -> Decoded:
+        """The last solution. `gathered` is the weighted sum of its kept payloads."""
+        decoded = Decoded([] if gathered is None else [(1.0, gathered)], {}, {}, {})
+        used = {held for _, held in self._solution}
+        self._sums = [held for held in self._sums if held not in used]
+        for weight, held in self._solution:
+            if held.lease is not None:
+                decoded.terms.append((weight, held.lease))
             for rank, submission in ((row.rank, row.submission) for row in held.rows if row.submission):
                 decoded.reports.setdefault(rank, []).append(submission.report)
                 decoded.losses.update(submission.report.losses)
@@ -151,45 +202,48 @@ class Round:
 
     def release(self) -> None:
         while self._sums:
-            self._sums.pop().lease.release()
+            self._sums.pop().release()
 
-    def _cover(self, row: Row, sums: list[_Sum], arrived: Lease) -> None:
-        """Count `sums` for `row`. That leaves one sum for the step, and one for each row that is partly rescued."""
+    def _enter(self, row: Row) -> None:
+        self.rows[row.order.number] = self._by_rank[row.rank][row.order.number] = row
+        if row.parent is not None:
+            row.parent.parts.append(row)
+
+    def _cover(self, row: Row, sums: list[_Sum], arrived: Lease | None) -> None:
+        """Count `sums` for `row`. That leaves the master one for the step, and one for each partly rescued row."""
         row.covered, parent = True, row.parent
-        for useless in [held for held in self._sums if held.part_of is not None and not held.part_of.needed]:
+        for useless in [held for held in self._sums if held.part_of and not held.part_of.needed] if row.parts else ():
             self._sums.remove(useless)
-            useless.lease.release()
+            useless.release()
         for each in sums:
-            # A payload on a GPU is the master's own, and only the thread that brings one may touch that stream.
-            self._keep(
-                _Sum(each.rows, each.lease, parent), self._folds and (each.lease.flat.is_cpu or each.lease is arrived)
-            )
-        if parent is not None and all(part.covered for part in self.rows.values() if part.parent is parent):
+            if parent is None:
+                self._counted.update(partition for held in each.rows for partition in held.partitions)
+            self._keep(dataclasses.replace(each, part_of=parent), arrived)
+        if parent is not None and all(part.covered for part in parent.parts):
             whole = [held for held in self._sums if held.part_of is parent]
             self._sums = [held for held in self._sums if held.part_of is not parent]
             self._cover(parent, whole, arrived)
 
-    def _keep(self, new: _Sum, folding: bool) -> None:
-        for held in self._sums if folding else ():
-            if held.part_of is new.part_of and held.lease.flat.device == new.lease.flat.device:
-                self._payload.combine([(1.0, held.lease.flat), (1.0, new.lease.flat)])
-                held.rows.extend(new.rows)
-                new.lease.release()
-                return
+    def _keep(self, new: _Sum, arrived: Lease | None) -> None:
+        # A payload on a GPU is the master's own, and only the thread that brings one may touch that stream.
+        if self._folds and new.lease is not None and (new.lease.flat.is_cpu or new.lease is arrived):
+            for held in self._sums:
+                if held.part_of is new.part_of and held.lease and held.lease.flat.device == new.lease.flat.device:
+                    self._payload.combine([(1.0, held.lease.flat), (1.0, new.lease.flat)])
+                    held.rows.extend(new.rows)
+                    new.release()
+                    return
         self._sums.append(new)
 
-    def _weights(self, sums: list[list[Row]]) -> list[float] | None:
+    def _weights(self, rows: list[Row]) -> list[float] | None:
         pieces, plan = self.batch.pieces, self.plan
-        if len({partition for rows in sums for row in rows for partition in row.partitions}) < len(pieces):
-            return None
-        if plan is not None and not self._folds and len(pieces) == plan.code.matrix.shape[1]:
+        if plan is not None and len(pieces) == plan.code.matrix.shape[1]:
             # The code's own rows, whose patterns recur from step to step and are cached.
-            workers = [plan.ranks.index(row.rank) for (row,) in sums]
+            workers = [plan.positions[row.rank] for row in rows]
             cached = plan.code.decode(workers)
             return None if cached is None else cached[workers].tolist()
-        matrix = np.zeros((len(sums), max(pieces) + 1))
-        for line, rows in zip(matrix, sums, strict=True):
-            for row in rows:
-                line[row.partitions] = row.order.coefficients
+        matrix = np.zeros((len(rows), max(pieces) + 1))
+        for line, row in zip(matrix, rows, strict=True):
+            line[row.partitions] = row.order.coefficients
         found = decode_rows(matrix[:, list(pieces)])
         return None if found is None else found.tolist()

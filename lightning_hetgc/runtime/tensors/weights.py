@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -35,8 +36,8 @@ class Layout:
         self.parameters, self.buffers = parameters, buffers
         self._specs = [(spec, getattr(torch, spec.dtype)) for spec in parameters + buffers]
         sizes = (-(-math.prod(spec.shape) * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT for spec, dtype in self._specs)
-        self._offsets = [0, *itertools.accumulate(sizes)]
-        self.size = self._offsets[-1]
+        self.offsets = [0, *itertools.accumulate(sizes)]
+        self.size = self.offsets[-1]
 
     @classmethod
     def of(cls, module: nn.Module) -> "Layout":
@@ -78,7 +79,7 @@ class Layout:
     def views(self, flat: Tensor) -> list[Tensor]:
         return [
             flat[offset : offset + math.prod(spec.shape) * dtype.itemsize].view(dtype).view(spec.shape)
-            for (spec, dtype), offset in zip(self._specs, self._offsets, strict=False)
+            for (spec, dtype), offset in zip(self._specs, self.offsets, strict=False)
         ]
 
     def _difference(self, module: nn.Module, first: str, second: str) -> str | None:
@@ -119,9 +120,12 @@ class FlatWeights:
                 tensor.copy_(view)
 
 
-def host_buffer(size: int, device: torch.device) -> Tensor:
-    """Bytes in host memory, pinned if they will be copied to or from a GPU."""
-    return torch.zeros(size, dtype=torch.uint8, device="cpu", pin_memory=device.type == "cuda")
+def host_buffer(size: int, device: torch.device | None = None) -> Tensor:
+    """Zeroed bytes in host memory, pinned if they will be copied to or from a GPU."""
+    if device is not None and device.type == "cuda":
+        return torch.zeros(size, dtype=torch.uint8, device="cpu", pin_memory=True)
+    # NumPy leaves the zeroing to the system, so this returns at once however large the model is.
+    return torch.from_numpy(np.zeros(size + 1, np.uint8))[:size]
 
 
 def _describe(named: Iterable[tuple[str, Tensor]]) -> tuple[TensorSpec, ...]:

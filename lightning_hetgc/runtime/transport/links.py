@@ -1,11 +1,11 @@
-"""A link: one two-rank Gloo group that carries messages and flat buffers between the master and one worker."""
+"""A link: one two-rank Gloo group that carries messages and flat buffers between two ranks."""
 
 import contextlib
 import os
 import struct
 from collections.abc import Iterator
 from datetime import timedelta
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 import torch.distributed as dist
@@ -16,7 +16,6 @@ from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.authentication import SIGNATURE_SIZE, Secret
 from lightning_hetgc.runtime.transport import sockets
 from lightning_hetgc.runtime.transport.rendezvous import HANDSHAKE_SECONDS
-from lightning_hetgc.runtime.transport.signed_store import LinkStore
 
 # Gloo waits once for the store and five times as long for the connection. The challenge has four more waits.
 LONGEST_HANDSHAKE = 12 * HANDSHAKE_SECONDS
@@ -42,15 +41,25 @@ def device_for(address: str) -> Any:
         return dist.ProcessGroupGloo.create_device(hostname=address)
 
 
+class _Meeting(Protocol):
+    """A store in which the two ends tell Gloo their addresses."""
+
+    secret: Secret
+
+    def close(self) -> None: ...
+
+
 class Link:
     """One thread may send while another receives. Any failure closes the link for good and raises `LinkClosed`."""
 
-    def __init__(self, store: LinkStore, device: Any, is_master: bool) -> None:
+    def __init__(self, store: _Meeting, device: Any, is_master: bool, patience: float = HANDSHAKE_SECONDS) -> None:
+        """Between two workers, the one that is called takes the master's end."""
         self._is_master, self._peer = is_master, int(is_master)
+        self._patience = patience
         self._receipt: Any = None
         try:
             with sockets.not_inherited():
-                group = torch_private.gloo_pair(store, 1 - self._peer, device, HANDSHAKE_SECONDS)
+                group = torch_private.gloo_pair(store, 1 - self._peer, device, patience)
         except RuntimeError as error:
             raise LinkClosed(str(error)) from None
         finally:
@@ -60,17 +69,35 @@ class Link:
         self._outgoing_frame, self._incoming_frame = _as_tensor(self._outgoing), _as_tensor(self._incoming)
         self._authenticate(store.secret)
 
-    def send(self, message: object, buffer: torch.Tensor | None = None) -> None:
+    def send(self, message: object, *buffers: torch.Tensor) -> None:
         data = codec.encode(message)
         bulks = [_as_tensor(bytearray(memoryview(data)[_INLINE:]))] if len(data) > _INLINE else []
-        bulks += [] if buffer is None else [buffer]
+        bulks += buffers
         first = _HEADER.pack(len(data), bool(bulks)) + data[:_INLINE]
         self._outgoing[: len(first)] = first
         batches = [[bulk, _NOTHING] for bulk in bulks] or [[]]
         batches[0].insert(0, self._outgoing_frame)
+        for batch in batches:
+            sends: list[Any] = []
+            with self.until_receipt(sends):
+                sends += [self._group.send([tensor], self._peer, _TRAFFIC) for tensor in batch]
+
+    def start_sending(self, buffer: torch.Tensor, sends: list[Any]) -> None:
+        """It does not wait, and any thread may call it while another is in `until_receipt(sends)`."""
         with self._closing_on_error():
-            for batch in batches:
-                self._send_and_await_receipt(*batch)
+            sends.append(self._group.send([buffer], self._peer, _TRAFFIC))
+
+    @contextlib.contextmanager
+    def until_receipt(self, sends: list[Any]) -> Iterator[None]:
+        # When a link closes, Gloo wakes those who wait for a transfer to begin, but not those in the middle of one,
+        # nor one whose first write met a reset connection. So the sender always waits for an empty receipt, and the
+        # receiver of a bulk for an empty marker that follows it.
+        with self._closing_on_error():
+            receipt = self._group.recv([_NOTHING], self._peer, _RECEIPT)
+            yield
+            _wait(receipt)
+            for work in sends:
+                _wait(work)
 
     def receive(self, timeout: float | None = None) -> object:
         with self._closing_on_error():
@@ -78,8 +105,8 @@ class Link:
             size, bulk_follows = _HEADER.unpack_from(self._incoming)
             if not bulk_follows:
                 # If the link closes just now, the message still counts, and the next call will tell.
-                with contextlib.suppress(RuntimeError):
-                    self._send_receipt()
+                with contextlib.suppress(LinkClosed):
+                    self.send_receipt()
         if self._is_master and size > _LARGEST_ANSWER:
             raise self._broken(f"malformed message (it claims {size} bytes)")
         data = bytes(self._incoming[_HEADER.size : _HEADER.size + size])
@@ -97,7 +124,21 @@ class Link:
             bulk = self._group.recv([buffer], self._peer, _TRAFFIC)
             _wait(self._group.recv([_NOTHING], self._peer, _TRAFFIC), timeout)
             _wait(bulk)
-            self._send_receipt()
+        self.send_receipt()
+
+    def start_receiving(self, buffer: torch.Tensor) -> Any:
+        """The other end's `start_sending`. A marker for each chunk would cost a fifth more processor time."""
+        with self._closing_on_error():
+            return self._group.recv([buffer], self._peer, _TRAFFIC)
+
+    def finish_receiving(self, work: Any, timeout: float) -> None:
+        """If the link closes in the middle of the buffer, this returns only after `timeout`."""
+        with self._closing_on_error():
+            _wait(work, timeout)
+
+    def send_receipt(self) -> None:
+        with self._closing_on_error():
+            self._receipt = self._group.send([_NOTHING], self._peer, _RECEIPT)  # must live until it has left
 
     def close(self) -> None:
         """Wake every thread that waits on this link. In Gloo only a wait that times out does that."""
@@ -118,20 +159,8 @@ class Link:
             arriving = self._group.recv([_as_tensor(theirs)], self._peer, _TRAFFIC)
             leaving = self._group.send([_as_tensor(bytearray(ours))], self._peer, _TRAFFIC)
             for work in (arriving, leaving):
-                _wait(work, HANDSHAKE_SECONDS)
+                _wait(work, self._patience)
         return bytes(theirs)
-
-    def _send_receipt(self) -> None:
-        self._receipt = self._group.send([_NOTHING], self._peer, _RECEIPT)  # must live until it has left
-
-    def _send_and_await_receipt(self, *tensors: torch.Tensor) -> None:
-        # When a link closes, Gloo wakes those who wait for a transfer to begin, but not those in the middle of one,
-        # nor one whose first write met a reset connection. So the sender always waits for an empty receipt, and the
-        # receiver of a bulk for an empty marker that follows it.
-        receipt = self._group.recv([_NOTHING], self._peer, _RECEIPT)
-        sends = [self._group.send([tensor], self._peer, _TRAFFIC) for tensor in tensors]
-        for work in (receipt, *sends):
-            _wait(work)
 
     @contextlib.contextmanager
     def _closing_on_error(self) -> Iterator[None]:

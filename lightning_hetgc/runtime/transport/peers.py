@@ -5,7 +5,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -22,13 +22,22 @@ from lightning_hetgc.runtime.protocol.messages import (
     Report,
     Stop,
     Submission,
-    Waiting,
-    Weights,
     Welcome,
 )
+from lightning_hetgc.runtime.protocol.relaying import (
+    Address,
+    Fetch,
+    Filler,
+    Holding,
+    Instruction,
+    Notice,
+    Probe,
+    Withdraw,
+)
+from lightning_hetgc.runtime.tensors.editions import Edition
 from lightning_hetgc.runtime.tensors.payloads import Lease, Pool
+from lightning_hetgc.runtime.transport import bulk
 from lightning_hetgc.runtime.transport.links import Link
-from lightning_hetgc.runtime.transport.pacing import Pacer, Turn
 from lightning_hetgc.runtime.transport.shared_memory import OfferedMemory
 
 
@@ -43,10 +52,10 @@ class LinkResources:
 
     changes: Changes
     pool: Pool
-    pacer: Pacer
     heartbeat_seconds: float
     welcome: Welcome | None = None
     weights: Tensor | None = None
+    edition: Edition = field(default_factory=Edition)
     shared_weights: Handle | None = None  # if the weights are in shared memory
     largest_payload: int = 0
     retired: int = 0
@@ -55,6 +64,7 @@ class LinkResources:
 @dataclass(frozen=True)
 class Events:
     deliver: Callable[[Answer, Lease | None], None]
+    notify: Callable[[Notice | Address], None]
     weights_sent: Callable[[int, float], None]  # for the order of this number, in so many seconds
     lost: Callable[[str], None]
 
@@ -62,7 +72,6 @@ class Events:
 @dataclass(frozen=True)
 class _WeightsFor:
     order: Order
-    turn: Turn | None
 
 
 class Peer:
@@ -74,37 +83,39 @@ class Peer:
         self._link, self._shared = link, shared
         self._changed = threading.Condition()
         self._orders: deque[Order] = deque()
+        self._urgent: deque[Instruction | Address] = deque()  # they overtake the orders
         self._stop: Stop | None = None
         self._closed = False
         self._welcomed = False
         self._near = near
         self._memory: OfferedMemory | None = None
-        self._weights_step: int | None = None  # of the newest weights that were sent
+        self._held = 0  # the version of the weights that the worker is known to have
+        self._fetching: int | None = None  # the version that it is getting through the relay
         self._followed_epoch = -1  # of the newest order that left with its weights
-        self._turn: Turn | None = None  # for the weights of the first order that waits
         self._serial = 0  # of the newest change of state that the worker has
 
     def post(self, order: Order) -> None:
         with self._changed:
-            # A link that lags gets no turn, since the others might wait for it in vain.
-            if not self._orders and self._needs_weights(order):
-                self._turn = self._shared.pacer.book(order.step)
-            elif self._orders and self._orders[0].step != order.step:
+            if self._orders and self._orders[0].step != order.step:
                 self._orders.clear()
-                self._pass_turn()
             self._orders.append(order)
+            self._changed.notify()
+
+    def tell(self, message: Instruction | Address) -> None:
+        with self._changed:
+            if isinstance(message, Fetch | Withdraw):
+                self._fetching = message.version if isinstance(message, Fetch) else None
+            self._urgent.append(message)
             self._changed.notify()
 
     def stop(self, stop: Stop) -> None:
         with self._changed:
             self._stop = self._stop or stop
-            self._pass_turn()
             self._changed.notify()
 
     def close(self) -> None:
         with self._changed:
             self._closed = True
-            self._pass_turn()
             self._changed.notify()
         self._link.close()
 
@@ -113,7 +124,7 @@ class Peer:
         sender = threading.Thread(target=self._send_all, args=(events,), name=f"hetgc-send-{self.rank}", daemon=True)
         sender.start()
         try:
-            while self._receive_one(events.deliver):
+            while self._receive_one(events):
                 pass
             self.said_goodbye = True
             events.lost("it left")
@@ -127,18 +138,31 @@ class Peer:
             self._memory = None
             self.finished.set()
 
-    def _receive_one(self, deliver: Callable[[Answer, Lease | None], None]) -> bool:
+    def _receive_one(self, events: Events) -> bool:
         message = self._link.receive()
-        if isinstance(message, Goodbye):
-            return False
         if isinstance(message, Attached) and self._memory is not None:
             self._memory.accept()
-            return True
-        if not isinstance(message, Answer):
+        elif isinstance(message, Filler):
+            bulk.receive_filler(self._link, message)
+        elif isinstance(message, Holding):
+            self._now_holds(message.version, events)
+        elif isinstance(message, Notice | Address):
+            events.notify(message)
+        elif isinstance(message, Submission) and not message.kept:
+            self._receive_payload(message, events.deliver)
+        elif isinstance(message, Answer):
+            events.deliver(message, None)
+        elif not isinstance(message, Goodbye):
             raise TypeError(f"a worker does not send a {type(message).__name__}")
-        if not isinstance(message, Submission):
-            deliver(message, None)
-            return True
+        return not isinstance(message, Goodbye)
+
+    def _now_holds(self, version: int, events: Events) -> None:
+        events.notify(Holding(version))  # first, so that the master has heard of it before any answer to the row
+        with self._changed:
+            self._held = max(self._held, version)
+            self._changed.notify()
+
+    def _receive_payload(self, message: Submission, deliver: Callable[[Answer, Lease | None], None]) -> None:
         if not 0 <= message.size <= self._shared.largest_payload:
             raise ValueError(f"a payload cannot have {message.size} bytes")
         if message.slot is None:
@@ -154,7 +178,6 @@ class Peer:
         except Exception:
             lease.release()
             raise
-        return True
 
     def _send_all(self, events: Events) -> None:
         try:
@@ -164,8 +187,10 @@ class Peer:
                     self._link.send(self._shared.welcome)
                     self._offer_memory()
                 if isinstance(item, _WeightsFor):
-                    self._send_in_turn(item, events)
-                elif isinstance(item, Heartbeat):
+                    self._send_weights_for(item.order, events)
+                elif isinstance(item, Probe) and not item.upward:
+                    events.notify(bulk.send_filler(self._link, item))
+                elif not isinstance(item, Order | Stop):
                     self._link.send(item)
                 else:
                     if isinstance(item, Stop) and item.with_weights:
@@ -179,66 +204,53 @@ class Peer:
             self._link.close()
             raise
 
-    def _next(self) -> Order | Stop | Heartbeat | _WeightsFor | None:
+    def _next(self) -> Order | Stop | Heartbeat | Instruction | Address | _WeightsFor | None:
         """What to send now: a message, the weights of a step, or nothing more."""
         with self._changed:
-            self._changed.wait_for(lambda: self._orders or self._stop or self._closed, self._shared.heartbeat_seconds)
+            if not self._changed.wait_for(self._has_more, self._shared.heartbeat_seconds):
+                return Heartbeat()
             if self._closed:
                 return None
             if self._stop is not None:
                 return self._stop
-            if not self._orders:
-                return Heartbeat()
-            order = self._orders[0]
-            if order.step > self._shared.retired and self._needs_weights(order):
-                return _WeightsFor(order, self._turn)
-            self._orders.popleft()
-            self._pass_turn()
-            return order
+            if self._urgent:
+                return self._urgent.popleft()
+            return _WeightsFor(self._orders[0]) if self._needs_weights(self._orders[0]) else self._orders.popleft()
+
+    def _has_more(self) -> bool:
+        relayed = self._fetching == self._shared.edition.version
+        has_order = bool(self._orders) and not (relayed and self._needs_weights(self._orders[0]))
+        return has_order or bool(self._urgent) or self._stop is not None or self._closed
 
     def _with_news(self, item: Order | Stop) -> Order | Stop:
-        changes = self._shared.changes.since(self._serial)
+        changes, is_current = self._shared.changes.since(self._serial), self._held == self._shared.edition.version
         if changes:
             self._serial = changes[-1].serial
         if isinstance(item, Stop):
             return dataclasses.replace(item, changes=changes)
-        # Checked after the changes are taken: those of a later step are made only once this one is retired.
+        # Checked last: the changes and weights of a later step are made only once this one is retired.
         if item.step <= self._shared.retired:
             # It is still sent, without its row, because the worker owes an answer to it.
             return dataclasses.replace(item, pieces=(), coefficients=(), changes=changes)
-        where: Any = "shared" if self._attached else "sent" if item.step == self._weights_step else None
+        where: Any = "shared" if self.attached else "sent" if is_current else None
         if where is not None:
             self._followed_epoch = item.context.epoch
         return dataclasses.replace(item, changes=changes, weights=where)
 
     @property
-    def _attached(self) -> bool:
+    def attached(self) -> bool:
         return (memory := self._memory) is not None and memory.accepted
 
     def _needs_weights(self, order: Order) -> bool:
         welcome = self._shared.welcome
         for_hooks = welcome is not None and welcome.has_start_hooks and order.context.epoch > self._followed_epoch
-        return (bool(order.pieces) or for_hooks) and not self._attached and order.step != self._weights_step
+        lacks = not self.attached and self._held != self._shared.edition.version
+        return lacks and (bool(order.pieces) or for_hooks) and order.step > self._shared.retired
 
-    def _pass_turn(self) -> None:
-        if self._turn is not None:
-            self._turn.end()
-            self._turn = None
-
-    def _send_in_turn(self, weights: _WeightsFor, events: Events) -> None:
-        """Return early, to be called again, if the turn is long in coming."""
-        order, turn = weights.order, weights.turn
-        if turn is not None and not turn.wait(0):
-            self._link.send(Waiting())
-            if not turn.wait(self._shared.heartbeat_seconds):
-                return
-        if turn is not self._turn or order.step <= self._shared.retired:
-            return
+    def _send_weights_for(self, order: Order, events: Events) -> None:
         started = time.monotonic()
-        self._send_weights()
-        self._weights_step, took = order.step, time.monotonic() - started
-        if turn is not None:
-            turn.sent = started, started + took
+        self._now_holds(self._send_weights(), events)
+        took = time.monotonic() - started
         if not order.pieces:
             return
         if order.step <= self._shared.retired:
@@ -253,7 +265,8 @@ class Peer:
             if self._memory is not None:
                 self._link.send(self._memory.offer)
 
-    def _send_weights(self) -> None:
-        weights = self._shared.weights
+    def _send_weights(self) -> int:
+        weights, edition = self._shared.weights, self._shared.edition
         assert weights is not None
-        self._link.send(Weights(weights.numel()), weights)
+        bulk.send_weights(self._link, weights, edition, self._held)
+        return edition.version

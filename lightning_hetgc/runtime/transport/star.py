@@ -1,30 +1,41 @@
-"""The master's side of the network: one link to each worker, and the thread that admits workers.
-
-The master uses it only to spread the weights and to post orders, and gets submissions back. A reduction among the
-workers could take its place behind the same few methods.
-"""
+"""The master's side of the network: one link to each worker, and the thread that admits workers."""
 
 import atexit
 import contextlib
+import dataclasses
 import functools
 import threading
 import time
+from collections.abc import Callable
 from typing import Any, Protocol
+
+from torch import Tensor
 
 from lightning_hetgc.runtime.errors import LinkClosed, log
 from lightning_hetgc.runtime.protocol.messages import PROTOCOL, Answer, Order, Stop
+from lightning_hetgc.runtime.protocol.relaying import Address, Instruction, Notice
 from lightning_hetgc.runtime.tensors.payloads import Lease
 from lightning_hetgc.runtime.transport.links import LONGEST_HANDSHAKE, Link, device_for
 from lightning_hetgc.runtime.transport.peers import Events, LinkResources, Peer
+from lightning_hetgc.runtime.transport.relay.hub import Hub
+from lightning_hetgc.runtime.transport.relay.jobs import Relay
 from lightning_hetgc.runtime.transport.rendezvous import CallStore
 
 GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
 _TICK_SECONDS = 0.05
-_FIELDS = {"protocol": int, "rank": int, "world_size": int, "token": str, "address": str, "near": bool, "error": str}
+_FIELDS = {
+    **dict.fromkeys(("protocol", "rank", "world_size", "host"), int),
+    **dict.fromkeys(("token", "address", "error"), str),
+    "near": bool,
+}
 
 
 class Listener(Protocol):
-    def joined(self, rank: int) -> None: ...
+    def joined(self, rank: int, host: int | None) -> None: ...
+
+    def notice(self, rank: int, notice: Notice) -> None: ...
+
+    def gathered(self, number: int, lease: Lease) -> None: ...
 
     def receive(self, rank: int, answer: Answer, lease: Lease | None) -> None: ...
 
@@ -40,7 +51,7 @@ class Listener(Protocol):
 
 
 class Star:
-    """Calls its listener only while holding `lock`, which the callers of `post` and `dismiss` hold too."""
+    """Calls its listener only while holding `lock`, which the callers of `post`, `tell` and `dismiss` hold too."""
 
     def __init__(
         self, call: CallStore, world_size: int, shared: LinkResources, lock: threading.Lock, listener: Listener
@@ -60,11 +71,30 @@ class Star:
         self._ignored = 0
         self._threads: list[threading.Thread] = []
         self._closing = threading.Event()
+        self._addresses: dict[int, str] = {}  # by rank: ours, as it has dialled it
+        relay = Relay(0, call.rendezvous.secret, self._addresses.__getitem__, self._forward, shared.pool, self._fail)
+        self._hub = Hub(relay, functools.partial(self._locked, listener.notice, 0), self._gathered)
+        self._hub_thread = threading.Thread(target=self._hub.serve, name="hetgc-hub", daemon=True)
+        self._hub_thread.start()
         self._ticker = threading.Thread(target=self._admit_and_tick, name="hetgc-ticker", daemon=True)
         self._ticker.start()
 
     def post(self, rank: int, order: Order) -> None:
         self._peers[rank].post(order)
+
+    def tell(self, rank: int, message: Instruction | Address) -> None:
+        if rank == 0:
+            self._hub.tell(message)
+        elif (peer := self._peers.get(rank)) is not None:
+            peer.tell(message)
+
+    def offer(self, weights: Tensor, version: int) -> None:
+        self._hub.relay.streams.offer(("weights", version), weights, weights.numel())
+
+    @property
+    def all_share_memory(self) -> bool:
+        peers = list(self._peers.values())
+        return bool(peers) and all(peer.attached for peer in peers)
 
     def dismiss(self, rank: int, stop: Stop) -> None:
         if (peer := self._peers.pop(rank, None)) is not None:
@@ -85,6 +115,8 @@ class Star:
         finally:
             for peer in [*peers, *self._leaving]:
                 peer.close()
+            self._hub.tell(None)
+            self._hub_thread.join()
         deadline = time.monotonic() + GRACE_SECONDS
         for thread in self._threads:
             thread.join(max(0.0, deadline - time.monotonic()))
@@ -111,8 +143,7 @@ class Star:
                 self._threads = [thread for thread in self._threads if thread.is_alive()]
         except Exception as error:
             # Without this thread no timeout would ever fire.
-            with self._lock:
-                self._listener.fail(error)
+            self._fail(error)
 
     def _consider(self, data: bytes) -> None:
         try:
@@ -129,7 +160,8 @@ class Star:
         rank, token = request["rank"], request.get("token")
         refusal = request.get("error") or self._refusal(request)
         if token is not None:
-            arguments = (rank, token, request["address"], request["near"])
+            host = None if request["near"] else request.get("host") or None
+            arguments = (rank, token, request["address"], request["near"], host)
             if token in self._tokens:
                 raise PermissionError("it repeats an earlier one")
             self._tokens.add(token)
@@ -156,17 +188,18 @@ class Star:
             )
         return None
 
-    def _serve(self, rank: int, token: str, address: str, near: bool) -> None:
+    def _serve(self, rank: int, token: str, address: str, near: bool, host: int | None) -> None:
         try:
-            peer = self._admit(rank, token, address, near)
+            peer = self._admit(rank, token, address, near, host)
             if peer is not None:
-                deliver, lost = functools.partial(self._deliver, peer), functools.partial(self._lost, peer)
-                peer.serve(Events(deliver, self._weights_sent, lost))
+                deliver, notify = functools.partial(self._deliver, peer), functools.partial(self._notify, peer)
+                weights_sent = functools.partial(self._locked, self._listener.weights_sent)
+                peer.serve(Events(deliver, notify, weights_sent, functools.partial(self._lost, peer)))
         finally:
             with contextlib.suppress(Exception):
                 self._call.forget(f"answer/{token}", f"link/{token}/0/0", f"link/{token}/0/1")
 
-    def _admit(self, rank: int, token: str, address: str, near: bool) -> Peer | None:
+    def _admit(self, rank: int, token: str, address: str, near: bool, host: int | None) -> Peer | None:
         try:
             link = Link(self._call.link_store(token), device_for(address), is_master=True)
         except (LinkClosed, RuntimeError) as error:
@@ -178,7 +211,8 @@ class Star:
                 return None
             self.dismiss(rank, Stop("failed", f"another process has joined as rank {rank}"))
             peer = self._peers[rank] = Peer(rank, link, self._shared, near)
-            self._listener.joined(rank)
+            self._addresses[rank] = address
+            self._listener.joined(rank, host)
         return peer
 
     def _deliver(self, peer: Peer, answer: Answer, lease: Lease | None) -> None:
@@ -188,9 +222,27 @@ class Star:
             elif lease is not None:
                 lease.release()
 
-    def _weights_sent(self, number: int, seconds: float) -> None:
+    def _notify(self, peer: Peer, message: Notice | Address) -> None:
         with self._lock:
-            self._listener.weights_sent(number, seconds)
+            if self._peers.get(peer.rank) is not peer:
+                return
+            if isinstance(message, Address):
+                self.tell(message.receiver, dataclasses.replace(message, sender=peer.rank))
+            else:
+                self._listener.notice(peer.rank, message)
+
+    def _forward(self, address: Address) -> None:
+        self._locked(self.tell, address.receiver, address)
+
+    def _gathered(self, number: int, lease: Lease) -> None:
+        self._locked(self._listener.gathered, number, lease)
+
+    def _fail(self, error: Exception) -> None:
+        self._locked(self._listener.fail, error)
+
+    def _locked(self, function: Callable[..., None], *arguments: object) -> None:
+        with self._lock:
+            function(*arguments)
 
     def _lost(self, peer: Peer, reason: str) -> None:
         with self._lock:

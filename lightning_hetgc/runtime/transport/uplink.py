@@ -1,6 +1,7 @@
 """A worker's side of the network. Threads keep the link up and carry its traffic while the main thread computes."""
 
 import dataclasses
+import functools
 import os
 import queue
 import sys
@@ -20,23 +21,25 @@ from lightning_hetgc.runtime.protocol.messages import (
     Order,
     Stop,
     Submission,
-    Waiting,
     Weights,
     Welcome,
 )
 from lightning_hetgc.runtime.protocol.placement import Placement
+from lightning_hetgc.runtime.protocol.relaying import Address, Filler, Notice, Probe
 from lightning_hetgc.runtime.tensors.payloads import Lease, Pool
-from lightning_hetgc.runtime.tensors.weights import host_buffer
-from lightning_hetgc.runtime.transport import shared_memory
+from lightning_hetgc.runtime.transport import bulk, shared_memory
 from lightning_hetgc.runtime.transport.links import Link, device_for
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
+from lightning_hetgc.runtime.transport.relay.depot import Depot, Request
+from lightning_hetgc.runtime.transport.relay.jobs import Relay
 from lightning_hetgc.runtime.transport.rendezvous import CallStore, MasterGone, Rendezvous
 from lightning_hetgc.runtime.transport.star import GRACE_SECONDS
 
 _SHORTEST_SILENCE = 10.0  # before the link is taken for cut; a busy master may miss a few heartbeats
 _STUCK_SECONDS = 5.0  # for the main thread to notice that a run has failed
 _LONGEST_PAUSE = 10.0  # between attempts to join
-_SLOWEST_LINK = 1e6  # bytes a second
+
+_Message = Answer | Notice | Address | Attached | Goodbye | Probe
 
 
 def introduce(call: CallStore, placement: Placement, **more: object) -> None:
@@ -58,7 +61,7 @@ class _Outgoing:
     """A message goes over the connection that was open when it was queued, or not at all."""
 
     connection: _Connection
-    message: Answer | Attached | Goodbye
+    message: _Message
     payload: Lease | None
 
 
@@ -67,7 +70,6 @@ class Uplink:
         self.mailbox = Mailbox()
         self.changes = Changes()
         self.welcome: Welcome | None = None
-        self.weights: torch.Tensor | None = None
         self.shared_weights: shared_memory.SharedWeights | None = None
         self.stop: Stop | None = None
         self._address, self._secret, self._call_name = call.rendezvous.address, call.rendezvous.job_secret, call.name
@@ -77,6 +79,9 @@ class Uplink:
         self._outgoing: queue.Queue[_Outgoing | None] = queue.Queue()
         self._sending_payload = threading.Semaphore(1)
         self._done = threading.Event()
+        say, own = functools.partial(self.send, payload=None), call.rendezvous.own_address
+        relay = Relay(placement.rank, call.rendezvous.secret, lambda _: own, say, self._staging, self._relay_failed)
+        self.depot = Depot(relay, device, say, self.mailbox.expire)
         self._receiver = threading.Thread(target=self._keep_up, name="hetgc-receive", daemon=True)
         self._sender = threading.Thread(target=self._send_all, name="hetgc-send", daemon=True)
         self._receiver.start()
@@ -87,7 +92,7 @@ class Uplink:
         slots = connection.slots if (connection := self._connection) is not None else None
         return slots.lease(size) if slots is not None and self._device.type == "cpu" else None
 
-    def send(self, message: Answer | Attached | Goodbye, payload: Lease | None) -> None:
+    def send(self, message: _Message, payload: Lease | None) -> None:
         if (connection := self._connection) is None:
             if payload is not None:
                 payload.release()
@@ -118,12 +123,14 @@ class Uplink:
                     self._receive_all(self._join())
                 except (LinkClosed, RuntimeError):
                     self.mailbox.expire()
+                    self.depot.disconnected()
                     pause = 0.05 if self._connection is not None else min(2 * pause + 0.05, _LONGEST_PAUSE)
         except MasterGone as error:
             self._halt(Stop("failed", str(error)))
         except Exception as error:
             self._halt(Stop("restart", f"its link failed with {error!r}"))
         self._connection = None
+        self.depot.close()
         stop = self.stop
         if stop is not None and not self._done.wait(self._timeout if stop.script_goes_on else _STUCK_SECONDS):
             # The main thread is stuck in the user's code, and nothing else would end this process.
@@ -141,9 +148,8 @@ class Uplink:
             introduce(call, self._placement, error=(reason := f"it cannot listen (check GLOO_SOCKET_IFNAME): {error}"))
             self._halt(Stop("failed", reason))
             return None
-        introduce(
-            call, self._placement, token=token, address=call.rendezvous.master_address, near=_is_near(call.rendezvous)
-        )
+        place = {"near": _is_near(call.rendezvous), "host": self._placement.node_rank}
+        introduce(call, self._placement, token=token, address=call.rendezvous.master_address, **place)
         if not call.wait(f"answer/{token}", lambda: call.is_over() or self._done.is_set()):
             self._halt(Stop("finished"))
         elif (refusal := call.read(f"answer/{token}")) is not None:
@@ -162,15 +168,16 @@ class Uplink:
                 self.welcome = message
             elif isinstance(message, Offer):
                 self._attach(link, message)
-            elif isinstance(message, Waiting):
-                self.mailbox.expire()
             elif isinstance(message, Weights):
-                # First, so that whoever is copying the old weights finds their order stale afterwards.
-                self.mailbox.expire()
-                if self.weights is None:
-                    self.weights = host_buffer(message.size, self._device)
-                link.receive_into(self.weights, silence + message.size / _SLOWEST_LINK)
+                self.depot.receive_weights(link, message, silence)
+            elif isinstance(message, Request):
+                self.depot.obey(message)
+            elif isinstance(message, Filler):
+                bulk.receive_filler(link, message, silence)
+            elif isinstance(message, Probe):
+                self.send(message, None)
             elif isinstance(message, Order):
+                self.depot.begin(message.step)
                 if message.changes:
                     self.mailbox.expire_before(message.step)  # no earlier order may be computed from this state
                 self.changes.add(*message.changes)
@@ -186,6 +193,9 @@ class Uplink:
             self._connection = _Connection(link, shared_memory.PayloadSlots(slots))
             self.send(Attached(), None)
 
+    def _relay_failed(self, error: Exception) -> None:
+        self._halt(Stop("restart", f"it could not relay: {error!r}"))
+
     def _halt(self, stop: Stop) -> None:
         self.stop = stop
         self.mailbox.expire()
@@ -195,6 +205,8 @@ class Uplink:
             try:
                 if isinstance(item.message, Submission) and item.payload is not None:
                     self._submit(item.connection, item.message, item.payload)
+                elif isinstance(item.message, Probe):
+                    item.connection.link.send(bulk.send_filler(item.connection.link, item.message))
                 else:
                     item.connection.link.send(item.message)
             except LinkClosed:
@@ -208,6 +220,10 @@ class Uplink:
     def _submit(self, connection: _Connection, submission: Submission, payload: Lease) -> None:
         link, slots = connection.link, connection.slots
         payload = self._staged(payload, slots)
+        if submission.kept:
+            self.depot.keep(submission.report.step, submission.report.number, payload)
+            link.send(submission)
+            return
         if slots is not None and payload.pool is slots:
             link.send(dataclasses.replace(submission, slot=slots.slot_of(payload.flat)))  # the master frees the slot
             return

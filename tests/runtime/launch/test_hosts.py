@@ -49,6 +49,7 @@ def test_hosts_may_have_different_numbers_of_devices_and_one_may_end_after_the_m
     check_run(4, [0, 1])
 
 
+@pytest.mark.slow
 def test_torchrun():
     with Script("cluster.py", 2, 1, "popen", launcher=(*TORCHRUN, f"--master-port={free_port()}")) as script:
         script.succeeds()

@@ -1,21 +1,17 @@
-"""How weights and payloads travel: through shared memory on the master's host, and in turns over sockets."""
+"""How weights and payloads travel: through shared memory on the master's host, and otherwise over sockets."""
 
-import math
 import os
 import signal
 from pathlib import Path
 
 import pytest
-from lightning.pytorch import Callback
 
 from lightning_hetgc.runtime.protocol.messages import Submission, Weights
 from lightning_hetgc.runtime.roles import cluster
-from lightning_hetgc.runtime.roles.compute import WorkerCallback
 from lightning_hetgc.runtime.tensors import weights
-from lightning_hetgc.runtime.transport import links, pacing, peers, shared_memory, uplink
+from lightning_hetgc.runtime.transport import links, shared_memory, uplink
 from tests.scripts import faults
 from tests.support import (
-    NEVER,
     At,
     Journal,
     Net,
@@ -53,10 +49,10 @@ def refuse(name):
     ids=["shared", "computed elsewhere, as on a GPU", "no free slot", "another container", "forbidden", "turned off"],
 )
 def test_memory_is_shared_where_it_can_be_and_the_model_is_the_same(monkeypatch, patch, over_the_socket):
-    def send(link, message, buffer=None):
+    def send(link, message, *buffers):
         if isinstance(message, Weights | Submission):
-            Journal().add(kind=type(message).__name__, bulk=buffer is not None)
-        real(link, message, buffer)
+            Journal().add(kind=type(message).__name__, bulk=bool(buffers))
+        real(link, message, *buffers)
 
     real = links.Link.send
     monkeypatch.setattr(links.Link, "send", send)
@@ -120,61 +116,3 @@ def test_the_master_lets_go_of_the_memory_of_a_worker_that_died():
     actions = At({2: replace, 3: back, 5: replace, 6: back, 8: look})
     fit_and_compare(strategy={"scheme": "naive"}, callbacks=[pids, actions])
     assert len(set.union(*seen)) == 4
-
-
-def send_in_turns(monkeypatch, patience):
-    monkeypatch.setenv("HETGC_SHARED_MEMORY", "0")
-    monkeypatch.setattr(pacing.Pacer, "_learn", lambda pacer, sent: setattr(pacer, "_patience", patience))
-
-
-def test_in_turns_one_copy_of_the_weights_follows_another_and_a_dead_worker_passes(monkeypatch):
-    def send(peer):
-        sent.append(peer.rank)
-        real(peer)
-        sent.append(peer.rank)
-
-    class Settled(Callback):
-        def on_train_batch_start(self, trainer, *_):
-            if trainer.global_step == 4:
-                sent.clear()
-
-    send_in_turns(monkeypatch, NEVER)
-    sent, real, pids = [], peers.Peer._send_weights, Pids()
-    monkeypatch.setattr(peers.Peer, "_send_weights", send)
-    callbacks = [pids, At({2: lambda _: pids.send(1, signal.SIGKILL)}), Settled()]
-    model = trained(hetgc(strategy={"scheme": "naive", "max_restarts": 0}, callbacks=callbacks), Net(), loader(8, 128))
-    assert_same(model, trained(stock(), Net(), loader(32, 128)))
-    assert sent == [2, 2, 3, 3] * 4
-
-
-def test_a_worker_that_waits_for_its_turn_drops_the_row_of_a_step_that_is_over(monkeypatch):
-    class Stalling(Callback, WorkerCallback):
-        def _before_order(self, rank, order, pause):
-            if order.context.global_step == 2 and rank == 1:
-                wait_until(lambda: Journal().read(stalled=True))
-            elif order.context.global_step == 2 and rank == 2:
-                Journal().add(stalled=True)
-                pause(math.inf)
-                Journal().add(dropped=True)
-
-    def send(peer):
-        if peer.rank == 1 and Journal().read(stalled=True):
-            wait_until(lambda: Journal().read(dropped=True))
-        real(peer)
-
-    def all_answered(trainer):
-        wait_until(lambda: all(w.waiting_since is None for w in coordinator_of(trainer).roster.workers.values()))
-
-    send_in_turns(monkeypatch, NEVER)
-    real = peers.Peer._send_weights
-    monkeypatch.setattr(peers.Peer, "_send_weights", send)
-    trainer = hetgc(devices=3, strategy={"dedicated_master": True}, callbacks=[Stalling(), At({2: all_answered})])
-    assert_same(trained(trainer, Net(), loader(12)), trained(stock(), Net(), loader(24)))
-    assert Journal().read(dropped=True)
-
-
-@pytest.mark.parametrize("scheme", ["heter_aware", "incremental"])
-def test_in_turns_a_frozen_worker_does_not_hold_up_the_others(monkeypatch, scheme):
-    send_in_turns(monkeypatch, 0.05)
-    monkeypatch.setattr(faults, "OVERRIDE", {"scheme": scheme})
-    faults.up_to_s_frozen_or_killed_and_the_survivors_tolerate_s_again("fork")

@@ -1,0 +1,1 @@
+"""Decides how weights and payloads travel, and who is worth their journey, from measured links."""

@@ -1,0 +1,60 @@
+"""The three routes, what each would take, and who passes data to whom. `hetgc plan` predicts with the same model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+Shape = Literal["star", "chain", "tree"]
+
+_HOP_SECONDS = 0.0005  # for a rank to pass a chunk on, apart from the wire
+_LEAST_SAVING = 0.002  # seconds; a relay has more messages, and more that can go wrong
+_CHUNKS_PER_HOP = 4  # so that filling the pipeline adds a quarter of a transfer; each chunk also costs processor time
+_SMALLEST_CHUNK, _LARGEST_CHUNK = 1 << 15, 1 << 22
+_LONGEST_CHUNK = 0.03  # seconds; a stall shows only between two chunks
+
+
+@dataclass(frozen=True)
+class Network:
+    """The hosts that the master reaches over links. Rates are in bytes a second."""
+
+    ranks: int
+    hosts: int
+    slowest: float
+    master: float
+    latency: float = 0.0  # one way
+
+
+@dataclass(frozen=True)
+class Route:
+    shape: Shape
+    seconds: float  # for the same bytes to every rank, or for their sum to come back
+    chunk: int = 0
+
+
+def best_route(size: float, network: Network) -> Route:
+    if not network.ranks:
+        return Route("star", 0.0)
+    star = Route("star", max(network.ranks * size / network.master, size / network.slowest))
+    chain = _relayed("chain", size, network, network.hosts, 1)
+    tree = _relayed("tree", size, network, network.hosts.bit_length(), 2)
+    relayed = min(chain, tree, key=lambda route: route.seconds)
+    return relayed if relayed.seconds + _LEAST_SAVING < star.seconds else star
+
+
+def parents(hosts: Sequence[Sequence[int]], shape: Shape) -> dict[int, int]:
+    """Each rank's neighbour on the way to rank 0. A host's ranks follow each other, so its link is crossed once."""
+    found: dict[int, int] = {}
+    for position, ranks in enumerate(hosts):
+        before = hosts[(position - 1) // (2 if shape == "tree" else 1)][-1] if position else 0
+        found.update(zip(ranks, (before, *ranks), strict=False))
+    return found
+
+
+def _relayed(shape: Shape, size: float, network: Network, depth: int, fan: int) -> Route:
+    chunk = min(size / (_CHUNKS_PER_HOP * depth), _LONGEST_CHUNK * network.slowest, _LARGEST_CHUNK)
+    chunk = math.ceil(chunk / _SMALLEST_CHUNK) * _SMALLEST_CHUNK or _SMALLEST_CHUNK
+    wire = fan * (size + (depth - 1) * min(chunk, size)) / network.slowest
+    # Two messages through the master come on top of the hops.
+    hops = depth * network.ranks / network.hosts * _HOP_SECONDS + (depth + 2) * network.latency
+    return Route(shape, wire + hops, chunk)

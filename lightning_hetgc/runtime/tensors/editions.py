@@ -1,0 +1,50 @@
+"""Numbers the versions of the flat weights, so that a worker is sent only the tensors that it lacks.
+
+A worker *holds* version v if it has every tensor that has not changed since. That stays true when the master overwrites
+the weights under a transfer: whatever is torn has changed, and is sent again.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import xxhash
+from torch import Tensor
+
+from lightning_hetgc.runtime.protocol.relaying import Spans
+
+
+@dataclass(frozen=True)
+class Edition:
+    version: int = 0  # which every worker holds from its start
+    runs: tuple[tuple[int, int, int], ...] = ()  # a range of bytes, and the version in which it last changed
+
+    @property
+    def size(self) -> int:
+        return self.runs[-1][1] if self.runs else 0
+
+    def since(self, version: int) -> Spans:
+        groups = (list(runs) for new, runs in itertools.groupby(self.runs, lambda run: run[2] > version) if new)
+        return tuple((runs[0][0], runs[-1][1]) for runs in groups)
+
+
+class Editions:
+    def __init__(self, flat: Tensor, offsets: Sequence[int]) -> None:
+        self._values = flat.numpy()
+        self._spans = [(start, end) for start, end in itertools.pairwise(offsets) if start < end]
+        self._digests: list[bytes | None] = [None] * len(self._spans)
+        self._versions = [0] * len(self._spans)
+        self._newest = Edition()
+
+    def next(self, compare: bool) -> Edition:
+        """Describe what is in the buffer now. Unless it is to `compare`, everything counts as changed."""
+        version, before = self._newest.version + 1, self._digests
+        self._digests = [xxhash.xxh3_128_digest(self._values[a:b].data) if compare else None for a, b in self._spans]
+        for position, (old, new) in enumerate(zip(before, self._digests, strict=True)):
+            if new is None or new != old:
+                self._versions[position] = version
+        if version in self._versions or not self._newest.version:
+            groups = itertools.groupby(zip(self._spans, self._versions, strict=True), lambda each: each[1])
+            runs = ((changed, [span for span, _ in group]) for changed, group in groups)
+            self._newest = Edition(version, tuple((spans[0][0], spans[-1][1], changed) for changed, spans in runs))
+        return self._newest

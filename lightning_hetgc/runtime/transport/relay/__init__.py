@@ -1,0 +1,1 @@
+"""Passes weights and sums from host to host, over links that bypass the master."""

@@ -1,0 +1,73 @@
+"""The buffers that a rank offers to others while they are still filling. Each chunk leaves as soon as it is there."""
+
+import contextlib
+import threading
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from lightning_hetgc.runtime.errors import LinkClosed
+from lightning_hetgc.runtime.protocol.relaying import Pull, StreamKey
+from lightning_hetgc.runtime.tensors.spans import Chunk, cut
+from lightning_hetgc.runtime.transport.links import Link
+
+
+@dataclass
+class _Stream:
+    key: StreamKey
+    flat: Tensor
+    ready: int
+
+
+@dataclass(eq=False)
+class _Reader:
+    key: StreamKey
+    link: Link
+    chunks: deque[Chunk]
+    sends: list[Any] = field(default_factory=list)
+
+
+class Streams:
+    """There is at most one stream of each kind. A reader that asks for another waits until it hangs up."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._streams: dict[str, _Stream] = {}
+        self._readers: set[_Reader] = set()
+
+    def offer(self, key: StreamKey, flat: Tensor, ready: int) -> None:
+        """All before the offset `ready` may be passed on."""
+        with self._lock:
+            self._streams[key[0]] = _Stream(key, flat, ready)
+            for reader in self._readers:
+                self._feed(reader)
+
+    def withdraw(self, kind: str) -> None:
+        with self._lock:
+            self._streams.pop(kind, None)
+
+    def ready(self, key: StreamKey) -> int:
+        stream = self._streams.get(key[0])
+        return stream.ready if stream is not None and stream.key == key else 0
+
+    def serve(self, link: Link) -> None:
+        """Answer one Pull after another, until the link closes."""
+        while isinstance(pull := link.receive(), Pull):
+            reader = _Reader(pull.key, link, deque(cut(pull.spans, pull.chunk)[pull.first :]))
+            try:
+                with link.until_receipt(reader.sends), self._lock:
+                    self._readers.add(reader)
+                    self._feed(reader)
+            finally:
+                with self._lock:
+                    self._readers.discard(reader)
+
+    def _feed(self, reader: _Reader) -> None:
+        stream = self._streams.get(reader.key[0])
+        if stream is None or stream.key != reader.key:
+            return
+        with contextlib.suppress(LinkClosed):  # its own thread notices too
+            while reader.chunks and reader.chunks[0].end <= stream.ready:
+                reader.link.start_sending(reader.chunks.popleft().read(stream.flat), reader.sends)

@@ -1,0 +1,206 @@
+"""The relay in real processes. All are on loopback, so the tests choose the hosts and the route."""
+
+import math
+import os
+import signal
+import time
+
+import pytest
+import torch
+from lightning.pytorch import Callback
+
+from lightning_hetgc import Fault, FaultInjector
+from lightning_hetgc.runtime.errors import LinkClosed
+from lightning_hetgc.runtime.protocol.messages import Submission, Weights
+from lightning_hetgc.runtime.protocol.relaying import Fetch, Gather
+from lightning_hetgc.runtime.schedule.routing import hosts, router, teams, watch
+from lightning_hetgc.runtime.schedule.routing.shapes import Route
+from lightning_hetgc.runtime.tensors.spans import size_of
+from lightning_hetgc.runtime.transport import links, uplink
+from lightning_hetgc.runtime.transport.relay import pairs, streams
+from tests.support import EVERY_WAY, At, Journal, Net, Noisy, assert_same, hetgc, loader, stock, trained
+
+SIX = {"throughputs": [1] * 6, "partitions": 12}
+
+
+def own_rank():
+    return int(os.environ.get("LOCAL_RANK", 0))
+
+
+@pytest.fixture
+def relay(monkeypatch):
+    """Returns the function that sets the route. Every message with bulk is journalled."""
+
+    def send(link, message, *buffers, real=links.Link.send):
+        if isinstance(message, Weights | Fetch):
+            source = getattr(message, "source", None)
+            Journal().add(kind=type(message).__name__, source=source, size=size_of(message.spans))
+        elif isinstance(message, Gather) or (isinstance(message, Submission) and buffers):
+            Journal().add(kind=type(message).__name__, sources=len(getattr(message, "sources", ())))
+        real(link, message, *buffers)
+
+    def choose(shape="chain", per_host=1, watched=False):
+        def introduce(call, placement, real=uplink.introduce, **more):
+            real(call, placement, **{**more, "near": False, "host": placement.rank // per_host})
+
+        monkeypatch.setattr(uplink, "introduce", introduce)
+        monkeypatch.setattr(router, "best_route", lambda *_: Route(shape, 0.0, 64))
+        if not watched:
+            monkeypatch.setattr(watch, "_BETWEEN_POLLS", math.inf)
+
+    note = hosts.Hosts._note
+    monkeypatch.setattr(hosts.Hosts, "_note", lambda self, host, rate, now: note(self, host, 1e6, now))
+    monkeypatch.setattr(hosts, "_LAST_PROBE", 0)
+    monkeypatch.setattr(hosts, "_PROBE_PATIENCE", math.inf)
+    monkeypatch.setattr(router, "_SMALLEST_MEASURED", 0)
+    monkeypatch.setattr(teams, "choose", lambda *_: teams.Team())
+    monkeypatch.setattr(links.Link, "send", send)
+    return choose
+
+
+def fit_and_compare(scheme, make_model=Net, callbacks=(), strategy=(), **options):
+    strategy = {**SIX, "scheme": scheme, "max_restarts": 0, **dict(strategy)}
+    trainer = hetgc(devices=6 + strategy.get("dedicated_master", 0), strategy=strategy, callbacks=callbacks, **options)
+    model = trained(trainer, make_model(), loader(4))
+    assert_same(model, trained(stock(**options), make_model(), loader(24)))
+
+
+@pytest.mark.parametrize("way", EVERY_WAY)
+def test_every_scheme_equals_one_device_and_nothing_large_takes_the_star(relay, way):
+    relay()
+    fit_and_compare(EVERY_WAY[way]["scheme"], strategy=EVERY_WAY[way])
+    assert {entry["kind"] for entry in Journal().read()} == {"Fetch", "Gather"}
+
+
+@pytest.mark.parametrize(("shape", "per_host", "sources"), [("tree", 1, [0, 1, 1, 2, 2]), ("chain", 2, [0, 2, 3, 4])])
+def test_trees_and_hosts_of_several_ranks(relay, shape, per_host, sources):
+    relay(shape, per_host)
+    fit_and_compare("naive", max_steps=1)
+    assert sorted(entry["source"] for entry in Journal().read(kind="Fetch")) == sources
+    assert max(entry["sources"] for entry in Journal().read(kind="Gather")) == (2 if shape == "tree" else 1)
+
+
+@pytest.mark.parametrize("scheme", ["heter_aware", "incremental"])
+def test_a_straggler_passes_the_weights_on_and_is_left_out_of_the_sum(relay, scheme):
+    relay()
+    fit_and_compare(scheme, callbacks=[FaultInjector(faults=[Fault("delay", [2])])])
+    assert not Journal().read(kind="Submission")
+
+
+def test_dropout_batchnorm_and_doubles_give_what_they_give_on_the_star(relay):
+    def run():
+        torch.manual_seed(0)
+        return trained(hetgc(strategy={"partitions": 4}, precision="64-true"), Noisy(), loader(8))
+
+    on_the_star = run()
+    Journal().path.unlink()
+    relay()
+    assert_same(run(), on_the_star, 1e-12)
+    assert Journal().read(kind="Gather")
+
+
+class Thawing(Net):
+    """Its first layer is frozen at first. Then the hook changes one of its tensors, and later lets both learn."""
+
+    def on_train_batch_start(self, batch, batch_idx):
+        if self.global_step == 3:
+            self.layers[0].bias.data.add_(0.5)
+        self.layers[0].requires_grad_(self.global_step >= 5)
+
+
+@pytest.mark.parametrize("shape", ["star", "chain"])
+def test_only_the_tensors_that_changed_are_sent(relay, shape):
+    relay(shape)
+    fit_and_compare("naive", Thawing, max_steps=7)
+    sizes = [entry["size"] for entry in Journal().read(kind="Weights" if shape == "star" else "Fetch")]
+    head, bias, whole = 192 + 64, 64, 640  # each tensor is padded to 64 bytes
+    assert sizes == [size for size in (whole, head, head, head + bias, head, head, whole) for _ in range(5)]
+
+
+def test_no_weights_are_sent_within_an_accumulation(relay):
+    relay()
+    fit_and_compare("naive", accumulate_grad_batches=2, max_steps=2)
+    assert len(Journal().read(kind="Fetch")) == 2 * 5
+
+
+def test_start_hooks_see_the_weights_that_the_relay_brought(relay):
+    class Reading(Net):
+        def on_train_epoch_start(self):
+            Journal("seen").add(epoch=self.current_epoch, total=float(self.layers[0].weight.detach().sum()))
+
+    relay()
+    fit_and_compare("naive", Reading)
+    seen = [entry["total"] for entry in Journal("seen").read(epoch=1)]
+    assert seen == [pytest.approx(seen[0], abs=1e-5)] * 7
+
+
+def strike(monkeypatch, kind, signum, rank):
+    """The rank signals itself in the third step, once it has passed on a part of the stream."""
+
+    def offer(self, key, flat, ready, real=streams.Streams.offer):
+        real(self, key, flat, ready)
+        if own_rank() == rank and key[0] == kind and 0 < ready < flat.numel() and Journal("now").read():
+            Journal().add(kind="struck")
+            os.kill(os.getpid(), signum)
+
+    monkeypatch.setattr(streams.Streams, "offer", offer)
+    return At({2: lambda _: Journal("now").add()})
+
+
+@pytest.mark.parametrize("scheme", ["naive", "cyclic", "incremental"])
+@pytest.mark.parametrize("signum", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.parametrize("kind", ["weights", "sum"])
+def test_a_relay_that_fails_in_mid_transfer_costs_neither_exactness_nor_a_timeout(
+    relay, monkeypatch, kind, signum, scheme
+):
+    class Patient(Net):
+        def training_step(self, batch, batch_idx):
+            # Rank 2's row must be needed, so the others that hold its partitions are slow.
+            if scheme == "cyclic" and self.global_rank in (1, 3) and self.global_step == 2:
+                time.sleep(0.1)
+            return self.loss(batch)
+
+    relay(watched=True)
+    fit_and_compare(scheme, Patient, [strike(monkeypatch, kind, signum, 2)])
+    assert len(Journal().read(kind="struck")) == 1
+
+
+def test_a_frozen_relay_beside_a_straggler_costs_no_timeout_either(relay, monkeypatch):
+    relay(watched=True)
+    stalling = FaultInjector(faults=[Fault("delay", [3])])
+    fit_and_compare("cyclic", callbacks=[stalling, strike(monkeypatch, "sum", signal.SIGSTOP, 2)])
+    assert Journal().read(kind="struck")
+
+
+@pytest.mark.parametrize("reachable", [{0}, set()], ids=["only rank 0", "nobody"])
+def test_workers_that_cannot_reach_each_other_fall_back_to_rank_0(relay, monkeypatch, said, reachable):
+    def take(self, rank, real=pairs.Pairs.take):
+        if reachable.isdisjoint((rank, own_rank())):
+            raise LinkClosed("a firewall")
+        return real(self, rank)
+
+    class Settled(Callback):
+        def on_train_batch_start(self, trainer, *_):
+            if trainer.global_step == 8:
+                Journal().path.unlink()
+
+    relay(watched=True)
+    monkeypatch.setattr(watch, "_HANDSHAKE_PATIENCE", 2)
+    monkeypatch.setattr(pairs.Pairs, "take", take)
+    fit_and_compare("naive", callbacks=[Settled()])
+    assert said.having("routing round that")
+    assert {entry["source"] for entry in Journal().read(kind="Fetch")} <= reachable
+    assert reachable or {entry["kind"] for entry in Journal().read()} == {"Weights", "Submission"}
+
+
+def test_a_link_that_breaks_in_mid_transfer_is_called_again_and_goes_on_from_there(relay, monkeypatch):
+    def start_sending(link, buffer, sends, real=links.Link.start_sending):
+        if own_rank() == 2 and len(sends) == 3 and len(Journal().read(kind="broken")) < 4:
+            Journal().add(kind="broken")
+            link.close()
+        real(link, buffer, sends)
+
+    relay()
+    monkeypatch.setattr(links.Link, "start_sending", start_sending)
+    fit_and_compare("naive")
+    assert len(Journal().read(kind="broken")) == 4
