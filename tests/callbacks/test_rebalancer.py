@@ -26,7 +26,7 @@ class Simulation:
         self.planner = Planner(scheme, 1, PARTITIONS, dict(enumerate(planned)))
         self.speeds, self.probes, self.plan = SpeedMeter(), {}, None
         self.roster, self.cluster = SimpleNamespace(workers=RANKS, live=RANKS), SimpleNamespace(coordinator=self)
-        self.router = Router(None, float)
+        self.router = Router(None, float, 60)
         self.steps, self.rebuilds = 0, []
 
     @property

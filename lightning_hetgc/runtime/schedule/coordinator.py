@@ -35,7 +35,7 @@ class _OpenTask:
     first_step: int
     setbacks: Setbacks
     started: float
-    redo_at: float | None = None  # after a relay has failed, a straggler is waited for only until then
+    redo_at: float | None = None  # missing rows are waited for only until then
 
 
 class Coordinator:
@@ -53,7 +53,7 @@ class Coordinator:
         self.verifier, self.solo = Verifier(roster.workers), SoloCheck(roster, timeout)
         self.copies, self._outbox, self._timeout, self._clock = copies, outbox, timeout, clock
         self._dispatcher = Dispatcher(roster, outbox, clock)
-        self.router = Router(lambda rank, instruction: outbox.tell(rank, instruction), clock)
+        self.router = Router(lambda rank, instruction: outbox.tell(rank, instruction), clock, timeout)
         self._usual_seconds = 0.0  # of the last step
         self._open: _OpenTask | None = None
         self._round: Round | None = None  # the present attempt at it
@@ -102,7 +102,10 @@ class Coordinator:
                 self._review()
         elif (cut_off := self.router.hear(rank, notice)) is not None and self._round is not None:
             for each in cut_off:
+                self._round.give_up(each)
                 self._round.forget(each)
+            if cut_off:
+                self._stop_waiting_soon()
             self._review()
 
     def gathered(self, number: int, lease: Lease) -> None:
@@ -346,11 +349,16 @@ class Coordinator:
         worker.lose(status, reason)
         if was_live:
             log.warning("hetgc: lost rank %d (%s); %d workers are left", rank, reason, len(self.roster.live))
-        if self._round is None or self._open is None:
+        if self._round is None:
             return
         if status == "lost":
             self._round.give_up(rank)
-        self._round.forget(rank)
-        if rank != 0 and self.router.drop(rank) and not self.rescues:
+        had_payloads, was_relaying = self._round.forget(rank), rank != 0 and self.router.drop(rank)
+        if had_payloads or was_relaying:
+            self._stop_waiting_soon()
+
+    def _stop_waiting_soon(self) -> None:
+        """The relay has cost a code a row, so that the step may now hang on a straggler that it could have spared."""
+        if self._open is not None and not self.rescues:
             now = self._clock()
             self._open.redo_at = now + max(self._usual_seconds, now - self._open.started)

@@ -142,15 +142,17 @@ class Round:
             row.given_up = True
         return bool(rows)
 
-    def forget(self, rank: int) -> None:
-        """The payloads that a worker keeps are out of reach, so their rows are missing again."""
-        for held in [held for held in self._sums if held.lease is None and held.rows[0].rank == rank]:
+    def forget(self, rank: int) -> bool:
+        """The payloads that a worker keeps are out of reach, so their rows are missing again. Were there any?"""
+        kept = [held for held in self._sums if held.lease is None and held.rows[0].rank == rank]
+        for held in kept:
             self._sums.remove(held)
             (row,) = held.rows
             if held.part_of is None:
                 self._counted -= Counter(row.partitions)
             # A new row, because the rescues of the old one may have been dropped as needless.
             self._enter(Row(rank, row.order, held.part_of, row.started, row.progressed, given_up=True))
+        return bool(kept)
 
     def first_ranks(self) -> list[int]:
         """The ranks that were given a row of the plan, as opposed to a rescue."""

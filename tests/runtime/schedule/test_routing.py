@@ -129,6 +129,26 @@ def test_the_rank_that_froze_is_routed_round_within_a_second_and_not_those_that_
     assert rig.sources() == {1: 0, 3: 0, 4: 3}
 
 
+def test_a_rank_that_freezes_after_passing_everything_on_is_noticed_too(chain):
+    rig = Hosts("incremental")
+    for rank in (1, 3, 4):
+        rig.coordinator.notice(rank, Holding(rig.version))
+    rig.frozen = {2}
+    rig.wait(1)
+    assert rig.coordinator.roster.live == (1, 3, 4)
+
+
+def test_a_step_that_has_lost_a_kept_payload_does_not_wait_for_its_straggler(chain):
+    rig = Hosts("cyclic")
+    step = rig.orders[1].step
+    for rank in RANKS:
+        rig.coordinator.notice(rank, Holding(rig.version))
+    rig.keep(1, rig.orders[1])
+    rig.coordinator.closed(1, "gone")
+    rig.wait(3)
+    assert rig.orders[2].step == step + 1
+
+
 def test_both_ends_of_a_connection_that_starves_get_their_own_branch_for_a_while(chain):
     rig = Hosts("naive")
     rig.flows = {3: (100, 2), 4: (100, 3)}

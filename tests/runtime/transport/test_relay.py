@@ -3,7 +3,6 @@
 import math
 import os
 import signal
-import time
 
 import pytest
 import torch
@@ -18,7 +17,7 @@ from lightning_hetgc.runtime.schedule.routing.shapes import Route
 from lightning_hetgc.runtime.tensors.spans import size_of
 from lightning_hetgc.runtime.transport import links, uplink
 from lightning_hetgc.runtime.transport.relay import pairs, streams
-from tests.support import EVERY_WAY, At, Journal, Net, Noisy, assert_same, hetgc, loader, stock, trained
+from tests.support import EVERY_WAY, NEVER, At, Journal, Net, Noisy, assert_same, hetgc, loader, stock, trained
 
 SIX = {"throughputs": [1] * 6, "partitions": 12}
 
@@ -46,7 +45,7 @@ def relay(monkeypatch):
         monkeypatch.setattr(uplink, "introduce", introduce)
         monkeypatch.setattr(router, "best_route", lambda *_: Route(shape, 0.0, 64))
         if not watched:
-            monkeypatch.setattr(watch, "_BETWEEN_POLLS", math.inf)
+            monkeypatch.setattr(watch, "_BETWEEN_POLLS", NEVER)
 
     note = hosts.Hosts._note
     monkeypatch.setattr(hosts.Hosts, "_note", lambda self, host, rate, now: note(self, host, 1e6, now))
@@ -111,7 +110,7 @@ class Thawing(Net):
 @pytest.mark.parametrize("shape", ["star", "chain"])
 def test_only_the_tensors_that_changed_are_sent(relay, shape):
     relay(shape)
-    fit_and_compare("naive", Thawing, max_steps=7)
+    fit_and_compare("naive", Thawing, max_steps=7, limit_train_batches=4)
     sizes = [entry["size"] for entry in Journal().read(kind="Weights" if shape == "star" else "Fetch")]
     head, bias, whole = 192 + 64, 64, 640  # each tensor is padded to 64 bytes
     assert sizes == [size for size in (whole, head, head, head + bias, head, head, whole) for _ in range(5)]
@@ -153,23 +152,11 @@ def strike(monkeypatch, kind, signum, rank):
 def test_a_relay_that_fails_in_mid_transfer_costs_neither_exactness_nor_a_timeout(
     relay, monkeypatch, kind, signum, scheme
 ):
-    class Patient(Net):
-        def training_step(self, batch, batch_idx):
-            # Rank 2's row must be needed, so the others that hold its partitions are slow.
-            if scheme == "cyclic" and self.global_rank in (1, 3) and self.global_step == 2:
-                time.sleep(0.1)
-            return self.loss(batch)
-
     relay(watched=True)
-    fit_and_compare(scheme, Patient, [strike(monkeypatch, kind, signum, 2)])
+    # A straggler that shares partitions with rank 2 makes its row needed, and uses up the code's tolerance.
+    stalling = [] if scheme == "naive" else [FaultInjector(faults=[Fault("delay", [1], start=2, stop=3)])]
+    fit_and_compare(scheme, callbacks=[*stalling, strike(monkeypatch, kind, signum, 2)])
     assert len(Journal().read(kind="struck")) == 1
-
-
-def test_a_frozen_relay_beside_a_straggler_costs_no_timeout_either(relay, monkeypatch):
-    relay(watched=True)
-    stalling = FaultInjector(faults=[Fault("delay", [3])])
-    fit_and_compare("cyclic", callbacks=[stalling, strike(monkeypatch, "sum", signal.SIGSTOP, 2)])
-    assert Journal().read(kind="struck")
 
 
 @pytest.mark.parametrize("reachable", [{0}, set()], ids=["only rank 0", "nobody"])

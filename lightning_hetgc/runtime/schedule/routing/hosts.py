@@ -101,7 +101,8 @@ class Hosts:
         if (measuring := self._measuring) is not None:
             if measuring.rank in live and now - measuring.asked < _PROBE_PATIENCE:
                 return None
-            if measuring.rank in live and measuring.probe.size:
+            # A host that has a rate is more likely frozen than that slow.
+            if measuring.rank in live and measuring.probe.size and not measuring.host.rate:
                 self._note(measuring.host, measuring.probe.size / _PROBE_PATIENCE, now)  # at best
             self._measuring = None
             measuring.host.doubted, measuring.host.measured_at = measuring.rank not in live, now

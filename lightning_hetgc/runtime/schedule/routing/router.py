@@ -24,9 +24,9 @@ _STAR = Route("star", 0.0)
 
 
 class Router:
-    def __init__(self, tell: Tell, clock: Callable[[], float]) -> None:
+    def __init__(self, tell: Tell, clock: Callable[[], float], timeout: float) -> None:
         self.hosts, self.team = Hosts(), Team()
-        self.transfers = Transfers(self.hosts, tell, lambda: self._now)
+        self.transfers = Transfers(self.hosts, tell, lambda: self._now, timeout)
         self.measures = False  # from when the launch no longer disturbs that
         self._tell, self._clock = tell, clock
         self._now, self._last_tick = 0.0, clock()

@@ -40,7 +40,8 @@ class Transfer:
 
 
 class Transfers:
-    def __init__(self, hosts: Hosts, tell: Tell, clock: Callable[[], float]) -> None:
+    def __init__(self, hosts: Hosts, tell: Tell, clock: Callable[[], float], timeout: float) -> None:
+        self._longest_patience = timeout / 4
         self.held: defaultdict[int, int] = defaultdict(int)  # by rank: its version of the weights
         self.weights: Transfer | None = None
         self.sum: Transfer | None = None
@@ -114,7 +115,7 @@ class Transfers:
         now, silent = self._clock(), {}
         for transfer in self.active:
             if transfer.watch.is_due(now):
-                ends = [0] if transfer is self.sum else transfer.parents.keys() - transfer.children.keys()
+                ends = [0] if transfer is self.sum else transfer.parents.keys() - transfer.parents.values()
                 asked, unheard = transfer.watch.poll(transfer.ranks, ends, now)
                 silent.update(dict.fromkeys(unheard, transfer.watch.patience))
                 for rank in asked:
@@ -150,7 +151,7 @@ class Transfers:
             _ROUND_TRIPS_OF_PATIENCE * 2 * max(host.latency for host in groups),
             _CHUNKS_OF_PATIENCE * route.chunk / slowest,
         )
-        watch = Watch(key, len(parents), slowest, shortest, self._clock())
+        watch = Watch(key, len(parents), slowest, min(shortest, self._longest_patience), self._clock())
         return Transfer(route, watch, parents, Counter(parents.values()))
 
     def _rate(self, transfer: Transfer, source: int, receiver: int) -> float:

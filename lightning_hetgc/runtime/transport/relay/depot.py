@@ -26,7 +26,7 @@ class Depot:
         """`expire` is called before the weights are overwritten, so that whoever is copying them finds that out."""
         self.weights: torch.Tensor | None = None
         self._relay, self._device, self._notify, self._expire = relay, device, notify, expire
-        self._version: int | None = None  # of the weights that are there, or on their way
+        self._version = 0  # of the weights that are there, or on their way
         self._step = 0
         self._kept: dict[int, Lease] = {}  # by the order's number
         self._lock = threading.Lock()
@@ -34,6 +34,8 @@ class Depot:
     def obey(self, request: Request) -> None:
         relay = self._relay
         if isinstance(request, Fetch):
+            if request.version < self._version:
+                return  # newer weights have overtaken it
             flat = self._room_for(request.version, request.size)
             relay.fetch(request, flat, functools.partial(self._notify, Holding(request.version)))
         elif isinstance(request, Gather):

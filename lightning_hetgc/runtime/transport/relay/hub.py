@@ -31,5 +31,7 @@ class Hub:
                     self.relay.gather(message, (), functools.partial(self._gathered, message.number))
                 else:
                     self.relay.cancel()
+        except Exception as error:
+            self.relay.failed(error)
         finally:
             self.relay.close()

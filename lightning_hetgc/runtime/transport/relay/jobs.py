@@ -57,8 +57,6 @@ class _Job:
             self.cancelled.set()
         for link in self.links:
             link.close()
-        while self.leases:
-            self.leases.pop().release()
 
 
 class Relay:
@@ -75,7 +73,7 @@ class Relay:
     ) -> None:
         self.streams = Streams()
         self.pairs = Pairs(rank, secret, own_address, send, self.streams.serve)
-        self._pool, self._failed = pool, failed
+        self._pool, self.failed = pool, failed
         self._job: _Job | None = None
 
     def fetch(self, order: Fetch, flat: Tensor, done: Callable[[], None]) -> None:
@@ -134,6 +132,8 @@ class Relay:
             self._job = None
             job.cancel()
             self.streams.withdraw("sum")
+            while job.leases:
+                job.leases.pop().release()
 
     def close(self) -> None:
         self.cancel()
@@ -150,7 +150,7 @@ class Relay:
         except _Cancelled:
             pass
         except Exception as error:
-            self._failed(error)
+            self.failed(error)
 
     def _pull(self, job: _Job, source: int, spans: Spans, pace: Pace, flat: Tensor) -> Iterator[None]:
         """Yield each time that a chunk is in `flat`. After a broken link it calls again: giving up is the master's."""

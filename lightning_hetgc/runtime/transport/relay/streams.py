@@ -45,8 +45,12 @@ class Streams:
                 self._feed(reader)
 
     def withdraw(self, kind: str) -> None:
+        """Nothing more leaves its buffer once this returns."""
         with self._lock:
-            self._streams.pop(kind, None)
+            stream = self._streams.pop(kind, None)
+            unfinished = [reader for reader in self._readers if stream is not None and reader.key == stream.key]
+        for reader in unfinished:
+            reader.link.close()
 
     def ready(self, key: StreamKey) -> int:
         stream = self._streams.get(key[0])
