@@ -187,7 +187,7 @@ def _report(findings: Findings) -> str:
         f"Before the first fault and after the last (memory may grow by {LARGEST_GROWTH // MEBIBYTE} MiB)\n"
         f"{table(rows)}\n"
         + (
-            f"A rank may keep {findings.links} relay links, each with three threads and three descriptors."
+            f"A rank may keep {findings.links} relay links, each with three threads and five descriptors."
             if findings.links
             else "A restarted worker inherits pipes to its siblings, so it may have the last rank's descriptors."
         )

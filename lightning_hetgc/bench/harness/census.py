@@ -13,7 +13,8 @@ from lightning_hetgc.bench.harness.strikes import Striker, eventually, status_of
 CALM_STEPS = 20  # before each of the two quiet moments
 MEBIBYTE = 1 << 20
 LARGEST_GROWTH = 8 * MEBIBYTE  # the allocator keeps some; one payload lost at each fault would be far more
-_PER_LINK = 3  # threads, and as many descriptors
+_THREADS_PER_LINK = 3  # two of Gloo's, and one that serves
+_DESCRIPTORS_PER_LINK = 5  # the connection, and Gloo's listener, epoll and pipe
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,12 @@ def growth(early: dict[str, Usage], late: dict[str, Usage], links: int, memory: 
             continue
         if memory and after.memory - before.memory > LARGEST_GROWTH:
             found.append(f"the memory of {name} grew by {(after.memory - before.memory) / MEBIBYTE:.1f} MiB")
-        if after.threads > before.threads + _PER_LINK * links:
+        if after.threads > before.threads + _THREADS_PER_LINK * links:
             found.append(f"the threads of {name} grew from {before.threads} to {after.threads}")
         # A forked worker inherits two pipes for each sibling that is there before it. So a restarted one is like
         # the last rank at launch, whatever its own rank.
         last_rank = early[f"rank {sum(each.startswith('rank') for each in early) - 1}"]
         descriptors = (before if after.pid == before.pid else last_rank).descriptors
-        if after.descriptors > descriptors + _PER_LINK * links:
+        if after.descriptors > descriptors + _DESCRIPTORS_PER_LINK * links:
             found.append(f"the file descriptors of {name} grew from {descriptors} to {after.descriptors}")
     return found

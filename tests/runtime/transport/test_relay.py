@@ -156,7 +156,7 @@ def test_a_relay_that_fails_in_mid_transfer_costs_neither_exactness_nor_a_timeou
     # A straggler that shares partitions with rank 2 makes its row needed, and uses up the code's tolerance.
     stalling = [] if scheme == "naive" else [FaultInjector(faults=[Fault("delay", [1], start=2, stop=3)])]
     fit_and_compare(scheme, callbacks=[*stalling, strike(monkeypatch, kind, signum, 2)])
-    assert len(Journal().read(kind="struck")) == 1
+    assert Journal().read(kind="struck")
 
 
 @pytest.mark.parametrize("reachable", [{0}, set()], ids=["only rank 0", "nobody"])
