@@ -107,7 +107,10 @@ def _add_chaos(add_experiment: _AddParser) -> None:
     _add_count(parser, "--seed", 0, "decides the model, the data and the faults", minimum=0)
     parser.add_argument("--scheme", choices=SCHEMES, default="heter_aware", help="the code (default: %(default)s)")
     parser.add_argument(
-        "--hosts", action="store_true", help="use the relay between network namespaces, and cut links too (needs root)"
+        "--hosts",
+        action="store_true",
+        default=argparse.SUPPRESS,
+        help="use the relay between network namespaces, and cut links too (needs root)",
     )
     parser.set_defaults(run=chaos.run)
 
