@@ -46,13 +46,17 @@ class StrategyBase(ParallelStrategy):
         stragglers: How many workers a step can do without. None means 1, or 0 for ``naive`` or a single worker.
             ``incremental`` does without any number, whatever this is.
         partitions: How many parts a global batch is cut into. BatchNorm sees one part at a time. None gives each
-            worker up to four parts of at least eight samples, or up to three if there are two workers.
+            worker up to four parts of at least eight samples, or up to three if there are two workers. With
+            ``fuse`` that is up to eight parts of at least four.
         throughputs: One relative speed for each worker. None measures them, by adding a ``ThroughputRebalancer``.
         dedicated_master: Whether rank 0 only coordinates, which leaves ranks 1 and up as the workers.
         timeout: Seconds without progress before a silent worker is given up on. It must be longer than one
             partition and one transfer of the model take.
         start_method: How this host's other ranks are started, as in ``DDPStrategy``.
         max_restarts: How often within an hour each of those ranks is restarted when it dies.
+        fuse: Whether a worker runs adjacent partitions as one batch of up to ``batch_size``, under ``incremental`` or
+            ``naive``. Dropout, BatchNorm and losses that couple samples then depend on who computed what.
+        share_evaluation: Whether the workers take batches of validation, test and predict, by their speed.
     """
 
     strategy_name = "hetgc"
@@ -69,6 +73,8 @@ class StrategyBase(ParallelStrategy):
         start_method: Literal["popen", "spawn", "fork"] = "popen",
         *,
         max_restarts: int = 3,
+        fuse: bool = False,
+        share_evaluation: bool = False,
         accelerator: Accelerator | pl.accelerators.Accelerator | None = None,
         parallel_devices: list[torch.device] | None = None,
         cluster_environment: ClusterEnvironment | pl.plugins.ClusterEnvironment | None = None,
@@ -78,7 +84,16 @@ class StrategyBase(ParallelStrategy):
         parts: tuple[Any, ...] = (accelerator, parallel_devices, cluster_environment, checkpoint_io, precision_plugin)
         super().__init__(*parts)
         self._settings = Settings.checked(
-            scheme, stragglers, partitions, throughputs, dedicated_master, timeout, start_method, max_restarts
+            scheme,
+            stragglers,
+            partitions,
+            throughputs,
+            dedicated_master,
+            timeout,
+            start_method,
+            max_restarts,
+            fuse,
+            share_evaluation,
         )
         self._call: TrainerCall | None = None
         self.num_nodes = 1  # the Trainer sets it
@@ -179,6 +194,9 @@ class StrategyBase(ParallelStrategy):
             description = f"Heterogeneity-aware gradient coding with `start_method` {method!r}"
             options = {"start_method": method} if suffix else {}
             strategy_registry.register(cls.strategy_name + suffix, cls, description, override=True, **options)
+        description = "DDP's work when all is well, shared by speed and redone when a worker is late"
+        fast = {"scheme": "incremental", "fuse": True, "share_evaluation": True}
+        strategy_registry.register(f"{cls.strategy_name}_fast", cls, description, override=True, **fast)
 
     @override
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Ties a child process's life to its parent's."""
+"""What the operating system does for a process: it ends it with its parent, and counts its waits for a core."""
 
 import ctypes
 import os
@@ -22,3 +22,12 @@ def become_child(parent: int) -> None:
     die_with_parent(parent)
     # Ctrl-C reaches the whole process group. The parent handles it, and ends its children.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def queued_seconds() -> float:
+    """How long this thread has been ready to run without a core, in all. Zero where the system does not tell."""
+    try:
+        with open("/proc/thread-self/schedstat", "rb", buffering=0) as file:
+            return int(file.read(128).split()[1]) / 1e9
+    except (OSError, IndexError, ValueError):
+        return 0.0

@@ -1,5 +1,7 @@
 """The private parts of torch that the runtime needs."""
 
+import itertools
+import operator
 from datetime import timedelta
 from typing import Any
 
@@ -15,6 +17,8 @@ HOOKS = frozenset({"_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_
 REGISTRIES = frozenset({"_modules", "_parameters", "_buffers"})
 MODULE_CONTAINERS = HOOKS | REGISTRIES | {"training"}  # the part of it that decides the gradient
 
+_registries_of = operator.attrgetter(*sorted(REGISTRIES))
+
 
 def gloo_pair(store: Any, rank: int, device: Any, timeout: float) -> Any:
     options = dist.ProcessGroupGloo._Options()  # type: ignore[attr-defined]
@@ -25,7 +29,28 @@ def gloo_pair(store: Any, rank: int, device: Any, timeout: float) -> Any:
 
 
 def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
-    torch._foreach_copy_(targets, sources)
+    if targets:
+        torch._foreach_copy_(targets, sources)
+
+
+def add_each(targets: list[Tensor], sources: list[Tensor], factor: float = 1.0) -> None:
+    if targets:
+        torch._foreach_add_(targets, sources, alpha=factor)
+
+
+def zero_each(targets: list[Tensor]) -> None:
+    if targets:
+        torch._foreach_zero_(targets)
+
+
+def registered(modules: list[nn.Module]) -> list[Any]:
+    """What each of these modules holds itself: submodules, parameters and buffers."""
+    registries = itertools.chain.from_iterable(map(_registries_of, modules))
+    return list(itertools.chain.from_iterable(registry.values() for registry in registries if registry))
+
+
+def buffers_of(module: nn.Module) -> Any:
+    return module._buffers
 
 
 def plain_tensors() -> Any:
@@ -36,6 +61,10 @@ def plain_tensors() -> Any:
 def version(tensor: Tensor) -> int:
     """Grows with each write in place, except through `.data`."""
     return 0 if tensor.is_inference() else int(tensor._version)
+
+
+def versions(parameters: list[Tensor]) -> list[int]:
+    return list(map(operator.attrgetter("_version"), parameters))
 
 
 def is_normalising(layer: nn.Module) -> bool:

@@ -67,8 +67,8 @@ def test_an_optimizer_that_calls_its_closure_repeatedly():
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true"])
 def test_half_precision_is_coded_in_float32(precision, monkeypatch):
-    types, combine = set(), PayloadLayout.combine
-    monkeypatch.setattr(PayloadLayout, "combine", lambda self, terms: types.add(self.dtype) or combine(self, terms))
+    types, scale = set(), PayloadLayout.scale
+    monkeypatch.setattr(PayloadLayout, "scale", lambda self, *args: types.add(self.dtype) or scale(self, *args))
     # One device rounds to 8 bits once for the batch and we once for each partition, so stock agrees only that far.
     coded = {"stragglers": 2, "throughputs": [3, 4, 2, 3], "partitions": 8}
     model, _ = check_against_stock(Net, precision=precision, max_steps=1, tolerance=2**-8, strategy=coded)

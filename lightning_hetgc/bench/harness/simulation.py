@@ -29,7 +29,8 @@ from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.planner import Planner
 from lightning_hetgc.runtime.schedule.roster import Roster
 from lightning_hetgc.runtime.tensors.editions import Edition
-from lightning_hetgc.runtime.tensors.payloads import PayloadLayout, Pool
+from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
+from lightning_hetgc.runtime.tensors.pools import Pool
 from lightning_hetgc.runtime.tensors.weights import Layout
 
 _CONTEXT = Context(0, 0, 0, 0, False, 1, 1.0, (), 0, (), {})
@@ -78,6 +79,9 @@ class Simulation:
 
     def tell(self, rank: int, instruction: Instruction) -> None:
         self._posted.append((rank, instruction))
+
+    def cancel(self, rank: int, number: int) -> None:
+        self._messages += 1
 
     def retire(self, step: int) -> None:
         self._events.clear()

@@ -1,21 +1,28 @@
 """The private parts of the Trainer that the master and the workers need, behind plain functions."""
 
-from collections.abc import Mapping
+import math
+import weakref
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
+from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 from torch import Tensor
 from torch.utils._pytree import tree_unflatten
 
 from lightning_hetgc.runtime.adapter import packages
+from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.messages import Context
 from lightning_hetgc.runtime.protocol.settings import Settings
 
 # Lightning's own bookkeeping in a module or a data module, as opposed to the user's state.
 LIGHTNING_FIELDS = frozenset({*vars(LightningModule()), *vars(LightningDataModule()), "_hparams_initial"})
+
+_signatures: weakref.WeakKeyDictionary[Callable[..., Any], bool] = weakref.WeakKeyDictionary()
 
 
 def combined_loader(trainer: Trainer) -> CombinedLoader | None:
@@ -52,7 +59,9 @@ def ddp_would_shuffle(trainer: Trainer) -> bool:
 def monitored(trainer: Trainer) -> dict[str, float]:
     """`callback_metrics` as they stand. Reading the property would compute them anew."""
     values = trainer._logger_connector._callback_metrics.items()
-    return {name: float(value) for name, value in values if torch.as_tensor(value).numel() == 1}
+    readings = {name: codec.Reading(value) for name, value in values if math.prod(np.shape(value)) == 1}
+    codec.encode(readings)
+    return {name: reading.value for name, reading in readings.items()}
 
 
 def callbacks(trainer: Trainer) -> list[Callback]:
@@ -98,7 +107,9 @@ def follow(trainer: Trainer, context: Context) -> None:
     loop.batch_progress.is_last_batch = context.is_last_batch
     set_global_step(trainer, context.global_step)
     trainer.accumulate_grad_batches = context.accumulate
-    trainer._logger_connector._callback_metrics.update({k: torch.tensor(v) for k, v in context.monitored.items()})
+    trainer._logger_connector._callback_metrics.update(
+        {k: torch.tensor(v, device="cpu") for k, v in context.monitored.items()}
+    )
 
 
 def all_metrics(trainer: Trainer) -> list[dict[str, Any]]:
@@ -142,14 +153,22 @@ def to_device(trainer: Trainer, batch: Any) -> Any:
 
 def training_step(trainer: Trainer, batch: Any, batch_idx: int) -> tuple[Tensor | None, Mapping[str, Any]]:
     """Return the loss, and the other entries if the step returned a dict."""
-    arguments = trainer.fit_loop.epoch_loop._build_kwargs({}, batch, batch_idx)  # type: ignore[arg-type]
     module, hook = trainer.lightning_module, trainer.lightning_module._current_fx_name
+    arguments = (batch, batch_idx) if _takes_batch_idx(module.training_step) else (batch,)
     try:
-        output = _calls(trainer)._call_strategy_hook(trainer, "training_step", *arguments.values())
+        output = _calls(trainer)._call_strategy_hook(trainer, "training_step", *arguments)
     finally:
         module._current_fx_name = hook
     result = packages.of(trainer).get("loops.optimization.automatic.ClosureResult").from_training_step_output(output)
     return result.closure_loss, result.extra
+
+
+def _takes_batch_idx(step: Callable[..., Any]) -> bool:
+    """Reading a signature takes longer than the rest of the call."""
+    function = getattr(step, "__func__", step)
+    if function not in _signatures:
+        _signatures[function] = is_param_in_hook_signature(step, "batch_idx", min_args=2)
+    return _signatures[function]
 
 
 def loss_scale(trainer: Trainer) -> float:

@@ -17,8 +17,10 @@ _FURTHEST_AHEAD = 8
 
 
 class Feed:
-    def __init__(self, seed: int, workers: int, partitions: int | None, saved: dict[str, Any] | None) -> None:
-        self._seed, self._workers, self._partitions = seed, workers, partitions
+    def __init__(
+        self, seed: int, workers: int, partitions: int | None, saved: dict[str, Any] | None, fuse: bool = False
+    ) -> None:
+        self._seed, self._workers, self._partitions, self._fuse = seed, workers, partitions, fuse
         self._saved = saved
         self._loaders: TrainLoaders | None = None
         self._epoch = -1
@@ -100,7 +102,8 @@ class Feed:
                 return
             if not self.batch_size:
                 self._settle_sizes(drawn)
-            batch = cut(self._epoch, self._drawn, drawn, self.partitions, self.batch_size * self._workers)
+            whole, fusing = self.batch_size * self._workers, self._workers if self._fuse else 0
+            batch = cut(self._epoch, self._drawn, drawn, self.partitions, whole, fusing)
             if len(drawn) > 1 and len(batch.pieces) < min(
                 self._workers, self.partitions, batch.size // self.batch_size
             ):
@@ -121,7 +124,7 @@ class Feed:
         )
         whole = self.batch_size * self._workers
         if self._partitions is None:
-            self._partitions = default_partitions(self._workers, self.batch_size)
+            self._partitions = default_partitions(self._workers, self.batch_size, self._fuse)
         elif self._partitions > whole and at_launch:
             raise ValueError(
                 f"`partitions={self._partitions}` is more than the {whole} samples of a global batch (batch_size"

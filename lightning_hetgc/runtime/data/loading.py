@@ -1,6 +1,5 @@
 """Loads the partitions that a rank holds, with the user's collate function, loader processes and pinned memory."""
 
-import contextlib
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -13,11 +12,11 @@ from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.data.generators import PrivateGenerators
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
 from lightning_hetgc.runtime.data.sampling import fetch
-from lightning_hetgc.runtime.data.seeding import seeded
+from lightning_hetgc.runtime.data.seeding import seed, seeded
 from lightning_hetgc.runtime.processes import die_with_parent
 from lightning_hetgc.runtime.protocol.messages import Piece
 
-# Pieces that are collated into one batch: a single one for `training_step`, all of them for a hook.
+# Pieces that are collated into one batch: those of a call of `training_step`, or all of them for a hook.
 Bundle = Sequence[Piece]
 
 
@@ -87,7 +86,7 @@ class _Reader(Dataset[Any]):
         self.dataset, self.initialise = loader.dataset, loader.worker_init_fn
         self._collate, self._one_by_one = loader.collate_fn, loader.batch_sampler is not None
         self._generators = PrivateGenerators((self.dataset, self._collate))
-        self._loads = 0
+        self._is_joinable, self._loads = self._one_by_one, 0
 
     def __getitem__(self, request: _Request) -> Any:
         self._loads += 1
@@ -98,21 +97,31 @@ class _Reader(Dataset[Any]):
         return self._load(request) if self._loads.bit_count() == 1 and self._generators.search() else batch
 
     def _load(self, request: _Request) -> Any:
-        if len(request.keys) == 1 or not self._one_by_one:
+        first = request.keys[0]
+        with seeded(*first):
+            if len(request.keys) > 1 and self._is_joinable and (samples := self._samples(request)) is not None:
+                first = (*first, "collate")
+                seed(*first)
+                with self._generators.seeded(*first):
+                    return self._collate(samples)
             indices = [index for share in request.indices for index in share]
-            with self._seeded(*request.keys[0]):
+            with self._generators.seeded(*first):
                 return self._collate(fetch(self.dataset, indices, self._one_by_one))
-        samples = []
-        for key, indices in zip(request.keys, request.indices, strict=True):
-            with self._seeded(*key):
-                samples += fetch(self.dataset, indices, True)
-        with self._seeded(*request.keys[0], "collate"):
-            return self._collate(samples)
 
-    @contextlib.contextmanager
-    def _seeded(self, *key: int | str) -> Iterator[None]:
-        with seeded(*key), self._generators.seeded(*key):
-            yield
+    def _samples(self, request: _Request) -> list[Any] | None:
+        """Each piece with its own seed. None if the dataset answers with a batch, since those cannot be joined."""
+        samples = []
+        for position, (key, indices) in enumerate(zip(request.keys, request.indices, strict=True)):
+            if position:
+                seed(*key)
+            with self._generators.seeded(*key):
+                part = fetch(self.dataset, indices, True)
+            if not isinstance(part, list) or len(part) != len(indices):
+                self._is_joinable = False
+                seed(*request.keys[0])
+                return None
+            samples += part
+        return samples
 
 
 def _start_process(worker_id: int) -> None:
@@ -155,8 +164,9 @@ class _Source:
         # The user's prefetch depth is in batches, and a batch is several partitions.
         depth = (loader.prefetch_factor or 0) * pieces_per_batch
         self._capacity = depth * loader.num_workers
+        self._reader, self._is_direct = _Reader(loader), not loader.num_workers and not loader.pin_memory
         self._loader = DataLoader(
-            _Reader(loader),
+            self._reader,
             batch_size=None,
             sampler=self._requests,
             collate_fn=_unchanged,
@@ -166,10 +176,12 @@ class _Source:
             timeout=loader.timeout,
             worker_init_fn=_start_process,
             multiprocessing_context=loader.multiprocessing_context,
-            generator=torch.Generator(),
+            generator=torch.Generator("cpu"),
         )
 
     def plan(self, requests: list[_Request]) -> None:
+        if self._is_direct:
+            return
         self._planned = requests
         self._ready = {request: self._ready[request] for request in requests if request in self._ready}
         under_way = {*self._ready, *self._requests.issued}
@@ -177,6 +189,8 @@ class _Source:
         self._pump()
 
     def take(self, request: _Request) -> Any:
+        if self._is_direct:
+            return self._reader[request]
         issued = self._requests.issued
         while request not in self._ready:
             if request not in issued and request not in self._requests.waiting:
@@ -209,6 +223,7 @@ class _Source:
 
     def _pump(self) -> None:
         if self._iterator is None and self._requests.waiting:
-            self._iterator = iter(self._loader)
+            with torch.device("cpu"):  # where its generator is, whatever the script's default
+                self._iterator = iter(self._loader)
         for _ in range(min(len(self._requests.waiting), self._capacity - len(self._requests.issued))):
             torch_private.prefetch_one(self._iterator)

@@ -68,7 +68,8 @@ class GlobalLoader:
                 " attribute of the collate object instead, or use `reload_dataloaders_every_n_epochs`."
             )
         # A DataLoader takes one number from its generator before its sampler does. The order must be the same here.
-        torch.empty((), dtype=torch.int64).random_(generator=self.loader.generator)
+        generator = self.loader.generator
+        torch.empty((), dtype=torch.int64, device=generator and generator.device).random_(generator=generator)
         batches = map(_plain_indices, self._batch_sampler)
         while runs := list(itertools.islice(batches, 1 if self._plain else self._workers)):
             yield runs

@@ -4,28 +4,67 @@ import contextlib
 import hashlib
 import random
 from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import torch
+from torch.utils.data import get_worker_info
+
+_device: ContextVar[torch.device | None] = ContextVar("device", default=None)
+_set_aside: ContextVar[bool] = ContextVar("set_aside", default=False)
 
 
 @contextlib.contextmanager
-def seeded(*key: int | str, device: torch.device | None = None) -> Iterator[None]:
+def including(device: torch.device) -> Iterator[None]:
+    """Within this block, seeding covers the generator of this rank's device too."""
+    token = _device.set(device)
+    try:
+        yield
+    finally:
+        _device.reset(token)
+
+
+@contextlib.contextmanager
+def set_aside() -> Iterator[None]:
+    """Put the streams back after this block, which spares the `seeded` blocks directly within it that work."""
+    states, device, on_device, token = global_states(), _accelerator(), device_state(), _set_aside.set(True)
+    try:
+        yield
+    finally:
+        _set_aside.reset(token)
+        restore_global_states(states)
+        if device is not None:
+            torch.get_device_module(device).set_rng_state(on_device, device)
+
+
+@contextlib.contextmanager
+def seeded(*key: int | str) -> Iterator[None]:
     """Seed torch, NumPy and `random` from `key` for this block, and leave their streams as they were."""
+    with contextlib.nullcontext() if _set_aside.get() else set_aside():
+        token = _set_aside.set(False)
+        try:
+            seed(*key)
+            yield
+        finally:
+            _set_aside.reset(token)
+
+
+def seed(*key: int | str) -> None:
+    """Within a `seeded` block: go on with the streams of another key."""
     digest = hashlib.blake2b(repr(key).encode(), digest_size=20).digest()
     torch_seed = int.from_bytes(digest[:8]) >> 1
-    with contextlib.ExitStack() as restore:
-        restore.callback(restore_global_states, global_states())
-        # Not torch.manual_seed: it visits every kind of accelerator, which costs more than a small partition.
-        torch.default_generator.manual_seed(torch_seed)
-        np.random.seed(int.from_bytes(digest[8:12]))
-        random.seed(int.from_bytes(digest[12:]))
-        if device is not None and device.type != "cpu":
-            backend = torch.get_device_module(device)
-            restore.callback(backend.set_rng_state, backend.get_rng_state(device), device)
-            backend.manual_seed(torch_seed)
-        yield
+    # Not torch.manual_seed: it visits every kind of accelerator, which costs more than a small partition.
+    torch.default_generator.manual_seed(torch_seed)
+    np.random.seed(int.from_bytes(digest[8:12]))
+    random.seed(int.from_bytes(digest[12:]))
+    if (device := _accelerator()) is not None:
+        torch.get_device_module(device).manual_seed(torch_seed)
+
+
+def device_state() -> torch.Tensor | None:
+    device = _accelerator()
+    return None if device is None else torch.get_device_module(device).get_rng_state(device)
 
 
 def global_states() -> tuple[Any, ...]:
@@ -37,3 +76,9 @@ def restore_global_states(states: tuple[Any, ...]) -> None:
     torch.set_rng_state(states[0])
     np.random.set_state(states[1])
     random.setstate(states[2])
+
+
+def _accelerator() -> torch.device | None:
+    """A forked loader process cannot use its parent's."""
+    device = _device.get()
+    return None if device is None or device.type == "cpu" or get_worker_info() is not None else device

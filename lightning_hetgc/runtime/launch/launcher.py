@@ -122,7 +122,7 @@ class Launcher(launching.LauncherBase):
         try:
             if request.is_fit:
                 placement = self._settle(call, placement, job.patience)
-                launch.world_size, launch.has_neighbours = placement.world_size, placement.local_size > 1
+                launch.world_size = placement.world_size
                 if not external and (supervisor := self._start_children(request, job, call, placement)) is not None:
                     launch.ended, launch.stopping = supervisor.ended, supervisor.stop_restarting
                     launch.absent -= set(range(placement.local_size))

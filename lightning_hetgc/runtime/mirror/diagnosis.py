@@ -4,10 +4,13 @@ import re
 import traceback
 from typing import Literal
 
+import torch
+
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror import collectives
 from lightning_hetgc.runtime.protocol.exceptions import class_names
 from lightning_hetgc.runtime.protocol.messages import Failure, Order, Piece
+from lightning_hetgc.runtime.tensors.devices import is_broken
 
 
 def describe(error: BaseException) -> str:
@@ -15,9 +18,16 @@ def describe(error: BaseException) -> str:
 
 
 def failure(
-    order: Order, error: Exception, kind: Literal["error", "unfit"], piece: Piece | None = None, batch_size: int = 0
+    order: Order,
+    error: Exception,
+    kind: Literal["error", "unfit"],
+    device: torch.device,
+    piece: Piece | None = None,
+    batch_size: int = 0,
 ) -> Failure:
     partition = None if piece is None else piece.partition
+    if is_broken(device):
+        return Failure(order.step, order.number, "broken", describe(error), partition, class_names(type(error)))
     if isinstance(error, UnsupportedError):
         return Failure(order.step, order.number, "unsupported", str(error), partition)
     cause = "" if piece is None else _about_batch_size(error, piece.size, batch_size)

@@ -31,11 +31,11 @@ class BatchHooks:
 
     def batch(self, loaders: TrainLoaders, version: int, batch: GlobalBatch, ahead: list[GlobalBatch]) -> Any:
         if not self.read_batch:
-            return torch.empty(batch.size, 0)  # `self.log` takes the batch size from it
+            return torch.empty(batch.size, 0, device="cpu")  # `self.log` takes the batch size from it
         loader, epoch = self._loader.get(loaders, version), self._trainer.current_epoch
         bundles = [list(each.pieces.values()) for each in [batch, *ahead]]
         loader.plan(epoch, bundles)
-        with seeded(self._seed, "whole", epoch, batch.batch_idx, device=self._trainer.strategy.root_device):
+        with seeded(self._seed, "whole", epoch, batch.batch_idx):
             whole = internals.to_device(self._trainer, loader.take(bundles[0]))
         self._given = whole, [(tensor, torch_private.version(tensor)) for tensor in _tensors_in(whole)]
         return whole

@@ -8,6 +8,7 @@ import dataclasses
 import enum
 import functools
 import json
+import math
 import struct
 import sys
 from collections import OrderedDict, deque
@@ -36,30 +37,76 @@ def record(cls: type[T]) -> type[T]:
     return cls
 
 
+class Reading:
+    """A number that may be on an accelerator. `encode` fetches it along with all tensors, and it arrives as a float."""
+
+    def __init__(self, source: Any) -> None:
+        source = source.detach().reshape(()) if isinstance(source, torch.Tensor) else source
+        self.pending = source if isinstance(source, torch.Tensor) and not source.is_cpu else None
+        self.value = float(source) if self.pending is None else math.nan
+
+    def __float__(self) -> float:
+        return self.value
+
+
 @dataclasses.dataclass(frozen=True)
 class _Output:
     blobs: bytearray
     refer: Callable[[Any], object] | None
+    distant: list[tuple[torch.Tensor, Callable[[torch.Tensor], None]]]  # bytes on a device, and who wants them
 
 
 def encode(value: object, refer: Callable[[Any], object] | None = None) -> bytes:
     """`refer` may name an object that the receiver has too, and `decode` then has that name resolved."""
-    blobs = bytearray()
-    try:
-        tree = json.dumps(_flatten(value, _Output(blobs, refer)), separators=(",", ":")).encode()
-    except RecursionError:
-        raise NotPlainError("a container that holds itself") from None
-    return b"".join((_LENGTH.pack(len(tree)), tree, blobs))
+    out = _Output(bytearray(), refer, [])
+    tree = _tree(value, out)
+    if out.distant:
+        # Each copy to the host waits for the device, so there is only one.
+        parts, takers = zip(*out.distant, strict=True)
+        fetched = torch.cat([part.to(parts[0].device) for part in parts]).cpu()
+        for take, part in zip(takers, fetched.split([len(part) for part in parts]), strict=True):
+            take(part)
+    text = json.dumps(tree, separators=(",", ":")).encode()
+    return b"".join((_LENGTH.pack(len(text)), text, out.blobs))
+
+
+def check(value: object) -> None:
+    """Raise if `encode` would, without waiting for a device."""
+    _tree(value, _Output(bytearray(), None, []))
 
 
 def decode(data: bytes, device: torch.device | None = None, resolve: Callable[[Any], Any] | None = None) -> Any:
     """Rebuild a value. Tensors that were on the sender's accelerator go to `device`. Bad bytes raise ValueError."""
     try:
         end = _LENGTH.size + _LENGTH.unpack_from(data)[0]
-        rebuild = functools.partial(_rebuild, blobs=memoryview(data)[end:], device=device, resolve=resolve)
+        rebuild = functools.partial(_rebuild, source=_Input(memoryview(data)[end:], device), resolve=resolve)
         return json.loads(data[_LENGTH.size : end], object_hook=rebuild)
     except Exception as error:
         raise ValueError(f"malformed message ({error!r})") from error
+
+
+@dataclasses.dataclass
+class _Input:
+    blobs: memoryview
+    device: torch.device | None
+    _uploaded: torch.Tensor | None = None
+
+    def tensor(self, name: str, shape: list[int], accelerated: bool, span: list[int]) -> torch.Tensor:
+        dtype, device = vars(torch)[name], self.device if accelerated and self.device else torch.device("cpu")
+        if span[0] == span[1]:
+            return torch.empty(0, dtype=dtype, device=device).reshape(shape)
+        if device.type == "cpu":
+            return torch.frombuffer(bytearray(self.blobs[slice(*span)]), dtype=dtype).clone().reshape(shape)
+        if self._uploaded is None:
+            self._uploaded = torch.frombuffer(bytearray(self.blobs), dtype=torch.uint8).to(device)
+        return self._uploaded[slice(*span)].clone().view(dtype).reshape(shape)
+
+
+def _tree(value: Any, out: _Output) -> Any:
+    try:
+        return _flatten(value, out)
+    except RecursionError:
+        raise NotPlainError("a container that holds itself") from None
 
 
 def _flatten(value: Any, out: _Output) -> Any:
@@ -67,7 +114,7 @@ def _flatten(value: Any, out: _Output) -> Any:
     if kind in _SCALARS:
         return value
     if out.refer is not None and (name := out.refer(value)) is not None:
-        return {"reference": _flatten(name, _Output(out.blobs, None))}
+        return {"reference": _flatten(name, dataclasses.replace(out, refer=None))}
     if kind is list:
         return _items(value, out)
     if kind in (tuple, set, frozenset, torch.Size):
@@ -77,12 +124,13 @@ def _flatten(value: Any, out: _Output) -> Any:
     if kind in (dict, OrderedDict):
         return {"dict": [[_flatten(key, out), _flatten(item, out)] for key, item in value.items()]}
     if _RECORDS.get(kind.__name__) is kind:
-        return {kind.__name__: _flatten([getattr(value, field.name) for field in dataclasses.fields(value)], out)}
+        return {kind.__name__: _flatten([getattr(value, name) for name in _fields(kind.__name__)], out)}
+    if kind is Reading:
+        return _reading(value, out)
     if kind is bytes:
         return {"bytes": _append(value, out.blobs)}
     if isinstance(value, torch.Tensor) and value.layout is torch.strided and not value.is_quantized:
-        flat = torch.empty(value.numel(), dtype=value.dtype).copy_(value.detach().reshape(-1))
-        span = _append(flat.view(torch.uint8).numpy().tobytes(), out.blobs)
+        span = _append_tensor(value, out)
         return {"tensor": [str(value.dtype).removeprefix("torch."), list(value.shape), not value.is_cpu, span]}
     if (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufcUS":
         return {
@@ -95,6 +143,11 @@ def _flatten(value: Any, out: _Output) -> Any:
     raise NotPlainError(f"a {kind.__qualname__}")
 
 
+@functools.cache
+def _fields(name: str) -> list[str]:
+    return [field.name for field in dataclasses.fields(_RECORDS[name])]
+
+
 def _items(values: Iterable[Any], out: _Output) -> list[Any]:
     return [item if type(item) in _SCALARS else _flatten(item, out) for item in values]
 
@@ -104,9 +157,31 @@ def _append(data: bytes, blobs: bytearray) -> list[int]:
     return [len(blobs) - len(data), len(blobs)]
 
 
-def _rebuild(
-    node: dict[str, Any], blobs: memoryview, device: torch.device | None, resolve: Callable[[Any], Any] | None
-) -> Any:
+def _raw(tensor: torch.Tensor) -> torch.Tensor:
+    flat = torch.empty(tensor.numel(), dtype=tensor.dtype, device=tensor.device)
+    return flat.copy_(tensor.detach().reshape(-1)).view(torch.uint8)
+
+
+def _append_tensor(tensor: torch.Tensor, out: _Output) -> list[int]:
+    if (raw := _raw(tensor)).is_cpu:
+        return _append(raw.numpy().tobytes(), out.blobs)
+    span = _append(bytes(len(raw)), out.blobs)
+    out.distant.append((raw, lambda fetched: out.blobs.__setitem__(slice(*span), fetched.numpy().tobytes())))
+    return span
+
+
+def _reading(reading: Reading, out: _Output) -> dict[str, float]:
+    node = {"reading": reading.value}
+    if (pending := reading.pending) is not None:
+
+        def take(fetched: torch.Tensor) -> None:
+            node["reading"] = reading.value = float(fetched.clone().view(pending.dtype))
+
+        out.distant.append((_raw(pending), take))
+    return node
+
+
+def _rebuild(node: dict[str, Any], source: _Input, resolve: Callable[[Any], Any] | None) -> Any:
     ((tag, body),) = node.items()
     if tag in _RECORDS:
         return _RECORDS[tag](*body)
@@ -119,16 +194,14 @@ def _rebuild(
     if tag == "deque":
         return deque(*body)
     if tag == "bytes":
-        return bytes(blobs[slice(*body)])
+        return bytes(source.blobs[slice(*body)])
     if tag == "tensor":
-        name, shape, accelerated, span = body
-        raw = bytearray(blobs[slice(*span)])
-        dtype = vars(torch)[name]
-        tensor = (torch.frombuffer(raw, dtype=dtype).clone() if raw else torch.empty(0, dtype=dtype)).reshape(shape)
-        return tensor.to(device) if accelerated and device is not None else tensor
+        return source.tensor(*body)
+    if tag == "reading":
+        return float(body)
     if tag == "array":
         name, shape, scalar, span = body
-        array = np.frombuffer(blobs[slice(*span)], dtype=name).reshape(shape).copy()
+        array = np.frombuffer(source.blobs[slice(*span)], dtype=name).reshape(shape).copy()
         return array[()] if scalar else array
     if tag == "enum":
         module, qualname, member = body

@@ -7,7 +7,7 @@ from lightning_hetgc.runtime.protocol.codec import record
 from lightning_hetgc.runtime.protocol.relaying import Spans
 
 # Raise this with any change to these messages, to those in `relaying`, or to the keys in the store.
-PROTOCOL = 4
+PROTOCOL = 5
 
 
 @record
@@ -21,6 +21,7 @@ class Piece:
     size: int
     weight: float
     indices: tuple[list[object] | None, ...]  # one entry for each train loader; None where a loader has run out
+    run: int = 0  # pieces of different runs may not collate together
 
 
 @record
@@ -42,6 +43,8 @@ class Context:
     serial: int = 0  # of the newest change of state that belongs to this step
     epoch_step: int = 0  # the `global_step` at which the epoch began
     launching: bool = False  # the first step waits for the workers to answer this
+    stage: str = "train"  # or "validate", "test" or "predict", in which a piece is a batch and its partition a loader
+    stage_epoch: int = 0  # in which the loaders of such a stage were last built
 
 
 ChangeKind = Literal[
@@ -89,7 +92,7 @@ class Welcome:
     """What holds for the whole run. It precedes the first order on a link."""
 
     seed: int
-    partitions: int
+    calls_per_batch: int  # that a worker makes for `batch_size` samples
     batch_size: int
     parameters: tuple[TensorSpec, ...]
     buffers: tuple[TensorSpec, ...]
@@ -151,6 +154,15 @@ class Order:
     changes: tuple[Change, ...] = ()
     weights: Literal["sent", "shared"] | None = None  # where the worker finds those of this step
     keep: bool = False  # the payload stays with the worker, for a Gather
+    largest_call: int = 0  # adjacent pieces are fused up to so many samples
+
+
+@record
+@dataclass(frozen=True)
+class Cancel:
+    """This order is not needed any more. It is still answered."""
+
+    number: int
 
 
 @record
@@ -189,13 +201,16 @@ class Report:
 
     step: int
     number: int
-    losses: dict[int, float | None]  # by finished partition; None where `training_step` returned None
+    losses: dict[
+        int, float | None
+    ]  # by the first partition of each finished call; None where `training_step` returned None
     samples: int  # in the finished partitions
     seconds: float  # spent on them, loading included
     unfinished_samples: int = 0  # in a partition that was begun and dropped
     unfinished_seconds: float = 0.0
     batches: dict[int, int] = field(default_factory=dict)  # by partition: a digest of its batch, in a rank's first rows
     warnings: tuple[str, ...] = ()  # about the user's code, for the master to give
+    queued_seconds: float = 0.0  # of all those, the time for which the rank was ready to run and had no core
 
 
 @record
@@ -224,11 +239,11 @@ class Submission:
 @record
 @dataclass(frozen=True)
 class Failure:
-    """An order raised: a plain "error", an "unsupported" script, or a worker that is "unfit" to take part."""
+    """An order raised: a plain "error", an "unsupported" script, an "unfit" worker or a "broken" device."""
 
     step: int
     number: int
-    kind: Literal["error", "unsupported", "unfit"]
+    kind: Literal["error", "unsupported", "unfit", "broken"]
     text: str
     partition: int | None = None
     classes: tuple[str, ...] = ()  # of the exception and its bases

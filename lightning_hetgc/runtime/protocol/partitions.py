@@ -1,11 +1,15 @@
-"""Cuts a global batch into partitions."""
+"""Cuts a global batch into partitions, and fuses partitions into calls of `training_step`."""
 
+import bisect
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from lightning_hetgc.runtime.protocol.messages import Piece
+
+T = TypeVar("T")
 
 # One loader's share of a global batch: the indices, in the runs that its batch sampler wants kept apart.
 Runs = list[list[object]]
@@ -14,26 +18,66 @@ _MOST_PER_WORKER = 4
 # One worker has nothing to balance. Two can split six partitions 2:1, and lose more to smaller ones than they gain.
 _MOST_FOR_FEW = {1: 1, 2: 3}
 _SMALLEST_DEFAULT = 8  # BatchNorm's statistics get noisy on fewer samples
+_MOST_FUSED, _SMALLEST_FUSED = 8, 4  # these are mostly run together, so they cost next to nothing
 
 
 @dataclass(frozen=True)
 class GlobalBatch:
     batch_idx: int
     pieces: dict[int, Piece]  # by partition; a short batch leaves some partitions out
+    largest_call: int = 0  # in samples; with 0 nothing is fused
 
     @property
     def size(self) -> int:
         return sum(piece.size for piece in self.pieces.values())
 
 
-def default_partitions(workers: int, batch_size: int) -> int:
-    """Up to four partitions for each worker, while each keeps eight samples."""
+def default_partitions(workers: int, batch_size: int, fuse: bool = False) -> int:
+    """Up to four partitions for each worker, while each keeps eight samples. If they fuse, eight of four."""
+    if fuse and workers > 1:
+        return workers * max(1, min(_MOST_FUSED, batch_size // _SMALLEST_FUSED))
     most = _MOST_FOR_FEW.get(workers, _MOST_PER_WORKER)
     return workers * max(1, min(most, batch_size // _SMALLEST_DEFAULT))
 
 
-def cut(epoch: int, batch_idx: int, loaders: Sequence[Runs | None], partitions: int, full_size: int) -> GlobalBatch:
-    """Cut each loader's indices into the same number of consecutive parts. `full_size` is a full global batch's."""
+def calls(pieces: Iterable[Piece], largest: int) -> list[list[Piece]]:
+    """As few calls of at most `largest` samples as adjacent pieces allow, and about equal ones."""
+    stretches: list[list[Piece]] = []
+    for piece in pieces:
+        last = stretches[-1][-1] if stretches and largest else None
+        if last is not None and (last.batch_idx, last.run, last.partition + 1) == (
+            piece.batch_idx,
+            piece.run,
+            piece.partition,
+        ):
+            stretches[-1].append(piece)
+        else:
+            stretches.append([piece])
+    return [call for stretch in stretches for call in _fewest(stretch, largest)]
+
+
+def fused(call: Sequence[Piece]) -> Piece:
+    """The first piece, with the size and the weight of all."""
+    if len(call) == 1:
+        return call[0]
+    return replace(call[0], size=sum(piece.size for piece in call), weight=sum(piece.weight for piece in call))
+
+
+def _fewest(stretch: list[Piece], largest: int) -> list[list[Piece]]:
+    for count in range(1, len(stretch)):
+        parts = _evenly(stretch, count)
+        if all(sum(piece.size for piece in part) <= largest for part in parts):
+            return parts
+    return [[piece] for piece in stretch]
+
+
+def cut(
+    epoch: int, batch_idx: int, loaders: Sequence[Runs | None], partitions: int, full_size: int, fusing: int = 0
+) -> GlobalBatch:
+    """Cut each loader's indices into the same number of consecutive parts.
+
+    `full_size` is a full global batch's, and `fusing` the number of workers if they fuse partitions.
+    """
     sizes = [sum(map(len, runs)) for runs in loaders if runs is not None]
     if len(set(sizes)) > 1:
         # One weight must fit every loader's mean, so each partition takes the same fraction of each loader's batch.
@@ -44,15 +88,22 @@ def cut(epoch: int, batch_idx: int, loaders: Sequence[Runs | None], partitions: 
         smallest = 2 if full_size >= 2 * partitions else 1
         count = max(1, min(partitions, sizes[0] // smallest))
     keep_runs = len(loaders) == 1
+    lengths = [len(run) for run in next(runs for runs in loaders if runs is not None)]
+    largest = 0 if not fusing else max(lengths) if len(lengths) > 1 else -(-max(full_size, sizes[0]) // fusing)
+    if fusing and keep_runs and len(lengths) == 1 and count % fusing == 0:
+        # So that an even share of the partitions is one worker's `batch_size`, whatever that is divisible by.
+        loaders = [_evenly(runs[0], fusing) for runs in loaders if runs is not None]
     parts = [None if runs is None else _split(runs, count, keep_runs) for runs in loaders]
     leading = next(part for part in parts if part is not None)
-    pieces = {}
+    pieces, start, run_ends = {}, 0, list(itertools.accumulate(lengths))
     for position, indices in enumerate(leading):
-        partition = position * partitions // count
+        partition, size = position * partitions // count, len(indices)
         shares = tuple(None if part is None else part[position] for part in parts)
         if indices:
-            pieces[partition] = Piece(epoch, batch_idx, partition, len(indices), len(indices) / sizes[0], shares)
-    return GlobalBatch(batch_idx, pieces)
+            run = bisect.bisect_right(run_ends, start)
+            pieces[partition] = Piece(epoch, batch_idx, partition, size, size / sizes[0], shares, run)
+        start += size
+    return GlobalBatch(batch_idx, pieces, largest)
 
 
 def _split(runs: Runs, count: int, keep_runs: bool) -> list[list[object]]:
@@ -65,7 +116,7 @@ def _split(runs: Runs, count: int, keep_runs: bool) -> list[list[object]]:
     return [part for run, share in zip(runs, shares, strict=True) for part in _evenly(run, share)]
 
 
-def _evenly(indices: list[object], count: int) -> list[list[object]]:
+def _evenly(indices: list[T], count: int) -> list[list[T]]:
     size, longer = divmod(len(indices), count)
     edges = [position * size + min(position, longer) for position in range(count + 1)]
     return [indices[start:end] for start, end in itertools.pairwise(edges)]

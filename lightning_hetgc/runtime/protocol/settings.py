@@ -21,6 +21,8 @@ class Settings:
     timeout: float
     start_method: str
     max_restarts: int
+    fuse: bool = False
+    share_evaluation: bool = False
 
     @classmethod
     def checked(
@@ -33,13 +35,25 @@ class Settings:
         timeout: float,
         start_method: str,
         max_restarts: int,
+        fuse: bool = False,
+        share_evaluation: bool = False,
     ) -> "Settings":
         if isinstance(timeout, bool) or not isinstance(timeout, Real) or not 0 < timeout < math.inf:
             raise ValueError(f"timeout={timeout!r} is not valid. Pass a positive, finite number of seconds.")
         if start_method not in START_METHODS:
             raise ValueError(f"start_method={start_method!r} is unknown. Choose one of: {', '.join(START_METHODS)}.")
-        if not isinstance(dedicated_master, bool):
-            raise ValueError(f"dedicated_master={dedicated_master!r} is not valid. Pass True or False.")
+        for name, value in {
+            "dedicated_master": dedicated_master,
+            "fuse": fuse,
+            "share_evaluation": share_evaluation,
+        }.items():
+            if not isinstance(value, bool):
+                raise ValueError(f"{name}={value!r} is not valid. Pass True or False.")
+        if fuse and scheme_name(scheme) not in ("naive", "incremental"):
+            raise ValueError(
+                f"fuse=True does not work with scheme={scheme!r}, which weighs each partition's gradient by itself. Use"
+                " scheme='incremental' or 'naive', or fuse=False."
+            )
         return cls(
             scheme_name(scheme),
             None if stragglers is None else check_count("stragglers", stragglers, 0),
@@ -49,6 +63,8 @@ class Settings:
             float(timeout),
             start_method,
             check_count("max_restarts", max_restarts, 0),
+            fuse,
+            share_evaluation,
         )
 
     def worker_ranks(self, world_size: int) -> range:

@@ -11,7 +11,7 @@ from lightning_hetgc.runtime.adapter import loops, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data.loaders import unwrap_train_loaders
 from lightning_hetgc.runtime.data.sampling import GlobalLoader, has_fixed_order, unshard
-from lightning_hetgc.runtime.data.seeding import seeded
+from lightning_hetgc.runtime.data.seeding import including, seeded
 from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror.collectives import Collectives
 from lightning_hetgc.runtime.mirror.state import roots
@@ -48,7 +48,7 @@ class TrainerCall:
             if self._placement.rank != 0:
                 self._trainer.num_sanity_val_steps = 0
         try:
-            with self._undo, self._set_up:
+            with self._undo, self._set_up, including(self._trainer.strategy.root_device):
                 yield
         finally:
             self._fitting, self._loop.role, self._recorder = False, None, None

@@ -22,9 +22,11 @@ from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rescue import PROGRESS_SECONDS
 from lightning_hetgc.runtime.schedule.roster import Roster
 from lightning_hetgc.runtime.schedule.rounds import Decoded
+from lightning_hetgc.runtime.tensors.devices import host_buffer, model_name
 from lightning_hetgc.runtime.tensors.editions import Editions
-from lightning_hetgc.runtime.tensors.payloads import Lease, PayloadLayout, Pool
-from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors, host_buffer
+from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
+from lightning_hetgc.runtime.tensors.pools import Lease, Pool
+from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
 from lightning_hetgc.runtime.transport.peers import LinkResources
 from lightning_hetgc.runtime.transport.rendezvous import CallStore
@@ -45,7 +47,6 @@ class LaunchInfo:
     patience: float = 0.0  # seconds for the next rank to show up
     workers_live_on: bool = False  # they run the rest of the script, so they need the final weights
     absent: set[int] = field(default_factory=set)  # lost in an earlier fit, and not waited for
-    has_neighbours: bool = False  # other ranks on this host
     ended: Callable[[], dict[int, int]] = dict  # exit statuses of the ranks that will not be restarted
     stopping: Callable[[], None] = lambda: None
     confirmed: set[int] = field(default_factory=set)  # the ranks that saw the end
@@ -65,9 +66,11 @@ class Cluster:
         self.lock = threading.Lock()
         # For the master's own orders. An injected stall must end by itself, in case no other worker is left.
         self.mailbox = Mailbox(longest_pause=2 * settings.timeout)
-        self.shared = LinkResources(changes, Pool(device, on_host=True), min(settings.timeout / 4, 2.0))
+        self.shared = LinkResources(changes, Pool(device, on_host=True), min(settings.timeout / 4, 2.0), device)
+        self.pool = self.shared.pool if device.type == "cpu" else Pool(device)  # where payloads are added up
         roster = Roster(settings.worker_ranks(launch.world_size))
-        self.coordinator = Coordinator(roster, CopyCheck(tolerance), self, settings.timeout, time.monotonic)
+        copies = CopyCheck(tolerance, model_name(device), compares=not settings.fuse)
+        self.coordinator = Coordinator(roster, copies, self, settings.timeout, time.monotonic)
         self._launch, self._device, self._timeout = launch, device, settings.timeout
         self._weights: FlatWeights | None = None
         self._editions: Editions | None = None
@@ -87,6 +90,12 @@ class Cluster:
     def tell(self, rank: int, instruction: Instruction) -> None:
         assert self._star is not None
         self._star.tell(rank, instruction)
+
+    def cancel(self, rank: int, number: int) -> None:
+        if rank == 0:
+            self.mailbox.cancel(number)
+        elif self._star is not None:
+            self._star.cancel(rank, number)
 
     def retire(self, step: int) -> None:
         self.shared.retired = step
@@ -109,15 +118,18 @@ class Cluster:
     def open(self, welcome: Welcome, layout: Layout) -> None:
         """Make room for the weights, and let the links welcome their workers."""
         shared, device = self.shared, self._device
-        # Shared memory is not pinned, which a GPU should not pay for if nobody can use it.
-        worthwhile = self._star is not None and (device.type == "cpu" or self._launch.has_neighbours)
-        if worthwhile and (segment := Segment.create(SharedWeights.size_for(layout.size))) is not None:
-            self._segment, self._shared_weights = segment, SharedWeights(segment.memory)
+        if self._star is not None and (segment := Segment.create(SharedWeights.size_for(layout.size))) is not None:
+            self._segment, self._shared_weights = segment, SharedWeights(segment.memory, device)
             shared.weights, shared.shared_weights = self._shared_weights.flat, segment.handle
         else:
             shared.weights = host_buffer(layout.size, device)
         shared.largest_payload = PayloadLayout(layout, ()).size
-        self._weights, self._editions = FlatWeights(layout, shared.weights), Editions(shared.weights, layout.offsets)
+        self._weights, self._editions = (
+            FlatWeights(layout, shared.weights, device),
+            Editions(shared.weights, layout.offsets),
+        )
+        if self._star is not None and self.coordinator.rescues:
+            self._star.adding_in = self.pool
         shared.welcome = welcome
 
     def spread(self, tensors: Tensors) -> None:

@@ -10,8 +10,10 @@ import torch
 from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import CurrentLoader, PartitionLoader
 from lightning_hetgc.runtime.mirror.diagnosis import failure
+from lightning_hetgc.runtime.processes import queued_seconds
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
     Order,
@@ -22,8 +24,11 @@ from lightning_hetgc.runtime.protocol.messages import (
     Submission,
     Welcome,
 )
-from lightning_hetgc.runtime.roles.partition import PartitionRunner, StepModel, UseGradient
-from lightning_hetgc.runtime.tensors.payloads import Encoder, Lease, PayloadLayout, Pool
+from lightning_hetgc.runtime.protocol.partitions import calls, fused
+from lightning_hetgc.runtime.roles.partition import PartitionRunner, StepModel
+from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
+from lightning_hetgc.runtime.tensors.pools import Lease, Pool
+from lightning_hetgc.runtime.tensors.weights import Layout
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
 
 
@@ -31,7 +36,7 @@ class WorkerCallback:
     """A callback with this base may slow or disturb a rank's work."""
 
     def _before_order(self, rank: int, order: Order, pause: Callable[[float], None]) -> None:
-        """`pause` waits for some seconds, or until the order is stale."""
+        """`pause` waits for some seconds, or until the order is not wanted."""
 
     def _after_partition(self, rank: int, order: Order, piece: Piece, seconds: float) -> None:
         """The partition has taken `seconds` so far."""
@@ -43,6 +48,8 @@ class _Row:
 
     order: Order
     start: float
+    queued: float  # the thread's wait for a core, at the start
+    calls: list[list[Piece]]
     losses: dict[int, float | None] = field(default_factory=dict)
     outcomes: dict[int, Outcome] = field(default_factory=dict)
     batches: dict[int, int] = field(default_factory=dict)
@@ -51,9 +58,12 @@ class _Row:
     seconds: float = 0.0
 
     def report(self, warnings: tuple[str, ...]) -> Report:
-        order, unfinished = self.order, self.order.pieces[len(self.losses) :]
-        rest = (unfinished[0].size, time.perf_counter() - self.start - self.seconds) if unfinished else (0, 0.0)
-        return Report(order.step, order.number, self.losses, self.samples, self.seconds, *rest, self.batches, warnings)
+        order, unfinished = self.order, self.calls[len(self.losses) :]
+        rest = (fused(unfinished[0]).size, time.perf_counter() - self.start - self.seconds) if unfinished else (0, 0.0)
+        counts = self.samples, self.seconds, *rest
+        return Report(
+            order.step, order.number, self.losses, *counts, self.batches, warnings, queued_seconds() - self.queued
+        )
 
 
 class RowRunner:
@@ -61,22 +71,23 @@ class RowRunner:
         self,
         trainer: Trainer,
         welcome: Welcome,
+        layout: Layout,
+        pool: Pool,
         mailbox: Mailbox,
         send: Callable[[Answer, Lease | None], None],
         lend: Callable[[int], Lease | None] = lambda size: None,
     ) -> None:
         self._welcome, self._mailbox, self._send = welcome, mailbox, send
-        self._rank, device = trainer.global_rank, trainer.strategy.root_device
-        self.partitions = PartitionRunner(trainer, welcome)
-        self.layout = self.partitions.layout
-        self.loaders = CurrentLoader(welcome.seed, -(-welcome.partitions // trainer.world_size))
+        self._rank, self._device = trainer.global_rank, trainer.strategy.root_device
+        self.layout, self.partitions = layout, PartitionRunner(trainer, welcome, layout)
+        self.loaders = CurrentLoader(welcome.seed, welcome.calls_per_batch)
         self.last_error: Exception | None = None
         self._payload = PayloadLayout(self.layout, ())
-        self._pool, self._lend = Pool(device), lend
+        self._pool, self._lend = pool, lend
         self._callbacks = [each for each in internals.callbacks(trainer) if isinstance(each, WorkerCallback)]
         self._piece: Piece | None = None
         self._rows = 0
-        if device.type == "cpu":
+        if self._device.type == "cpu":
             _keep_heap()
 
     def payload_layout(self, frozen: tuple[int, ...]) -> PayloadLayout:
@@ -91,11 +102,11 @@ class RowRunner:
             answer, lease = self._answer(order, loader, model)
         except Exception as error:
             self.last_error = error
-            answer, lease = failure(order, error, "error", self._piece, self._welcome.batch_size), None
+            answer, lease = failure(order, error, "error", self._device, self._piece, self._welcome.batch_size), None
         self._send(answer, lease)
 
     def _answer(self, order: Order, loader: PartitionLoader, model: StepModel | None) -> tuple[Answer, Lease | None]:
-        start = time.perf_counter()
+        start, queued = time.perf_counter(), queued_seconds()
         self._prefetch(loader, order, 0, None)
         for callback in self._callbacks:
             callback._before_order(self._rank, order, functools.partial(self._mailbox.pause, order))
@@ -103,21 +114,23 @@ class RowRunner:
             return dropped(order), None
         self._rows += 1
         layout = self.payload_layout(order.context.frozen)
-        with contextlib.ExitStack() as unsent:
+        with seeding.set_aside(), contextlib.ExitStack() as unsent:
             lease = self._lend(layout.size) or self._pool.lease(layout.size)
             unsent.callback(lease.release)
             while True:
-                row, encoder = _Row(order, start), Encoder(layout, lease.flat)
+                row, encoder = (
+                    _Row(order, start, queued, calls(order.pieces, order.largest_call)),
+                    Encoder(layout, lease),
+                )
                 valid = self._compute(row, loader, model, encoder)
                 if not model.intact:
                     return dropped(order), None
                 if valid:
                     break
-                start = time.perf_counter()
+                start, queued = time.perf_counter(), queued_seconds()
             report = row.report(self.partitions.take_warnings())
-            if self._mailbox.is_stale(order) or not any(order.coefficients):
+            if not self._mailbox.is_wanted(order) or not any(order.coefficients):
                 return report, None
-            encoder.finish()
             unsent.pop_all()
             return Submission(report, order.coefficients, row.outcomes, layout.size, kept=order.keep), lease
 
@@ -125,17 +138,16 @@ class RowRunner:
         """Run partitions until the row is done or stale. Return False if it has to be begun again."""
         order, told, queued, unchecked = row.order, 0.0, None, False
         try:
-            for piece, coefficient in zip(order.pieces, order.coefficients, strict=True):
-                if self._mailbox.is_stale(order):
+            for position, call in enumerate(row.calls):
+                if not self._mailbox.is_wanted(order):
                     break
-                queued = self._prefetch(loader, order, len(row.losses), queued)
+                queued = self._prefetch(loader, order, position, queued)
+                done = sum(map(len, row.calls[:position]))
                 if row.seconds - told > self._welcome.progress_seconds:
                     told = row.seconds
-                    self._send(Progress(order.number, len(row.losses)), None)
+                    self._send(Progress(order.number, done), None)
                 unchecked = True
-                self._run_partition(
-                    row, piece, loader, model, functools.partial(_add, encoder, model, coefficient, piece)
-                )
+                self._call(row, call, loader, model, encoder, order.coefficients[done])
                 # The end of the row is not enough, since what two partitions do to a parameter may cancel out.
                 if len(row.losses) == 1:
                     unchecked = False
@@ -145,39 +157,45 @@ class RowRunner:
             again = unchecked and self.partitions.must_repeat(model, row.with_gradient)
         return not again
 
-    def _run_partition(
-        self, row: _Row, piece: Piece, loader: PartitionLoader, model: StepModel, add: UseGradient
+    def _call(
+        self, row: _Row, call: list[Piece], loader: PartitionLoader, model: StepModel, encoder: Encoder, factor: float
     ) -> None:
-        self._piece, begun = piece, time.perf_counter()
+        order, begun = row.order, time.perf_counter()
+        piece = self._piece = fused(call)
+
+        def is_wanted() -> bool:
+            """A single partition is always finished, since that measures a straggler's speed."""
+            return len(call) == 1 or self._mailbox.is_wanted(order)
+
         # A rank looks closely at its first rows and then ever more rarely, so that it costs nothing in a long run.
         closely = self._rows <= 4 or self._rows.bit_count() == 1
-        ran = self.partitions.run(loader, piece, row.order.context, model, closely, add)
-        row.with_gradient.update(set(self._payload.trainable).difference(ran.unused))
-        row.outcomes[piece.partition] = Outcome(ran.unused, ran.captured.encoded(), ran.weight)
+        ran = self.partitions.run(loader, call, order.context, model, closely, is_wanted)
+        if not is_wanted():
+            return
+        self.partitions.buffers.add_to(encoder.buffers, factor * piece.weight)  # by samples, whatever the loss weighs
+        unused = encoder.add(ran.gradients, factor * (piece.weight if ran.weight is None else ran.weight))
+        row.with_gradient.update(set(self._payload.trainable).difference(unused))
+        row.outcomes[piece.partition] = Outcome(unused, ran.effects, ran.weight)
         row.losses[piece.partition] = ran.loss
         if ran.batch_digest is not None:
             row.batches[piece.partition] = ran.batch_digest
+        del ran
         for callback in self._callbacks:
-            callback._after_partition(self._rank, row.order, piece, time.perf_counter() - begun)
+            callback._after_partition(self._rank, order, piece, time.perf_counter() - begun)
         row.samples, row.seconds = row.samples + piece.size, time.perf_counter() - row.start
 
     def _prefetch(self, loader: PartitionLoader, order: Order, done: int, known: int | None) -> int:
         """Prefetch for this order, the queued ones and the next steps, unless `known` orders are still queued."""
         queued = self._mailbox.queued()
-        if len(queued) != known and not self._mailbox.is_stale(order):
-            pieces = (*order.pieces[done:], *(piece for later in queued for piece in later.pieces), *order.upcoming)
-            loader.plan(order.context.epoch, [[piece] for piece in pieces])
+        if len(queued) != known and self._mailbox.is_wanted(order):
+            rows = (order.pieces, *(later.pieces for later in queued), order.upcoming)
+            planned = [call for pieces in rows for call in calls(pieces, order.largest_call)]
+            loader.plan(order.context.epoch, planned[done:])
         return len(queued)
 
 
 def dropped(order: Order) -> Report:
     return Report(order.step, order.number, {}, 0, 0.0)
-
-
-def _add(encoder: Encoder, model: StepModel, coefficient: float, piece: Piece, weight: float | None) -> tuple[int, ...]:
-    """Buffers follow the samples, whatever the loss weighs."""
-    model.buffers.add_to(encoder.buffers, model.tensors, coefficient * piece.weight)
-    return encoder.add(model.tensors.parameters, coefficient * (piece.weight if weight is None else weight))
 
 
 def _keep_heap() -> None:

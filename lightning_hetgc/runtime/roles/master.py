@@ -55,7 +55,9 @@ class Master:
         self._resumed_mid_epoch = loop.resumption is not None and loop.resumption.mid_epoch
         self._first_epoch, self._first_step = trainer.current_epoch, trainer.global_step
         self._seed = loop.seed = self._saved["seed"] if self._saved else torch.initial_seed()
-        self._feed = Feed(self._seed, self._workers, settings.partitions, self._saved and self._saved["feed"])
+        self._feed = Feed(
+            self._seed, self._workers, settings.partitions, self._saved and self._saved["feed"], settings.fuse
+        )
         self._signals = HeldSignals(trainer)
         self._batches: Batches | None = None
         self._steps: Steps | None = None
@@ -173,7 +175,7 @@ class Master:
         layout = Layout.of(trainer.lightning_module)
         welcome = Welcome(
             self._seed,
-            partitions,
+            1 if settings.fuse else -(-partitions // world_size),
             self._feed.batch_size,
             layout.parameters,
             layout.buffers,
@@ -185,7 +187,7 @@ class Master:
             self._has_start_hooks,
             cluster.progress_seconds,
         )
-        steps = self._steps = Steps(trainer, cluster, self._data, self._recorder, welcome)
+        steps = self._steps = Steps(trainer, cluster, self._data, self._recorder, welcome, layout)
         cluster.open(welcome, layout)
         steps.prepare()
         launching = Task(dataclasses.replace(steps.context, launching=True))

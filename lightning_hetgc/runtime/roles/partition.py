@@ -1,37 +1,35 @@
-"""Runs `training_step` on one partition, and leaves the model as it found it."""
+"""Makes one call of `training_step`, on a partition or on fused ones, and leaves the model as it found it."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import torch
 from lightning.pytorch import Trainer
+from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.data.loading import PartitionLoader
-from lightning_hetgc.runtime.data.seeding import seeded
+from lightning_hetgc.runtime.data import seeding
+from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.mirror import collectives
 from lightning_hetgc.runtime.mirror.effects import buffers, shares
 from lightning_hetgc.runtime.mirror.effects.capture import Captured, Effects
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
 from lightning_hetgc.runtime.mirror.effects.parameters import ParameterGuard
+from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.mirror.state import contents
-from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
+from lightning_hetgc.runtime.protocol.codec import Reading
+from lightning_hetgc.runtime.protocol.messages import Context, Welcome
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
-# Takes a partition's `loss_weight`, and returns the positions of the trainable parameters that have no gradient.
-UseGradient = Callable[[float | None], tuple[int, ...]]
-
 
 class StepModel:
-    """The model with the weights of one step. `reload` puts them in again, and tells whether they were still there."""
+    """The model with the weights of one step."""
 
-    def __init__(self, layout: Layout, tensors: Tensors, moving: set[int], reload: Callable[[], bool]) -> None:
-        self.tensors, self.buffers = tensors, BufferChanges(layout, tensors)
+    def __init__(self, tensors: Tensors, make_guard: Callable[[], ParameterGuard]) -> None:
+        self.tensors, self._make_guard = tensors, make_guard
         self.intact = True
-        self._make_guard = functools.partial(ParameterGuard, layout, tensors.parameters, moving, reload)
 
     @functools.cached_property
     def guard(self) -> ParameterGuard:
@@ -43,19 +41,34 @@ class StepModel:
 class Ran:
     loss: float | None  # None if there is nothing to add
     weight: float | None
-    unused: tuple[int, ...]
-    captured: Captured
+    gradients: list[Tensor | None]  # by parameter
+    effects: bytes
     batch_digest: int | None
+    drew: bool  # from an accelerator's generator; known only if it was run `closely`
+
+
+@dataclass
+class _Pass:
+    """The same, while its numbers may still be on a device."""
+
+    captured: Captured
+    loss: Reading | None
+    weight: Reading | None
+    gradients: list[Tensor | None]
+    batch_digest: int | None
+    drew: bool
 
 
 class PartitionRunner:
-    def __init__(self, trainer: Trainer, welcome: Welcome) -> None:
-        self._trainer, self._welcome = trainer, welcome
-        self.layout = Layout(welcome.parameters, welcome.buffers)
+    def __init__(self, trainer: Trainer, welcome: Welcome, layout: Layout) -> None:
+        self._trainer, self._welcome, self._layout = trainer, welcome, layout
         self._warnings: dict[str, bool] = {}  # whether each has been handed over
-        tensors = self.layout.tensors(trainer.lightning_module)
+        module, device = trainer.lightning_module, trainer.strategy.root_device
+        tensors = layout.tensors(module)
         self.effects = Effects(trainer, tensors.parameters + tensors.buffers, self._warn)
-        self._moving: set[int] = set()
+        self.buffers = BufferChanges(layout, device)
+        self._unusual_buffers = buffers.unusual(module, (spec.name for spec in layout.buffers))
+        self._tripwire, self._moving = Tripwire(layout, device), set[int]()
 
     def take_warnings(self) -> tuple[str, ...]:
         new = tuple(text for text, taken in self._warnings.items() if not taken)
@@ -63,29 +76,35 @@ class PartitionRunner:
         return new
 
     def model(self, tensors: Tensors, reload: Callable[[], bool]) -> StepModel:
-        return StepModel(self.layout, tensors, self._moving, reload)
+        """Begin a step. `reload` puts its weights in again, and tells whether they were still there."""
+        self.buffers.begin_step(tensors)
+        return StepModel(tensors, lambda: ParameterGuard(self._layout, tensors, self._tripwire, self._moving, reload))
 
     def run(
         self,
         loader: PartitionLoader,
-        piece: Piece,
+        call: Bundle,
         context: Context,
         model: StepModel,
         closely: bool = False,
-        use_gradient: UseGradient | None = None,
+        backward: Callable[[], bool] | None = None,
     ) -> Ran:
-        """Without `use_gradient` there is no backward pass."""
+        """There is a backward pass only if `backward`, asked after the forward pass, says so."""
 
         def again() -> None:
-            self._once(loader, piece, context, model, False, None)
+            self._once(loader, call, context, model, False, None).captured.encoded()
 
         try:
-            ran = self._once(loader, piece, context, model, closely, use_gradient)
+            done = self._once(loader, call, context, model, closely, backward)
             self.effects.classify(again)
         finally:
             appended = self.effects.lists.take()
-        ran.captured.appended = appended
-        return ran
+        done.captured.appended = appended
+        effects = done.captured.encoded()  # the call's one wait for a device
+        weight = None if done.weight is None else shares.checked(done.weight)
+        if done.loss is None or weight == 0:  # it may then be NaN, which a factor of zero would not remove
+            return Ran(None, weight, [None] * len(done.gradients), effects, done.batch_digest, done.drew)
+        return Ran(done.loss.value, weight, done.gradients, effects, done.batch_digest, done.drew)
 
     def must_repeat(self, model: StepModel, with_gradient: Collection[int] = ()) -> bool:
         """After some partitions: whether they moved parameters or made generators that we knew nothing of."""
@@ -99,40 +118,58 @@ class PartitionRunner:
     def _once(
         self,
         loader: PartitionLoader,
-        piece: Piece,
+        call: Bundle,
         context: Context,
         model: StepModel,
         closely: bool,
-        use_gradient: UseGradient | None,
-    ) -> Ran:
-        trainer, module, tensors, guard = self._trainer, self._trainer.lightning_module, model.tensors, model.guard
-        batch = loader.take([piece])
+        backward: Callable[[], bool] | None,
+    ) -> _Pass:
+        trainer, tensors, guard, piece = self._trainer, model.tensors, model.guard, call[0]
+        batch = loader.take(call)
         digest = contents.digest(batch) if closely else None
         key = (self._welcome.seed, "step", piece.epoch, piece.batch_idx, piece.partition)
         try:
-            with contextlib.ExitStack() as stack:
-                captured = stack.enter_context(self.effects.capture())
-                stack.enter_context(seeded(*key, device=trainer.strategy.root_device))
-                for each in (self.effects.generators.seeded(*key), collectives.forbidden(), torch.enable_grad()):
-                    stack.enter_context(each)
+            with (
+                self.effects.capture() as captured,
+                seeding.seeded(*key),
+                self.effects.generators.seeded(*key),
+                collectives.forbidden(),
+                torch.enable_grad(),
+            ):
+                stream = seeding.device_state() if closely else None
                 batch = internals.to_device(trainer, batch)
                 loss, extra = (None, {}) if batch is None else internals.training_step(trainer, batch, piece.batch_idx)
                 weight = None if loss is None else shares.weight_in(extra)
-                if weight == 0:
-                    loss = None  # it may be NaN, which a factor of zero would not remove
-                if loss is not None and use_gradient is not None:
+                if loss is not None and (weight is None or _may_count(weight, loss)) and backward and backward():
                     scale = context.loss_scale / context.accumulate
-                    trainer.precision_plugin.backward(loss if scale == 1 else loss * scale, module, None)
-            self.layout.follow_rebinding(tensors)
-            for change in model.buffers.changed(tensors) if closely else ():
-                buffers.check_change(module, *change, self._warn)
-            unused = () if use_gradient is None else use_gradient(weight)
+                    trainer.precision_plugin.backward(
+                        loss if scale == 1 else loss * scale, trainer.lightning_module, None
+                    )
+                drew = stream is not None and contents.digest(stream) != contents.digest(seeding.device_state())
+            self._layout.follow_rebinding(tensors)
+            if backward is not None or closely:
+                self.buffers.note(tensors)
+            for position, before, now in self.buffers.changed(self._unusual_buffers if closely else ()):
+                buffers.check_change(self._layout.buffers[position].name, before, now, self._warn)
         finally:
-            model.buffers.restore(tensors)
-            moves = guard.undo(keep=trainer.global_rank == 0)
-            for parameter in tensors.parameters:
-                parameter.grad = None
+            self.buffers.restore(tensors)
+            moves, gradients = guard.undo(keep=trainer.global_rank == 0), take_gradients(tensors)
+        done = _Pass(captured, None if loss is None else Reading(loss), weight, gradients, digest, drew)
         captured.moves = moves
+        captured.readings = [each for each in (done.loss, weight, guard.alarm()) if each is not None]
         if self._welcome.wants_outputs:
             captured.outputs.update(plain_outputs(extra))
-        return Ran(None if loss is None else float(loss.detach()), weight, unused, captured, digest)
+        return done
+
+
+def take_gradients(tensors: Tensors) -> list[Tensor | None]:
+    gradients = [parameter.grad for parameter in tensors.parameters]
+    for parameter, gradient in zip(tensors.parameters, gradients, strict=True):
+        if gradient is not None:
+            parameter.grad = None
+    return gradients
+
+
+def _may_count(weight: Reading, loss: Tensor) -> bool:
+    """A weight on a device is not waited for. Should it be zero, the backward pass was in vain."""
+    return weight.value != 0 if weight.pending is None else loss.requires_grad

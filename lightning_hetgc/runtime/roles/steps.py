@@ -19,15 +19,17 @@ from lightning_hetgc.runtime.mirror.effects.shares import Shares
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol import codec, exceptions
 from lightning_hetgc.runtime.protocol.messages import Context, Welcome
+from lightning_hetgc.runtime.protocol.partitions import fused
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.compute import RowRunner
-from lightning_hetgc.runtime.roles.partition import Ran, StepModel
+from lightning_hetgc.runtime.roles.partition import Ran, StepModel, take_gradients
 from lightning_hetgc.runtime.roles.verification import Verification
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rounds import Decoded
-from lightning_hetgc.runtime.tensors.payloads import Lease, PayloadLayout
-from lightning_hetgc.runtime.tensors.weights import Tensors
+from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
+from lightning_hetgc.runtime.tensors.pools import Lease
+from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Gradient:
     unused: set[int]
 
     def add_to_parameters(self) -> None:
-        self.layout.add_to_gradients(self.payload.flat, self.parameters, self.unused)
+        self.layout.add_to_gradients(self.payload, self.parameters, self.unused)
 
     def release(self) -> None:
         self.payload.release()
@@ -56,25 +58,24 @@ class StepResult:
 @contextlib.contextmanager
 def _gradients_set_aside(tensors: Tensors) -> Iterator[None]:
     """The master's own partitions must not see, or add to, what has been accumulated."""
-    accumulated = [parameter.grad for parameter in tensors.parameters]
-    for parameter in tensors.parameters:
-        parameter.grad = None
+    accumulated = take_gradients(tensors)
     try:
         yield
     finally:
         for parameter, gradient in zip(tensors.parameters, accumulated, strict=True):
-            parameter.grad = gradient
+            if gradient is not None:
+                parameter.grad = gradient
 
 
 class Steps:
     """It exists from the first step on, when the start hooks have run and the model's tensors are fixed."""
 
     def __init__(
-        self, trainer: Trainer, cluster: Cluster, batches: Batches, recorder: Recorder, welcome: Welcome
+        self, trainer: Trainer, cluster: Cluster, batches: Batches, recorder: Recorder, welcome: Welcome, layout: Layout
     ) -> None:
         self._trainer, self._cluster, self._batches, self._recorder = trainer, cluster, batches, recorder
-        self._runner = RowRunner(trainer, welcome, cluster.mailbox, cluster.answer)
-        self.layout = self._runner.layout
+        self._runner = RowRunner(trainer, welcome, layout, cluster.pool, cluster.mailbox, cluster.answer)
+        self.layout = layout
         self._verification = Verification(cluster, recorder.has_hooks)
         self._warn = OnceOnly()
         tensors = self.layout.tensors(trainer.lightning_module)
@@ -98,23 +99,25 @@ class Steps:
         loader = runner.loaders.get(self._batches.loaders, self._recorder.data_version)
         with _gradients_set_aside(tensors):
             decoded = self._collect(loader, model)
-            total = decoded.add_up(payload)
-            outcomes = [decoded.outcomes[partition] for partition in batch.pieces]
+            total, made = decoded.add_up(payload, self._cluster.pool), dict(sorted(decoded.calls.items()))
+            outcomes = [decoded.outcomes[partition] for partition in made]
             captured: list[Captured] = [codec.decode(each.effects, trainer.strategy.root_device) for each in outcomes]
             self._check_and_move(decoded, captured, loader, model)
 
-        shares = Shares.of(batch, decoded.losses, decoded.outcomes)
+        shares = Shares.of(
+            {partition: fused(call) for partition, call in made.items()}, decoded.losses, decoded.outcomes
+        )
         shares.check_finite(functools.partial(self._warn, topic="not finite"))
         if shares.given and shares.total:
-            payload.divide_gradients(total.flat, shares.total)
-        model.buffers.apply(payload.split(total.flat)[1], tensors)
+            payload.gradients(total).div_(shares.total)
+        runner.partitions.buffers.apply(payload.buffers(total), tensors)
         outputs = runner.partitions.effects.apply(captured, shares)
         self._recorder.note_step()
         self.give_warnings()
 
         unused = set.intersection(*(set(outcome.unused) for outcome in outcomes))
         loss, device = shares.loss, trainer.strategy.root_device
-        mean = None if loss is None else torch.tensor(loss, dtype=payload.dtype, device=device)
+        mean = None if loss is None else torch.full((), loss, dtype=payload.dtype, device=device)
         return StepResult(mean, outputs, Gradient(payload, total, tensors.parameters, unused))
 
     def give_warnings(self) -> None:
@@ -147,13 +150,13 @@ class Steps:
         self, decoded: Decoded, captured: list[Captured], loader: PartitionLoader, model: StepModel
     ) -> None:
         """Verify the workers if that is due, and keep what the step does to parameters. Either may run a partition."""
-        runner, pieces = self._runner.partitions, self._batches.current.pieces
+        runner = self._runner.partitions
 
         def repeat(partition: int) -> Ran:
             loader.enter_epoch(self.context.epoch)
             while True:
                 try:
-                    ran = runner.run(loader, pieces[partition], self.context, model, closely=True)
+                    ran = runner.run(loader, decoded.calls[partition], self.context, model, closely=True)
                 finally:
                     again = runner.must_repeat(model)
                 if not again:
@@ -165,7 +168,7 @@ class Steps:
         self._verification.check(decoded, self.context, repeat, needs_master)
         if moved:
             if not model.guard.has_results(moved):
-                repeat(next(iter(pieces)))
+                repeat(min(decoded.calls))
             model.guard.keep_results()
 
     def _describe(self, tensors: Tensors) -> Context:

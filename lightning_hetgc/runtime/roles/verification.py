@@ -60,7 +60,7 @@ class Verification:
                     for rank in ranks
                     if not coordinator.copies.agree((each := copies[rank][partition]).loss, own.loss)
                 ]
-                again = repeat(partition).loss if wrong else own.loss
+                again = repeat(partition) if wrong else None
             except UnsupportedError:
                 raise
             except Exception as error:
@@ -68,15 +68,23 @@ class Verification:
                     f"Rank 0 could not repeat a partition, so the workers go unverified:\n{describe(error)}", "error"
                 )
                 return
-            if not coordinator.copies.agree(own.loss, again, _SAME_MACHINE):
+            if again is None:
+                continue
+            if not coordinator.copies.agree(own.loss, again.loss, _SAME_MACHINE):
                 self._warn(
                     "`training_step` gives another loss each time that it runs on the same samples, so the result"
                     " depends on which worker computed what, and workers cannot be verified. Look for a counter that"
                     " it changes (use `self.global_step`), or a random generator that is not an attribute of the"
                     " model, the dataset or the collate function."
                 )
-            elif wrong:
-                raise self._refusal(Disagreement(context, partition, (own, wrong[0])))
+            elif alike := [each for each in wrong if not again.drew or not coordinator.copies.models(0, each.rank)]:
+                raise self._refusal(Disagreement(context, partition, (own, alike[0])))
+            else:
+                self._warn(
+                    f"Rank {wrong[0].rank} cannot be verified. `training_step` draws random numbers on the device, and"
+                    f" {coordinator.copies.models(0, wrong[0].rank)} may draw other ones from the same seed.",
+                    "hardware",
+                )
 
     def _refusal(self, disagreement: Disagreement) -> UnsupportedError:
         unsent = "".join(f" `{dotted(path)}` was not sent: {reason}." for path, reason in self._unsent.items())

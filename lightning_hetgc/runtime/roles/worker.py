@@ -24,6 +24,7 @@ from lightning_hetgc.runtime.protocol.messages import Context, Failure, Order, S
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.roles.compute import RowRunner, dropped
 from lightning_hetgc.runtime.roles.partition import StepModel
+from lightning_hetgc.runtime.tensors.pools import Pool
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
 from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore
 from lightning_hetgc.runtime.transport.uplink import Uplink
@@ -47,7 +48,7 @@ def serve(trainer: Trainer, loop: FitLoop, call: CallStore, placement: Placement
 class _Worker:
     def __init__(self, trainer: Trainer, loop: FitLoop, uplink: Uplink, follower: Follower) -> None:
         self._trainer, self._loop, self._uplink, self._follower = trainer, loop, uplink, follower
-        self._module = trainer.lightning_module
+        self._module, self._device = trainer.lightning_module, trainer.strategy.root_device
         self._runner: RowRunner | None = None
         self._loaders: TrainLoaders | None = None
         self._next_epoch: int | None = None  # whose start hook has yet to run here
@@ -96,12 +97,12 @@ class _Worker:
             self._uplink.send(Failure(order.step, order.number, "unfit", str(error)), None)
             return
         except Exception as error:
-            self._uplink.send(failure(order, error, "unfit"), None)
+            self._uplink.send(failure(order, error, "unfit", self._device), None)
             return
         try:
-            model = self._load(order, runner) if order.pieces and not self._uplink.mailbox.is_stale(order) else None
+            model = self._load(order, runner) if order.pieces and self._uplink.mailbox.is_wanted(order) else None
         except Exception as error:
-            self._uplink.send(failure(order, error, "error"), None)
+            self._uplink.send(failure(order, error, "error", self._device), None)
             return
         runner.run(order, loader, model)
 
@@ -116,12 +117,17 @@ class _Worker:
         assert self._uplink.welcome is not None, "it precedes the first order"
         return self._uplink.welcome
 
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        return Layout(self._welcome.parameters, self._welcome.buffers)
+
     def _load(self, order: Order, runner: RowRunner) -> StepModel | None:
         if self._loaded is None or self._loaded[0] != order.step:
             self._loaded, tensors = None, runner.layout.tensors(self._module)
             frozen = set(order.context.frozen)
             for position, parameter in enumerate(tensors.parameters):
-                parameter.requires_grad_(position not in frozen)
+                if parameter.requires_grad == (position in frozen):
+                    parameter.requires_grad_(position not in frozen)
             if not (copy := functools.partial(self._copy_weights, order, tensors))():
                 return None
             self._loaded = order.step, runner.partitions.model(tensors, copy)
@@ -143,7 +149,7 @@ class _Worker:
     def _flat_weights(self, flat: Tensor | None) -> FlatWeights:
         assert flat is not None
         if self._weights is None or self._weights.flat is not flat:
-            self._weights = FlatWeights(Layout(self._welcome.parameters, self._welcome.buffers), flat)
+            self._weights = FlatWeights(self._layout, flat, self._device)
         return self._weights
 
     def _follow(self, context: Context) -> tuple[RowRunner, PartitionLoader]:
@@ -163,8 +169,11 @@ class _Worker:
         internals.follow(self._trainer, context)
         assert self._loaders is not None
         if self._runner is None:
-            Layout(welcome.parameters, welcome.buffers).check_worker(self._module)
-            self._runner = RowRunner(self._trainer, welcome, self._uplink.mailbox, self._uplink.send, self._uplink.lend)
+            self._layout.check_worker(self._module)
+            uplink, pool = self._uplink, Pool(self._device)
+            self._runner = RowRunner(
+                self._trainer, welcome, self._layout, pool, uplink.mailbox, uplink.send, uplink.lend
+            )
         if context.datasets != self._checked:
             for theirs, loader in itertools.zip_longest(context.datasets, self._loaders.flat):
                 if (ours := None if loader is None else loader.describe()) != theirs:

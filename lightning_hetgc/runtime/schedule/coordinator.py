@@ -6,7 +6,7 @@ A state machine with no threads or I/O. Its caller holds one lock around every m
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError, log
+from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError, WorkerError, log
 from lightning_hetgc.runtime.protocol.messages import Answer, Failure, Progress, Report, Stop, Submission
 from lightning_hetgc.runtime.protocol.relaying import Holding, Notice, Timed
 from lightning_hetgc.runtime.schedule.copies import CopyCheck
@@ -21,7 +21,7 @@ from lightning_hetgc.runtime.schedule.solo import SoloCheck
 from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
 from lightning_hetgc.runtime.schedule.verification import Verifier
 from lightning_hetgc.runtime.tensors.editions import Edition
-from lightning_hetgc.runtime.tensors.payloads import Lease
+from lightning_hetgc.runtime.tensors.pools import Lease
 
 _FAILURES_BEFORE_RESTART = 3
 _MASTER_RESTS_FOR = 100  # steps; it cannot be restarted
@@ -74,12 +74,13 @@ class Coordinator:
         self.error = self.error or error
         self._finish()
 
-    def joined(self, rank: int, host: int | None = None) -> None:
+    def joined(self, rank: int, host: int | None = None, hardware: str = "") -> None:
         """`host` is None for the master's own."""
         worker = self.roster.workers[rank]
         if worker.connected:
             self.closed(rank, "it connected again")
         worker.connect()
+        self.warnings += filter(None, [self.copies.joined(rank, hardware)])
         self.router.joined(rank, host)
         self.speeds.restarted(rank)
         self.verifier.doubt([rank])
@@ -160,6 +161,8 @@ class Coordinator:
             self.unfit(rank, answer.text)
             self._dismiss(rank, Stop("failed", f"turned away: {answer.text}"), "it was turned away")
             worker.status = "turned away"
+        elif isinstance(answer, Failure) and answer.kind == "broken":
+            self._replace_device(rank, answer)
         elif worker.heard(report.number, not isinstance(answer, Progress), self._clock()):
             if not self._launching:
                 log.info("hetgc: rank %d %s", rank, "is back" if worker.losses else "has joined")
@@ -171,7 +174,7 @@ class Coordinator:
             self._note(rank, report)
         if isinstance(answer, Submission):
             self._take(rank, answer, lease)
-        elif isinstance(answer, Failure) and answer.kind != "unfit":
+        elif isinstance(answer, Failure) and answer.kind in ("error", "unsupported"):
             self._handle_failure(rank, answer)
         dropped = isinstance(answer, Report) and self._round is not None and self._round.give_up(rank, answer.number)
         # A review looks at every row, so one for each answer would cost the square of the workers.
@@ -203,6 +206,8 @@ class Coordinator:
             if (problem := round_.problem_with(rank, submission)) is None:
                 round_.accept(submission, lease, self._clock())
                 self._decode()
+                for row in round_.needless_rescues() if self._round is round_ else ():
+                    self._outbox.cancel(row.rank, row.order.number)
                 return
             self._dismiss(rank, Stop("restart", "it sent a malformed submission"), f"malformed submission: {problem}")
         if lease is not None:
@@ -227,6 +232,16 @@ class Coordinator:
         self.error = self.error or self.solo.step_done(now)
         self._usual_seconds = now - self._open.started
         self._finish()
+
+    def _replace_device(self, rank: int, failure: Failure) -> None:
+        """Only a new process can use it again. That says nothing about the script, unless rank 0 is struck too."""
+        if rank == 0 or self._launching:
+            error = WorkerError(f"The device of rank {rank} has failed for good:\n\n{failure.text}")
+            error.classes = failure.classes
+            self.fail(error)
+        else:
+            reason = f"its device has failed: {failure.summary}"
+            self._dismiss(rank, Stop("restart", reason), reason)
 
     def _handle_failure(self, rank: int, failure: Failure) -> None:
         if failure.kind == "unsupported":

@@ -34,6 +34,7 @@ class Disagreement:
     context: Context
     partition: int
     copies: tuple[Copy, Copy]
+    models: str = ""  # of the two devices, if they differ
 
     @property
     def facts(self) -> str:
@@ -55,6 +56,12 @@ class Disagreement:
         )
 
     def error(self) -> UnsupportedError:
+        if self.models and not self.about_data:
+            return UnsupportedError(
+                f"The copies of partition {self.partition} disagree {self.facts} Those ranks have different devices,"
+                f" {self.models}, which may draw different dropout masks from one seed. Decoding needs equal copies."
+                " Use `scheme='incremental'`, which has none, or one model of device."
+            )
         return UnsupportedError(
             f"{self.about_data}The copies of partition {self.partition} disagree {self.facts} Decoding needs every rank"
             " to get the same result from the same samples. Look for a private random generator that is not an"
@@ -71,8 +78,9 @@ class _Step:
 
 
 class CopyCheck:
-    def __init__(self, tolerance: float) -> None:
-        self._tolerance = tolerance
+    def __init__(self, tolerance: float, hardware: str = "", compares: bool = True) -> None:
+        """`hardware` is the model of the master's device. Fused partitions have no losses that one `compares`."""
+        self._tolerance, self._compares, self.hardware = tolerance, compares, {0: hardware}
         self._steps: OrderedDict[int, _Step] = OrderedDict()
         # A loss near zero may be the difference of large terms, so it is judged against the recent ones.
         self._scale = 0.0
@@ -91,9 +99,25 @@ class CopyCheck:
             if loss is not None and math.isfinite(loss):
                 self._scale = max(self._scale, abs(loss))
             copy = Copy(rank, loss, report.batches.get(partition))
-            if not self.agree(loss, (other := step.first.setdefault(partition, copy)).loss):
-                return Disagreement(step.context, partition, (other, copy))
+            if self._compares and not self.agree(loss, (other := step.first.setdefault(partition, copy)).loss):
+                return Disagreement(step.context, partition, (other, copy), self.models(other.rank, rank))
         return None
+
+    def models(self, first: int, second: int) -> str:
+        """Of two ranks' devices, if they differ."""
+        one, other = self.hardware.get(first), self.hardware.get(second)
+        return f"{one} and {other}" if one and other and one != other else ""
+
+    def joined(self, rank: int, hardware: str) -> str | None:
+        """Return a warning if that is a new model of device."""
+        is_new, self.hardware[rank] = hardware not in self.hardware.values(), hardware
+        if not is_new or not self.models(0, rank):
+            return None
+        return (
+            f"Rank 0 and rank {rank} have different devices, {self.models(0, rank)}. Those may draw different random"
+            " numbers from one seed. With dropout the model then depends on who computed what, and the coded schemes"
+            " stop with an error; `scheme='incremental'` trains correctly."
+        )
 
     def agree(self, first: float | None, second: float | None, strictness: float = 1.0) -> bool:
         if first is None or second is None:

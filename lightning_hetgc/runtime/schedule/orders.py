@@ -16,6 +16,8 @@ class Outbox(Protocol):
 
     def tell(self, rank: int, instruction: Instruction) -> None: ...
 
+    def cancel(self, rank: int, number: int) -> None: ...
+
     def retire(self, step: int) -> None:
         """Nobody need work on this step or an earlier one any more."""
 
@@ -51,6 +53,7 @@ class Dispatcher:
             tuple(row[j] for j in held),
             tuple(batch.pieces[j] for batch in task.upcoming for j in usual if j in batch.pieces),
             keep=keep,
+            largest_call=0 if task.batch is None else task.batch.largest_call,
         )
         self._roster.workers[rank].ordered(order.number, self._clock())
         self._outbox.post(rank, order)

@@ -12,11 +12,14 @@ from dataclasses import dataclass, field
 from lightning_hetgc.coding.incremental import OVERDUE, SUSPICIOUS, spread
 from lightning_hetgc.runtime.protocol.messages import Report
 from lightning_hetgc.runtime.schedule.rounds import Round, Row
+from lightning_hetgc.runtime.schedule.speeds import unhindered
 
 _REMEMBERED = 5
 PROGRESS_SECONDS = 0.005  # workers report no more finely than this
 _SLACK_SECONDS = 2 * PROGRESS_SECONDS
 _MOST_ROWS_PER_WORKER = 8
+_CROWDED = 0.25  # the share of its working time that a rank waits for a core
+_HOPELESS = 3.0  # times as long as planned; before that, help from a crowded rank may only slow the late one down
 _LOOK_SECONDS_PER_WORKER = 0.0003  # between looks; one for each message would cost the square of the workers
 
 
@@ -36,6 +39,9 @@ class _Outlook:
     overhead: float  # for a row's messages, the transfers above all
     free_at: float
     measured: bool  # whether that overhead is its own
+    crowded: bool = False  # its host's cores are saturated
+    helping: bool = False
+    hopeless: bool = False
     suspect: bool = False  # it is not asked to help
     late: bool = False  # its rows may be redone
     finishes: dict[int, float] = field(default_factory=dict)  # by order number
@@ -45,11 +51,16 @@ class _Outlook:
         """Whether to give it more rows. Not before its first has come back: its link may be what is slow."""
         return not self.suspect and (self.measured or not self.finishes)
 
+    def can_help(self, late: "_Outlook") -> bool:
+        return self.dependable and (not self.crowded or (late.hopeless and not self.helping))
+
 
 class Rescuer:
     def __init__(self) -> None:
         self._rates: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._overheads: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
+        self._crowding: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
+        self._crowded: set[int] = set()
         self._usual: tuple[float, dict[int, float]] | None = None  # worked out once a step
         self._next_look = 0.0
 
@@ -64,6 +75,9 @@ class Rescuer:
         """Only finished partitions count. Were stalls to count, each would raise the bar for noticing the next."""
         if report.samples and report.seconds > 0:
             self._rates[rank].append(report.samples / report.seconds)
+            self._crowding[rank].append(report.queued_seconds / (report.seconds + report.unfinished_seconds))
+            is_crowded = statistics.median(self._crowding[rank]) > _CROWDED
+            (self._crowded.add if is_crowded else self._crowded.discard)(rank)
             if round_trip is not None:
                 if rank not in self._overheads:
                     self._usual = None
@@ -84,9 +98,10 @@ class Rescuer:
         late = [row for row in needed if due and not (row.given_up or row.rank not in able) and outlooks[row.rank].late]
         for row in [*lost, *sorted(late, key=lambda row: -len(row.partitions))]:
             others = {rank: outlook for rank, outlook in outlooks.items() if rank != row.rank}
-            helpers = {rank: outlook for rank, outlook in others.items() if outlook.dependable}
             if is_lost := row.given_up or row.rank not in able:
                 helpers = {rank: outlook for rank, outlook in others.items() if not outlook.suspect} or others
+            else:
+                helpers = {rank: outlook for rank, outlook in others.items() if outlook.can_help(outlooks[row.rank])}
             free_at = {rank: outlook.free_at + outlook.overhead / 2 for rank, outlook in helpers.items()}
             loads, finish = spread(len(row.partitions), free_at, {rank: o.seconds for rank, o in helpers.items()})
             if finish < (math.inf if is_lost else outlooks[row.rank].finishes[row.order.number]):
@@ -100,16 +115,23 @@ class Rescuer:
     ) -> dict[int, _Outlook]:
         if self._usual is None and self._rates:
             # The speeds are relative. The upper median keeps a slow half from setting the pace.
-            scale = statistics.median_high(statistics.median(r) / speeds[rank] for rank, r in self._rates.items())
+            scale = statistics.median_high(unhindered(r) / speeds[rank] for rank, r in self._rates.items())
             self._usual = scale, {rank: statistics.median(each) for rank, each in self._overheads.items()}
         scale, overheads = self._usual or (1.0, {})
         unmeasured, samples = max(overheads.values(), default=0.0), round_.partition_size
         outlooks = {
-            rank: _Outlook(samples / speeds[rank] / scale, overheads.get(rank, unmeasured), now, rank in overheads)
+            rank: _Outlook(
+                samples / speeds[rank] / scale,
+                overheads.get(rank, unmeasured),
+                now,
+                rank in overheads,
+                rank in self._crowded,
+            )
             for rank in able
         }
         for row in round_.rows.values():
-            if row.outstanding and (outlook := outlooks.get(row.rank)) is not None:
+            if row.outstanding and not row.cancelled and (outlook := outlooks.get(row.rank)) is not None:
+                outlook.helping |= row.parent is not None
                 if outlook.finishes:
                     outlook.free_at += len(row.partitions) * outlook.seconds
                 else:
@@ -121,14 +143,14 @@ class Rescuer:
 
 def _judge(row: Row, outlook: _Outlook, now: float) -> None:
     """Forecast the row that a worker is on, from its pace so far and its silence since."""
-    planned, left, silence = outlook.seconds, len(row.partitions) - row.done, now - row.progressed
+    planned, left, silence = outlook.seconds, len(row.partitions) - row.done - row.in_hand, now - row.progressed
     if row.done:
         outlook.seconds = max(planned, (row.progressed - row.started - outlook.overhead) / row.done)
-    # The weights come before the first partition and the payload after the last.
-    transfers = outlook.overhead if not row.done or left == 1 else 0.0
-    overdue = silence - outlook.seconds - transfers
-    taken = max(outlook.seconds, silence - SUSPICIOUS * transfers) - _SLACK_SECONDS
-    outlook.suspect = taken > SUSPICIOUS * planned
-    outlook.late = taken > (OVERDUE if left == 1 else SUSPICIOUS) * planned
-    # A partition that is overdue is expected to stay so for as long again. So waiting never costs more than redoing.
-    outlook.free_at = now + abs(overdue) + (left - 1) * (outlook.seconds + max(0.0, overdue))
+    # The weights come before the first call and the payload after the last.
+    transfers = outlook.overhead if not row.done or not left else 0.0
+    overdue = silence - row.in_hand * outlook.seconds - transfers
+    taken = (max(row.in_hand * outlook.seconds, silence - SUSPICIOUS * transfers) - _SLACK_SECONDS) / row.in_hand
+    outlook.suspect, outlook.hopeless = taken > SUSPICIOUS * planned, taken > _HOPELESS * planned
+    outlook.late = taken > (SUSPICIOUS if left else OVERDUE) * planned
+    # A call that is overdue is expected to stay so for as long again. So waiting never costs more than redoing.
+    outlook.free_at = now + abs(overdue) + left * (outlook.seconds + max(0.0, overdue) / row.in_hand)

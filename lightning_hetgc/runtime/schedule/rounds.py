@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lightning_hetgc.coding.decoding import decode_rows
-from lightning_hetgc.runtime.protocol.messages import Order, Outcome, Report, Submission
-from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
+from lightning_hetgc.runtime.protocol.messages import Order, Outcome, Piece, Report, Submission
+from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls
 from lightning_hetgc.runtime.schedule.planner import Plan
-from lightning_hetgc.runtime.tensors.payloads import Lease, PayloadLayout
+from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
+from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 
 
 @dataclass(frozen=True)
@@ -19,15 +20,18 @@ class Decoded:
     """The step's payload is the weighted sum of `terms`, which the main thread adds up outside the lock."""
 
     terms: list[tuple[float, Lease]]
+    calls: dict[int, list[Piece]]  # this and the next two are by the first partition of each call
     losses: dict[int, float | None]
     outcomes: dict[int, Outcome]
     reports: dict[int, list[Report]]  # by rank: those of the rows that went into it
 
-    def add_up(self, payload: PayloadLayout) -> Lease:
-        """Release all terms but the first, and return that, which then holds the sum."""
-        payload.combine([(weight, lease.flat) for weight, lease in self.terms])
-        (_, total), *others = self.terms
-        for _, lease in others:
+    def add_up(self, payload: PayloadLayout, pool: Pool) -> Lease:
+        """Release the terms, and return their sum on the device of `pool`."""
+        terms = ((weight, pool.fetch(lease)) for weight, lease in self.terms)
+        weight, total = next(terms)
+        payload.scale(total, weight)
+        for weight, lease in terms:
+            payload.add(total, lease, weight)
             lease.release()
         return total
 
@@ -46,10 +50,18 @@ class Row:
     rescued: bool = False
     covered: bool = False  # by its submission, or by those of all its parts
     parts: list["Row"] = field(default_factory=list)
+    cancelled: bool = False
     partitions: list[int] = field(init=False)
+    calls: dict[int, list[Piece]] = field(init=False)  # by the first partition of each
 
     def __post_init__(self) -> None:
         self.partitions = [piece.partition for piece in self.order.pieces]
+        self.calls = {call[0].partition: call for call in calls(self.order.pieces, self.order.largest_call)}
+
+    @property
+    def in_hand(self) -> int:
+        """How many partitions its present call has."""
+        return len(self.calls.get(self.partitions[self.done]) or [None])
 
     @property
     def outstanding(self) -> bool:
@@ -86,6 +98,7 @@ class Round:
         self.rows: dict[int, Row] = {}  # by order number
         self._payload, self._folds = payload, folds
         self._sums: list[_Sum] = []
+        self._rescues: list[Row] = []
         self._by_rank: defaultdict[int, dict[int, Row]] = defaultdict(dict)
         self._counted: Counter[int] = Counter()  # by partition: the rows that hold it, in sums that are no part of one
         self._solution: list[tuple[float, _Sum]] = []
@@ -116,7 +129,7 @@ class Round:
             return "it answers no open order"
         if submission.coefficients != row.order.coefficients or submission.kept != row.order.keep:
             return "its row is not the one ordered"
-        if not set(submission.outcomes) == set(submission.report.losses) == set(row.partitions):
+        if not set(submission.outcomes) == set(submission.report.losses) == set(row.calls):
             return "its partitions are not the ones ordered"
         if submission.size != self._payload.size:
             return f"its payload has {submission.size} bytes instead of {self._payload.size}"
@@ -131,7 +144,7 @@ class Round:
             if queued.outstanding:
                 queued.started = queued.progressed = now
         if needed:
-            self._cover(row, [_Sum([row], lease)], lease)
+            self._cover(row, [_Sum([row], lease)])
         elif lease is not None:
             lease.release()
 
@@ -165,6 +178,13 @@ class Round:
         """The missing rows that nobody else has been asked for."""
         return [row for row in self.rows.values() if row.needed and not row.rescued]
 
+    def needless_rescues(self) -> list[Row]:
+        """Those that are still under way although their partitions have come. Each is returned once."""
+        found = [row for row in self._rescues if row.outstanding and not row.needed and not row.cancelled]
+        for row in found:
+            row.cancelled = True
+        return found
+
     def can_decode(self, live: Collection[int]) -> bool:
         """Whether the step will decode if the live workers finish."""
         if self._folds:
@@ -190,14 +210,15 @@ class Round:
 
     def take(self, gathered: Lease | None) -> Decoded:
         """The last solution. `gathered` is the weighted sum of its kept payloads."""
-        decoded = Decoded([] if gathered is None else [(1.0, gathered)], {}, {}, {})
+        decoded = Decoded([] if gathered is None else [(1.0, gathered)], {}, {}, {}, {})
         used = {held for _, held in self._solution}
         self._sums = [held for held in self._sums if held not in used]
         for weight, held in self._solution:
             if held.lease is not None:
                 decoded.terms.append((weight, held.lease))
-            for rank, submission in ((row.rank, row.submission) for row in held.rows if row.submission):
-                decoded.reports.setdefault(rank, []).append(submission.report)
+            for row, submission in ((row, row.submission) for row in held.rows if row.submission):
+                decoded.calls.update(row.calls)
+                decoded.reports.setdefault(row.rank, []).append(submission.report)
                 decoded.losses.update(submission.report.losses)
                 decoded.outcomes.update(submission.outcomes)
         return decoded
@@ -210,8 +231,9 @@ class Round:
         self.rows[row.order.number] = self._by_rank[row.rank][row.order.number] = row
         if row.parent is not None:
             row.parent.parts.append(row)
+            self._rescues.append(row)
 
-    def _cover(self, row: Row, sums: list[_Sum], arrived: Lease | None) -> None:
+    def _cover(self, row: Row, sums: list[_Sum]) -> None:
         """Count `sums` for `row`. That leaves the master one for the step, and one for each partly rescued row."""
         row.covered, parent = True, row.parent
         for useless in [held for held in self._sums if held.part_of and not held.part_of.needed] if row.parts else ():
@@ -220,18 +242,17 @@ class Round:
         for each in sums:
             if parent is None:
                 self._counted.update(partition for held in each.rows for partition in held.partitions)
-            self._keep(dataclasses.replace(each, part_of=parent), arrived)
+            self._keep(dataclasses.replace(each, part_of=parent))
         if parent is not None and all(part.covered for part in parent.parts):
             whole = [held for held in self._sums if held.part_of is parent]
             self._sums = [held for held in self._sums if held.part_of is not parent]
-            self._cover(parent, whole, arrived)
+            self._cover(parent, whole)
 
-    def _keep(self, new: _Sum, arrived: Lease | None) -> None:
-        # A payload on a GPU is the master's own, and only the thread that brings one may touch that stream.
-        if self._folds and new.lease is not None and (new.lease.flat.is_cpu or new.lease is arrived):
+    def _keep(self, new: _Sum) -> None:
+        if self._folds and new.lease is not None:
             for held in self._sums:
-                if held.part_of is new.part_of and held.lease and held.lease.flat.device == new.lease.flat.device:
-                    self._payload.combine([(1.0, held.lease.flat), (1.0, new.lease.flat)])
+                if held.part_of is new.part_of and held.lease is not None:
+                    self._payload.add(held.lease, new.lease)
                     held.rows.extend(new.rows)
                     new.release()
                     return

@@ -1,14 +1,23 @@
-"""Estimates each worker's speed, in samples a second, from its reports."""
+"""Estimates each worker's speed, in samples a second, from its reports.
+
+A stall can only lower a rate, and may strike in any share of the steps. So a speed is what the best rates agree on.
+"""
 
 import itertools
 import math
 import statistics
 from collections import defaultdict, deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from lightning_hetgc.runtime.protocol.messages import Report
 
-FEWEST_RATES = 3  # the median of fewer would follow a single stall
+FEWEST_RATES = 3  # fewer might all be stalls
+_MOST_NEEDED = 12
+_CHANCE_OF_ERROR = 1e-3  # that all of an estimate's rates are stalls
+_LUCKY = 1 / 8  # of the rates may be too high
+_ALIKE = 1.3
+_HELD_UP, _LONG_STALL = 2.0, 0.5  # times the usual, and seconds
 _RECENT = 7
 _NOISE_WINDOW = 32
 _KEPT = 256
@@ -20,21 +29,31 @@ class Estimate:
     error: float  # relative standard error
 
 
+def unhindered(rates: Iterable[float]) -> float:
+    return statistics.median(_best(rates))
+
+
+def _best(rates: Iterable[float]) -> list[float]:
+    ranked = sorted(rates, reverse=True)
+    reference = ranked[math.ceil(_LUCKY * len(ranked)) - 1]
+    return [rate for rate in ranked if rate * _ALIKE >= reference]
+
+
 class SpeedMeter:
     def __init__(self) -> None:
+        self.stalls = 0  # rows that were clearly held up, and not for want of a core
         self._rates: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_KEPT))
         self._fresh: defaultdict[int, int] = defaultdict(int)
         self._warm: set[int] = set()
 
     def add(self, rank: int, report: Report) -> None:
+        self.stalls += rank in self._warm and self._is_stall(rank, report)
         if report.samples and report.seconds > 0:
             rate = report.samples / report.seconds
         elif report.unfinished_samples and report.unfinished_seconds > 0:
             # It finished nothing, so this rate is only an upper bound. It counts if it is below our estimate.
             rate = report.unfinished_samples / report.unfinished_seconds
-            # Without an estimate of its own, the bound is compared with the fastest worker's.
-            peers = [rank] if len(self._rates.get(rank, ())) >= FEWEST_RATES else list(self._rates)
-            if rate >= max(filter(None, map(self.recent, peers)), default=0.0):
+            if rate >= self._expected(rank):
                 return
             rate = min(rate, self.recent(rank) or rate)
         else:
@@ -50,14 +69,15 @@ class SpeedMeter:
 
     def recent(self, rank: int) -> float | None:
         rates = self._last(rank, _RECENT)
-        return statistics.median(rates) if rates else None
+        return unhindered(rates) if rates else None
 
     def close_period(self) -> dict[int, Estimate]:
         """Estimates from the rates since the last call, for the workers that have enough."""
         estimates = {}
         for rank in self._rates:
-            rates = self._last(rank, max(FEWEST_RATES, self._fresh[rank]))
+            rates = self._last(rank, max(self._needed(rank), self._fresh[rank]))
             if len(rates) >= FEWEST_RATES:
+                rates = _best(rates)
                 speed = statistics.median(rates)
                 # For normal noise the median's standard error is 1.86 median absolute deviations over the root of n.
                 spread = max(statistics.median(abs(rate - speed) for rate in rates) / speed, self._usual_spread(rank))
@@ -65,12 +85,34 @@ class SpeedMeter:
         self._fresh.clear()
         return estimates
 
+    def _expected(self, rank: int) -> float:
+        """Without an estimate of its own, the fastest worker's."""
+        peers = [rank] if len(self._rates.get(rank, ())) >= FEWEST_RATES else list(self._rates)
+        return max(filter(None, map(self.recent, peers)), default=0.0)
+
+    def _is_stall(self, rank: int, report: Report) -> bool:
+        seconds = report.seconds + report.unfinished_seconds - report.queued_seconds
+        least = _LONG_STALL if report.samples else 0.0
+        if seconds <= least:
+            return False
+        # One that has finished nothing may never have, so it is compared with the others.
+        speed = max(filter(None, map(self.recent, [rank] if report.samples else list(self._rates))), default=0.0)
+        return bool(speed) and seconds > least + _HELD_UP * (report.samples + report.unfinished_samples) / speed
+
+    def _needed(self, rank: int) -> int:
+        """The more often a worker has dipped and recovered, the more rates it takes to believe that it is slower."""
+        rates = self._last(rank, _NOISE_WINDOW)
+        later, earlier = itertools.accumulate(rates, max), reversed(list(itertools.accumulate(reversed(rates), max)))
+        dips = sum(rate * _ALIKE < min(around) for rate, *around in zip(rates, later, earlier, strict=True))
+        needed = math.log(_CHANCE_OF_ERROR) / math.log(dips / len(rates)) if dips else 0.0
+        return max(FEWEST_RATES, min(_MOST_NEEDED, math.ceil(needed)))
+
     def _usual_spread(self, rank: int) -> float:
         """A few rates often agree by chance. Differences between neighbours show noise and ignore a change of speed."""
         rates = self._last(rank, _NOISE_WINDOW)
-        if len(rates) < _RECENT:
-            return 0.0
-        return statistics.median(abs(math.log(a / b)) for a, b in itertools.pairwise(rates)) / math.sqrt(2)
+        jumps = [abs(math.log(a / b)) for a, b in itertools.pairwise(rates)]
+        noise = [jump for jump in jumps if jump < math.log(_HELD_UP)]
+        return statistics.median(noise) / math.sqrt(2) if noise and len(rates) >= _RECENT else 0.0
 
     def _last(self, rank: int, count: int) -> list[float]:
         return list(itertools.islice(reversed(self._rates.get(rank, ())), count))

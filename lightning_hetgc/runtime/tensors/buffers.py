@@ -1,7 +1,8 @@
 """The changes that partitions make to the model's buffers, which travel in the payload beside the gradients."""
 
 import itertools
-from collections.abc import Iterable
+import math
+from collections.abc import Collection, Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -11,61 +12,84 @@ from lightning_hetgc.runtime.tensors.payloads import as_real
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
 
+class _Vector:
+    """A copy of the buffers at `positions`, which have one type."""
+
+    def __init__(self, layout: Layout, positions: list[int], device: torch.device) -> None:
+        specs, self._positions = [layout.buffers[position] for position in positions], positions
+        sizes = [math.prod(spec.shape) for spec in specs]
+        flat = torch.empty(sum(sizes), dtype=getattr(torch, specs[0].dtype), device=device)
+        self.values, self._flat = as_real(flat).view(-1), flat
+        self._are_vectors = all(len(spec.shape) == 1 for spec in specs)
+        self.each = {
+            i: part.view(spec.shape) for i, part, spec in zip(positions, flat.split(sizes), specs, strict=True)
+        }
+
+    def read(self, tensors: Tensors) -> None:
+        buffers = [tensors.buffers[i] for i in self._positions]
+        if self._are_vectors:  # as those of norm layers are, for which this takes half the time
+            self._flat.copy_(torch.cat(buffers))
+        else:
+            torch_private.copy_each(list(self.each.values()), buffers)
+
+    def write(self, tensors: Tensors) -> None:
+        torch_private.copy_each([tensors.buffers[i] for i in self._positions], list(self.each.values()))
+
+
 class BufferChanges:
     """Starts each partition from the step's buffers and measures what the partition does to them."""
 
-    def __init__(self, layout: Layout, tensors: Tensors) -> None:
-        self._names = [spec.name for spec in layout.buffers]
-        # Buffers of one type are handled as one vector. Sorting by name of type gives every rank the same order.
+    def __init__(self, layout: Layout, device: torch.device) -> None:
+        # Sorting by name of type gives every rank the same order.
         order = sorted(range(len(layout.buffers)), key=lambda position: layout.buffers[position].dtype)
-        self._groups = [list(group) for _, group in itertools.groupby(order, lambda i: layout.buffers[i].dtype)]
-        self._starts = [_join(tensors.buffers[i] for i in group) for group in self._groups]
+        groups = [list(group) for _, group in itertools.groupby(order, lambda i: layout.buffers[i].dtype)]
+        self._starts, self._ends = ([_Vector(layout, group, device) for group in groups] for _ in range(2))
 
     @torch.no_grad()
-    def add_to(self, target: Tensor, tensors: Tensors, factor: float) -> None:
-        for group, start, part in self._parts(target):
-            now = _join(tensors.buffers[i] for i in group)
-            exact = target.dtype if start.is_floating_point() else torch.int64
-            # A mask may hold infinities, whose difference is not zero.
-            part.add_(torch.where(now == start, 0, now.to(exact) - start.to(exact)), alpha=factor)
+    def begin_step(self, tensors: Tensors) -> None:
+        for start in self._starts:
+            start.read(tensors)
 
-    def changed(self, tensors: Tensors) -> Iterable[tuple[str, Tensor, Tensor]]:
-        """The name of each buffer that differs from the step's, with its value then and now."""
-        for group, start in zip(self._groups, self._starts, strict=True):
-            for i, before in zip(group, _like(start, [tensors.buffers[i] for i in group]), strict=True):
-                if not torch.equal(before, now := as_real(tensors.buffers[i])):
-                    yield self._names[i], before, now
+    @torch.no_grad()
+    def note(self, tensors: Tensors) -> None:
+        """Keep what a partition has left in them, for `changed` and `add_to`."""
+        for end in self._ends:
+            end.read(tensors)
 
+    @torch.no_grad()
     def restore(self, tensors: Tensors) -> None:
-        for group, start in zip(self._groups, self._starts, strict=True):
-            _scatter(start, [tensors.buffers[i] for i in group])
+        for start in self._starts:
+            start.write(tensors)
+
+    def add_to(self, target: Tensor, factor: float) -> None:
+        for start, end, part in self._parts(target):
+            if start.is_floating_point():
+                # A mask may hold infinities, whose difference is not zero.
+                change = (end.to(target.dtype) - start.to(target.dtype)).masked_fill_(end == start, 0)
+            else:
+                change = end.to(torch.int64) - start.to(torch.int64)
+            part.add_(change, alpha=factor)
+
+    def changed(self, positions: Collection[int]) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Those of these buffers that differ from the step's, with their values then and now."""
+        vectors = zip(self._starts, self._ends, strict=True)
+        pairs = [(i, then, end.each[i]) for start, end in vectors for i, then in start.each.items() if i in positions]
+        differ = torch.stack([(then != now).any() for _, then, now in pairs]).tolist() if pairs else []
+        return ((i, as_real(then), as_real(now)) for i, then, now in itertools.compress(pairs, differ))
 
     @torch.no_grad()
     def apply(self, changes: Tensor, tensors: Tensors) -> None:
         """Move the buffers by the decoded mean of the partitions' changes."""
-        for group, start, change in self._parts(changes):
-            change = change.to(start.device)
+        for start, end, change in self._parts(changes):
             if start.is_floating_point():
-                end = start + change
+                end.copy_(start + change)
             else:
                 # Away from zero, so that a counter moves if any partition moved it. The slack absorbs rounding.
                 whole = (change.abs() * (1 - 1e-5) - 1e-4).ceil() * change.sign()
-                end = start.to(torch.int64) + whole.to(torch.int64)
-            _scatter(end.to(start.dtype), [tensors.buffers[i] for i in group])
+                end.copy_(start.to(torch.int64) + whole.to(torch.int64))
+        for vector in self._ends:
+            vector.write(tensors)
 
-    def _parts(self, flat: Tensor) -> Iterable[tuple[list[int], Tensor, Tensor]]:
-        parts = flat.split([start.numel() for start in self._starts]) if self._starts else ()
-        return zip(self._groups, self._starts, parts, strict=True)
-
-
-def _join(tensors: Iterable[Tensor]) -> Tensor:
-    return torch.cat([as_real(tensor.detach()).reshape(-1) for tensor in tensors])
-
-
-def _like(flat: Tensor, tensors: list[Tensor]) -> list[Tensor]:
-    shapes = [as_real(tensor).shape for tensor in tensors]
-    return [part.view(shape) for part, shape in zip(flat.split([s.numel() for s in shapes]), shapes, strict=True)]
-
-
-def _scatter(flat: Tensor, tensors: list[Tensor]) -> None:
-    torch_private.copy_each([as_real(tensor.detach()) for tensor in tensors], _like(flat, tensors))
+    def _parts(self, flat: Tensor) -> Iterable[tuple[Tensor, Tensor, Tensor]]:
+        starts, ends = ([vector.values for vector in vectors] for vectors in (self._starts, self._ends))
+        return zip(starts, ends, flat.split([len(start) for start in starts]) if starts else (), strict=True)

@@ -1,52 +1,16 @@
 """A payload: the coded sum of some partitions' gradients and changes to buffers, in one flat, reused tensor."""
 
 import math
-import threading
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+import weakref
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
 
+from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.tensors.weights import Layout, host_buffer
-
-
-class Pool:
-    """Lends out byte buffers and takes them back, so that steps allocate nothing. It grows to its peak use."""
-
-    def __init__(self, device: torch.device, on_host: bool = False) -> None:
-        self._device, self._on_host = device, on_host
-        self._free: list[Tensor] = []
-        self._lock = threading.Lock()
-
-    def lease(self, size: int) -> "Lease":
-        with self._lock:
-            while self._free:
-                # The size changes only when layers are frozen or unfrozen.
-                if (flat := self._free.pop()).numel() == size:
-                    return Lease(flat, self)
-        if self._on_host:
-            return Lease(host_buffer(size, self._device), self)
-        return Lease(torch.empty(size, dtype=torch.uint8, device=self._device), self)
-
-    def give_back(self, flat: Tensor) -> None:
-        with self._lock:
-            self._free.append(flat)
-
-
-class Lender(Protocol):
-    def give_back(self, flat: Tensor) -> None: ...
-
-
-@dataclass(frozen=True, eq=False)
-class Lease:
-    flat: Tensor
-    pool: Lender
-
-    def release(self) -> None:
-        self.pool.give_back(self.flat)
+from lightning_hetgc.runtime.tensors.pools import Lease, Lender
+from lightning_hetgc.runtime.tensors.weights import Layout
 
 
 class PayloadLayout:
@@ -59,40 +23,55 @@ class PayloadLayout:
         # Decoding subtracts payloads from each other, which half precision would not survive.
         wide = any(spec.dtype in ("float64", "complex128") for spec in layout.parameters)
         self.dtype = torch.float64 if wide else torch.float32
+        self._has_complex = any(spec.dtype.startswith("complex") for spec in specs)
         self._shapes = [_real_shape(spec.shape, spec.dtype) for spec in specs]
         self._sizes = [math.prod(shape) for shape in self._shapes]
-        self._sizes.append(sum(math.prod(_real_shape(spec.shape, spec.dtype)) for spec in layout.buffers))
-        self.size = sum(self._sizes) * self.dtype.itemsize
+        self._end = sum(self._sizes)
+        buffers = sum(math.prod(_real_shape(spec.shape, spec.dtype)) for spec in layout.buffers)
+        self.size = (self._end + buffers) * self.dtype.itemsize
+        # They go with the lender, whose memory may be that of a worker that has died.
+        self._views: weakref.WeakKeyDictionary[Lender, dict[Tensor, list[Tensor]]] = weakref.WeakKeyDictionary()
 
-    def split(self, flat: Tensor) -> tuple[list[Tensor], Tensor]:
-        *gradients, buffers = flat.view(self.dtype).split(self._sizes)
-        return [part.view(shape) for part, shape in zip(gradients, self._shapes, strict=True)], buffers
+    def gradients(self, payload: Lease) -> Tensor:
+        return payload.flat.view(self.dtype)[: self._end]
 
-    def combine(self, terms: Sequence[tuple[float, Tensor]]) -> Tensor:
-        """The weighted sum of payloads. It overwrites the first."""
-        (weight, total), *rest = terms
-        values = total.view(self.dtype)
+    def buffers(self, payload: Lease) -> Tensor:
+        return payload.flat.view(self.dtype)[self._end :]
+
+    def views(self, payload: Lease) -> list[Tensor]:
+        """One for each trainable parameter."""
+        known = self._views.setdefault(payload.pool, {})
+        if payload.flat not in known:
+            parts = self.gradients(payload).split(self._sizes) if self._sizes else ()
+            known[payload.flat] = [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        return known[payload.flat]
+
+    def scale(self, payload: Lease, weight: float) -> None:
         if weight != 1:
-            values.mul_(weight)
-        for weight, flat in rest:
-            values.add_(flat.view(self.dtype).to(values.device), alpha=weight)
-        return total
+            payload.flat.view(self.dtype).mul_(weight)
 
-    def divide_gradients(self, flat: Tensor, divisor: float) -> None:
-        flat.view(self.dtype)[: sum(self._sizes[:-1])].div_(divisor)
+    def add(self, total: Lease, payload: Lease, weight: float = 1.0) -> None:
+        total.flat.view(self.dtype).add_(payload.flat.view(self.dtype), alpha=weight)
+
+    def as_real(self, tensors: list[Tensor]) -> list[Tensor]:
+        return list(map(as_real, tensors)) if self._has_complex else tensors
 
     @torch.no_grad()
-    def add_to_gradients(self, flat: Tensor, parameters: Sequence[Tensor], unused: set[int]) -> None:
+    def add_to_gradients(self, payload: Lease, parameters: Sequence[Tensor], unused: Collection[int]) -> None:
         """Do to `.grad` what a backward pass over the whole batch would have done."""
-        for position, value in zip(self.trainable, self.split(flat)[0], strict=True):
-            parameter = parameters[position]
+        new, first_values, old, further_values = [], [], [], []
+        for position, value in zip(self.trainable, self.views(payload), strict=True):
             if position in unused:
                 continue
-            if parameter.grad is None:
-                parameter.grad = torch.empty_like(parameter)
-                as_real(parameter.grad).copy_(value)
+            if (gradient := parameters[position].grad) is None:
+                gradient = parameters[position].grad = torch.empty_like(parameters[position])
+                new.append(gradient)
+                first_values.append(value)
             else:
-                as_real(parameter.grad).add_(value.to(parameter.device))
+                old.append(gradient)
+                further_values.append(value)
+        torch_private.copy_each(self.as_real(new), first_values)
+        torch_private.add_each(self.as_real(old), further_values)
 
 
 class Encoder:
@@ -102,36 +81,33 @@ class Encoder:
     and round alike, which mixed precision needs.
     """
 
-    def __init__(self, layout: PayloadLayout, flat: Tensor) -> None:
-        self._trainable = layout.trainable
-        self._gradients, self.buffers = layout.split(flat)
-        self.buffers.zero_()
-        self._written = [False] * len(self._gradients)
+    def __init__(self, layout: PayloadLayout, payload: Lease) -> None:
+        self._layout, self._payload, self._is_empty = layout, payload, True
+        self.buffers = layout.buffers(payload).zero_()
 
     @torch.no_grad()
-    def add(self, parameters: Sequence[Tensor], factor: float) -> tuple[int, ...]:
-        """Add `factor` times each `.grad`, and return the positions of the parameters that have none."""
-        unused = []
-        for slot, (position, target) in enumerate(zip(self._trainable, self._gradients, strict=True)):
-            gradient = parameters[position].grad
-            if gradient is None:
-                unused.append(position)
+    def add(self, gradients: Sequence[Tensor | None], factor: float) -> tuple[int, ...]:
+        """Take one entry for each parameter, and return the positions of the trainable ones that have no gradient."""
+        layout, targets, sources, unused = self._layout, [], [], {}
+        for position, target in zip(layout.trainable, layout.views(self._payload), strict=True):
+            if (gradient := gradients[position]) is None:
+                unused[position] = target
             elif gradient.layout is not torch.strided:
                 raise UnsupportedError(
                     "HetGCStrategy sends dense gradients, but a parameter of shape"
                     f" {tuple(gradient.shape)} got a sparse one. Use `sparse=False` and a dense optimizer."
                 )
-            elif self._written[slot]:
-                target.add_(as_real(gradient), alpha=factor)
             else:
-                self._written[slot] = True
-                torch.mul(as_real(gradient).to(target.dtype), factor, out=target)
+                targets.append(target)
+                sources.append(gradient)
+        if self._is_empty:
+            self._is_empty = False
+            torch_private.copy_each(targets, layout.as_real(sources))
+            torch_private.zero_each(list(unused.values()))
+            layout.gradients(self._payload).mul_(factor)
+        else:
+            torch_private.add_each(targets, layout.as_real(sources), factor)
         return tuple(unused)
-
-    def finish(self) -> None:
-        for target, written in zip(self._gradients, self._written, strict=True):
-            if not written:
-                target.zero_()
 
 
 def as_real(tensor: Tensor) -> Tensor:

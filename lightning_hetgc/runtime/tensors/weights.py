@@ -1,19 +1,21 @@
 """The model's parameters and buffers as one flat buffer of bytes."""
 
-import functools
 import itertools
 import math
+import operator
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError
 from lightning_hetgc.runtime.protocol.messages import TensorSpec
 
 _ALIGNMENT = 64
+_form = operator.attrgetter("shape", "dtype")
 
 
 @dataclass(frozen=True)
@@ -23,10 +25,9 @@ class Tensors:
     module: nn.Module
     parameters: list[Tensor]
     buffers: list[Tensor]
-
-    @functools.cached_property
-    def owners(self) -> dict[str, nn.Module]:
-        return dict(self.module.named_modules(remove_duplicate=False))
+    layers: list[nn.Module]
+    registered: list[object]  # what those held when the tensors were looked up
+    registries: list[dict[str, Tensor]]  # where each buffer stands
 
 
 class Layout:
@@ -38,6 +39,10 @@ class Layout:
         sizes = (-(-math.prod(spec.shape) * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT for spec, dtype in self._specs)
         self.offsets = [0, *itertools.accumulate(sizes)]
         self.size = self.offsets[-1]
+        self._forms = [(spec.shape, dtype) for spec, dtype in self._specs]
+        self._keys = [spec.name.rpartition(".")[2] for spec in buffers]
+        self._found: Tensors | None = None
+        self._staged: FlatWeights | None = None
 
     @classmethod
     def of(cls, module: nn.Module) -> "Layout":
@@ -53,7 +58,26 @@ class Layout:
             raise MismatchError(f"its model differs from the master's: {difference}")
 
     def tensors(self, module: nn.Module) -> Tensors:
-        """Look the tensors up afresh, because hooks may have replaced some."""
+        """The tensors as they are now, since hooks may have replaced some."""
+        found = self._found
+        known = found is not None and found.module is module and _is_current(found)
+        if found is None or not known or list(map(_form, found.parameters + found.buffers)) != self._forms:
+            found = self._found = self._look_up(module)
+        return found
+
+    def follow_rebinding(self, tensors: Tensors) -> None:
+        """A forward pass may assign a new tensor to a buffer instead of writing to the old one."""
+        if not all(map(operator.is_, map(operator.getitem, tensors.registries, self._keys), tensors.buffers)):
+            now = self._look_up(tensors.module)
+            tensors.buffers[:], tensors.registries[:] = now.buffers, now.registries
+
+    def staged(self, device: torch.device) -> "FlatWeights":
+        """Room for the weights in an accelerator's own memory, so that they cross to the host in one copy."""
+        if self._staged is None:
+            self._staged = FlatWeights(self, torch.zeros(self.size, dtype=torch.uint8, device=device))
+        return self._staged
+
+    def _look_up(self, module: nn.Module) -> Tensors:
         parameters, buffers = dict(module.named_parameters()), dict(module.named_buffers(remove_duplicate=False))
         named: dict[str, Tensor] = {**parameters, **buffers}
         if len(parameters) != len(self.parameters) or any(
@@ -66,15 +90,10 @@ class Layout:
                 " parameters and buffers. Create them all by `on_train_start` and freeze those that are not in use"
                 " yet; keep a cache that changes size in a plain attribute."
             )
-        return Tensors(module, *([named[spec.name] for spec in specs] for specs in (self.parameters, self.buffers)))
-
-    def follow_rebinding(self, tensors: Tensors) -> None:
-        """A forward pass may assign a new tensor to a buffer instead of writing to the old one."""
-        for position, spec in enumerate(self.buffers):
-            owner, _, name = spec.name.rpartition(".")
-            if getattr(tensors.owners[owner], name) is not tensors.buffers[position]:
-                tensors.buffers[:] = self.tensors(tensors.module).buffers
-                return
+        ordered, layers, count = [named[spec.name] for spec, _ in self._specs], list(module.modules()), len(parameters)
+        owners = dict(module.named_modules(remove_duplicate=False))
+        registries = [torch_private.buffers_of(owners[spec.name.rpartition(".")[0]]) for spec in self.buffers]
+        return Tensors(module, ordered[:count], ordered[count:], layers, torch_private.registered(layers), registries)
 
     def views(self, flat: Tensor) -> list[Tensor]:
         return [
@@ -94,38 +113,52 @@ class Layout:
 
 
 class FlatWeights:
-    """Copies a model to and from `flat`, which is what crosses the links."""
+    """Copies a model to and from `flat`, which is what crosses the links. `device` is the model's."""
 
-    def __init__(self, layout: Layout, flat: Tensor) -> None:
+    def __init__(self, layout: Layout, flat: Tensor, device: torch.device | None = None) -> None:
         self.flat = flat
         self._views, self._specs = layout.views(flat), layout.parameters + layout.buffers
+        self._staged = None if device is None or device.type == "cpu" else layout.staged(device)
+        # An accelerator batches only copies of one type.
+        self._by_type: defaultdict[str, list[int]] = defaultdict(list)
+        for position, spec in enumerate(self._specs):
+            self._by_type[spec.dtype].append(position)
 
     @torch.no_grad()
     def pack(self, tensors: Tensors) -> None:
-        for view, tensor in zip(self._views, tensors.parameters + tensors.buffers, strict=True):
-            view.copy_(tensor)
+        if self._staged is None:
+            self._copy(self._views, tensors.parameters + tensors.buffers)
+        else:
+            self._staged.pack(tensors)
+            self.flat.copy_(self._staged.flat)
 
     @torch.no_grad()
     def unpack(self, tensors: Tensors) -> None:
-        for view, tensor in zip(self._views, tensors.parameters + tensors.buffers, strict=True):
-            tensor.copy_(view)
+        source = self._uploaded()
+        source._copy(tensors.parameters + tensors.buffers, source._views)
 
     @torch.no_grad()
     def unpack_matching(self, module: nn.Module) -> None:
         """For a model that is not complete yet, because a start hook has still to add to it."""
         named = dict(itertools.chain(module.named_parameters(), module.named_buffers()))
-        for view, spec in zip(self._views, self._specs, strict=True):
+        for view, spec in zip(self._uploaded()._views, self._specs, strict=True):
             tensor = named.get(spec.name)
             if tensor is not None and not nn.parameter.is_lazy(tensor) and tensor.shape == view.shape:
                 tensor.copy_(view)
 
+    def _uploaded(self) -> "FlatWeights":
+        if self._staged is not None:
+            self._staged.flat.copy_(self.flat)
+        return self._staged or self
 
-def host_buffer(size: int, device: torch.device | None = None) -> Tensor:
-    """Zeroed bytes in host memory, pinned if they will be copied to or from a GPU."""
-    if device is not None and device.type == "cuda":
-        return torch.zeros(size, dtype=torch.uint8, device="cpu", pin_memory=True)
-    # NumPy leaves the zeroing to the system, so this returns at once however large the model is.
-    return torch.from_numpy(np.zeros(size + 1, np.uint8))[:size]
+    def _copy(self, targets: list[Tensor], sources: list[Tensor]) -> None:
+        for positions in self._by_type.values():
+            torch_private.copy_each([targets[i] for i in positions], [sources[i] for i in positions])
+
+
+def _is_current(tensors: Tensors) -> bool:
+    now = torch_private.registered(tensors.layers)
+    return len(now) == len(tensors.registered) and all(map(operator.is_, now, tensors.registered))
 
 
 def _describe(named: Iterable[tuple[str, Tensor]]) -> tuple[TensorSpec, ...]:

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from lightning_hetgc.runtime.protocol.messages import Weights
 from lightning_hetgc.runtime.protocol.relaying import Filler, Probe, Timed
+from lightning_hetgc.runtime.tensors.devices import host_buffer
 from lightning_hetgc.runtime.tensors.editions import Edition
 from lightning_hetgc.runtime.tensors.spans import cut
-from lightning_hetgc.runtime.tensors.weights import host_buffer
 from lightning_hetgc.runtime.transport.links import Link
 
 _CHUNK = 1 << 24

@@ -15,6 +15,7 @@ class Mailbox:
         self._step = -1
         self._newest = -1
         self._floor = 0  # orders with a lower number are stale
+        self._cancelled: set[int] = set()
         self._woken = False
 
     def put(self, order: Order) -> None:
@@ -22,12 +23,13 @@ class Mailbox:
             if order.step != self._step:
                 self._orders.clear()
                 self._step, self._floor = order.step, order.number
+                self._cancelled = {number for number in self._cancelled if number >= order.number}
             self._orders.append(order)
             self._newest = order.number
             self._changed.notify_all()
 
     def take(self, timeout: float | None = None) -> Order | None:
-        """The next order, stale or not, or None after `timeout` or a call to `expire`."""
+        """The next order, stale or not, or None after `timeout` or a call to `wake`."""
         with self._changed:
             self._changed.wait_for(lambda: self._orders or self._woken, timeout)
             self._woken = False
@@ -41,19 +43,33 @@ class Mailbox:
         """Make every order so far stale."""
         with self._changed:
             self._floor = self._newest + 1
-            self._woken = True
-            self._changed.notify_all()
+            self.wake()
 
     def expire_before(self, step: int) -> None:
         with self._changed:
             if step != self._step:
                 self.expire()
 
+    def cancel(self, number: int) -> None:
+        """This may come before its order."""
+        with self._changed:
+            self._cancelled.add(number)
+            self._changed.notify_all()
+
+    def wake(self) -> None:
+        with self._changed:
+            self._woken = True
+            self._changed.notify_all()
+
     def is_stale(self, order: Order) -> bool:
+        """Whether its step is over, so that its weights may be gone."""
         return order.number < self._floor
 
+    def is_wanted(self, order: Order) -> bool:
+        return not self.is_stale(order) and order.number not in self._cancelled
+
     def pause(self, order: Order, seconds: float) -> None:
-        """Wait for `seconds`, or until the order is stale."""
+        """Wait for `seconds`, or until the order is not wanted."""
         seconds = min(seconds, self._longest_pause)
         with self._changed:
-            self._changed.wait_for(lambda: self.is_stale(order), seconds if math.isfinite(seconds) else None)
+            self._changed.wait_for(lambda: not self.is_wanted(order), seconds if math.isfinite(seconds) else None)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime.errors import LinkClosed
@@ -15,6 +16,7 @@ from lightning_hetgc.runtime.protocol.changes import Changes
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
     Attached,
+    Cancel,
     Goodbye,
     Handle,
     Heartbeat,
@@ -35,7 +37,7 @@ from lightning_hetgc.runtime.protocol.relaying import (
     Withdraw,
 )
 from lightning_hetgc.runtime.tensors.editions import Edition
-from lightning_hetgc.runtime.tensors.payloads import Lease, Pool
+from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.transport import bulk
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.shared_memory import OfferedMemory
@@ -53,6 +55,7 @@ class LinkResources:
     changes: Changes
     pool: Pool
     heartbeat_seconds: float
+    device: torch.device
     welcome: Welcome | None = None
     weights: Tensor | None = None
     edition: Edition = field(default_factory=Edition)
@@ -83,7 +86,7 @@ class Peer:
         self._link, self._shared = link, shared
         self._changed = threading.Condition()
         self._orders: deque[Order] = deque()
-        self._urgent: deque[Instruction | Address] = deque()  # they overtake the orders
+        self._urgent: deque[Instruction | Address | Cancel] = deque()  # they overtake the orders
         self._stop: Stop | None = None
         self._closed = False
         self._welcomed = False
@@ -101,7 +104,7 @@ class Peer:
             self._orders.append(order)
             self._changed.notify()
 
-    def tell(self, message: Instruction | Address) -> None:
+    def tell(self, message: Instruction | Address | Cancel) -> None:
         with self._changed:
             if isinstance(message, Fetch | Withdraw):
                 self._fetching = message.version if isinstance(message, Fetch) else None
@@ -204,7 +207,7 @@ class Peer:
             self._link.close()
             raise
 
-    def _next(self) -> Order | Stop | Heartbeat | Instruction | Address | _WeightsFor | None:
+    def _next(self) -> Order | Stop | Heartbeat | Instruction | Address | Cancel | _WeightsFor | None:
         """What to send now: a message, the weights of a step, or nothing more."""
         with self._changed:
             if not self._changed.wait_for(self._has_more, self._shared.heartbeat_seconds):
@@ -261,7 +264,9 @@ class Peer:
 
     def _offer_memory(self) -> None:
         if self._near:
-            self._memory = OfferedMemory.create(self._shared.shared_weights, self._shared.largest_payload)
+            self._memory = OfferedMemory.create(
+                self._shared.shared_weights, self._shared.largest_payload, self._shared.device
+            )
             if self._memory is not None:
                 self._link.send(self._memory.offer)
 

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime.protocol.messages import Handle, Offer
-from lightning_hetgc.runtime.tensors.payloads import Lease
+from lightning_hetgc.runtime.tensors.devices import PAGE, pinned
+from lightning_hetgc.runtime.tensors.pools import Lease
 
 _PREFIX = "hetgc-"
-_HEADER = 64  # bytes, which keeps what follows aligned
+_HEADER = PAGE  # what follows is pinned apart from it
 _SLOTS = 3  # the master may hold two of a worker's payloads in running sums while it fills a third
 
 
@@ -57,8 +58,8 @@ def attach(handle: Handle) -> Tensor | None:
 class SharedWeights:
     """The master's flat weights. The master never waits for a reader, which instead checks `holds` after copying."""
 
-    def __init__(self, memory: Tensor) -> None:
-        self.flat = memory[_HEADER:]
+    def __init__(self, memory: Tensor, device: torch.device | None = None) -> None:
+        self.flat = pinned(memory[_HEADER:], device)
         self._invalid_up_to = memory[:8].view(torch.int64).numpy()
 
     @staticmethod
@@ -76,7 +77,9 @@ class SharedWeights:
 class PayloadSlots:
     """Room for one worker's payloads. The worker takes a free slot, and whoever holds the lease last frees it."""
 
-    def __init__(self, memory: Tensor) -> None:
+    def __init__(self, memory: Tensor, device: torch.device | None = None) -> None:
+        self._device, self._flats = device, dict[int, Tensor]()
+        self._pinned: dict[int, Tensor] = {}
         self._taken = memory[:_SLOTS].numpy()
         self._slots = memory[_HEADER:].view(_SLOTS, -1)
         self._taking = threading.Lock()
@@ -91,14 +94,14 @@ class PayloadSlots:
             for slot in range(_SLOTS):
                 if not self._taken[slot]:
                     self._taken[slot] = True
-                    return Lease(self._slots[slot, :size], self)
+                    return self._lease(slot, size)
         return None
 
     def take_over(self, slot: int, size: int) -> Lease:
         """On the master: the slot that a submission names."""
         if slot not in range(_SLOTS) or not self._taken[slot]:
             raise ValueError(f"slot {slot} holds no payload")
-        return Lease(self._slots[slot, :size], self)
+        return self._lease(slot, size)
 
     def slot_of(self, flat: Tensor) -> int:
         return (int(flat.storage_offset()) - _HEADER) // self._slots.shape[1]
@@ -106,20 +109,28 @@ class PayloadSlots:
     def give_back(self, flat: Tensor) -> None:
         self._taken[self.slot_of(flat)] = False
 
+    def _lease(self, slot: int, size: int) -> Lease:
+        """Each time with the same tensor, by which its views are found again."""
+        if slot not in self._pinned:
+            self._pinned[slot] = pinned(self._slots[slot], self._device)
+        if slot not in self._flats or len(self._flats[slot]) != size:
+            self._flats[slot] = self._slots[slot, :size]
+        return Lease(self._flats[slot], self)
+
 
 class OfferedMemory:
     """On the master: the shared memory that one worker has been offered, and whether it has taken it up."""
 
-    def __init__(self, weights: Handle, segment: Segment) -> None:
-        self.offer, self.slots = Offer(weights, segment.handle), PayloadSlots(segment.memory)
+    def __init__(self, weights: Handle, segment: Segment, device: torch.device) -> None:
+        self.offer, self.slots = Offer(weights, segment.handle), PayloadSlots(segment.memory, device)
         self.accepted = False
         self._segment = segment
 
     @classmethod
-    def create(cls, weights: Handle | None, largest_payload: int) -> "OfferedMemory | None":
+    def create(cls, weights: Handle | None, largest_payload: int, device: torch.device) -> "OfferedMemory | None":
         if weights is None or (segment := Segment.create(PayloadSlots.size_for(largest_payload))) is None:
             return None
-        return cls(weights, segment)
+        return cls(weights, segment, device)
 
     def accept(self) -> None:
         self.accepted = True

@@ -1,6 +1,5 @@
 """The master's side of the network: one link to each worker, and the thread that admits workers."""
 
-import atexit
 import contextlib
 import dataclasses
 import functools
@@ -12,26 +11,27 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from lightning_hetgc.runtime.errors import LinkClosed, log
-from lightning_hetgc.runtime.protocol.messages import PROTOCOL, Answer, Order, Stop
+from lightning_hetgc.runtime.protocol.messages import PROTOCOL, Answer, Cancel, Order, Stop
 from lightning_hetgc.runtime.protocol.relaying import Address, Instruction, Notice
-from lightning_hetgc.runtime.tensors.payloads import Lease
+from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.transport.links import LONGEST_HANDSHAKE, Link, device_for
 from lightning_hetgc.runtime.transport.peers import Events, LinkResources, Peer
 from lightning_hetgc.runtime.transport.relay.hub import Hub
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
 from lightning_hetgc.runtime.transport.rendezvous import CallStore
+from lightning_hetgc.runtime.transport.threads import join_all
 
 GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
 _TICK_SECONDS = 0.05
 _FIELDS = {
     **dict.fromkeys(("protocol", "rank", "world_size", "host"), int),
-    **dict.fromkeys(("token", "address", "error"), str),
+    **dict.fromkeys(("token", "address", "error", "hardware"), str),
     "near": bool,
 }
 
 
 class Listener(Protocol):
-    def joined(self, rank: int, host: int | None) -> None: ...
+    def joined(self, rank: int, host: int | None, hardware: str) -> None: ...
 
     def notice(self, rank: int, notice: Notice) -> None: ...
 
@@ -57,6 +57,8 @@ class Star:
         self, call: CallStore, world_size: int, shared: LinkResources, lock: threading.Lock, listener: Listener
     ) -> None:
         self.arrived: set[int] = set()
+        self.adding_in: Pool | None = None  # if the listener adds payloads up as they come
+        self._uploading = threading.Lock()
         self._call, self._world_size, self._shared, self._lock, self._listener = (
             call,
             world_size,
@@ -88,6 +90,10 @@ class Star:
         elif (peer := self._peers.get(rank)) is not None:
             peer.tell(message)
 
+    def cancel(self, rank: int, number: int) -> None:
+        if (peer := self._peers.get(rank)) is not None:
+            peer.tell(Cancel(number))
+
     def offer(self, weights: Tensor, version: int) -> None:
         self._hub.relay.streams.offer(("weights", version), weights, weights.numel())
 
@@ -117,13 +123,7 @@ class Star:
                 peer.close()
             self._hub.tell(None)
             self._hub_thread.join()
-        deadline = time.monotonic() + GRACE_SECONDS
-        for thread in self._threads:
-            thread.join(max(0.0, deadline - time.monotonic()))
-            if thread.is_alive():
-                # A handshake with a frozen worker cannot be interrupted. Were it to return while the interpreter
-                # shuts down, the process would abort.
-                atexit.register(thread.join, LONGEST_HANDSHAKE)
+        join_all(self._threads, GRACE_SECONDS, LONGEST_HANDSHAKE)
         self._leaving.clear()
         confirmed = {peer.rank for peer in peers if peer.said_goodbye}
         return confirmed, {peer.rank for peer in peers} - confirmed
@@ -161,7 +161,7 @@ class Star:
         refusal = request.get("error") or self._refusal(request)
         if token is not None:
             host = None if request["near"] else request.get("host") or None
-            arguments = (rank, token, request["address"], request["near"], host)
+            arguments = (rank, token, request["address"], request["near"], host, request.get("hardware", ""))
             if token in self._tokens:
                 raise PermissionError("it repeats an earlier one")
             self._tokens.add(token)
@@ -188,9 +188,9 @@ class Star:
             )
         return None
 
-    def _serve(self, rank: int, token: str, address: str, near: bool, host: int | None) -> None:
+    def _serve(self, rank: int, token: str, address: str, near: bool, host: int | None, hardware: str) -> None:
         try:
-            peer = self._admit(rank, token, address, near, host)
+            peer = self._admit(rank, token, address, near, host, hardware)
             if peer is not None:
                 deliver, notify = functools.partial(self._deliver, peer), functools.partial(self._notify, peer)
                 weights_sent = functools.partial(self._locked, self._listener.weights_sent)
@@ -199,7 +199,7 @@ class Star:
             with contextlib.suppress(Exception):
                 self._call.forget(f"answer/{token}", f"link/{token}/0/0", f"link/{token}/0/1")
 
-    def _admit(self, rank: int, token: str, address: str, near: bool, host: int | None) -> Peer | None:
+    def _admit(self, rank: int, token: str, address: str, near: bool, host: int | None, hardware: str) -> Peer | None:
         try:
             link = Link(self._call.link_store(token), device_for(address), is_master=True)
         except (LinkClosed, RuntimeError) as error:
@@ -212,10 +212,24 @@ class Star:
             self.dismiss(rank, Stop("failed", f"another process has joined as rank {rank}"))
             peer = self._peers[rank] = Peer(rank, link, self._shared, near)
             self._addresses[rank] = address
-            self._listener.joined(rank, host)
+            self._listener.joined(rank, host, hardware)
         return peer
 
     def _deliver(self, peer: Peer, answer: Answer, lease: Lease | None) -> None:
+        if lease is None or self.adding_in is None:
+            self._hand_over(peer, answer, lease)
+            return
+        # Outside the listener's lock, and one at a time so that the device needs room for only one.
+        with self._uploading:
+            try:
+                lease = self.adding_in.fetch(lease)
+            except RuntimeError as error:
+                self._fail(error)  # the master's own device
+                lease.release()
+            else:
+                self._hand_over(peer, answer, lease)
+
+    def _hand_over(self, peer: Peer, answer: Answer, lease: Lease | None) -> None:
         with self._lock:
             if self._peers.get(peer.rank) is peer:
                 self._listener.receive(peer.rank, answer, lease)

@@ -16,6 +16,7 @@ from lightning_hetgc.runtime.protocol.messages import (
     PROTOCOL,
     Answer,
     Attached,
+    Cancel,
     Goodbye,
     Offer,
     Order,
@@ -26,7 +27,8 @@ from lightning_hetgc.runtime.protocol.messages import (
 )
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.relaying import Address, Filler, Notice, Probe
-from lightning_hetgc.runtime.tensors.payloads import Lease, Pool
+from lightning_hetgc.runtime.tensors.devices import model_name
+from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.transport import bulk, shared_memory
 from lightning_hetgc.runtime.transport.links import Link, device_for
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
@@ -75,6 +77,7 @@ class Uplink:
         self._address, self._secret, self._call_name = call.rendezvous.address, call.rendezvous.job_secret, call.name
         self._placement, self._device, self._timeout = placement, device, timeout
         self._connection: _Connection | None = None
+        self._hardware = model_name(device)
         self._staging = Pool(device, on_host=True)
         self._outgoing: queue.Queue[_Outgoing | None] = queue.Queue()
         self._sending_payload = threading.Semaphore(1)
@@ -148,7 +151,7 @@ class Uplink:
             introduce(call, self._placement, error=(reason := f"it cannot listen (check GLOO_SOCKET_IFNAME): {error}"))
             self._halt(Stop("failed", reason))
             return None
-        place = {"near": _is_near(call.rendezvous), "host": self._placement.node_rank}
+        place = {"near": _is_near(call.rendezvous), "host": self._placement.node_rank, "hardware": self._hardware}
         introduce(call, self._placement, token=token, address=call.rendezvous.master_address, **place)
         if not call.wait(f"answer/{token}", lambda: call.is_over() or self._done.is_set()):
             self._halt(Stop("finished"))
@@ -182,6 +185,8 @@ class Uplink:
                     self.mailbox.expire_before(message.step)  # no earlier order may be computed from this state
                 self.changes.add(*message.changes)
                 self.mailbox.put(message)
+            elif isinstance(message, Cancel):
+                self.mailbox.cancel(message.number)
             elif isinstance(message, Stop):
                 self.changes.add(*message.changes)
                 self._halt(message)
@@ -189,8 +194,8 @@ class Uplink:
     def _attach(self, link: Link, offer: Offer) -> None:
         weights, slots = shared_memory.attach(offer.weights), shared_memory.attach(offer.slots)
         if weights is not None and slots is not None:
-            self.shared_weights = self.shared_weights or shared_memory.SharedWeights(weights)
-            self._connection = _Connection(link, shared_memory.PayloadSlots(slots))
+            self.shared_weights = self.shared_weights or shared_memory.SharedWeights(weights, self._device)
+            self._connection = _Connection(link, shared_memory.PayloadSlots(slots, self._device))
             self.send(Attached(), None)
 
     def _relay_failed(self, error: Exception) -> None:
@@ -236,10 +241,8 @@ class Uplink:
         """Move the payload into a free slot, or else into host memory, unless it is there."""
         if payload.pool is slots:
             return payload
-        size = payload.flat.numel()
-        staged = (slots and slots.lease(size)) or (None if payload.flat.is_cpu else self._staging.lease(size))
-        if staged is None:
-            return payload
+        if slots is None or (staged := slots.lease(payload.flat.numel())) is None:
+            return self._staging.fetch(payload)
         staged.flat.copy_(payload.flat)
         payload.release()
         return staged

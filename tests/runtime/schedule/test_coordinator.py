@@ -21,7 +21,8 @@ from lightning_hetgc.runtime.schedule.copies import CopyCheck
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.planner import Planner
 from lightning_hetgc.runtime.schedule.roster import Roster
-from lightning_hetgc.runtime.tensors.payloads import PayloadLayout, Pool
+from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
+from lightning_hetgc.runtime.tensors.pools import Pool
 from lightning_hetgc.runtime.tensors.weights import Layout
 
 K = 12
@@ -34,7 +35,7 @@ class Rig:
 
     def __init__(self, scheme="heter_aware", stragglers=1, ranks=(1, 2, 3, 4), speeds=None, timeout=10.0):
         self.now, self.orders, self.dismissed, self.pool = 0.0, {}, [], Pool(torch.device("cpu"))
-        self.posted = []
+        self.posted, self.cancelled = [], []
         self.coordinator = Coordinator(Roster(ranks), CopyCheck(1e-3), self, timeout, lambda: self.now)
         self.coordinator.planner = Planner(
             scheme, stragglers, K, dict(zip(ranks, speeds or [1] * len(ranks), strict=True))
@@ -49,6 +50,9 @@ class Rig:
     def post(self, rank, order):
         self.orders[rank] = order
         self.posted.append((rank, order))
+
+    def cancel(self, rank, number):
+        self.cancelled.append(number)
 
     def retire(self, step):
         pass

@@ -1,6 +1,6 @@
 """Judges what `training_step` does to buffers, which move by the mean of the partitions' changes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from torch import Tensor, nn
 
@@ -8,9 +8,13 @@ from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import UnsupportedError
 
 
-def check_change(module: nn.Module, name: str, before: Tensor, now: Tensor, warn: Callable[[str], None]) -> None:
-    if torch_private.is_normalising(module.get_submodule(name.rpartition(".")[0])):
-        return
+def unusual(module: nn.Module, names: Iterable[str]) -> set[int]:
+    """The positions of the buffers that are not known to average well."""
+    owners = (module.get_submodule(name.rpartition(".")[0]) for name in names)
+    return {position for position, owner in enumerate(owners) if not torch_private.is_normalising(owner)}
+
+
+def check_change(name: str, before: Tensor, now: Tensor, warn: Callable[[str], None]) -> None:
     averages = before.isfinite().all() if now.is_floating_point() else (now.long() - before.long()).abs().max() <= 1
     text = (
         f"`training_step` changes the buffer `{name}`. HetGCStrategy moves it by the mean of the partitions'"

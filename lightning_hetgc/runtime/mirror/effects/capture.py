@@ -29,7 +29,7 @@ from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 
-_CLOSE_LOOKS = 8  # partitions around which small arrays are read; after them, ever more rarely
+_CLOSE_LOOKS = 8  # partitions around which small arrays and torch's layers are read; after them, ever more rarely
 
 
 @codec.record
@@ -44,6 +44,7 @@ class Captured:
     # The master must run a partition too, to get a flag that the step sets or to see what it does to the optimizer.
     concerns_the_master: bool = False
     should_stop: bool = False
+    readings: list[codec.Reading] = field(default_factory=list)  # the rank's own, which `encoded` fetches with the rest
 
     def encoded(self) -> bytes:
         try:
@@ -74,10 +75,11 @@ class Effects:
         self.generators = PrivateGenerators(trainer.lightning_module)
         self.generators.search()
         self._partitions, self._new_generators = 0, False
+        self._is_current = False  # the last partition has changed nothing
 
     def refresh(self, depth: Depth = Depth.NONE) -> None:
         """Take in what has changed since the last partition."""
-        new = [node.value for node in self._graph.look(depth)[1]]
+        new = [node.value for node in self._graph.look(depth, layers=depth is not Depth.NONE)[1]]
         if any(isinstance(value, Metric | MetricCollection) for value in new):
             self._metrics = self._find_metrics()
         if any(isinstance(value, objects.GENERATORS) for value in new):
@@ -85,7 +87,8 @@ class Effects:
 
     def has_new_generators(self) -> bool:
         """Whether one has been made since this was last asked. Its first use was not seeded."""
-        self.refresh()
+        if not self._is_current:
+            self.refresh()
         found, self._new_generators = self._new_generators, False
         return found
 
@@ -100,6 +103,7 @@ class Effects:
         for node in large:
             node.read()
         trainer, captured, calls = self._trainer, Captured(), list[logs.LogCall]()
+        self._is_current = False
         stopping = trainer.should_stop
         try:
             with (
@@ -110,7 +114,9 @@ class Effects:
                 yield captured
         finally:
             captured.should_stop, trainer.should_stop = trainer.should_stop and not stopping, stopping
-            for difference in self._graph.differences() + self._graph.read(depth):
+            differences = self._graph.differences(layers=depth is not Depth.NONE) + self._graph.read(depth)
+            self._is_current = not differences
+            for difference in differences:
                 if isinstance(difference.node.value, nn.Parameter):
                     raise _unregistered(difference.node.path)
                 if difference.node.of_optimizer:
@@ -132,14 +138,14 @@ class Effects:
     def apply(self, partitions: Sequence[Captured], shares: Shares) -> dict[str, Any]:
         """Apply the step's partitions on the master, and return their extra outputs joined."""
         trainer, sizes = self._trainer, [share.size for share in shares.each]
-        if any(partition.metrics or partition.logs for partition in partitions):
+        if any(each.metrics or any(isinstance(call.value, str) for call in each.logs) for each in partitions):
             self.refresh()
         optimizers.apply(self._graph.roots, [partition.settings for partition in partitions])
         self._metrics.merge([partition.metrics for partition in partitions], sizes)
         logged.log(trainer, self._metrics, [partition.logs for partition in partitions], shares.each)
         trainer.should_stop |= any(partition.should_stop for partition in partitions)
         appended = [each for partition in partitions for each in partition.appended]
-        for path in self.lists.extend(self._graph.roots, appended, trainer.strategy.root_device):
+        for path in self.lists.extend(self._graph.roots, appended):
             self._accumulation.say(path)
         outputs = dict(merged([each.outputs for each in partitions], sizes, [share.weight for share in shares.each]))
         if KEY in outputs and shares.given:

@@ -10,8 +10,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import torch
-
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
@@ -26,7 +24,7 @@ Use = Literal["record", "cache", "scratch"]
 @dataclass(frozen=True)
 class Appended:
     path: Path
-    items: bytes
+    items: list[Any]
     only_at: int | None  # a cache takes one partition's items, if it still has this length
 
 
@@ -109,7 +107,7 @@ class Lists:
                 del self._uses[growth.path]
                 continue  # an entry of a cache by key, which the master's own passes make where they need it
             try:
-                items = codec.encode(plain_outputs(growth.items))
+                codec.check(items := plain_outputs(growth.items))
             except codec.NotPlainError as error:
                 if use == "record":
                     self._warn(
@@ -137,16 +135,16 @@ class Lists:
                 growth.target.extend(growth.items)
                 self._left[path] = growth
 
-    def extend(self, named: dict[str, Any], appended: Sequence[Appended], device: torch.device) -> list[Path]:
+    def extend(self, named: dict[str, Any], appended: Sequence[Appended]) -> list[Path]:
         """On the master. Return the supposed caches that partitions have filled differently, and which lose items."""
         self._newest.clear()
         fillings: dict[tuple[Path, int | None], set[bytes]] = {}
         for each in appended:
             if each.only_at is not None:
-                fillings.setdefault((each.path, each.only_at), set()).add(each.items)
+                fillings.setdefault((each.path, each.only_at), set()).add(codec.encode(each.items))
             target = _list_at(named, each.path, create=each.only_at is None)
             if target is not None and self._uses.get(each.path) != "scratch" and each.only_at in (None, len(target)):
-                target.extend(codec.decode(each.items, device))
+                target.extend(each.items)
         return [path for (path, _), items in fillings.items() if len(items) > 1]
 
 

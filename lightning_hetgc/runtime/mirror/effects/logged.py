@@ -24,20 +24,20 @@ class Logged:
 
     hook: str
     name: str
-    value: float | str
-    batch_size: int | None
+    value: codec.Reading | float | str
+    batch_size: codec.Reading | float | None
     reduction: str
     options: dict[str, Any]
 
 
 def record(call: logs.LogCall, metrics: Metrics) -> Logged:
-    value = metrics.name_of(call.value) if isinstance(call.value, Metric) else float(call.value)
+    value = metrics.name_of(call.value) if isinstance(call.value, Metric) else codec.Reading(call.value)
     if value is None:
         raise UnsupportedError(
             f"The metric logged as {call.name!r} is not a submodule of the LightningModule, so HetGCStrategy cannot"
             " merge it. Assign it to an attribute in `__init__`."
         )
-    batch_size = None if call.batch_size is None else int(call.batch_size)
+    batch_size = None if call.batch_size is None else codec.Reading(call.batch_size)
     return Logged(call.hook, call.name, value, batch_size, call.reduction, call.options)
 
 
@@ -48,16 +48,16 @@ def log(trainer: Trainer, metrics: Metrics, partitions: Sequence[list[Logged]], 
         for call in logged:
             seen[call.hook, call.name] += 1
             calls.setdefault((call.hook, call.name, seen[call.hook, call.name]), []).append((call, share))
-    dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
     for made in calls.values():
+        samples = sum(share.size if call.batch_size is None else int(float(call.batch_size)) for call, share in made)
         first = made[0][0]
-        samples = sum(share.size if call.batch_size is None else call.batch_size for call, share in made)
-        value: Metric | torch.Tensor
-        if isinstance(first.value, str):
-            value = metrics.named(first.value)
-        else:
-            value = torch.tensor(_reduce(made), dtype=dtype, device=trainer.lightning_module.device)
+        value = metrics.named(first.value) if isinstance(first.value, str) else _as_tensor(trainer, _reduce(made))
         logs.log(trainer, logs.LogCall(first.hook, first.name, value, samples, first.reduction, first.options))
+
+
+def _as_tensor(trainer: Trainer, value: float) -> torch.Tensor:
+    dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
+    return torch.full((), value, dtype=dtype, device=trainer.lightning_module.device)
 
 
 def _reduce(made: list[tuple[Logged, Share]]) -> float:
@@ -66,5 +66,5 @@ def _reduce(made: list[tuple[Logged, Share]]) -> float:
         return sum(numbers) if reduction == "sum" else max(numbers) if reduction == "max" else min(numbers)
     # The loss itself is weighed as the loss is, whatever `batch_size` it is logged with.
     is_loss = all(call.value == share.loss for call, share in made if share.weight)
-    weights = [share.weight if is_loss or call.batch_size is None else call.batch_size for call, share in made]
+    weights = [share.weight if is_loss or call.batch_size is None else float(call.batch_size) for call, share in made]
     return float(mean(numbers, weights))

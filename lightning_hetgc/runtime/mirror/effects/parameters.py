@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.mirror.state.contents import tensor_digest
-from lightning_hetgc.runtime.tensors.weights import Layout
+from lightning_hetgc.runtime.protocol.codec import Reading
+from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
 # For each parameter that moved: the length of the move, a projection of it, and how much of those rounding explains.
 Moves = dict[int, tuple[float, float, float]]
@@ -24,10 +26,14 @@ _ONCE_A_STEP = "Make it in `on_train_batch_start` or `on_train_batch_end`, which
 class ParameterGuard:
     """For one step. `moving` is kept from step to step, so that finding a parameter costs one repeated row in all."""
 
-    def __init__(self, layout: Layout, parameters: list[Tensor], moving: set[int], reload: Callable[[], bool]) -> None:
-        self._layout, self._parameters, self._moving, self._reload = layout, parameters, moving, reload
-        self._storages = [parameter.data for parameter in parameters]  # an assignment to `.data` replaces them
-        self._marks, self._flags = _marks(parameters), [parameter.requires_grad for parameter in parameters]
+    def __init__(
+        self, layout: Layout, tensors: Tensors, tripwire: Tripwire, moving: set[int], reload: Callable[[], bool]
+    ) -> None:
+        self._layout, self._tensors, self._moving, self._reload = layout, tensors, moving, reload
+        tripwire.arm(tensors)
+        self._tripwire, self._parameters, self._storages = tripwire, tensors.parameters, tripwire.storages
+        self._flags = _flags(tensors.parameters)
+        self._alarms: list[Reading] = []
         self._start: dict[int, Tensor] = {}
         self._results: dict[int, Tensor] | None = None
         self.watch(())
@@ -39,8 +45,11 @@ class ParameterGuard:
     @torch.no_grad()
     def undo(self, keep: bool) -> Moves:
         """After a partition: put the known parameters back, and say how they had moved."""
-        moved = {i: p.detach() for i, start in self._start.items() if not torch.equal(p := self._parameters[i], start)}
-        moves = {position: _measure(now, self._start[position]) for position, now in moved.items()}
+        now = {i: self._parameters[i].detach() for i in self._start}
+        suspects = [i for i, start in self._start.items() if not start.is_cpu or not torch.equal(now[i], start)]
+        measures = torch.stack([_measure(now[i], self._start[i]) for i in suspects]).tolist() if suspects else []
+        moves = {i: (a, b, c) for i, (differs, a, b, c) in zip(suspects, measures, strict=True) if differs}
+        moved = {position: now[position] for position in moves}
         if keep and moved and (self._results is None or set(self._results) != set(moved)):
             self._results = {position: now.clone() for position, now in moved.items()}
         for position, start in self._start.items():
@@ -49,25 +58,38 @@ class ParameterGuard:
                 self._storages[position].copy_(start)
         return moves
 
+    def alarm(self) -> Reading:
+        """After `undo`. It must have been read before `has_found_more` is asked."""
+        self._alarms.append(Reading(self._tripwire.alarm(self._tensors)))
+        return self._alarms[-1]
+
     def has_found_more(self, with_gradient: Collection[int]) -> bool | None:
         """After a row: whether other parameters have moved, which spoils it. None if they cannot be put back."""
-        marks = _marks(self._parameters)
-        found = [i for i, (before, now) in enumerate(zip(self._marks, marks, strict=True)) if before != now]
-        toggled = [i for i, each in enumerate(self._parameters) if each.requires_grad != self._flags[i]]
-        if not found and not toggled:
+        alarms, self._alarms, flags = self._alarms, [], _flags(self._parameters)
+        if (
+            flags == self._flags
+            and not any(alarm.value for alarm in alarms)
+            and not self._tripwire.is_tripped(self._start)
+        ):
             return False
+        toggled = [i for i, (before, now) in enumerate(zip(self._flags, flags, strict=True)) if before != now]
+        marks = _marks(self._parameters)
         for parameter, storage, flag in zip(self._parameters, self._storages, self._flags, strict=True):
             parameter.data = storage
             parameter.requires_grad_(flag)
-        restored, self._results = self._reload(), None
+        restored = self._reload()
+        before = _marks(self._parameters) if restored else marks
+        found = [i for i, (then, now) in enumerate(zip(before, marks, strict=True)) if then != now]
+        self._tripwire.arm(self._tensors)
         if refused := toggled + [position for position in found if position in with_gradient]:
             raise UnsupportedError(
                 f"`training_step` changes the parameter `{self._layout.parameters[refused[0]].name}` in place although"
                 " it is being trained, or freezes or unfreezes it. Under HetGCStrategy it runs once for each"
                 f" partition, on any rank, so the change would be repeated or lost. {_ONCE_A_STEP}"
             )
+        self._results = None if found else self._results
         self.watch(found)
-        return restored or None
+        return bool(found) if restored else None
 
     def has_results(self, positions: Collection[int]) -> bool:
         return set(positions) <= set(self._results or ())
@@ -91,7 +113,8 @@ def agreed(layout: Layout, partitions: Sequence[Moves]) -> set[int]:
     return positions
 
 
-def _measure(now: Tensor, start: Tensor) -> tuple[float, float, float]:
+def _measure(now: Tensor, start: Tensor) -> Tensor:
+    """Whether it has moved at all, and an entry of `Moves`."""
     if now.shape != start.shape:
         raise UnsupportedError(f"`training_step` gives a parameter of shape {tuple(start.shape)} another shape.")
     wide = torch.promote_types(start.dtype, torch.float32)
@@ -100,8 +123,11 @@ def _measure(now: Tensor, start: Tensor) -> tuple[float, float, float]:
     direction = torch.arange(len(sample), device=move.device).cos()
     # Other hardware may round each element the other way.
     slack = start.to(wide).norm() * (torch.finfo(start.dtype).eps if start.is_floating_point() else 0.0)
-    length, projection, rounding = torch.stack([move.norm(), (sample * direction).sum().real, slack]).tolist()
-    return length, projection, rounding
+    return torch.stack([(now != start).any().to(slack.dtype), move.norm(), (sample * direction).sum().real, slack])
+
+
+def _flags(parameters: list[Tensor]) -> list[bool]:
+    return [parameter.requires_grad for parameter in parameters]
 
 
 @torch.no_grad()

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.protocol.messages import Outcome
-from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
+from lightning_hetgc.runtime.protocol.codec import Reading
+from lightning_hetgc.runtime.protocol.messages import Outcome, Piece
 
 KEY = "loss_weight"
 
@@ -25,15 +25,17 @@ class Shares:
     given: bool  # whether the weights are the user's. Payloads are then sums, which are still to be divided.
 
     @classmethod
-    def of(cls, batch: GlobalBatch, losses: Mapping[int, float | None], outcomes: Mapping[int, Outcome]) -> "Shares":
-        if all(outcomes[j].weight is None for j in batch.pieces):
-            return cls([Share(piece.size, piece.size, losses[j]) for j, piece in batch.pieces.items()], False)
-        if any(outcomes[j].weight is None and losses[j] is not None for j in batch.pieces):
+    def of(
+        cls, pieces: Mapping[int, Piece], losses: Mapping[int, float | None], outcomes: Mapping[int, Outcome]
+    ) -> "Shares":
+        if all(outcomes[j].weight is None for j in pieces):
+            return cls([Share(piece.size, piece.size, losses[j]) for j, piece in pieces.items()], False)
+        if any(outcomes[j].weight is None and losses[j] is not None for j in pieces):
             raise UnsupportedError(
                 f"`training_step` returned `{KEY}` for some partitions of a batch and not for others, so they cannot be"
                 " weighed against each other. Return it with every loss."
             )
-        return cls([Share(piece.size, outcomes[j].weight or 0.0, losses[j]) for j, piece in batch.pieces.items()], True)
+        return cls([Share(piece.size, outcomes[j].weight or 0.0, losses[j]) for j, piece in pieces.items()], True)
 
     @property
     def total(self) -> float:
@@ -57,16 +59,25 @@ class Shares:
             )
 
 
-def weight_in(outputs: Mapping[str, Any]) -> float | None:
+def weight_in(outputs: Mapping[str, Any]) -> Reading | None:
     if (given := outputs.get(KEY)) is None:
         return None
     try:
-        weight = math.nan if isinstance(given, str) or getattr(given, "requires_grad", False) else float(given)
+        if not isinstance(given, str) and not getattr(given, "requires_grad", False):
+            return Reading(given)
     except (TypeError, ValueError, RuntimeError):
-        weight = math.nan
-    if not 0 <= weight < math.inf:
-        raise UnsupportedError(
-            f"`training_step` returned `{KEY}={given!r}`. It must be one finite number of at least 0 that needs no"
-            " gradient: what the loss's mean was divided by, such as the number of tokens."
-        )
-    return weight
+        pass
+    raise _refusal(given)
+
+
+def checked(weight: Reading) -> float:
+    if not 0 <= weight.value < math.inf:
+        raise _refusal(weight.value)
+    return weight.value
+
+
+def _refusal(given: object) -> UnsupportedError:
+    return UnsupportedError(
+        f"`training_step` returned `{KEY}={given!r}`. It must be one finite number of at least 0 that needs no"
+        " gradient: what the loss's mean was divided by, such as the number of tokens."
+    )

@@ -6,13 +6,13 @@ import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.mirror.state import roots
+from lightning_hetgc.runtime.mirror.state.glance import Glance
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
-
-_SEPARATOR = (object(),)
 
 
 class Depth(enum.IntEnum):
@@ -30,8 +30,7 @@ class Graph:
         self._tops = [Node(value, None, name) for name, value in named.items() if value is not None]
         self._numbers = itertools.count(1)
         self._solid: list[Node] = []
-        self._without_views: list[Node] = []
-        self._with_views: list[Node] = []
+        self._layers = self._rest = Glance([])
         self._walk()
 
     def node(self, value: Any) -> Node | None:
@@ -57,23 +56,24 @@ class Graph:
         """Stop watching these tensors."""
         for node in filter(None, map(self.node, tensors)):
             node.kind = "closed"
-        self._solid = [node for node in self._solid if node.kind != "closed"]
-        self._without_views = [node for node in self._without_views if node.kind != "closed"]
+        self._index()
 
-    def differences(self) -> list[Difference]:
-        """What shows without reading any contents. It is found again until a `look` takes it in."""
-        nodes = self._without_views
-        # Nearly always nothing has changed, which one pass at C speed can tell.
-        if not _shows(self._views, self._members):
-            nodes = nodes + [node for node in self._with_views if not _shows(node.views or [], node.shown)]
+    def differences(self, layers: bool = True) -> list[Difference]:
+        """What shows without reading any contents. It is found again until a `look` takes it in.
+
+        Without `layers` it leaves out torch's own, which are most of a model's objects and seldom change.
+        """
+        nodes = (self._layers.suspects() if layers else []) + self._rest.suspects()
         return [difference for node in nodes if (difference := node.difference()) is not None]
 
-    def look(self, depth: Depth = Depth.NONE, precise: bool = False) -> tuple[list[Difference], list[Node]]:
+    def look(
+        self, depth: Depth = Depth.NONE, precise: bool = False, layers: bool = True
+    ) -> tuple[list[Difference], list[Node]]:
         """What has changed since the last look, and the nodes that are new or have a new path.
 
         If it is `precise`, a write to a tensor is narrowed down to the spans that it changed.
         """
-        found, restructured = self.differences(), False
+        found, restructured = self.differences(layers), False
         for position, difference in enumerate(found):
             node = difference.node
             children, kind = node.children, node.kind
@@ -156,19 +156,17 @@ class Graph:
     def _index(self) -> None:
         nodes = [node for node in self._nodes.values() if node.kind != "closed"]
         self._solid = [node for node in nodes if node.kind == "solid"]
-        self._without_views = [node for node in nodes if node.views is None]
-        self._with_views = [node for node in nodes if node.views]
-        self._views = [view for node in self._with_views for view in (*(node.views or ()), _SEPARATOR)]
-        self._members = _listed(view for node in self._with_views for view in (node.shown, _SEPARATOR))
+        self._layers = Glance([node for node in nodes if _is_torchs(node)])
+        self._rest = Glance([node for node in nodes if not _is_torchs(node)])
 
 
-def _listed(views: Iterable[Iterable[Any]]) -> list[Any]:
-    return list(itertools.chain.from_iterable(views))
-
-
-def _shows(views: list[Iterable[Any]], members: list[Any]) -> bool:
-    now = _listed(views)
-    return len(now) == len(members) and all(map(operator.is_, now, members))
+def _is_torchs(node: Node) -> bool:
+    """Whether it is one of torch's layers, or a part of a module's bookkeeping in which no user's object appears."""
+    if node.parent is None or not isinstance(node.parent.value, nn.Module) or not isinstance(node.value, dict):
+        return isinstance(node.value, nn.Module) and type(node.value).__module__.startswith("torch.nn.")
+    if node.key == "_modules":
+        return _is_torchs(node.parent) and not hasattr(node.parent.value, "__len__")
+    return node.key in torch_private.MODULE_CONTAINERS
 
 
 def resolve(named: dict[str, Any], path: Iterable[Any]) -> Any:

@@ -4,8 +4,8 @@ import itertools
 import math
 import operator
 import time
-from collections import OrderedDict, deque
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -59,8 +59,7 @@ class Node:
         self.kind: Literal["open", "solid", "closed"] = "closed" if self._is_closed() else "open"
         self.seen: dict[Any, Any] = {}
         self.children: dict[Any, Any] = {}  # the members that have nodes
-        self.views: list[Iterable[Any]] | None = []
-        self.shown: list[Any] = []  # by those views, at the last look
+        self.live: Collection[Any] | None = None  # the container of an open node's members, if there is just one
         self._mark: tuple[Any, ...] = ()
         self.remember()
 
@@ -90,23 +89,14 @@ class Node:
         self._mark = self._present_mark() if found is None else ()
         ignored = self.seen if self.key in torch_private.HOOKS else objects.ignored_fields(self.value)
         self.children = {k: v for k, v in self.seen.items() if k not in ignored and not objects.is_constant(v)}
-        self.views = self._live_views()
-        self.shown = list(itertools.chain.from_iterable(self.views or ()))
+        self.live = self._container() if self.kind == "open" else None
 
-    def _live_views(self) -> list[Iterable[Any]] | None:
-        """Live views of the members, which can be compared for all nodes in one pass. None if there are none."""
-        value = self.value
-        if self.kind != "open":
-            return None
-        if isinstance(value, tuple):
-            return []
-        if type(value) in (list, deque):
-            return [value]
+    def _container(self) -> Collection[Any] | None:
+        value: Any = self.value
+        if isinstance(value, tuple) or type(value) in (list, deque):
+            return () if isinstance(value, tuple) else value
         found = value if isinstance(value, dict) else getattr(value, "__dict__", None)
-        if not isinstance(found, dict) or found is not objects.members(value):
-            return None
-        base: Any = OrderedDict if isinstance(found, OrderedDict) else dict
-        return [base.keys(found), base.values(found)]
+        return found if isinstance(found, dict) and found is objects.members(value) else None
 
     def difference(self) -> Difference | None:
         """What shows without reading the contents. An empty difference is one in the framework's own fields."""

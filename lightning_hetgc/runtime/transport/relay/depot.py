@@ -8,8 +8,8 @@ import torch
 
 from lightning_hetgc.runtime.protocol.messages import Weights
 from lightning_hetgc.runtime.protocol.relaying import Address, Fetch, Gather, Holding, Notice, Poll, Withdraw
-from lightning_hetgc.runtime.tensors.payloads import Lease
-from lightning_hetgc.runtime.tensors.weights import host_buffer
+from lightning_hetgc.runtime.tensors.devices import host_buffer
+from lightning_hetgc.runtime.tensors.pools import Lease
 from lightning_hetgc.runtime.transport import bulk
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.relay.jobs import Relay

@@ -5,7 +5,7 @@ import queue
 from collections.abc import Callable
 
 from lightning_hetgc.runtime.protocol.relaying import Address, Flow, Gather, Instruction, Poll
-from lightning_hetgc.runtime.tensors.payloads import Lease
+from lightning_hetgc.runtime.tensors.pools import Lease
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.relaying import Address, Fetch, Flow, Gather, Pace, Pull, Spans, StreamKey
-from lightning_hetgc.runtime.tensors.payloads import Lease, Pool
+from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.spans import Chunk, cut
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.relay.pairs import Pairs

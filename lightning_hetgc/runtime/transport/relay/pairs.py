@@ -1,9 +1,7 @@
 """Links between any two ranks, made when they are first needed and then kept. The end that wants data calls."""
 
-import atexit
 import contextlib
 import threading
-import time
 import uuid
 from collections.abc import Callable
 from datetime import timedelta
@@ -15,6 +13,7 @@ from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.relaying import Address
 from lightning_hetgc.runtime.transport.links import Link, device_for
+from lightning_hetgc.runtime.transport.threads import join_all
 
 _HANDSHAKE_SECONDS = 2.0
 _LONGEST_HANDSHAKE = 12 * _HANDSHAKE_SECONDS
@@ -126,12 +125,7 @@ class Pairs:
             exchange.close()
         for link in links:
             link.close()
-        deadline = time.monotonic() + _HANDSHAKE_SECONDS
-        for thread in threads:
-            thread.join(max(0.0, deadline - time.monotonic()))
-            if thread.is_alive():
-                # Were a handshake to return while the interpreter shuts down, the process would abort.
-                atexit.register(thread.join, _LONGEST_HANDSHAKE)
+        join_all(threads, _HANDSHAKE_SECONDS, _LONGEST_HANDSHAKE)
 
     def _exchange(self, other: int, token: str, calling: bool) -> _Exchange:
         def send(key: str, value: bytes) -> None:

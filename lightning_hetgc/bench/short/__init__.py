@@ -1,0 +1,1 @@
+"""Experiments at the step lengths that users have, with default settings and measured speeds."""
