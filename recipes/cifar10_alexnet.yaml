@@ -5,6 +5,8 @@ trainer:
   gradient_clip_val: 5.0
   strategy:
     class_path: lightning_hetgc.HetGCStrategy
+    init_args:
+      share_evaluation: true
   callbacks:
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args:

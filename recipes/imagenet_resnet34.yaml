@@ -4,6 +4,8 @@ trainer:
   max_epochs: 90
   strategy:
     class_path: lightning_hetgc.HetGCStrategy
+    init_args:
+      share_evaluation: true
   callbacks:
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args:

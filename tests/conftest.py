@@ -12,6 +12,9 @@ from lightning_hetgc.runtime.protocol.authentication import NO_SECRET
 from lightning_hetgc.runtime.transport import uplink
 from tests.support import Lines
 
+# The tests fork workers after backward passes, which torch allows only where it sees no accelerator.
+os.environ.update(CUDA_VISIBLE_DEVICES="", HIP_VISIBLE_DEVICES="", ONEAPI_DEVICE_SELECTOR="*:cpu")
+
 
 @pytest.fixture(autouse=True)
 def isolated(tmp_path, monkeypatch):
@@ -52,8 +55,10 @@ def _leftovers(earlier):
     found = [thread.name for thread in set(threading.enumerate()) - earlier if thread.name.startswith("hetgc")]
     for child in psutil.Process().children(recursive=True):
         try:
-            # multiprocessing keeps its tracker, and torch.compile its pool, until the interpreter ends.
+            # multiprocessing keeps its tracker and its fork server, and torch.compile its pool, until the end.
             command = " ".join(child.cmdline())
+            if "forkserver" in command and child.ppid() == os.getpid():
+                continue
             if child.status() != psutil.STATUS_ZOMBIE and not any(x in command for x in ("resource_tr", "compile_w")):
                 found.append(child)
         except psutil.NoSuchProcess:

@@ -35,7 +35,7 @@ from lightning_hetgc.bench.harness.strikes import (
 from lightning_hetgc.bench.harness.synthetic import Regression
 from lightning_hetgc.callbacks import FaultInjector
 from lightning_hetgc.coding.arguments import resolve_stragglers
-from lightning_hetgc.commands.local import local_strategy, local_trainer, quiet, table
+from lightning_hetgc.commands.local import in_child, local_strategy, local_trainer, quiet, table
 
 STEPS, FAULTS, WORKERS = 2000, 200, 4
 
@@ -106,7 +106,7 @@ def run(
 
 def measure(steps: int, faults: int, workers: int, seed: int, scheme: str) -> Findings:
     strangers = descendants()
-    calm = _train(steps, faults, workers, seed, scheme, [])
+    calm = in_child(_train, steps, faults, workers, seed, scheme, [])
     striker = Striker(draw_strikes(range(CALM_STEPS, steps - CALM_STEPS), faults, workers, seed), workers)
     census = Census(striker, strangers)
     with contextlib.closing(striker):
@@ -118,7 +118,7 @@ def measure(steps: int, faults: int, workers: int, seed: int, scheme: str) -> Fi
 
 def measure_between_hosts(steps: int, faults: int, workers: int, seed: int, scheme: str) -> Findings:
     """Each rank has a network namespace, and a parent that restarts it. The calm run is on one host."""
-    calm = _train(steps, faults, workers, seed, scheme, [])
+    calm = in_child(_train, steps, faults, workers, seed, scheme, [])
     strikes = draw_strikes(range(CALM_STEPS, steps - CALM_STEPS), faults, workers, seed, KINDS_BETWEEN_HOSTS)
     links = 2 * (workers - 1)
     with namespaces.network(workers, _GIGABITS) as network:

@@ -1,11 +1,11 @@
-"""Real compute with no sleeping: AlexNet on two ranks that have a core each, or of which one shares its core."""
+"""Real compute with no sleeping: two ranks that have a core each, or of which one shares its core."""
 
 import contextlib
 import functools
 import multiprocessing
 import os
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from lightning.pytorch import LightningModule
@@ -20,21 +20,28 @@ from lightning_hetgc.runtime.processes import become_child
 from lightning_hetgc.workloads import AlexNet
 
 BATCH_SIZE = 192
+EVEN, SHARED = "even", "one core shared"
+_APART = "incremental, over sockets"
 # The speeds are measured, and the first allocation from them comes after five steps.
 _SCHEDULE = Schedule(settling=7, turns=25, timed=2)
 
 
-class _Task(LightningModule):
-    """The pixels are random, since they do not change the time."""
+Inputs = Callable[[int], Tensor]  # so many random ones, since their values do not change the time
 
-    def __init__(self, batch_size: int) -> None:
+
+def images(count: int) -> Tensor:
+    return torch.randn(count, 3, 32, 32)
+
+
+class Classification(LightningModule):
+    def __init__(self, network: Callable[[], nn.Module], inputs: Inputs, batch_size: int) -> None:
         super().__init__()
-        self.network, self.batch_size = AlexNet(), batch_size
-        self.data = TensorDataset(torch.randn(2 * batch_size, 3, 32, 32), torch.randint(10, (2 * batch_size,)))
+        self.network, self.batch_size = network(), batch_size
+        self.data = TensorDataset(inputs(2 * batch_size), torch.randint(10, (2 * batch_size,)))
 
     @override
     def train_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:
-        return DataLoader(torch.utils.data.ConcatDataset([self.data] * 100), self.batch_size)
+        return DataLoader(torch.utils.data.ConcatDataset([self.data] * 1000), self.batch_size)
 
     @override
     def training_step(self, batch: list[Tensor]) -> Tensor:
@@ -46,10 +53,18 @@ class _Task(LightningModule):
 
 
 def cores(quick: bool) -> Iterator[Task]:
+    batch_size, schedule = (16, Schedule(1, 1, 2)) if quick else (BATCH_SIZE, _SCHEDULE)
+    task = functools.partial(Classification, AlexNet, images, batch_size)
+    return comparisons("cores", "", task, ["incremental", *[_APART] * (not quick)], schedule)
+
+
+def comparisons(
+    figure: str, panel: str, make_task: Callable[[], Classification], series: Sequence[str], schedule: Schedule
+) -> Iterator[Task]:
+    """DDP, the `series` and the bare passes take turns."""
     available = sorted(os.sched_getaffinity(0))[:2] if hasattr(os, "sched_getaffinity") else []
     if len(available) < 2:
         raise ValueError("it needs two cores that processes can be pinned to")
-    batch_size, schedule = (16, Schedule(1, 1, 2)) if quick else (BATCH_SIZE, _SCHEDULE)
 
     def pin(rank: int) -> None:
         os.sched_setaffinity(0, {available[rank]})
@@ -58,31 +73,29 @@ def cores(quick: bool) -> Iterator[Task]:
         pin(rank)
         os.environ["HETGC_SHARED_MEMORY"] = "0"
 
-    def trained(scheme: str, prepare: Callable[[int], None] = pin) -> Entrant:
-        model, setbacks = functools.partial(_Task, batch_size), [Setback()] * schedule.steps
-        run = Run(scheme, 2, model, setbacks, prepare=prepare)
+    def trained(name: str) -> Entrant:
+        scheme, prepare = ("incremental", apart) if name == _APART else (name, pin)
+        run = Run(scheme, 2, make_task, [Setback()] * schedule.steps, prepare=prepare, logs=False)
         return Entrant(2, 2 if scheme == DDP else 1, functools.partial(train, run))
 
     def bare(rank: int, seat: Seat) -> None:
         """Forward and backward passes on one rank's batch, with nothing else to do."""
         pin(rank)
-        task = _Task(batch_size)
+        task = make_task()
         for _ in range(schedule.steps):
             seat.on_train_batch_start()
             task.zero_grad()
-            task.training_step([tensor[:batch_size] for tensor in task.data.tensors]).backward()
+            task.training_step([tensor[: task.batch_size] for tensor in task.data.tensors]).backward()
             seat.on_train_batch_end()
 
     def compare(x: str) -> Iterator[Point]:
-        entrants = {DDP: trained(DDP), "incremental": trained("incremental")}
-        if not quick:
-            entrants["incremental, over sockets"] = trained("incremental", prepare=apart)
-        with _busy(available[1]) if x != "even" else contextlib.nullcontext():
-            *timings, passes = take_turns([*entrants.values(), Entrant(2, 2, bare)], schedule)
-        yield from (Point("cores", "", name, x, ranks[0]) for name, ranks in zip(entrants, timings, strict=True))
-        yield Point("cores", "", LIMIT, x, [statistics.harmonic_mean(step) for step in zip(*passes, strict=True)])
+        names = [DDP, *series]
+        with _busy(available[1]) if x != EVEN else contextlib.nullcontext():
+            *timings, passes = take_turns([*map(trained, names), Entrant(2, 2, bare)], schedule)
+        yield from (Point(figure, panel, name, x, ranks[0]) for name, ranks in zip(names, timings, strict=True))
+        yield Point(figure, panel, LIMIT, x, [statistics.harmonic_mean(step) for step in zip(*passes, strict=True)])
 
-    yield from ((x, functools.partial(compare, x)) for x in ("even", "one core shared"))
+    yield from ((f"{panel} {x}".strip(), functools.partial(compare, x)) for x in (EVEN, SHARED))
 
 
 @contextlib.contextmanager

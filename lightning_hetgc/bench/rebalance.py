@@ -9,7 +9,7 @@ from typing_extensions import override
 from lightning_hetgc.bench.harness.synthetic import Regression
 from lightning_hetgc.callbacks import Fault, FaultInjector, ThroughputRebalancer
 from lightning_hetgc.coding.timing import lower_bound
-from lightning_hetgc.commands.local import Recorder, local_strategy, local_trainer, quiet, table
+from lightning_hetgc.commands.local import Recorder, in_child, local_strategy, local_trainer, quiet, table
 from lightning_hetgc.runtime.roles.master import Master, MasterCallback
 
 STEP_MS = 600  # long enough that the emulated time outweighs the real work on two cores
@@ -49,7 +49,7 @@ def _follow_change(optimum: float) -> str:
     ]
     # The old allocation is as fast as the new while nobody else straggles, so only a stall tells them apart.
     faults.append(Fault("delay", [_STALLED_RANK], start=settled + _WINDOW))
-    values, rebuilds = _train(optimum, settled + 2 * _WINDOW, faults)
+    values, rebuilds = in_child(_train, optimum, settled + 2 * _WINDOW, faults)
     windows = {
         "before the change": _CHANGE - _WINDOW,
         "three periods later": settled,
@@ -67,7 +67,7 @@ def _follow_change(optimum: float) -> str:
 
 
 def _ignore_noise(optimum: float, steps: int) -> str:
-    _, rebuilds = _train(optimum, steps, [], _JITTER)
+    _, rebuilds = in_child(_train, optimum, steps, [], _JITTER)
     churn = sum(step > SETTLING_STEPS for step in rebuilds)
     return (
         f"The speeds stay {_ratio(_BEFORE)} for {steps} steps, and each partition's time varies by ±{_JITTER:.0%}\n"
@@ -80,7 +80,7 @@ def _train(
 ) -> tuple[dict[str, list[float]], list[int]]:
     """Return the logged values, and the steps at which the allocation was rebuilt."""
     torch.manual_seed(0)
-    workers, recorder, watcher = len(_BEFORE), Recorder(), _RebuildWatcher()
+    workers, recorder, watcher = len(_BEFORE), Recorder(), RebuildWatcher()
     seconds_per_partition = optimum / lower_bound(_BEFORE, _STRAGGLERS, _PARTITIONS)
     injector = FaultInjector(_BEFORE, seconds_per_partition * _PARTITIONS / (_BATCH_SIZE * workers), faults, jitter)
     strategy = local_strategy("heter_aware", stragglers=_STRAGGLERS, partitions=_PARTITIONS)
@@ -91,10 +91,13 @@ def _train(
     return recorder.values, watcher.rebuilds
 
 
-class _RebuildWatcher(Callback, MasterCallback):
+class RebuildWatcher(Callback, MasterCallback):
     def __init__(self) -> None:
         self.rebuilds: list[int] = []
         self._speeds: dict[int, float] = {}
+
+    def so_far(self, _: object) -> list[int]:
+        return list(self.rebuilds)
 
     @override
     def _before_step(self, master: Master) -> None:

@@ -29,6 +29,14 @@ FIGURES = {
         "Cluster-A with wrong estimates (emulated speeds)", "error (up to %)", "step time (ms)", "lines"
     ),
     "cores": Figure("AlexNet on two pinned cores (real compute)", "ranks", "step time (ms)", "bars"),
+    "short": Figure("Two pinned cores (real compute)", "ranks", "step time (ms)", "table", digits=1),
+    "bookkeeping": Figure(
+        "Rank 0's fixed costs with ResNet-50's tensors", "for", "processor time (ms)", "table", digits=2
+    ),
+    "measured": Figure("Cluster-A (emulated and measured speeds)", "workers", "step time (ms)", "table"),
+    "straggler": Figure("A random straggler among three (emulated speeds)", "scheme", "", "table", 1),
+    "validation": Figure("Validation on speeds 4:4:2:2 (emulated)", "workers", "", "table", 1, 1),
+    "device": Figure("A step on a simulated device", "model", "", "table", 1),
     "links": Figure("ResNet-34's payload on 1 Gbit/s links (emulated speeds)", "workers", "", "bars", 1, 1),
     "relay": Figure("8 MB on 200 Mbit/s links (emulated speeds)", "cluster", "", "table", 1, 2),
     "scale": Figure("ResNet-50 on 10 Gbit/s links (simulated workers)", "workers", "", "table"),

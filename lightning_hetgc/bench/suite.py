@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from lightning_hetgc.bench import emulated, learning, real, relay, report, scale, targets, traffic
 from lightning_hetgc.bench.results import Results, Task, this_machine
+from lightning_hetgc.bench.short import bookkeeping, copies, models, stalls, validation
 
 EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
     "delay": emulated.delays,
@@ -17,6 +18,11 @@ EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
     "learning": learning.curves,
     "estimates": emulated.estimates,
     "cores": real.cores,
+    "short": models.beside_ddp,
+    "bookkeeping": bookkeeping.fixed_costs,
+    "measured": stalls.measured_speeds,
+    "validation": validation.shared,
+    "device": copies.crossings,
     "links": traffic.links,
     "relay": relay.routes,
     "scale": scale.scheduler,

@@ -5,10 +5,11 @@ import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from lightning_hetgc.bench import relay, traffic
+from lightning_hetgc.bench import real, relay, traffic
 from lightning_hetgc.bench.emulated import A_PARTITIONS, CLUSTER_A, SERIES, UNTUNED
-from lightning_hetgc.bench.harness.runs import DDP, LIMIT
+from lightning_hetgc.bench.harness.runs import DDP, FAST, LIMIT
 from lightning_hetgc.bench.results import Results
+from lightning_hetgc.bench.short import bookkeeping, copies, models, stalls, validation
 from lightning_hetgc.commands.clusters import CLUSTERS
 from lightning_hetgc.commands.step_times import Setting, forecasts
 
@@ -68,9 +69,10 @@ def _targets(results: Results) -> Iterator[Target]:
             ratio = median("clusters", scheme, name) / median("clusters", "(s+1)k/Σc", name)
             yield Target(f"Cluster-{name}: `{scheme}` / ((s+1)k/Σc)", ratio, 1.25)
     if results.select(figure="cores"):
-        even, shared = (_against_ddp(results, x) for x in ("even", "one core shared"))
+        even, shared = (_paired(results, "incremental", DDP, figure="cores", x=x) for x in (real.EVEN, real.SHARED))
         yield Target("Real compute, even ranks: `incremental` / DDP", even, 1.05)
         yield Target("Real compute, one core shared: DDP / `incremental`", 1 / shared, 1.3, at_least=True)
+    yield from _short_targets(results, median)
     if results.select(figure="relay"):
         yield from _relay_targets(median)
     if results.select(figure="links", x="16"):
@@ -100,9 +102,35 @@ def _relay_targets(median: Callable[..., float]) -> Iterator[Target]:
         yield Target(f"A relay fails, `{scheme}`: the worst step / (2 healthy ones + 1 s)", worst / bound, 1)
 
 
-def _against_ddp(results: Results, x: str) -> float:
-    """Real speeds drift, so each step is compared with DDP's from the same round of turns."""
-    ours, theirs = (results.select(figure="cores", series=series, x=x) for series in ("incremental", DDP))
+def _short_targets(results: Results, median: Callable[..., float]) -> Iterator[Target]:
+    for name in (models.TRANSFORMER, models.RESNET):
+        even, shared = (_paired(results, FAST, DDP, figure="short", panel=name, x=x) for x in (real.EVEN, real.SHARED))
+        yield Target(f"{name}, even ranks: `{FAST}` / DDP", even, 1.05)
+        yield Target(f"{name}, one core shared: DDP / `{FAST}`", 1 / shared, 1.3, at_least=True)
+    for x in (bookkeeping.PARTITION, bookkeeping.STEP):
+        ratio = median("bookkeeping", bookkeeping.NOW, x) / median("bookkeeping", bookkeeping.RELEASE, x)
+        yield Target(f"Fixed processor time of {x} / that of {bookkeeping.RELEASE}", ratio, 0.33)
+    for x, bound in ((stalls.HEALTHY, 1.15), (stalls.STALLED, 1.3)):
+        ratio = _paired(results, "incremental", LIMIT, figure="measured", x=x)
+        yield Target(f"Cluster-A, measured speeds, {x}: `incremental` / limit", ratio, bound)
+    for scheme in ("heter_aware", "incremental"):
+        measured, true = (median("straggler", each, scheme, stalls.STEP) for each in (stalls.MEASURED, stalls.TRUE))
+        yield Target(f"A random straggler, `{scheme}`: measured / true speeds", measured / true, 1.05)
+    ddp = median("validation", DDP, validation.HEALTHY, validation.TIME)
+    for x in (validation.HEALTHY, validation.KILLED):
+        yield Target(
+            f"Validation, {x}: `{FAST}` / healthy DDP", median("validation", FAST, x, validation.TIME) / ddp, 0.8
+        )
+    for rank in ("rank 0", "rank 1"):
+        small, large = (median("device", rank, copies.label(n, 1), copies.COPIES) for n in (copies.FEW, copies.MANY))
+        yield Target(f"Simulated device, {rank}: copies with 16 times the tensors", large / small, 1)
+        one, four = (median("device", rank, copies.label(copies.MANY, n), copies.WAITS) for n in (1, 4))
+        yield Target(f"Simulated device, {rank}: waits for each further call", (four - one) / 3, 1)
+
+
+def _paired(results: Results, series: str, other: str, **place: object) -> float:
+    """Each step is compared with its own counterpart: a limit, or DDP's step from the same round of turns."""
+    ours, theirs = (results.select(series=each, **place) for each in (series, other))
     if not (ours and theirs):
         return math.nan
     return statistics.median(a / b for a, b in zip(ours[0].samples, theirs[0].samples, strict=True))

@@ -15,7 +15,7 @@ from typing_extensions import override
 
 from lightning_hetgc.coding.arguments import check_count, check_throughputs
 from lightning_hetgc.runtime.adapter.packages import Callback
-from lightning_hetgc.runtime.adapter.trainer import worker_ranks
+from lightning_hetgc.runtime.adapter.trainer import shares_evaluation, worker_ranks
 from lightning_hetgc.runtime.processes import die_with_parent
 from lightning_hetgc.runtime.protocol.messages import Order, Piece
 from lightning_hetgc.runtime.roles.compute import WorkerCallback
@@ -120,7 +120,8 @@ class FaultInjector(Callback, WorkerCallback):
 
     @override
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._ranks, self._checked_step = worker_ranks(trainer) if stage == "fit" else [], None
+        self._ranks = worker_ranks(trainer) if stage == "fit" or shares_evaluation(trainer) else []
+        self._checked_step = None
         if not self._ranks:
             return
         if self._speeds is not None and len(self._speeds) != len(self._ranks):
@@ -156,7 +157,7 @@ class FaultInjector(Callback, WorkerCallback):
     @override
     def _after_partition(self, rank: int, order: Order, piece: Piece, seconds: float) -> None:
         step = order.context.global_step
-        speed = self._speeds[self._ranks.index(rank)] if self._speeds else 1.0
+        speed = self._speeds[self._ranks.index(rank)] if self._speeds and rank in self._ranks else 1.0
         speed *= math.prod(fault.factor for fault in self._striking(rank, step, ("slow",)))
         if self._seconds_per_sample is None:
             target = seconds * max(self._speeds or [1.0]) / speed

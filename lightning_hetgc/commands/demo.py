@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from lightning_hetgc.callbacks import Fault, FaultInjector
-from lightning_hetgc.commands.local import Recorder, local_strategy, local_trainer, quiet, table
+from lightning_hetgc.commands.local import Recorder, in_child, local_strategy, local_trainer, quiet, table
 from lightning_hetgc.workloads import DigitsDataModule, ImageClassifier, SmallCNN
 
 EPOCHS = 7
@@ -51,7 +51,7 @@ def run(epochs: int = EPOCHS) -> None:
         # Flushed before the fork, or the workers would inherit the text and print it again.
         print(f"Training with {scenario.scheme}, {'a' if scenario.stalls else 'no'} stall ...", end=" ", flush=True)
         started = time.perf_counter()
-        measurements.append(measure(scenario, epochs))
+        measurements.append(in_child(measure, scenario, epochs))
         print(f"{time.perf_counter() - started:.0f} s")
     reference, baseline, *contenders = measurements
     print(f"\n{_shares([baseline, *contenders])}\n\n{_results(reference, baseline, contenders)}")

@@ -3,10 +3,13 @@
 import contextlib
 import logging
 import multiprocessing
+import os
+import pickle
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -14,7 +17,10 @@ from lightning.pytorch.strategies import Strategy
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from typing_extensions import override
 
+from lightning_hetgc.runtime.processes import die_with_parent
 from lightning_hetgc.strategy import HetGCStrategy
+
+T = TypeVar("T")
 
 
 def local_strategy(scheme: str, **options: Any) -> HetGCStrategy:
@@ -27,18 +33,49 @@ def local_strategy(scheme: str, **options: Any) -> HetGCStrategy:
     )
 
 
+def in_child(function: Callable[..., T], *arguments: object) -> T:
+    """Call it in a process of its own. On a host with an accelerator, one that has trained cannot fork workers."""
+    if "fork" not in multiprocessing.get_all_start_methods():
+        return function(*arguments)
+    ours, theirs = multiprocessing.Pipe(duplex=False)
+
+    def work(parent: int) -> None:
+        die_with_parent(parent)
+        torch.set_num_threads(1)  # the parent's OpenMP pool does not survive the fork
+        answer: tuple[bool, object]
+        try:
+            answer = True, function(*arguments)
+        except BaseException as error:
+            answer = False, error
+        theirs.send_bytes(pickle.dumps(answer))
+
+    process = multiprocessing.get_context("fork").Process(target=work, args=(os.getpid(),))
+    process.start()
+    theirs.close()
+    try:
+        returned, value = pickle.loads(ours.recv_bytes())
+    except EOFError:
+        raise RuntimeError("The process that was training has died.") from None
+    finally:
+        ours.close()
+        process.kill()
+        process.join()
+    if not returned:
+        raise value
+    result: T = value
+    return result
+
+
 def local_trainer(workers: int, strategy: Strategy, recorder: Logger | None = None, **options: Any) -> Trainer:
     return Trainer(
-        accelerator="cpu",
         devices=workers,
         strategy=strategy,
-        limit_val_batches=0,
         logger=recorder or False,
         log_every_n_steps=1,
         enable_checkpointing=False,
         enable_model_summary=False,
         enable_progress_bar=False,
-        **options,
+        **{"accelerator": "cpu", "limit_val_batches": 0, **options},
     )
 
 

@@ -1,7 +1,9 @@
 """Takes stock of a run's processes before its first fault and after its last, to find what has leaked."""
 
 import gc
+import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -20,13 +22,16 @@ _DESCRIPTORS_PER_LINK = 5  # the connection, and Gloo's listener, epoll and pipe
 @dataclass(frozen=True)
 class Usage:
     pid: int
-    memory: int  # resident bytes
+    memory: int  # resident bytes, apart from files: library code is paged in as rare paths are first taken
     threads: int
     descriptors: int
 
     @classmethod
     def of(cls, process: psutil.Process) -> "Usage":
-        return cls(process.pid, process.memory_info().rss, process.num_threads(), process.num_fds())
+        status = Path(f"/proc/{process.pid}/status")
+        files = re.search(r"RssFile:\s*(\d+) kB", status.read_text()) if status.exists() else None
+        memory = process.memory_info().rss - (1024 * int(files[1]) if files else 0)
+        return cls(process.pid, memory, process.num_threads(), process.num_fds())
 
 
 class Census(Callback):

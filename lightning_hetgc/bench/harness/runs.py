@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy, Strategy
+from lightning.pytorch.strategies import DDPStrategy, Strategy, StrategyRegistry
 from typing_extensions import override
 
 from lightning_hetgc.bench.harness.ranks import run_ranks
@@ -20,7 +20,7 @@ from lightning_hetgc.callbacks import Fault, FaultInjector
 from lightning_hetgc.commands.local import Recorder, local_trainer, quiet
 from lightning_hetgc.strategy import HetGCStrategy
 
-DDP, LIMIT = "ddp", "limit"
+DDP, FAST, LIMIT = "ddp", "hetgc_fast", "limit"
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,7 @@ class Run:
     hosts: bool = False  # the ranks are on several
     per_host: int = 1
     callbacks: Sequence[Callback] = ()
+    logs: bool = True  # at every step, which gives the resource usage
 
     @property
     def first_worker(self) -> int:
@@ -120,13 +121,16 @@ def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
         callbacks += [paced] * (run.emulation is not None)
     else:
         options = {**run.strategy, **({"stragglers": 0} if run.scheme == "naive" else {})}
-        strategy = HetGCStrategy(run.scheme, cluster_environment=LightningEnvironment(), **options)
+        named = StrategyRegistry[FAST]["init_params"] if run.scheme == FAST else {"scheme": run.scheme}
+        strategy = HetGCStrategy(**named, cluster_environment=LightningEnvironment(), **options)
         if run.emulation is not None:
             callbacks.append(FaultInjector(run.emulation.speeds, run.emulation.seconds_per_sample, _faults(run)))
     with quiet(level=100):
         devices, nodes = (run.per_host, run.ranks // run.per_host) if run.hosts else (run.ranks, 1)
         steps = len(run.setbacks)
-        trainer = local_trainer(devices, strategy, recorder, callbacks=callbacks, num_nodes=nodes, max_steps=steps)
+        trainer = local_trainer(
+            devices, strategy, recorder if run.logs else None, callbacks=callbacks, num_nodes=nodes, max_steps=steps
+        )
         trainer.fit(run.model())
     usage = recorder.values.get("hetgc/resource_usage", [])
     return {"ends": clock.values, "usage": usage, "busy": paced.busy, "probed": probe.values}

@@ -7,6 +7,7 @@ from lightning.fabric.strategies.launchers.multiprocessing import _check_bad_cud
 from lightning.fabric.strategies.launchers.subprocess_script import _basic_subprocess_cmd, _hydra_subprocess_cmd
 from lightning.fabric.utilities.data import _num_cpus_available
 from lightning.fabric.utilities.imports import _IS_INTERACTIVE
+from lightning.pytorch import Trainer
 from lightning.pytorch.strategies.launchers.launcher import _Launcher
 from lightning.pytorch.strategies.launchers.multiprocessing import _GlobalStateSnapshot
 
@@ -30,6 +31,7 @@ def script_command(local_rank: int) -> tuple[list[str], str | None]:
     return list(_basic_subprocess_cmd()), None
 
 
-def without_checkpoint(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The arguments of `Trainer._fit_impl`, less its `ckpt_path`."""
-    return (*arguments[:4], None, *arguments[5:])
+def for_a_worker(trainer: Trainer, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The arguments of `Trainer._fit_impl` and its like, less `ckpt_path`. Without a model they would look for one."""
+    position = 4 if trainer.state.fn in ("fit", "predict") else 2
+    return (trainer.lightning_module, *arguments[1:position], None, *arguments[position + 1 :])

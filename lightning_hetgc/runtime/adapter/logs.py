@@ -9,10 +9,12 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.trainer.connectors.logger_connector.result import _Metadata, _ResultCollection
+from lightning.pytorch.utilities.data import extract_batch_size
 from torch import Tensor
 from torchmetrics import Metric
 
 _OPTIONS = ("prog_bar", "logger", "on_step", "on_epoch", "add_dataloader_idx", "metric_attribute")
+_MORE_OPTIONS = ("enable_graph", "rank_zero_only")  # Lightning refuses a name that is logged in two ways
 
 
 @dataclass(frozen=True)
@@ -26,41 +28,78 @@ class LogCall:
 
 
 class _Interceptor(_ResultCollection):
-    def __init__(self, calls: list[LogCall]) -> None:
-        super().__init__(training=True)
+    def __init__(self, calls: list[LogCall], training: bool) -> None:
+        super().__init__(training)
         self.calls = calls
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def log(self, fx: str, name: str, value: Tensor | Metric, **options: Any) -> None:
-        if options["rank_zero_only"]:
+        if self.training and options["rank_zero_only"]:
             warnings.warn(
                 f"{name!r} is logged with `rank_zero_only=True` inside `training_step`. Under HetGCStrategy a step may"
                 " use none of rank 0's partitions, and then the value is missing. Log it on every rank.",
                 stacklevel=1,
             )
         reduction = _Metadata(fx, name, reduce_fx=options["reduce_fx"]).reduce_fx.__name__
-        kept = {key: options[key] for key in _OPTIONS}
+        kept = {key: options[key] for key in (_OPTIONS if self.training else _OPTIONS + _MORE_OPTIONS)}
         self.calls.append(LogCall(fx, name, value, options["batch_size"], reduction, kept))
 
 
 @contextlib.contextmanager
 def intercepted(trainer: Trainer, calls: list[LogCall]) -> Iterator[None]:
-    loop, connector = trainer.fit_loop.epoch_loop, trainer._logger_connector
+    loop, connector = _logging_loop(trainer), trainer._logger_connector
+    if loop is None:
+        yield
+        return
     results, hook = loop._results, connector._current_fx
-    loop._results = _Interceptor(calls)
+    loop._results = _Interceptor(calls, trainer.training)
     try:
         yield
     finally:
         loop._results, connector._current_fx = results, hook
 
 
+@contextlib.contextmanager
+def overheard(trainer: Trainer, values: list[tuple[str, Tensor]]) -> Iterator[None]:
+    """Note the numbers that are logged, and let them pass."""
+    if (loop := _logging_loop(trainer)) is None:
+        yield
+        return
+    usual = loop._results.log
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def note(fx: str, name: str, value: Tensor | Metric, **options: Any) -> None:
+        if isinstance(value, Tensor):
+            values.append((name, value))
+        usual(fx, name, value, **options)
+
+    vars(loop._results)["log"] = note
+    try:
+        yield
+    finally:
+        del vars(loop._results)["log"]
+
+
+def batch_size(call: LogCall, batch: Any) -> int | None:
+    """The one that Lightning would weigh this call with."""
+    is_mean = call.options["on_epoch"] and call.reduction == "mean" and isinstance(call.value, Tensor)
+    return extract_batch_size(batch) if call.batch_size is None and is_mean else call.batch_size
+
+
 def log(trainer: Trainer, call: LogCall) -> None:
-    results, connector = trainer.fit_loop.epoch_loop._results, trainer._logger_connector
+    results, connector = _logging_loop(trainer)._results, trainer._logger_connector
     if connector.should_reset_tensors(call.hook):
         results.reset(metrics=False, fx=call.hook)
     reduction: Any = call.reduction
-    results.log(call.hook, call.name, call.value, reduce_fx=reduction, batch_size=call.batch_size, **call.options)
+    options = call.options if trainer.training else {**call.options, "sync_dist_fn": trainer.strategy.reduce}
+    results.log(call.hook, call.name, call.value, reduce_fx=reduction, batch_size=call.batch_size, **options)
     connector._current_fx = call.hook
+
+
+def _logging_loop(trainer: Trainer) -> Any:
+    return (
+        None if trainer.predicting else trainer._evaluation_loop if trainer.evaluating else trainer.fit_loop.epoch_loop
+    )
 
 
 def is_logging_step(trainer: Trainer) -> bool:

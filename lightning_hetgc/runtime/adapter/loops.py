@@ -6,7 +6,7 @@ Everything else in them (hooks, accumulation, clipping, schedulers, validation, 
 import contextlib
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
 from lightning.pytorch import Trainer
@@ -14,17 +14,16 @@ from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from lightning_hetgc.runtime.adapter import checkpoints, packages
+from lightning_hetgc.runtime.adapter import checkpoints, evaluation, packages
 from lightning_hetgc.runtime.adapter.resume import Phase, Resumption, settle_progress
 
 if TYPE_CHECKING:
-    from lightning.pytorch.loops.evaluation_loop import _EvaluationLoop
     from lightning.pytorch.loops.fetchers import _DataFetcher, _DataLoaderIterDataFetcher
     from lightning.pytorch.loops.fit_loop import _FitLoop
     from lightning.pytorch.loops.optimization.automatic import ClosureResult, _AutomaticOptimization
     from lightning.pytorch.loops.training_epoch_loop import _TrainingEpochLoop
 else:  # the classes here are mixins: see `packages`
-    _EvaluationLoop = _FitLoop = _TrainingEpochLoop = _AutomaticOptimization = _DataLoaderIterDataFetcher = object
+    _FitLoop = _TrainingEpochLoop = _AutomaticOptimization = _DataLoaderIterDataFetcher = object
     _DataFetcher = ClosureResult = Any
 
 
@@ -56,18 +55,13 @@ class Driver(Protocol):
     def state_dict(self) -> dict[str, Any]: ...
 
 
-class Role(Protocol):
-    """What this rank does in a fit."""
+class Role(evaluation.Role, Protocol):
+    """What this rank does in a call of the Trainer."""
 
     def run(self, fit: Callable[[], None]) -> None:
         """Run the ordinary loop `fit`, or something in its place."""
 
     def building_loaders(self) -> contextlib.AbstractContextManager[None]: ...
-
-    def validation_begins(self) -> None: ...
-
-    def validation_passes(self, what: Literal["hooks", "loading", "step"]) -> None:
-        """This part of validation has just run."""
 
 
 class FitLoop(_FitLoop):
@@ -232,38 +226,9 @@ class Optimization(_AutomaticOptimization):
         plugin.post_backward(loss, module)
 
 
-class Validation(_EvaluationLoop):
-    """Tells the role whose changes are whose: a dataset may open files as it is read, and a model fill its caches."""
-
-    @property
-    def _role(self) -> Role | None:
-        role: Role | None = self.trainer.fit_loop.role  # type: ignore[attr-defined]
-        return role
-
-    @override
-    def run(self) -> Any:
-        if self._role is not None:
-            self._role.validation_begins()
-        return super().run()
-
-    @override
-    def on_run_start(self) -> None:
-        super().on_run_start()
-        if self._role is not None:
-            self._role.validation_passes("hooks")
-
-    @override
-    def _evaluation_step(self, *args: Any, **kwargs: Any) -> None:
-        if self._role is not None:
-            self._role.validation_passes("loading")
-        super()._evaluation_step(*args, **kwargs)
-        if self._role is not None:
-            self._role.validation_passes("step")
-
-
 def install(trainer: Trainer) -> FitLoop:
     """Turn the Trainer's loops into ours. They keep their settings and their progress."""
     packages.extend(trainer.fit_loop.epoch_loop, EpochLoop)
     packages.extend(trainer.fit_loop.epoch_loop.automatic_optimization, Optimization)
-    packages.extend(trainer.fit_loop.epoch_loop.val_loop, Validation)
+    evaluation.install(trainer)
     return packages.extend(trainer.fit_loop, FitLoop)

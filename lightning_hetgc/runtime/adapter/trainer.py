@@ -80,6 +80,11 @@ def worker_ranks(trainer: Trainer) -> list[int]:
     return list(settings.worker_ranks(trainer.world_size)) if isinstance(settings, Settings) else []
 
 
+def shares_evaluation(trainer: Trainer) -> bool:
+    settings = getattr(trainer.strategy, "_settings", None)
+    return isinstance(settings, Settings) and settings.share_evaluation
+
+
 def set_rank(rank: int) -> None:
     vars(rank_zero_only)["rank"] = rank  # both packages have this very function
 

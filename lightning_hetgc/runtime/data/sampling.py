@@ -67,9 +67,7 @@ class GlobalLoader:
                 "The train loader's `collate_fn` was replaced, which the workers' loaders would miss. Change an"
                 " attribute of the collate object instead, or use `reload_dataloaders_every_n_epochs`."
             )
-        # A DataLoader takes one number from its generator before its sampler does. The order must be the same here.
-        generator = self.loader.generator
-        torch.empty((), dtype=torch.int64, device=generator and generator.device).random_(generator=generator)
+        draw_base_seed(self.loader)
         batches = map(_plain_indices, self._batch_sampler)
         while runs := list(itertools.islice(batches, 1 if self._plain else self._workers)):
             yield runs
@@ -178,16 +176,28 @@ def _samplers(loader: object) -> list[Any]:
     return found
 
 
+def obstacle(loader: object) -> str | None:
+    """Why another rank could not load its samples by their indices."""
+    if not isinstance(loader, DataLoader):
+        return f"the loader is a {type(loader).__name__}"
+    if isinstance(loader.dataset, IterableDataset):
+        return f"{type(loader.dataset).__name__} is an IterableDataset"
+    if type(loader).__iter__ is not DataLoader.__iter__:
+        return f"{type(loader).__name__} has its own `__iter__`, which would be bypassed"
+    return None
+
+
+def draw_base_seed(loader: DataLoader[Any]) -> None:
+    """A DataLoader takes one number from its generator before its sampler does. The order must be the same here."""
+    generator = loader.generator
+    torch.empty((), dtype=torch.int64, device=generator and generator.device).random_(generator=generator)
+
+
 def _checked(loader: object) -> DataLoader[Any]:
     if isinstance(loader, GlobalLoader):
         return loader.loader
-    if isinstance(loader, DataLoader) and isinstance(loader.dataset, IterableDataset):
-        problem = f"{type(loader.dataset).__name__} is an IterableDataset"
-    elif not isinstance(loader, DataLoader):
-        problem = f"the train loader is a {type(loader).__name__}"
-    elif type(loader).__iter__ is not DataLoader.__iter__:
-        problem = f"{type(loader).__name__} has its own `__iter__`, which would be bypassed"
-    else:
+    if (problem := obstacle(loader)) is None:
+        assert isinstance(loader, DataLoader)
         return loader
     raise UnsupportedError(
         f"HetGCStrategy lets any worker load any sample by its index, but {problem}. Train from a"

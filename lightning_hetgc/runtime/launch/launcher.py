@@ -8,8 +8,9 @@ import contextlib
 import functools
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import psutil
@@ -26,7 +27,7 @@ from lightning_hetgc.runtime.errors import NO_RESTART, MismatchError, WorkerErro
 from lightning_hetgc.runtime.launch import placing
 from lightning_hetgc.runtime.launch.job import Job
 from lightning_hetgc.runtime.launch.results import Raised, Result
-from lightning_hetgc.runtime.launch.start_methods import ForkStarter, ScriptStarter, SpawnStarter
+from lightning_hetgc.runtime.launch.start_methods import ForkStarter, ScriptStarter, SpawnStarter, cannot_differentiate
 from lightning_hetgc.runtime.launch.supervisor import Supervisor
 from lightning_hetgc.runtime.mirror.diagnosis import describe
 from lightning_hetgc.runtime.protocol.authentication import VARIABLE, Secret
@@ -62,6 +63,7 @@ class _Request:
     function: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+    together: bool = True  # the workers run the call too
 
     @property
     def is_fit(self) -> bool:
@@ -93,9 +95,11 @@ class Launcher(launching.LauncherBase):
         assert environment is not None
         if request.is_fit:
             strategy._prepare_fit(trainer, placement)
+        else:
+            request = replace(request, together=placement.world_size > 1 and _shares_evaluation(settings))
         external = environment.creates_processes_externally
         whole_script = external or settings.start_method == "popen" or not placement.single_host
-        if placement.world_size == 1 or not (request.is_fit or whole_script):
+        if placement.world_size == 1 or not (request.together or whole_script):
             return self._run(request, placement, LaunchInfo())
 
         patience = _patience(settings.timeout, whole_script)
@@ -120,7 +124,7 @@ class Launcher(launching.LauncherBase):
         launch = LaunchInfo(call, placement.world_size, job.patience, whole_script, set(job.absent))
         result = Result()
         try:
-            if request.is_fit:
+            if request.together:
                 placement = self._settle(call, placement, job.patience)
                 launch.world_size = placement.world_size
                 if not external and (supervisor := self._start_children(request, job, call, placement)) is not None:
@@ -138,7 +142,7 @@ class Launcher(launching.LauncherBase):
             raise
         finally:
             call.publish("result", result)
-            if request.is_fit:
+            if request.together:
                 job.absent = set(range(1, placement.world_size)) - result.confirmed
                 self._end_children(job, result)
             # Our own children need no waiting for here: the store outlives them.
@@ -148,7 +152,7 @@ class Launcher(launching.LauncherBase):
         result = Result()
         try:
             with contextlib.suppress(CallOver):
-                if request.is_fit and not call.is_over() and placement.local_rank < placement.local_size:
+                if request.together and not call.is_over() and placement.local_rank < placement.local_size:
                     placement = self._settle(call, placement, job.patience)
                     if not external:
                         self._start_children(request, job, call, placement)
@@ -163,7 +167,7 @@ class Launcher(launching.LauncherBase):
             # Last, because the master may then exit and take the store with it.
             call.publish(f"left/{self._strategy._placement().rank}")
         finally:
-            if request.is_fit:
+            if request.together:
                 self._end_children(job, result)
         self._attach(request, placement, LaunchInfo(call, workers_live_on=True)).collectives.enter("after")
         if log_versions is not None:
@@ -196,6 +200,9 @@ class Launcher(launching.LauncherBase):
         return leave(self._strategy._placement().rank, str(error), 0 if saw_the_end else NO_RESTART)
 
     def _serve(self, request: _Request, call: CallStore, placement: Placement) -> None:
+        if request.is_fit and self._strategy._settings.start_method == "fork" and (cause := cannot_differentiate()):
+            introduce(call, placement, error=cause)
+            raise SystemExit(NO_RESTART)
         introduce(call, placement)
         if not call.wait("start", call.is_over):
             raise CallOver
@@ -203,9 +210,7 @@ class Launcher(launching.LauncherBase):
         internals.adopt_log_versions(request.trainer, log_versions)
         restore_global_states(streams)  # so that a random split in `setup` is the same everywhere
         # A worker gets weights and state from the master, and the checkpoint may be long gone when it restarts.
-        request = _Request(
-            request.trainer, request.function, launching.without_checkpoint(request.args), request.kwargs
-        )
+        request = replace(request, args=launching.for_a_worker(request.trainer, request.args))
         try:
             self._run(request, placement, LaunchInfo(call, placement.world_size))
         except MasterGone:
@@ -216,7 +221,10 @@ class Launcher(launching.LauncherBase):
 
     def _run(self, request: _Request, placement: Placement, launch: LaunchInfo) -> Any:
         trainer_call = self._attach(request, placement, launch)
-        with trainer_call.running(request.is_fit), _shared_cores(placement.local_size if request.is_fit else 1):
+        with (
+            trainer_call.running(request.is_fit, request.together),
+            _shared_cores(placement.local_size if request.together else 1),
+        ):
             return request.function(*request.args, **request.kwargs)
 
     def _attach(self, request: _Request, placement: Placement, launch: LaunchInfo) -> TrainerCall:
@@ -251,6 +259,18 @@ class Launcher(launching.LauncherBase):
             supervisor.kill_all_but(result.confirmed)
             if supervisor is not job.supervisor:
                 supervisor.close(job.patience)
+
+
+def _shares_evaluation(settings: Settings) -> bool:
+    if settings.share_evaluation and settings.start_method == "fork":
+        try:
+            launching.check_can_fork()
+        except RuntimeError:
+            warnings.warn(
+                "Rank 0 evaluates alone, because workers cannot be forked once it has used CUDA.", stacklevel=1
+            )
+            return False
+    return settings.share_evaluation
 
 
 def _patience(timeout: float, whole_script: bool) -> float:

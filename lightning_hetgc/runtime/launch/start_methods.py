@@ -15,6 +15,8 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Any, Protocol
 
+import torch
+
 from lightning_hetgc.runtime.adapter import launching
 from lightning_hetgc.runtime.launch.inheritance import script_environment
 from lightning_hetgc.runtime.processes import become_child
@@ -112,6 +114,20 @@ class ForkStarter:
         self._copy.join()
         self._copy.close()
         self._pipe.close()
+
+
+def cannot_differentiate() -> str | None:
+    """In a forked child: why no backward pass will work, if none will."""
+    try:
+        with torch.enable_grad():
+            torch.ones(1, device="cpu", requires_grad=True).sum().backward()
+    except RuntimeError as error:
+        return (
+            "it was forked from a process that had already run a backward pass, in an earlier `fit` for example. On a"
+            " host with an accelerator torch does not allow that, even for training on the CPU. Use"
+            f" `start_method='spawn'` or 'popen', or restart the notebook's kernel. ({error})"
+        )
+    return None
 
 
 def _run_fork_server(pipe: Connection, parents_end: Connection, work: Work, parent: int) -> None:

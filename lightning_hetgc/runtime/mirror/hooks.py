@@ -22,7 +22,7 @@ class BatchHooks:
     def __init__(self, trainer: Trainer, seed: int) -> None:
         self._trainer, self._seed = trainer, seed
         self.want_outputs = bool(_readers(trainer, "on_train_batch_end", 0))
-        readers = _readers(trainer, "on_train_batch_start", 0) + _readers(trainer, "on_train_batch_end", 1)
+        readers = batch_readers(trainer, "train")
         self._loader = CurrentLoader(seed)
         self._given: tuple[Any, list[tuple[torch.Tensor, int]]] | None = None
         self.read_batch = bool(readers)
@@ -61,6 +61,11 @@ def _tensors_in(batch: Any, depth: int = 0) -> list[torch.Tensor]:
         return [batch]
     inside = None if depth > _DEEPEST or objects.is_closed(batch) else objects.members(batch)
     return [tensor for member in (inside or {}).values() for tensor in _tensors_in(member, depth + 1)]
+
+
+def batch_readers(trainer: Trainer, stage: str) -> list[str]:
+    """The hooks that look at the batch. `stage` is as their names have it."""
+    return _readers(trainer, f"on_{stage}_batch_start", 0) + _readers(trainer, f"on_{stage}_batch_end", 1)
 
 
 def _readers(trainer: Trainer, hook: str, position: int) -> list[str]:

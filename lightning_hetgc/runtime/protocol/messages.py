@@ -26,6 +26,16 @@ class Piece:
 
 @record
 @dataclass(frozen=True)
+class Errand:
+    """An evaluation. Each of its orders has one piece, which is a batch, and whose partition is its loader's number."""
+
+    stage: Literal["validate", "test", "predict"]
+    loader_epoch: float  # in which its loaders were last built
+    lists: tuple[tuple[object, ...], ...]  # the paths of those in which the step collects outputs
+
+
+@record
+@dataclass(frozen=True)
 class Context:
     """Where the master's Trainer stands."""
 
@@ -43,8 +53,7 @@ class Context:
     serial: int = 0  # of the newest change of state that belongs to this step
     epoch_step: int = 0  # the `global_step` at which the epoch began
     launching: bool = False  # the first step waits for the workers to answer this
-    stage: str = "train"  # or "validate", "test" or "predict", in which a piece is a batch and its partition a loader
-    stage_epoch: int = 0  # in which the loaders of such a stage were last built
+    errand: Errand | None = None
 
 
 ChangeKind = Literal[
@@ -238,6 +247,18 @@ class Submission:
 
 @record
 @dataclass(frozen=True)
+class Evaluated:
+    """Answers an order of an Errand."""
+
+    step: int
+    number: int
+    seconds: float
+    effects: bytes  # empty if the step did not finish
+    obstacle: str = ""  # why rank 0 has to run this batch itself
+
+
+@record
+@dataclass(frozen=True)
 class Failure:
     """An order raised: a plain "error", an "unsupported" script, an "unfit" worker or a "broken" device."""
 
@@ -261,4 +282,4 @@ class Goodbye:
     """Confirms that the worker's main thread saw the Stop."""
 
 
-Answer = Progress | Report | Submission | Failure
+Answer = Progress | Report | Submission | Evaluated | Failure

@@ -9,6 +9,7 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_hetgc.runtime.adapter import loops, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Share
 from lightning_hetgc.runtime.data.loaders import unwrap_train_loaders
 from lightning_hetgc.runtime.data.sampling import GlobalLoader, has_fixed_order, unshard
 from lightning_hetgc.runtime.data.seeding import including, seeded
@@ -23,6 +24,7 @@ from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles import worker
 from lightning_hetgc.runtime.roles.cluster import LaunchInfo
+from lightning_hetgc.runtime.roles.evaluation import standalone
 from lightning_hetgc.runtime.roles.master import Master
 
 # A worker that is restarted in a later fit has run the script, but none of the hooks of the earlier calls.
@@ -37,29 +39,48 @@ class TrainerCall:
         self._recorder: Recorder | None = None
         self._undo, self._set_up = contextlib.ExitStack(), contextlib.ExitStack()
         self._warn = OnceOnly(speaks=placement.rank == 0 and placement.world_size > 1)
-        self._fitting = self._building_loaders = self._restoring = False
+        self._share: Callable[[Evaluation], Share | None] | None = None
+        self._fitting = self._together = self._building_loaders = self._restoring = False
 
     @contextlib.contextmanager
-    def running(self, fitting: bool) -> Iterator[None]:
-        self._fitting = fitting
-        if fitting:
+    def running(self, fitting: bool, together: bool) -> Iterator[None]:
+        """If the ranks run the call `together`, as they do every fit, the workers are sent what changes."""
+        self._fitting, self._together = fitting, together
+        if together:
             self._loop.role = self
             self.collectives.enter("setup")
-            if self._placement.rank != 0:
+            if fitting and self._placement.rank != 0:
                 self._trainer.num_sanity_val_steps = 0
         try:
             with self._undo, self._set_up, including(self._trainer.strategy.root_device):
                 yield
         finally:
-            self._fitting, self._loop.role, self._recorder = False, None, None
+            self._fitting = self._together = False
+            self._loop.role = self._recorder = self._share = None
             self.collectives.enter("after" if self._launch.workers_live_on else "alone")
 
     def run(self, fit: Callable[[], None]) -> None:
         if self._placement.rank == 0:
             self._lead(fit)
         else:
-            assert self._launch.call is not None
-            worker.serve(self._trainer, self._loop, self._launch.call, self._placement, self._settings.timeout)
+            self._serve()
+
+    def evaluate(self, run: Callable[[], Any]) -> Any:
+        if (recorder := self._recorder) is None:
+            self._serve()
+            return None if self._trainer.predicting else []
+        recorder.before_validation()
+        if self._fitting:
+            return run()
+        with standalone.leading(self._trainer, self._settings, self._launch, recorder) as leader:
+            self._share = None if leader is None else leader.share
+            returned = run()
+        if self._launch.workers_live_on:
+            self._pass_on(recorder)
+        return returned
+
+    def share(self, loop: Evaluation) -> Share | None:
+        return None if self._share is None else self._share(loop)
 
     @contextlib.contextmanager
     def building_loaders(self) -> Iterator[None]:
@@ -109,22 +130,18 @@ class TrainerCall:
     def stage_begins(self) -> None:
         """From here on the ranks go their own ways."""
         self._set_up.close()
-        if not self._fitting and self._placement.rank == 0 and self._launch.workers_live_on:
+        if not self._together and self._placement.rank == 0 and self._launch.workers_live_on:
             self._undo.enter_context(self._recording_evaluation())
         elif self._recorder is not None:
             self._recorder.between_epochs()
         self.collectives.enter("alone")
 
-    def validation_begins(self) -> None:
-        if self._recorder is not None:
-            self._recorder.before_validation()
-
-    def validation_passes(self, what: Literal["hooks", "loading", "step"]) -> None:
+    def evaluation_passes(self, what: Literal["hooks", "loading", "step"]) -> None:
         if self._recorder is not None:
             self._recorder.note({"hooks": Origin.HOOK, "loading": Origin.OWN_WORK, "step": Origin.EVALUATION}[what])
 
     def _watch(self) -> Recorder | None:
-        if self._fitting and self._placement.rank == 0:
+        if self._together and self._placement.rank == 0:
             self._recorder = Recorder(self._trainer, self._launch.secret, has_workers=self._launch.call is not None)
             self._recorder.resend(_changed_earlier.get(self._trainer.lightning_module, ()))
         return self._recorder
@@ -135,8 +152,15 @@ class TrainerCall:
         recorder = Recorder(self._trainer, self._launch.secret, has_workers=True, only="module")
         with recorder.during(Origin.EARLIER, thorough=recorder.has_hooks):
             yield
+        self._pass_on(recorder)
+
+    def _pass_on(self, recorder: Recorder) -> None:
         recorder.publish()
-        self._launch.changes = recorder.changes.since(0)
+        self._launch.changes = tuple(change for change in recorder.changes.since(0) if change.path[0] == "module")
+
+    def _serve(self) -> None:
+        assert self._launch.call is not None
+        worker.serve(self._trainer, self._loop, self._launch.call, self._placement, self._settings.timeout)
 
     @contextlib.contextmanager
     def _recording_loaders(self) -> Iterator[None]:
@@ -158,7 +182,9 @@ class TrainerCall:
         recorder = self._recorder
         assert recorder is not None
         try:
-            Master(self._trainer, self._loop, self._settings, self._launch, recorder).lead(fit)
+            master = Master(self._trainer, self._loop, self._settings, self._launch, recorder)
+            self._share = master.share
+            master.lead(fit)
         finally:
             if self._launch.workers_live_on:
                 kept = [path for path in recorder.changed_paths() if path[0] not in (roots.DATA, roots.OPTIMIZERS)]

@@ -175,8 +175,9 @@ class Cluster:
             interrupt()
             with self.lock:
                 self.raise_error()
-                missing = [rank for rank, w in workers.items() if w.status != "live" and rank not in launch.absent]
-                unseen = [rank for rank in missing if rank not in self._star.arrived]
+                awaited = (rank for rank, w in workers.items() if w.status not in ("live", "turned away"))
+                missing = [rank for rank in awaited if rank not in launch.absent]
+                unseen = [rank for rank in missing if rank not in self._star.arrived and self.coordinator.needs_all]
             ended = launch.ended()
             if dead := [rank for rank in unseen if rank in ended]:
                 raise WorkerError(

@@ -42,6 +42,10 @@ class WorkerCallback:
         """The partition has taken `seconds` so far."""
 
 
+def worker_callbacks(trainer: Trainer) -> list[WorkerCallback]:
+    return [each for each in internals.callbacks(trainer) if isinstance(each, WorkerCallback)]
+
+
 @dataclass
 class _Row:
     """An order as far as it has been computed."""
@@ -84,7 +88,7 @@ class RowRunner:
         self.last_error: Exception | None = None
         self._payload = PayloadLayout(self.layout, ())
         self._pool, self._lend = pool, lend
-        self._callbacks = [each for each in internals.callbacks(trainer) if isinstance(each, WorkerCallback)]
+        self._callbacks = worker_callbacks(trainer)
         self._piece: Piece | None = None
         self._rows = 0
         if self._device.type == "cpu":

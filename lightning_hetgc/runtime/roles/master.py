@@ -14,6 +14,7 @@ from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import checkpoints, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Share
 from lightning_hetgc.runtime.adapter.loops import FitLoop
 from lightning_hetgc.runtime.data.feed import Feed
 from lightning_hetgc.runtime.data.seeding import seeded
@@ -22,10 +23,11 @@ from lightning_hetgc.runtime.mirror import refusals
 from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.changes import EPOCH
-from lightning_hetgc.runtime.protocol.messages import Stop, Welcome
+from lightning_hetgc.runtime.protocol.messages import Context, Stop, Welcome
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster, LaunchInfo
+from lightning_hetgc.runtime.roles.evaluation.leader import Leader
 from lightning_hetgc.runtime.roles.monitor import Monitor
 from lightning_hetgc.runtime.roles.signals import HeldSignals
 from lightning_hetgc.runtime.roles.steps import Gradient, Steps
@@ -61,6 +63,7 @@ class Master:
         self._signals = HeldSignals(trainer)
         self._batches: Batches | None = None
         self._steps: Steps | None = None
+        self._leader: Leader | None = None
         self._gradient: Gradient | None = None
         self._has_start_hooks = user_hooks.has_any(trainer, user_hooks.START)
         self._final_weights_are_wanted = launch.call is not None and (
@@ -98,6 +101,8 @@ class Master:
                 self._batches.hooks.close()
             if self._steps is not None:
                 self._steps.close()
+            if self._leader is not None:
+                self._leader.close()
         self._monitor.print_summary()
 
     @contextlib.contextmanager
@@ -156,6 +161,10 @@ class Master:
         self._gradient.add_to_parameters()
         self._drop_gradient()
 
+    def share(self, loop: Evaluation) -> Share | None:
+        """Workers join with the first step, so whatever is validated before that is not shared."""
+        return None if self._leader is None else self._leader.share(loop)
+
     def state_dict(self) -> dict[str, Any]:
         return checkpoints.entry(self._trainer, self._seed, self._workers, self._feed.state_dict())
 
@@ -192,6 +201,13 @@ class Master:
         steps.prepare()
         launching = Task(dataclasses.replace(steps.context, launching=True))
         cluster.await_workers(launching, functools.partial(internals.raise_on_sigterm, trainer))
+        if settings.share_evaluation and self._launch.call is not None:
+
+            def prepare() -> Context:
+                steps.prepare()
+                return steps.context
+
+            self._leader = Leader(trainer, cluster, layout, self._seed, prepare)
         self._monitor.announce(planner, self._feed.batch_size)
         return steps
 

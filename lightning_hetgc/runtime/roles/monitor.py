@@ -54,9 +54,24 @@ class Monitor:
                 f"  {rank:>4}  {status:<11} {'-' if speed is None else f'{speed:.1f}':>9}"
                 f"  {len(coordinator.plan.rows.get(rank, ())):>10}  {behind:>11}  {worker.losses:>4}"
             )
-        log.info("\n".join(lines))
+        log.info("\n".join([*lines, *self._needless_copies()]))
         if (warning := coordinator.solo.warning()) is not None:
             rank_zero_warn(warning)
+
+    def _needless_copies(self) -> list[str]:
+        coordinator = self._cluster.coordinator
+        assert coordinator.plan is not None
+        assert coordinator.planner is not None
+        copies = sum(map(len, coordinator.plan.rows.values())) / coordinator.planner.partitions
+        faults = (
+            w.losses or w.failure or w.has_stalled or w.status != "live" for w in coordinator.roster.workers.values()
+        )
+        if copies <= 1 or coordinator.speeds.stalls or any(faults):
+            return []
+        return [
+            f"  No worker stalled or was lost, so this run never needed its copies. They were {1 - 1 / copies:.0%}"
+            " of the work ordered. `strategy='hetgc_fast'` redoes work only when a worker is late."
+        ]
 
     def _values(self) -> dict[str, float]:
         coordinator = self._cluster.coordinator

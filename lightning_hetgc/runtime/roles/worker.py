@@ -20,9 +20,10 @@ from lightning_hetgc.runtime.errors import NO_RESTART, MismatchError, leave
 from lightning_hetgc.runtime.mirror.diagnosis import describe, failure
 from lightning_hetgc.runtime.mirror.state.follower import Follower
 from lightning_hetgc.runtime.protocol.changes import EPOCH, LOADERS
-from lightning_hetgc.runtime.protocol.messages import Context, Failure, Order, Stop, Welcome
+from lightning_hetgc.runtime.protocol.messages import Answer, Context, Failure, Order, Stop, Welcome
 from lightning_hetgc.runtime.protocol.placement import Placement
-from lightning_hetgc.runtime.roles.compute import RowRunner, dropped
+from lightning_hetgc.runtime.roles.compute import RowRunner, dropped, worker_callbacks
+from lightning_hetgc.runtime.roles.evaluation.helper import Helper
 from lightning_hetgc.runtime.roles.partition import StepModel
 from lightning_hetgc.runtime.tensors.pools import Pool
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
@@ -31,7 +32,7 @@ from lightning_hetgc.runtime.transport.uplink import Uplink
 
 
 def serve(trainer: Trainer, loop: FitLoop, call: CallStore, placement: Placement, timeout: float) -> None:
-    """Stand in for the fit loop until the master stops this worker."""
+    """Stand in for Lightning's loop until the master stops this worker."""
     if threading.current_thread() is threading.main_thread():
         # A worker has nothing to save. Lightning's handler would only set a flag, and it puts the old one back.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -50,10 +51,12 @@ class _Worker:
         self._trainer, self._loop, self._uplink, self._follower = trainer, loop, uplink, follower
         self._module, self._device = trainer.lightning_module, trainer.strategy.root_device
         self._runner: RowRunner | None = None
+        self._helper: Helper | None = None
+        self._trains = trainer.state.fn == "fit"
         self._loaders: TrainLoaders | None = None
         self._next_epoch: int | None = None  # whose start hook has yet to run here
         self._serial = 0  # of the newest change of state that has been applied
-        self._data_version = 0
+        self._data_version, self._has_followed = 0, False
         self._batch = -1  # the `total_batch_idx` that was last followed
         self._checked: tuple[str, ...] = ()
         self._weights: FlatWeights | None = None
@@ -70,6 +73,8 @@ class _Worker:
             uplink.close()
             if self._runner is not None:
                 self._runner.loaders.close()
+            if self._helper is not None:
+                self._helper.close()
 
     def finish(self, stop: Stop) -> None:
         """Take the final state, for the hooks and the rest of the script that run on this rank too."""
@@ -92,13 +97,19 @@ class _Worker:
             if self._hooks_need_weights(order.context) and not self._copy_weights(order, None):
                 self._uplink.send(dropped(order), None)
                 return
-            runner, loader = self._follow(order.context)
+            training = self._follow(order.context)
         except MismatchError as error:
             self._uplink.send(Failure(order.step, order.number, "unfit", str(error)), None)
             return
         except Exception as error:
             self._uplink.send(failure(order, error, "unfit", self._device), None)
             return
+        if training is None or order.context.errand is not None:
+            self._uplink.send(self._evaluate(order), None)
+            return
+        if self._helper is not None:
+            self._helper.rest()
+        runner, loader = training
         try:
             model = self._load(order, runner) if order.pieces and self._uplink.mailbox.is_wanted(order) else None
         except Exception as error:
@@ -106,8 +117,16 @@ class _Worker:
             return
         runner.run(order, loader, model)
 
+    def _evaluate(self, order: Order) -> Answer:
+        if order.context.errand is None:
+            for callback in worker_callbacks(self._trainer):
+                callback._before_order(self._trainer.global_rank, order, lambda _: None)
+            return dropped(order)
+        self._helper = self._helper or Helper(self._trainer, self._layout, self._welcome.seed, self._uplink.mailbox)
+        return self._helper.answer(order, lambda: self._copy_weights(order, self._layout.tensors(self._module)))
+
     def _hooks_are_due(self, context: Context) -> bool:
-        return self._next_epoch is None or self._next_epoch <= context.epoch
+        return self._trains and (self._next_epoch is None or self._next_epoch <= context.epoch)
 
     def _hooks_need_weights(self, context: Context) -> bool:
         return self._hooks_are_due(context) and self._welcome.has_start_hooks
@@ -152,8 +171,8 @@ class _Worker:
             self._weights = FlatWeights(self._layout, flat, self._device)
         return self._weights
 
-    def _follow(self, context: Context) -> tuple[RowRunner, PartitionLoader]:
-        """Bring the Trainer, the module and the data to where the master's are."""
+    def _follow(self, context: Context) -> tuple[RowRunner, PartitionLoader] | None:
+        """Bring the Trainer, the module and the data to where the master's are. Return the means to train, in a fit."""
         # Later changes may have arrived. They must wait for the hooks that they overrule.
         welcome, news = self._welcome, self._uplink.changes.between(self._serial, context.serial)
         if self._runner is not None and (news or context.total_batch_idx != self._batch):
@@ -167,9 +186,12 @@ class _Worker:
             self._serial = context.serial
             self._data_version += any(change.affects_data for change in news)
         internals.follow(self._trainer, context)
-        assert self._loaders is not None
-        if self._runner is None:
+        if not self._has_followed:
             self._layout.check_worker(self._module)
+            self._has_followed = True
+        if self._loaders is None:
+            return None
+        if self._runner is None:
             uplink, pool = self._uplink, Pool(self._device)
             self._runner = RowRunner(
                 self._trainer, welcome, self._layout, pool, uplink.mailbox, uplink.send, uplink.lend

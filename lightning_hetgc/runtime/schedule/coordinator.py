@@ -7,9 +7,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError, WorkerError, log
-from lightning_hetgc.runtime.protocol.messages import Answer, Failure, Progress, Report, Stop, Submission
+from lightning_hetgc.runtime.protocol.messages import (
+    Answer,
+    Context,
+    Evaluated,
+    Failure,
+    Piece,
+    Progress,
+    Report,
+    Stop,
+    Submission,
+)
 from lightning_hetgc.runtime.protocol.relaying import Holding, Notice, Timed
 from lightning_hetgc.runtime.schedule.copies import CopyCheck
+from lightning_hetgc.runtime.schedule.dealer import Dealer
 from lightning_hetgc.runtime.schedule.orders import Dispatcher, Outbox, Task
 from lightning_hetgc.runtime.schedule.planner import Plan, Planner
 from lightning_hetgc.runtime.schedule.rescue import Rescuer
@@ -50,6 +61,7 @@ class Coordinator:
         self.error: Exception | None = None
         self.warnings: list[str] = []  # from the workers, until the reader takes them
         self.late: list[int] = []  # the ranks that the newest step was decoded without
+        self.needs_all = True  # at launch
         self.verifier, self.solo = Verifier(roster.workers), SoloCheck(roster, timeout)
         self.copies, self._outbox, self._timeout, self._clock = copies, outbox, timeout, clock
         self._dispatcher = Dispatcher(roster, outbox, clock)
@@ -58,6 +70,7 @@ class Coordinator:
         self._open: _OpenTask | None = None
         self._round: Round | None = None  # the present attempt at it
         self._rescuer = Rescuer()
+        self._dealer: Dealer | None = None  # of the present evaluation
         self._launching = True
         self._last_tick = self._last_roll_call = self._next_roll_call = clock()
 
@@ -69,6 +82,24 @@ class Coordinator:
         self.roster.wake_master(step)
         self._start_round()
         self._review()
+
+    def evaluate(self, context: Context, edition: Edition, depth: int, checked: set[tuple[int, int]]) -> Dealer:
+        """Open a task whose orders the dealer gives. It lasts until `end_evaluation`."""
+        assert self.planner is not None
+        self.begin(Task(context), edition)
+        speeds = {rank: speed for rank, speed in self.planner.speeds.items() if rank not in self.router.team.left_out}
+        self.router.spread_weights([rank for rank in self.roster.live if rank in speeds])
+
+        def post(rank: int, piece: Piece) -> int:
+            return self._dispatcher.batch(rank, context, piece).number
+
+        self._dealer = Dealer(speeds, depth, checked, post, self._outbox.cancel)
+        return self._dealer
+
+    def end_evaluation(self) -> None:
+        if self._dealer is not None:
+            self._dealer.close()
+        self._finish()
 
     def fail(self, error: Exception) -> None:
         self.error = self.error or error
@@ -121,7 +152,7 @@ class Coordinator:
 
     def unfit(self, rank: int, reason: str) -> None:
         """A worker cannot take part. At launch that is a mistake to put right; later the run goes on without it."""
-        if self._launching:
+        if self._launching and self.needs_all:
             self.fail(MismatchError(f"Rank {rank} cannot take part: {reason}"))
         else:
             log.warning("hetgc: rank %d is turned away: %s", rank, reason)
@@ -170,6 +201,9 @@ class Coordinator:
             if self._round is not None:
                 self._round.progress(rank, answer.number, answer.done, self._clock())
             return
+        if self._dealer is not None and isinstance(answer, Report | Evaluated):
+            self._dealer.answered(rank, answer.number, answer if isinstance(answer, Evaluated) else None, self._clock())
+            self._dealer.deal(self.roster.live, self._clock())
         if isinstance(report, Report):
             self._note(rank, report)
         if isinstance(answer, Submission):
@@ -228,14 +262,14 @@ class Coordinator:
         assert round_ is not None
         assert self._open is not None
         self.decoded, self.late = round_.take(gathered), round_.late_ranks()
-        self.roster.count_rows(round_.first_ranks(), set(self.late))
+        self.roster.count_rows(round_.first_ranks(), set(self.late), now)
         self.error = self.error or self.solo.step_done(now)
         self._usual_seconds = now - self._open.started
         self._finish()
 
     def _replace_device(self, rank: int, failure: Failure) -> None:
         """Only a new process can use it again. That says nothing about the script, unless rank 0 is struck too."""
-        if rank == 0 or self._launching:
+        if rank == 0 or (self._launching and self.needs_all):
             error = WorkerError(f"The device of rank {rank} has failed for good:\n\n{failure.text}")
             error.classes = failure.classes
             self.fail(error)
@@ -350,7 +384,7 @@ class Coordinator:
     def _finish(self) -> None:
         if self._round is not None:
             self._round.release()
-        self._open = self._round = None
+        self._open = self._round = self._dealer = None
         self._outbox.retire(self._dispatcher.step)
         self.router.transfers.end()
 
@@ -364,6 +398,9 @@ class Coordinator:
         worker.lose(status, reason)
         if was_live:
             log.warning("hetgc: lost rank %d (%s); %d workers are left", rank, reason, len(self.roster.live))
+        if self._dealer is not None:
+            self._dealer.lose(rank)
+            self.router.drop(rank)
         if self._round is None:
             return
         if status == "lost":

@@ -119,9 +119,14 @@ class CopyCheck:
             " stop with an error; `scheme='incremental'` trains correctly."
         )
 
-    def agree(self, first: float | None, second: float | None, strictness: float = 1.0) -> bool:
+    def agree(
+        self, first: float | None, second: float | None, strictness: float = 1.0, scale: float | None = None
+    ) -> bool:
+        """Without a `scale`, they are losses of training."""
         if first is None or second is None:
             return first is second
         if not (math.isfinite(first) and math.isfinite(second)):
             return math.isfinite(first) == math.isfinite(second)
-        return abs(first - second) <= self._tolerance / strictness * max(self._scale, abs(first), abs(second), 1e-3)
+        return abs(first - second) <= self._tolerance / strictness * max(
+            self._scale if scale is None else scale, abs(first), abs(second), 1e-3
+        )

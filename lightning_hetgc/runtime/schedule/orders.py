@@ -1,10 +1,10 @@
 """Turns the rows of a task into numbered orders, and posts them."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
-from lightning_hetgc.runtime.protocol.messages import Context, Order, Stop
+from lightning_hetgc.runtime.protocol.messages import Context, Order, Piece, Stop
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 from lightning_hetgc.runtime.protocol.relaying import Instruction
 from lightning_hetgc.runtime.schedule.roster import Roster
@@ -44,10 +44,9 @@ class Dispatcher:
         """Post `row`. The worker prefetches its `usual` partitions of the next batches."""
         pieces = {} if task.batch is None else task.batch.pieces
         held = [j for j in row if j in pieces]
-        self._number += 1
         order = Order(
             self.step,
-            self._number,
+            0,
             task.context,
             tuple(pieces[j] for j in held),
             tuple(row[j] for j in held),
@@ -55,6 +54,15 @@ class Dispatcher:
             keep=keep,
             largest_call=0 if task.batch is None else task.batch.largest_call,
         )
+        return self._post(rank, order)
+
+    def batch(self, rank: int, context: Context, piece: Piece) -> Order:
+        """Post a batch of an evaluation."""
+        return self._post(rank, Order(self.step, 0, context, (piece,)))
+
+    def _post(self, rank: int, order: Order) -> Order:
+        self._number += 1
+        order = replace(order, number=self._number)
         self._roster.workers[rank].ordered(order.number, self._clock())
         self._outbox.post(rank, order)
         return order

@@ -8,6 +8,8 @@ from lightning_hetgc.runtime.protocol.messages import Failure
 
 Status = Literal["expected", "joining", "live", "silent", "lost", "resting", "turned away"]
 
+_STEPS_OF_A_STALL, _SECONDS_OF_A_STALL = 2, 0.5
+
 
 @dataclass
 class Worker:
@@ -21,6 +23,8 @@ class Worker:
     failure: Failure | None = None  # its newest, unless it has finished a partition since
     restart_failed: bool = False  # a new process has failed as its predecessor did
     has_worked: bool = False
+    has_stalled: bool = False  # it has been silent while many steps went by
+    late_in_a_row: int = 0  # since it was last heard
     rests_until: int = 0
     rows: int = 0
     late_rows: int = 0  # rows that the step was decoded without
@@ -40,12 +44,19 @@ class Worker:
 
     def heard(self, number: int, final: bool, now: float) -> bool:
         """Note a message about order `number`, and return whether it makes the worker live again."""
+        self.late_in_a_row = 0
         self.waiting_since = None if final and number >= self.posted else now
         caught_up = self.status == "joining" and self.first_posted is not None and number >= self.first_posted
         if caught_up or self.status == "silent":
             self.status = "live"
             return True
         return False
+
+    def count_row(self, late: bool, now: float) -> None:
+        self.rows, self.late_rows, self.late_in_a_row = self.rows + 1, self.late_rows + late, self.late_in_a_row + late
+        self.has_stalled |= (
+            self.late_in_a_row > _STEPS_OF_A_STALL and now - (self.waiting_since or now) > _SECONDS_OF_A_STALL
+        )
 
     def relays_again(self) -> bool:
         """Note a sign of life from its relay. That suffices if its main thread owes no answer."""
@@ -91,16 +102,19 @@ class Roster:
         if master is not None and master.status == "resting" and step >= master.rests_until:
             master.status = "live"
 
-    def count_rows(self, ranks: Iterable[int], late: Collection[int]) -> None:
+    def count_rows(self, ranks: Iterable[int], late: Collection[int], now: float) -> None:
         for rank in ranks:
-            self.workers[rank].rows += 1
-            self.workers[rank].late_rows += rank in late
+            self.workers[rank].count_row(rank in late, now)
 
     def excuse(self, seconds: float, ranks: Iterable[int]) -> None:
         """Do not count `seconds` against these workers."""
         for worker in (self.workers[rank] for rank in ranks):
             if worker.waiting_since is not None:
                 worker.waiting_since += seconds
+
+    def link_of(self, rank: int) -> int | None:
+        """Tells one of a rank's processes from the next."""
+        return self.workers[rank].first_posted
 
     def account(self) -> str:
         return "; ".join(f"rank {r}: {w.why_lost}" for r, w in self.workers.items() if w.status != "live")

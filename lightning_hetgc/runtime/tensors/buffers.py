@@ -70,6 +70,12 @@ class BufferChanges:
                 change = end.to(torch.int64) - start.to(torch.int64)
             part.add_(change, alpha=factor)
 
+    def differ(self) -> bool:
+        return not all(
+            torch.equal(a.values.view(torch.uint8), b.values.view(torch.uint8))
+            for a, b in zip(self._starts, self._ends, strict=True)
+        )
+
     def changed(self, positions: Collection[int]) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Those of these buffers that differ from the step's, with their values then and now."""
         vectors = zip(self._starts, self._ends, strict=True)

@@ -1,5 +1,6 @@
 """The incremental scheme's decisions, against simulated workers on a simulated clock."""
 
+import dataclasses
 import itertools
 import math
 import random
@@ -143,3 +144,36 @@ def test_a_worker_whose_weights_were_slow_is_given_as_long_for_its_payload():
     assert len(rig.posted) == posted
     rig.wait(5)
     assert len(rig.posted) > posted
+
+
+def rescues_of(rig):
+    return [(rank, order) for rank, order in rig.posted if order.step == rig.posted[-1][1].step][len(RANKS) :]
+
+
+def test_a_rescue_is_cancelled_when_the_late_row_comes_after_all():
+    rig = warmed_up()
+    rig.begin()
+    first = dict(rig.orders)
+    rig.wait(1)
+    for rank in (2, 3):
+        rig.submit(rank, first[rank])
+    rig.wait(3)
+    late = {piece.partition for piece in first[4].pieces}
+    needless = [order.number for _, order in rescues_of(rig) if order.pieces[0].partition in late]
+    rig.submit(4, first[4])
+    assert not rig.decoded
+    assert sorted(rig.cancelled) == needless != []
+
+
+@pytest.mark.parametrize(("queued", "rescued_at"), [(0.0, 1.25), (0.5, 3.0)])
+def test_ranks_that_wait_for_a_core_help_only_with_a_row_that_is_hopelessly_late(queued, rescued_at):
+    rig = Rig("incremental", 0, RANKS, SPEEDS, timeout=1000)
+    for step in range(2):
+        rig.now += 1
+        for rank in RANKS[step:]:
+            rig.submit(rank, report=dataclasses.replace(rig.report(rig.orders[rank]), queued_seconds=queued))
+        if not step:
+            rig.begin()
+    while not rescues_of(rig):
+        rig.wait(0.1)
+    assert rig.now - 1 == pytest.approx(rescued_at, abs=0.15)

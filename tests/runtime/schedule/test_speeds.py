@@ -1,3 +1,6 @@
+import dataclasses
+import random
+
 import pytest
 
 from lightning_hetgc.runtime.protocol.messages import Report
@@ -68,3 +71,28 @@ def test_an_order_that_came_too_late_or_was_empty_says_nothing(report):
         meter.add(1, report)
         meter.add(2, report)
     assert (meter.recent(1), meter.recent(2)) == (pytest.approx(100), None)
+
+
+@pytest.mark.parametrize("period", [3, 20])
+def test_stalls_in_a_third_of_the_steps_do_not_move_the_estimate(period):
+    meter, dice, estimates = meter_with(100, 100), random.Random(0), []
+    for _ in range(600 // period):
+        for _ in range(period):
+            meter.add(1, dropped(after_seconds=dice.uniform(0.2, 2)) if dice.random() < 1 / 3 else finished(100))
+        estimates.append(meter.close_period()[1].speed)
+    assert estimates[30 // period :] == pytest.approx([100] * (len(estimates) - 30 // period))
+    for _ in range(3):
+        for _ in range(max(period, 5)):
+            meter.add(1, finished(40))
+        speed = meter.close_period()[1].speed
+    assert speed == pytest.approx(40)
+
+
+def test_a_stall_is_told_from_a_wait_for_a_core():
+    meter = meter_with(100, 100, 100)
+    for report in (finished(60), dropped(0.1), dataclasses.replace(dropped(1.0), queued_seconds=0.95)):
+        meter.add(1, report)
+    assert meter.stalls == 0
+    meter.add(1, dropped(1.0))
+    meter.add(1, finished(5))
+    assert meter.stalls == 2

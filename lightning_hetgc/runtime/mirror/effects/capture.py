@@ -69,7 +69,7 @@ class Effects:
         self._trainer = trainer
         self._graph = Graph(roots.of(trainer))
         self._graph.close(weights)
-        self._metrics = self._find_metrics()
+        self._metrics = Metrics.within(self._graph)
         find = functools.partial(resolve, self._graph.roots)
         self.lists, self._accumulation = Lists(warn, find), Accumulation(warn, find)
         self.generators = PrivateGenerators(trainer.lightning_module)
@@ -81,7 +81,7 @@ class Effects:
         """Take in what has changed since the last partition."""
         new = [node.value for node in self._graph.look(depth, layers=depth is not Depth.NONE)[1]]
         if any(isinstance(value, Metric | MetricCollection) for value in new):
-            self._metrics = self._find_metrics()
+            self._metrics = Metrics.within(self._graph)
         if any(isinstance(value, objects.GENERATORS) for value in new):
             self._new_generators |= self.generators.search()
 
@@ -151,7 +151,3 @@ class Effects:
         if KEY in outputs and shares.given:
             outputs[KEY] = sum(each.outputs.get(KEY, 0) for each in partitions)
         return outputs
-
-    def _find_metrics(self) -> Metrics:
-        nodes = (node for node in self._graph.nodes() if isinstance(node.value, Metric | MetricCollection))
-        return Metrics({repr(node.path): node.value for node in nodes})

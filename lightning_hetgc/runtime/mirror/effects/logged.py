@@ -51,8 +51,18 @@ def log(trainer: Trainer, metrics: Metrics, partitions: Sequence[list[Logged]], 
     for made in calls.values():
         samples = sum(share.size if call.batch_size is None else int(float(call.batch_size)) for call, share in made)
         first = made[0][0]
-        value = metrics.named(first.value) if isinstance(first.value, str) else _as_tensor(trainer, _reduce(made))
-        logs.log(trainer, logs.LogCall(first.hook, first.name, value, samples, first.reduction, first.options))
+        _log(trainer, metrics, first, first.value if isinstance(first.value, str) else _reduce(made), samples)
+
+
+def repeat(trainer: Trainer, metrics: Metrics, call: Logged) -> None:
+    """Make one call as it was made on a worker."""
+    value = call.value if isinstance(call.value, str) else float(call.value)
+    _log(trainer, metrics, call, value, None if call.batch_size is None else int(float(call.batch_size)))
+
+
+def _log(trainer: Trainer, metrics: Metrics, call: Logged, value: float | str, samples: int | None) -> None:
+    given = metrics.named(value) if isinstance(value, str) else _as_tensor(trainer, value)
+    logs.log(trainer, logs.LogCall(call.hook, call.name, given, samples, call.reduction, call.options))
 
 
 def _as_tensor(trainer: Trainer, value: float) -> torch.Tensor:

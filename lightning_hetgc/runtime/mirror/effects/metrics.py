@@ -16,6 +16,7 @@ from torchmetrics import Metric, MetricCollection
 from torchmetrics.utilities.data import dim_zero_cat, dim_zero_max, dim_zero_min, dim_zero_sum
 
 from lightning_hetgc.runtime.mirror.effects.merging import concatenated
+from lightning_hetgc.runtime.mirror.state.graph import Graph
 from lightning_hetgc.runtime.protocol.codec import record
 
 _MERGE: dict[Any, Callable[[Any, Any], Any]] = {
@@ -48,6 +49,11 @@ class MetricCall:
 
 
 class Metrics:
+    @classmethod
+    def within(cls, graph: Graph) -> "Metrics":
+        nodes = (node for node in graph.nodes() if isinstance(node.value, Metric | MetricCollection))
+        return cls({repr(node.path): node.value for node in nodes})
+
     def __init__(self, outermost: dict[str, nn.Module]) -> None:
         inner = (pair for name, each in outermost.items() for pair in each.named_modules(prefix=name))
         modules = dict({id(module): (name, module) for name, module in reversed(list(inner))}.values())
@@ -82,6 +88,30 @@ class Metrics:
                 for name, metric in self._metrics.items()
                 if metric.update_called and id(metric) not in self._by_calls
             ]
+
+    @contextlib.contextmanager
+    def watched(self, used: list[str]) -> Iterator[None]:
+        """Append to `used` each call of `compute` or `reset`, whose result depends on what earlier batches put in."""
+        depth = 0
+
+        def spy(original: Callable[..., Any], name: str) -> Callable[..., Any]:
+            @functools.wraps(original)
+            def call(*args: Any, **kwargs: Any) -> Any:
+                nonlocal depth
+                used.extend([name] if not depth and name in ("compute", "reset") else [])
+                depth += 1
+                try:
+                    return original(*args, **kwargs)
+                finally:
+                    depth -= 1
+
+            return torch.compiler.disable(call)  # type: ignore[no-any-return]
+
+        with contextlib.ExitStack() as restore:
+            for metric in self._metrics.values():
+                spies = {name: spy(getattr(metric, name), name) for name in ("forward", "update", "compute", "reset")}
+                restore.enter_context(_replaced(metric, **spies))
+            yield
 
     @torch.no_grad()
     def merge(self, partitions: Sequence[Sequence[MetricState | MetricCall]], sizes: Sequence[int]) -> None:

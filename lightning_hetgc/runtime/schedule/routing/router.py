@@ -77,12 +77,16 @@ class Router:
 
         `spares` have no row, but may be asked for a rescue. They are taken along if there is a relay anyway.
         """
-        transfers, edition = self.transfers, self._edition
+        transfers = self.transfers
         transfers.withdraw_sum()
         groups = self._relaying(busy)
         transfers.direct = sum(rank in self.hosts.of for rank in busy) - sum(map(len, groups.values()))
         self._back = self._route(payload, groups)
         self._announce_route(groups)
+        return self.spread_weights(busy, spares)
+
+    def spread_weights(self, busy: Collection[int], spares: Collection[int] = ()) -> dict[int, float]:
+        transfers, edition = self.transfers, self._edition
 
         def lacking(ranks: Collection[int]) -> list[int]:
             relays = (rank for each in self._relaying(ranks).values() for rank in each)

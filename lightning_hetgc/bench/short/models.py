@@ -1,0 +1,44 @@
+"""`hetgc_fast` beside DDP with real compute, in steps of some tens and some hundreds of milliseconds."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor, nn
+from torchvision.models import resnet18
+from typing_extensions import override
+
+from lightning_hetgc.bench import real
+from lightning_hetgc.bench.harness.runs import FAST
+from lightning_hetgc.bench.harness.turns import Schedule
+from lightning_hetgc.bench.results import Task
+
+TRANSFORMER, RESNET = "transformer", "ResNet-18"
+_BATCH_SIZE, _TOKENS, _WORDS, _WIDTH = 32, 8, 100, 64
+
+
+class _Transformer(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.embedding, self.head = nn.Embedding(_WORDS, _WIDTH), nn.Linear(_WIDTH, 10)
+        self.encoder = nn.TransformerEncoder(nn.TransformerEncoderLayer(_WIDTH, 4, batch_first=True), 6)
+
+    @override
+    def forward(self, tokens: Tensor) -> Tensor:
+        logits: Tensor = self.head(self.encoder(self.embedding(tokens)).mean(1))
+        return logits
+
+
+def _texts(count: int) -> Tensor:
+    return torch.randint(_WORDS, (count, _TOKENS))
+
+
+def beside_ddp(quick: bool) -> Iterator[Task]:
+    """In the first 22 steps the rebalancer looks three times."""
+    cases: dict[str, tuple[Callable[[], nn.Module], real.Inputs, Schedule]] = {
+        TRANSFORMER: (_Transformer, _texts, Schedule(22, 25, 6)),
+        RESNET: (functools.partial(resnet18, num_classes=10), real.images, Schedule(22, 20, 2)),
+    }
+    for name, (network, inputs, schedule) in list(cases.items())[: 1 if quick else None]:
+        task = functools.partial(real.Classification, network, inputs, _BATCH_SIZE)
+        yield from real.comparisons("short", name, task, [FAST], Schedule(1, 1, 2) if quick else schedule)

@@ -1,0 +1,235 @@
+"""Lightning's loops for validation, test and predict, with batches whose step may have run on a worker.
+
+The hooks, the progress and the logging run for every batch, in order, as they always do.
+"""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, Protocol
+
+import torch
+from lightning.pytorch import Trainer
+from typing_extensions import override
+
+from lightning_hetgc.runtime.adapter import packages
+
+if TYPE_CHECKING:
+    from lightning.pytorch.loops.evaluation_loop import _EvaluationLoop
+else:  # the class here is a mixin: see `packages`
+    _EvaluationLoop = object
+
+Stage = Literal["validate", "test", "predict"]
+HOOKS: dict[Stage, str] = {"validate": "validation", "test": "test", "predict": "predict"}  # as their names have it
+
+
+@dataclass(frozen=True)
+class Turn:
+    batch: Any
+    is_real: bool  # or else a stand-in for hooks that do not look at it
+    step: Callable[[Callable[[], Any]], Any]  # it is given the user's step, and returns that step's output
+
+
+class Share(Protocol):
+    """One evaluation in which workers may take part."""
+
+    def begin(self) -> None:
+        """The start hooks have run."""
+
+    def turn(self, loader: int, batch_idx: int) -> contextlib.AbstractContextManager[Turn]: ...
+
+    def close(self) -> None: ...
+
+
+class Role(Protocol):
+    def evaluate(self, run: Callable[[], Any]) -> Any:
+        """Run the ordinary loop `run`, or something in its place."""
+
+    def share(self, loop: "Evaluation") -> Share | None: ...
+
+    def evaluation_passes(self, what: Literal["hooks", "loading", "step"]) -> None:
+        """This part has just run. A dataset may open files as it is read, and a model fill its caches."""
+
+
+class _Blanks:
+    """Stands in for a loader, so that Lightning counts its batches and loads none."""
+
+    def __init__(self, loader: Any) -> None:
+        self.sampler, self.batch_sampler, self._length = loader.sampler, loader.batch_sampler, len(loader)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self._length))
+
+
+class Evaluation(_EvaluationLoop):
+    """The predict loop has the same methods, apart from the name of its step."""
+
+    _share: Share | None = None
+
+    @property
+    def stage(self) -> Stage:
+        return "predict" if self.trainer.predicting else "test" if self.trainer.testing else "validate"
+
+    @property
+    def loaders(self) -> list[Any]:
+        return [] if self._combined_loader is None else list(self._combined_loader.flattened)
+
+    @property
+    def loader_epoch(self) -> float:
+        return float(max(0, getattr(self, "_last_val_dl_reload_epoch", 0)))
+
+    def obstacle(self) -> str | None:
+        """Why its batches cannot be dealt, whatever its loaders are."""
+        step = getattr(self.trainer.lightning_module, f"{HOOKS[self.stage]}_step")
+        if "dataloader_iter" in inspect.signature(step).parameters:
+            return "the step takes `dataloader_iter`"
+        assert self._combined_loader is not None
+        return None if self._combined_loader._mode == "sequential" else "its CombinedLoader is not sequential"
+
+    @property
+    def _role(self) -> Role | None:
+        role: Role | None = self.trainer.fit_loop.role  # type: ignore[attr-defined]
+        return role
+
+    @override
+    def run(self) -> Any:
+        run = super().run
+
+        def closing() -> Any:
+            try:
+                return run()
+            finally:
+                self._close()
+
+        return run() if self._role is None else self._role.evaluate(closing)
+
+    @override
+    def reset(self) -> None:
+        # A resumed loop counts from where it was, and the loaders start over.
+        self._share = None if self._role is None or self.restarting else self._role.share(self)
+        combined, loaders = self._combined_loader, self.loaders
+        assert combined is not None
+        if self._share is not None:
+            combined.flattened = [_Blanks(loader) for loader in loaders]
+        try:
+            super().reset()
+        finally:
+            combined.flattened = loaders
+
+    @override
+    def on_run_start(self) -> None:
+        super().on_run_start()
+        self._passes("hooks")
+        if self._share is not None:
+            self._share.begin()
+
+    @override
+    def on_run_end(self) -> Any:
+        self._close()
+        return super().on_run_end()
+
+    @override
+    def _evaluation_step(self, batch: Any, batch_idx: int, dataloader_idx: int, dataloader_iter: Any) -> None:
+        self._take_turn(super()._evaluation_step, batch, batch_idx, dataloader_idx, dataloader_iter)
+
+    def _predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int, dataloader_iter: Any) -> None:
+        self._take_turn(super()._predict_step, batch, batch_idx, dataloader_idx, dataloader_iter)  # type: ignore[misc]
+
+    def _take_turn(self, run: Callable[..., None], batch: Any, batch_idx: int, loader: int, iterator: Any) -> None:
+        with contextlib.ExitStack() as stack:
+            turn = None if self._share is None else stack.enter_context(self._share.turn(loader, batch_idx))
+            self._passes("loading")
+            if turn is not None:
+                batch, strategy, name = turn.batch, self.trainer.strategy, f"{HOOKS[self.stage]}_step"
+                step = getattr(strategy, name)
+                stack.enter_context(_once(strategy, name, lambda *args: turn.step(lambda: step(*args))))
+                if not turn.is_real:
+                    stack.enter_context(_once(self.trainer.lightning_module, "_on_before_batch_transfer", _unchanged))
+                    stack.enter_context(_once(strategy, "batch_to_device", _unchanged))
+            run(batch, batch_idx, loader, iterator)
+            self._passes("step")
+
+    def _passes(self, what: Literal["hooks", "loading", "step"]) -> None:
+        if self._role is not None:
+            self._role.evaluation_passes(what)
+
+    def _close(self) -> None:
+        share, self._share = self._share, None
+        if share is not None:
+            share.close()
+
+    # What follows is for workers.
+
+    def build_loaders(self) -> None:
+        self._combined_loader = None
+        self.setup_data()
+
+    def run_step(self, batch: Any, batch_idx: int, loader: int) -> tuple[Any, Any]:
+        """Return the batch as the step got it, and the step's output."""
+        trainer, name = self.trainer, f"{HOOKS[self.stage]}_step"
+        calls, module = packages.of(trainer).get("trainer.call"), trainer.lightning_module
+        batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch), dataloader_idx=loader)
+        batch = calls._call_strategy_hook(trainer, "batch_to_device", batch, dataloader_idx=loader)
+        named = self._build_kwargs(batch, batch_idx, loader if self.num_dataloaders > 1 else None)
+        before = module._current_fx_name
+        try:
+            return batch, calls._call_strategy_hook(trainer, name, *self._build_step_args_from_hook_kwargs(named, name))
+        finally:
+            module._current_fx_name = before
+
+    def without_gradients(self) -> contextlib.AbstractContextManager[Any]:
+        return torch.inference_mode() if self.inference_mode else torch.no_grad()
+
+
+def install(trainer: Trainer) -> None:
+    for loop in (trainer.fit_loop.epoch_loop.val_loop, trainer.validate_loop, trainer.test_loop, trainer.predict_loop):
+        packages.extend(loop, Evaluation)
+
+
+@contextlib.contextmanager
+def entered(trainer: Trainer, stage: Stage) -> Iterator[Evaluation]:
+    """Make a worker's Trainer answer as one that is in this stage."""
+    before, trainer.state.stage = trainer.state.stage, packages.of(trainer).get("trainer.states.RunningStage")(stage)
+    try:
+        loop: Any = trainer.predict_loop if stage == "predict" else trainer._evaluation_loop
+        yield loop
+    finally:
+        trainer.state.stage = before
+
+
+@contextlib.contextmanager
+def loggers_replaced(trainer: Trainer, replace: Callable[[Any], Any]) -> Iterator[None]:
+    loggers: Sequence[Any] = trainer._loggers
+    trainer._loggers = [replace(logger) for logger in loggers]
+    try:
+        yield
+    finally:
+        trainer._loggers = list(loggers)
+
+
+def _unchanged(batch: Any, **_: Any) -> Any:
+    return batch
+
+
+@contextlib.contextmanager
+def _once(owner: object, name: str, function: Callable[..., Any]) -> Iterator[None]:
+    """Replace a method for its next call, which is Lightning's own."""
+    before = {name: vars(owner)[name]} if name in vars(owner) else {}
+
+    def restore() -> None:
+        vars(owner).pop(name, None)
+        vars(owner).update(before)
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        restore()
+        return function(*args, **kwargs)
+
+    vars(owner)[name] = call
+    try:
+        yield
+    finally:
+        restore()

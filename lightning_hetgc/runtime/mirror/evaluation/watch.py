@@ -1,0 +1,83 @@
+"""Notices what the batches of an evaluation change on this rank. Logs and metrics have their own way."""
+
+import contextlib
+from collections.abc import Collection
+
+from lightning.pytorch import Trainer
+from torchmetrics import Metric, MetricCollection
+
+from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.mirror.effects.metrics import Metrics
+from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
+from lightning_hetgc.runtime.mirror.state import roots
+from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph
+from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
+from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
+from lightning_hetgc.runtime.tensors.buffers import BufferChanges
+from lightning_hetgc.runtime.tensors.weights import Layout
+
+
+class Watch:
+    """It lasts for as long as the weights that it was made with."""
+
+    def __init__(self, trainer: Trainer, layout: Layout, lists: Collection[Path], callbacks: bool) -> None:
+        """Changes to these `lists` do not count, nor those to `callbacks` unless that is set."""
+        ignored = (roots.OPTIMIZERS, roots.DATA, *(() if callbacks else (roots.CALLBACKS,)))
+        self.graph = Graph({name: value for name, value in roots.of(trainer).items() if name not in ignored})
+        self._tensors, device = layout.tensors(trainer.lightning_module), trainer.strategy.root_device
+        self.graph.close(self._tensors.parameters + self._tensors.buffers)
+        self.metrics, self._lists = Metrics.within(self.graph), lists
+        self._tripwire, self._buffers = Tripwire(layout, device), BufferChanges(layout, device)
+        self._tripwire.arm(self._tensors)
+        self._buffers.begin_step(self._tensors)
+        self._layout = layout
+        self._large: list[Node] = []
+
+    def before(self, closely: bool) -> None:
+        """Take in what loading has done. If it looks `closely`, it reads large arrays too."""
+        _, new = self.graph.look(Depth.QUICK)
+        if any(isinstance(node.value, Metric | MetricCollection) for node in new):
+            self.metrics = Metrics.within(self.graph)
+        self._large = [node for node in self.graph.nodes() if node.is_worth_one_reading] if closely else []
+        for node in self._large:
+            node.read()
+
+    def after(self) -> list[Difference]:
+        found = self.graph.differences() + self.graph.read(Depth.QUICK)
+        found += filter(None, (node.read() for node in self._large))
+        for node in self._large:
+            node.contents = None
+        return [each for each in found if each != Difference(each.node) and not self._is_collected(each.node)]
+
+    def weights_have_changed(self) -> bool:
+        self._layout.follow_rebinding(self._tensors)
+        self._buffers.note(self._tensors)
+        return self._buffers.differ() or self._tripwire.is_tripped(()) or bool(self._tripwire.alarm(self._tensors))
+
+    def _is_collected(self, node: Node) -> bool:
+        return any(each.path in self._lists for each in node.lineage())
+
+
+def grown_lists(difference: Difference) -> list[Path]:
+    """The lists that it has appended to or made, if it has done nothing else."""
+    node = difference.node
+    if type(node.value) is list:
+        return [node.path] if difference.appended_from is not None else []
+    new = [key for key, old in difference.members.items() if old is objects.ABSENT or old is None]
+    made = [(*node.path, key) for key in new if type(objects.member(node.value, key)) is list]
+    return made if len(made) == len(difference.members) else []
+
+
+def undo(difference: Difference) -> None:
+    """As far as can be. Rank 0 makes a write in place too, and then sends the result."""
+    value = difference.node.value
+    for key, old in difference.members.items():
+        with contextlib.suppress(TypeError):
+            objects.assign(value, key, old)
+    if isinstance(value, list) and difference.appended_from is not None:
+        del value[difference.appended_from :]
+
+
+def describe(difference: Difference) -> str:
+    key = () if isinstance(difference.node.value, dict | list) else tuple(difference.members)[:1]
+    return f"changes `{as_attribute((*difference.node.path, *key))}`"

@@ -1,0 +1,145 @@
+"""Captures an evaluation step on a worker, and gives rank 0's hooks what they would have got from it."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from lightning_hetgc.runtime.adapter import evaluation, logs, objects
+from lightning_hetgc.runtime.mirror import collectives
+from lightning_hetgc.runtime.mirror.effects import logged
+from lightning_hetgc.runtime.mirror.effects.metrics import MetricCall, MetricState
+from lightning_hetgc.runtime.mirror.evaluation import watch as watching
+from lightning_hetgc.runtime.mirror.evaluation.watch import Watch
+from lightning_hetgc.runtime.mirror.state.graph import resolve
+from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
+
+Fingerprint = list[tuple[str, float]]
+
+
+@codec.record
+@dataclass
+class Yield:
+    logs: list[logged.Logged] = field(default_factory=list)
+    metrics: list[MetricState | MetricCall] = field(default_factory=list)
+    appended: dict[Path, list[Any]] = field(default_factory=dict)
+    output: Any = None
+    batch_digest: int | None = None
+
+    def replay(self, trainer: Trainer, watch: Watch, samples: int) -> Any:
+        watch.metrics.merge([self.metrics], [samples])
+        for call in self.logs:
+            logged.repeat(trainer, watch.metrics, call)
+        for path, items in self.appended.items():
+            resolve(watch.graph.roots, path).extend(items)
+        return self.output
+
+    def fits(self, watch: Watch) -> bool:
+        """Whether its lists are still there."""
+        return all(type(resolve(watch.graph.roots, path)) is list for path in self.appended)
+
+    @property
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint([(c.name, c.value) for c in self.logs if not isinstance(c.value, str)], self.output)
+
+
+def fingerprint(values: Iterable[tuple[str, Any]], output: Any) -> Fingerprint:
+    """A few numbers that differ if two ranks have computed different things."""
+    sizes = ((f"output {position}", size) for position, size in enumerate(_sizes(output)))
+    return [*((name, float(value)) for name, value in values), *sizes]
+
+
+def capture(
+    trainer: Trainer, watch: Watch, lists: Sequence[Path], run: Callable[[], tuple[Any, Any]]
+) -> tuple[Yield, str]:
+    """`run` returns the batch and the output. Return also what the step did that cannot be carried, if anything."""
+    found, obstacles, calls, used = Yield(), list[str](), list[logs.LogCall](), list[str]()
+    stopping = trainer.should_stop
+    try:
+        with (
+            watch.metrics.capture(found.metrics),
+            watch.metrics.watched(used),
+            logs.intercepted(trainer, calls),
+            evaluation.loggers_replaced(trainer, lambda logger: _spy(logger, obstacles)),
+            _write_only(watch, lists, obstacles) as found.appended,
+            collectives.forbidden(),
+        ):
+            batch, found.output = run()
+    finally:
+        for difference in watch.after():
+            obstacles.append(watching.describe(difference))
+            watching.undo(difference)
+        obstacles += ["sets `trainer.should_stop`"] * (trainer.should_stop and not stopping)
+        trainer.should_stop = stopping
+    obstacles += (f"calls a metric's `{name}`" for name in used)
+    for call in calls:
+        found.logs.append(
+            logged.record(dataclasses.replace(call, batch_size=logs.batch_size(call, batch)), watch.metrics)
+        )
+    return found, next(iter(obstacles), "")
+
+
+@contextlib.contextmanager
+def _write_only(watch: Watch, lists: Sequence[Path], obstacles: list[str]) -> Iterator[dict[Path, list[Any]]]:
+    """Only rank 0 has the earlier batches' items, so a step that looks at a list has to run there."""
+    appended: dict[Path, list[Any]] = {}
+    places = [(path, resolve(watch.graph.roots, path[:-1]), resolve(watch.graph.roots, path)) for path in lists]
+    with contextlib.ExitStack() as restore:
+        for path, owner, real in places:
+            if type(real) is list and not objects.is_frozen(owner):
+                outbox = _Outbox(f"reads `{as_attribute(path)}`, in which it collects outputs", obstacles)
+                objects.assign(owner, path[-1], outbox)
+                restore.callback(_put_back, path, owner, real, outbox, appended)
+        yield appended
+
+
+def _put_back(path: Path, owner: Any, real: list[Any], outbox: "_Outbox", appended: dict[Path, list[Any]]) -> None:
+    if objects.member(owner, path[-1]) is outbox:
+        objects.assign(owner, path[-1], real)
+    if items := list.copy(outbox):
+        appended[path] = items
+
+
+class _Outbox(list[Any]):
+    def __init__(self, obstacle: str, obstacles: list[str]) -> None:
+        self.complain = functools.partial(obstacles.append, obstacle)
+
+
+def _complaining(name: str) -> Callable[..., Any]:
+    def method(self: _Outbox, *args: Any, **kwargs: Any) -> Any:
+        self.complain()
+        return getattr(list, name)(self, *args, **kwargs)
+
+    return method
+
+
+for _name in vars(list).keys() - {"append", "extend", "__iadd__", "__init__", "__new__", "__getattribute__"}:
+    if callable(vars(list)[_name]) and _name != "__class_getitem__":
+        setattr(_Outbox, _name, _complaining(_name))
+
+
+def _spy(logger: Any, obstacles: list[str]) -> Any:
+    class Spy:
+        def __getattribute__(self, name: str) -> Any:
+            obstacles.append("uses the logger itself")
+            return getattr(logger, name)
+
+    return Spy()
+
+
+def _sizes(value: Any) -> Iterator[float]:
+    if isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _sizes(item)
+    elif isinstance(value, Tensor) and value.layout is torch.strided:
+        yield float(value.detach().cpu().to(torch.promote_types(value.dtype, torch.float64)).abs().sum())
+    elif isinstance(value, int | float) or (isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iufc"):
+        yield float(np.abs(value).sum())

@@ -1,0 +1,1 @@
+"""Validation, test and predict with the workers taking part."""

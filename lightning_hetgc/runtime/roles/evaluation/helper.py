@@ -1,0 +1,88 @@
+"""A worker's part in an evaluation: load a batch, run the step, and say what came of it."""
+
+import functools
+import time
+from collections.abc import Callable
+
+from lightning.pytorch import Trainer
+
+from lightning_hetgc.runtime.adapter import evaluation
+from lightning_hetgc.runtime.data.evaluation import EvaluationData
+from lightning_hetgc.runtime.data.seeding import seeded
+from lightning_hetgc.runtime.mirror.diagnosis import failure
+from lightning_hetgc.runtime.mirror.evaluation import yields
+from lightning_hetgc.runtime.mirror.evaluation.watch import Watch
+from lightning_hetgc.runtime.mirror.state import contents
+from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.messages import Answer, Errand, Evaluated, Order
+from lightning_hetgc.runtime.roles.compute import dropped, worker_callbacks
+from lightning_hetgc.runtime.tensors.weights import Layout
+from lightning_hetgc.runtime.transport.mailbox import Mailbox
+
+
+class Helper:
+    def __init__(self, trainer: Trainer, layout: Layout, seed: int, mailbox: Mailbox) -> None:
+        self._trainer, self._layout, self._seed, self._mailbox = trainer, layout, seed, mailbox
+        self._data: tuple[float, EvaluationData] | None = None  # with the epoch of its loaders
+        self._watch: tuple[int, Watch] | None = None  # with the step whose weights the model has
+
+    def answer(self, order: Order, load_weights: Callable[[], bool]) -> Answer:
+        trainer, errand, rank = self._trainer, order.context.errand, self._trainer.global_rank
+        assert errand is not None
+        started = time.perf_counter()
+        try:
+            for callback in worker_callbacks(trainer):
+                callback._before_order(rank, order, functools.partial(self._mailbox.pause, order))
+            if not order.pieces or not self._mailbox.is_wanted(order):
+                return dropped(order)
+            if self._watch is None or self._watch[0] != order.step:
+                self._watch = None
+                if not load_weights():
+                    return dropped(order)
+                self._watch = order.step, Watch(trainer, self._layout, errand.lists, callbacks=True)
+            with evaluation.entered(trainer, errand.stage) as loop:
+                data, started = self._loaders(loop, errand), time.perf_counter()
+                effects, obstacle = self._run(order, loop, data, self._watch[1])
+            for callback in worker_callbacks(trainer):
+                callback._after_partition(rank, order, order.pieces[0], time.perf_counter() - started)
+        except Exception as error:
+            self._watch = None
+            if (failed := failure(order, error, "error", trainer.strategy.root_device)).kind == "broken":
+                return failed
+            effects, obstacle = b"", f"fails on rank {rank} ({failed.summary})"
+        return Evaluated(order.step, order.number, time.perf_counter() - started, effects, obstacle)
+
+    def rest(self) -> None:
+        if self._data is not None and self._watch is not None:
+            self._data[1].rest()
+        self._watch = None
+
+    def close(self) -> None:
+        if self._data is not None:
+            self._data[1].close()
+
+    def _loaders(self, loop: evaluation.Evaluation, errand: Errand) -> EvaluationData:
+        if self._data is None or self._data[0] != errand.loader_epoch:
+            self.close()
+            loop.build_loaders()
+            self._data = errand.loader_epoch, EvaluationData(loop.loaders, self._seed)
+        return self._data[1]
+
+    def _run(self, order: Order, loop: evaluation.Evaluation, data: EvaluationData, watch: Watch) -> tuple[bytes, str]:
+        (piece,), errand = order.pieces, order.context.errand
+        assert errand is not None
+        upcoming = [each for later in self._mailbox.queued() if self._mailbox.is_wanted(later) for each in later.pieces]
+        with loop.without_gradients():
+            batch = data.take(piece, upcoming)
+            digest = None if piece.batch_idx else contents.digest(batch)
+            watch.before(closely=False)
+            with seeded(self._seed, errand.stage, piece.epoch, piece.partition, piece.batch_idx):
+                run = functools.partial(loop.run_step, batch, piece.batch_idx, piece.partition)
+                found, obstacle = yields.capture(self._trainer, watch, errand.lists, run)
+            found.batch_digest = digest
+        if watch.weights_have_changed():
+            self._watch, obstacle = None, "changes a parameter or a buffer"
+        try:
+            return codec.encode(found), obstacle
+        except codec.NotPlainError as error:
+            return b"", f"returns or collects {error}, which cannot be sent without pickle"

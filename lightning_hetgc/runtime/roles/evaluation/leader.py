@@ -1,0 +1,215 @@
+"""Rank 0's part in an evaluation: it goes through the batches in order, and runs each or takes a worker's result.
+
+Its own batches run for real. So whatever a worker cannot carry back is put right by running that batch here.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+
+from lightning_hetgc.runtime.adapter import evaluation, logs, user_hooks
+from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Turn
+from lightning_hetgc.runtime.data import evaluation as data
+from lightning_hetgc.runtime.data.seeding import seeded
+from lightning_hetgc.runtime.errors import OnceOnly
+from lightning_hetgc.runtime.mirror.evaluation import watch, yields
+from lightning_hetgc.runtime.mirror.hooks import batch_readers
+from lightning_hetgc.runtime.mirror.state import contents
+from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.changes import Path
+from lightning_hetgc.runtime.protocol.messages import Context, Errand, Order, Piece
+from lightning_hetgc.runtime.roles.cluster import Cluster
+from lightning_hetgc.runtime.roles.compute import worker_callbacks
+from lightning_hetgc.runtime.roles.evaluation.trust import Trust
+from lightning_hetgc.runtime.schedule.dealer import Dealer
+from lightning_hetgc.runtime.tensors.weights import Layout
+
+_POLL_SECONDS = 0.001
+_MOST_LISTS = 16  # each that is found costs a new start
+
+
+class Leader:
+    """For all the evaluations of one call of the Trainer. `prepare` sends the present state and weights."""
+
+    def __init__(
+        self, trainer: Trainer, cluster: Cluster, layout: Layout, seed: int, prepare: Callable[[], Context]
+    ) -> None:
+        self.trainer, self.cluster, self.layout, self.seed, self.prepare = trainer, cluster, layout, seed, prepare
+        self.lists: list[Path] = []
+        self.trust = Trust(cluster.coordinator.roster, cluster.coordinator.copies)
+        self._data: data.EvaluationData | None = None
+        self._warn = OnceOnly()
+
+    def share(self, loop: Evaluation) -> "_Evaluation | None":
+        loaders = loop.loaders
+        if (obstacle := loop.obstacle() or next(filter(None, map(data.obstacle, loaders)), None)) is not None:
+            self.say_alone(obstacle)
+            return None
+        if self._data is None or list(map(id, self._data.loaders)) != list(map(id, loaders)):
+            self.close()
+            self._data = data.EvaluationData(loaders, self.seed)
+        return _Evaluation(self, loop, self._data)
+
+    def say_alone(self, reason: str) -> None:
+        self._warn(f"Rank 0 evaluates alone, because {reason}. The results are the same, and take longer.")
+
+    def close(self) -> None:
+        if self._data is not None:
+            self._data.close()
+
+
+class _Evaluation:
+    def __init__(self, leader: Leader, loop: Evaluation, batches: data.EvaluationData) -> None:
+        self._leader, self._loop, self._data = leader, loop, batches
+        self._trainer, self._cluster, self._stage = leader.trainer, leader.cluster, loop.stage
+        self._coordinator, hooks = leader.cluster.coordinator, evaluation.HOOKS[loop.stage]
+        self._step_name = f"`{hooks}_step`"
+        self._hooks_read_batches = bool(batch_readers(self._trainer, hooks))
+        self._has_hooks = user_hooks.has_any(self._trainer, [f"on_{hooks}_batch_start", f"on_{hooks}_batch_end"])
+        self._source = batches.draw(loop.max_batches, self._trainer.global_step)
+        self._ahead: deque[Piece] = deque()
+        self._firsts: dict[int, Piece] = {}
+        self._dealer: Dealer | None = None
+        self._watch: watch.Watch | None = None
+        self._context: Context | None = None
+
+    def begin(self) -> None:
+        """Also in the middle, when the workers need the state anew. What they have done ahead is dropped."""
+        leader, trainer = self._leader, self._trainer
+        self._stop_dealing()
+        if not leader.layout.fits(trainer.lightning_module):
+            leader.say_alone("a hook has changed the model's tensors")
+            return
+        errand = Errand(self._stage, self._loop.loader_epoch, tuple(leader.lists))
+        self._context = dataclasses.replace(leader.prepare(), errand=errand)
+        self._watch = watch.Watch(trainer, leader.layout, errand.lists, callbacks=False)
+        with self._cluster.lock:
+            edition, checked = self._cluster.shared.edition, leader.trust.begin()
+            self._dealer = self._coordinator.evaluate(self._context, edition, self._data.depth, checked)
+            for piece in (*self._firsts.values(), *self._ahead):
+                self._dealer.offer(piece)
+
+    def close(self) -> None:
+        self._stop_dealing()
+        self._data.rest()
+
+    @contextlib.contextmanager
+    def turn(self, loader: int, batch_idx: int) -> Iterator[Turn]:
+        self._draw_ahead()
+        piece = self._ahead.popleft()
+        assert (piece.partition, piece.batch_idx) == (loader, batch_idx)
+        found, obstacle = self._await(piece)
+        started, is_real = time.perf_counter(), found is None or self._hooks_read_batches
+        batch = self._data.take(piece, self._upcoming()) if is_real else torch.empty(piece.size, 0, device="cpu")
+        digest = None if batch_idx else contents.digest(batch)
+        if watching := self._watch if found is None or self._has_hooks else None:
+            watching.before(closely=not batch_idx)
+
+        def step(run: Callable[[], Any]) -> Any:
+            if found is not None:
+                assert self._watch is not None
+                return found.replay(self._trainer, self._watch, piece.size)
+            if digest is None:
+                return run()
+            with logs.overheard(self._trainer, values := list[Any]()):
+                output = run()
+            self._leader.trust.expect(loader, digest, yields.fingerprint(values, output))
+            return output
+
+        with seeded(self._leader.seed, self._stage, piece.epoch, loader, batch_idx):
+            yield Turn(batch, is_real, step)
+        if found is None:
+            self._ran(piece, started)
+        if watching is not None:
+            self._review(watching, piece, obstacle)
+
+    def _draw_ahead(self) -> None:
+        window = self._data.depth if self._dealer is None else self._dealer.window
+        for piece in itertools.islice(self._source, max(0, window - len(self._ahead))):
+            self._ahead.append(piece)
+            if not piece.batch_idx:
+                self._firsts[piece.partition] = piece
+            try:
+                codec.check(piece)
+            except codec.NotPlainError as error:
+                self._go_alone(f"a sampler yields {error}")
+            if self._dealer is not None:
+                with self._cluster.lock:
+                    self._dealer.offer(piece)
+
+    def _upcoming(self) -> list[Piece]:
+        if self._dealer is None or self._hooks_read_batches:
+            return list(self._ahead)
+        with self._cluster.lock:
+            own = self._dealer.own()
+        return [piece for piece in self._ahead if (piece.partition, piece.batch_idx) in own or not piece.batch_idx]
+
+    def _await(self, piece: Piece) -> tuple[yields.Yield | None, str]:
+        """A worker's result. Without one the batch is run here, and the text says why if the worker has told."""
+        trust = self._leader.trust
+        while (dealer := self._dealer) is not None:
+            with self._cluster.lock:
+                self._coordinator.tick()
+                self._cluster.raise_error()
+                dealer.deal(self._coordinator.roster.live, now := time.monotonic())
+                taken = dealer.take(piece, now)
+                trust.hear(dealer.checks)
+            if taken == "own":
+                break
+            if taken is None:
+                internals.raise_on_sigterm(self._trainer)
+                time.sleep(_POLL_SECONDS)
+                continue
+            assert isinstance(taken, tuple)
+            rank, result = taken
+            if (doubt := trust.judge(piece.partition)) is not None:
+                self._go_alone(f"{self._step_name} {doubt}")
+            elif result.obstacle:
+                return None, result.obstacle
+            elif trust.relies_on(rank, piece.partition):
+                found: yields.Yield = codec.decode(result.effects, self._trainer.strategy.root_device)
+                assert self._watch is not None
+                return found if found.fits(self._watch) else None, ""
+            break
+        return None, ""
+
+    def _ran(self, piece: Piece, started: float) -> None:
+        if self._context is not None:
+            for callback in worker_callbacks(self._trainer):
+                callback._after_partition(0, Order(0, 0, self._context), piece, time.perf_counter() - started)
+        if self._dealer is not None:
+            with self._cluster.lock:
+                self._dealer.ran(piece, time.perf_counter() - started)
+
+    def _review(self, watching: watch.Watch, piece: Piece, obstacle: str) -> None:
+        """After code of the user's has run here: the workers' batches must not depend on what it has changed."""
+        lists, differences = self._leader.lists, watching.after()
+        new = [path for each in differences for path in watch.grown_lists(each)]
+        changes = [watch.describe(each) for each in differences if not watch.grown_lists(each)]
+        changes += ["changes a parameter or a buffer"] * watching.weights_have_changed()
+        lists += [path for path in new if path not in lists][: _MOST_LISTS - len(lists)]
+        changes += ["collects outputs in too many lists"] * any(path not in lists for path in new)
+        if changes and piece.batch_idx:  # a first batch often fills caches, or keeps a sample
+            self._go_alone(f"{self._step_name}{' or a hook around it' * self._has_hooks} {changes[0]}")
+        elif changes or new:
+            self.begin()
+        elif obstacle:
+            self._go_alone(f"{self._step_name} {obstacle}")
+
+    def _go_alone(self, reason: str) -> None:
+        if self._dealer is not None:
+            self._leader.say_alone(reason)
+            self._stop_dealing()
+
+    def _stop_dealing(self) -> None:
+        self._dealer = self._watch = None
+        with self._cluster.lock:
+            self._coordinator.end_evaluation()

@@ -1,0 +1,65 @@
+"""Starts and stops the cluster around a call of `validate`, `test` or `predict`."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator
+
+import torch
+from lightning.pytorch import Trainer
+
+from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.errors import OnceOnly
+from lightning_hetgc.runtime.mirror.state import contents
+from lightning_hetgc.runtime.mirror.state.recorder import Recorder
+from lightning_hetgc.runtime.protocol.messages import Context, Stop, Welcome
+from lightning_hetgc.runtime.protocol.settings import Settings
+from lightning_hetgc.runtime.roles.cluster import Cluster, LaunchInfo
+from lightning_hetgc.runtime.roles.evaluation.leader import Leader
+from lightning_hetgc.runtime.schedule.copies import tolerance_for
+from lightning_hetgc.runtime.schedule.orders import Task
+from lightning_hetgc.runtime.schedule.planner import Planner
+from lightning_hetgc.runtime.tensors.weights import Layout
+
+
+@contextlib.contextmanager
+def leading(trainer: Trainer, settings: Settings, launch: LaunchInfo, recorder: Recorder) -> Iterator[Leader | None]:
+    """A worker that does not come or does not fit is done without, since rank 0 needs none."""
+    device, module = trainer.strategy.root_device, trainer.lightning_module
+    cluster = Cluster(settings, launch, recorder.changes, device, tolerance_for(str(trainer.precision), device))
+    cluster.coordinator.needs_all = False
+    stop = Stop("failed", "the master stopped with an error")
+    try:
+        with contextlib.ExitStack() as stack:
+            if any(torch.nn.parameter.is_lazy(t) or t.is_sparse for t in (*module.parameters(), *module.buffers())):
+                OnceOnly()("Rank 0 evaluates alone, because the model has lazy or sparse tensors.")
+                yield None
+            else:
+                yield stack.enter_context(contextlib.closing(_start(trainer, settings, launch, cluster, recorder)))
+        stop = Stop("finished")
+    except Exception:
+        stop = Stop("raised", stop.reason)
+        raise
+    finally:
+        cluster.close(stop)
+
+
+def _start(trainer: Trainer, settings: Settings, launch: LaunchInfo, cluster: Cluster, recorder: Recorder) -> Leader:
+    module, layout = trainer.lightning_module, Layout.of(trainer.lightning_module)
+    seed = contents.digest(torch.get_rng_state())  # so that two calls draw differently, as on one device
+    speeds = settings.speeds(launch.world_size)
+    cluster.coordinator.planner = Planner("naive", 0, len(speeds), speeds)
+    cluster.open(Welcome(seed, 1, 0, layout.parameters, layout.buffers, 0, 0, False, (), False, False, 0.0), layout)
+    recorder.leave_to_weights([*module.parameters(), *module.buffers()])
+
+    def prepare() -> Context:
+        recorder.publish()
+        cluster.spread(layout.tensors(module))
+        monitored = internals.monitored(trainer)
+        return Context(
+            trainer.current_epoch, 0, 0, trainer.global_step, False, 1, 1.0, (), 0, (), monitored, recorder.serial
+        )
+
+    launching = Task(dataclasses.replace(prepare(), launching=True))
+    cluster.await_workers(launching, functools.partial(internals.raise_on_sigterm, trainer))
+    return Leader(trainer, cluster, layout, seed, prepare)

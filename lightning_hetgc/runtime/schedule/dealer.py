@@ -1,0 +1,175 @@
+"""Deals the batches of an evaluation by speed, so that their results arrive in about the order that they are used in.
+
+Rank 0 runs its own batches only when their turn comes, in Lightning's loop. It also runs whichever is late then.
+"""
+
+import bisect
+import statistics
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from lightning_hetgc.runtime.protocol.messages import Evaluated, Piece
+
+_REMEMBERED = 5
+_LATE = 2.0  # times as long as usual
+_SLACK, _FIRST_SLACK = 0.05, 2.0  # seconds; a worker's first batch also waits for its weights and its loaders
+
+Key = tuple[int, int]  # the numbers of a loader and of its batch
+
+
+@dataclass
+class _Hand:
+    """What one worker has been dealt and has not answered."""
+
+    orders: dict[int, Piece | None] = field(default_factory=dict)  # by number; None once it is cancelled
+    since: float = 0.0  # when it began the first of them
+    is_late: bool = False
+
+
+class Dealer:
+    def __init__(
+        self,
+        speeds: Mapping[int, float],
+        depth: int,
+        checked: set[tuple[int, int]],
+        post: Callable[[int, Piece], int],
+        cancel: Callable[[int, int], None],
+    ) -> None:
+        """A worker holds `depth` batches at most. `checked` has the ranks and loaders that have agreed with rank 0."""
+        self.window = 2 * depth * len(speeds)  # batches to offer ahead, which bounds the results that wait
+        self.checks: list[tuple[int, int, Evaluated]] = []  # by rank and loader; until the reader takes them
+        self._speeds, self._depth, self._post, self._cancel = speeds, depth, post, cancel
+        self._checked, self._checking = checked, dict[int, set[int]]()  # the latter by loader
+        self._firsts: dict[int, Piece] = {}
+        self._undealt: list[Piece] = []
+        self._own: set[Key] = set()
+        self._own_since = 0.0
+        self._hands: defaultdict[int, _Hand] = defaultdict(_Hand)
+        self._holders: dict[Key, int] = {}
+        self._results: dict[Key, tuple[int, Evaluated]] = {}
+        self._seconds: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
+
+    def offer(self, piece: Piece) -> None:
+        """A loader's first batch is rank 0's. Workers repeat it, to be checked against that."""
+        if piece.batch_idx:
+            bisect.insort(self._undealt, piece, key=_key)
+        else:
+            self._firsts[piece.partition] = piece
+
+    def deal(self, able: Collection[int], now: float) -> None:
+        for rank in [rank for rank in self._hands if rank not in able]:
+            self.lose(rank)
+        seconds = self._usual_seconds() if self._undealt else {}
+        workers = [rank for rank in able if rank and rank in seconds and not self._hands[rank].is_late]
+        free = {
+            rank: _free_at(self._hands[rank].since, len(self._hands[rank].orders), seconds[rank], now)
+            for rank in workers
+        }
+        free[0] = _free_at(self._own_since, len(self._own), seconds.get(0, 0.0), now)
+        pace = sum(1 / seconds[rank] for rank in workers)
+        while self._undealt and workers:
+            rank = min(workers, key=lambda rank: free[rank] + seconds[rank])
+            # Rank 0 can begin once all earlier batches have come. The others must not run out of work meanwhile.
+            horizon = max(free[rank] + seconds[rank], free[rank] + min(len(self._undealt), self.window / 2) / pace)
+            if 0 in seconds and free[0] < free[rank] + seconds[rank] and free[0] + seconds[0] <= horizon:
+                rank = 0
+            if len(self._hands[rank].orders if rank else self._own) >= self._depth:
+                return
+            piece = self._undealt.pop(0)
+            if rank:
+                free[rank] += self._give(rank, piece, now) * seconds[rank]
+            else:
+                self._own.add(_key(piece))
+                free[0] += seconds[0]
+
+    def own(self) -> set[Key]:
+        return set(self._own)
+
+    def take(self, piece: Piece, now: float) -> tuple[int, Evaluated] | Literal["own"] | None:
+        """The result of the batch whose turn it is, with its rank. None if that is worth waiting for."""
+        key = _key(piece)
+        if key in self._results:
+            return self._results.pop(key)
+        if (rank := self._holders.get(key)) is not None:
+            hand = self._hands[rank]
+            usual = self._usual_seconds()[rank] if self._seconds else 0.0
+            if now - hand.since <= _LATE * usual + (_SLACK if rank in self._seconds else _FIRST_SLACK):
+                return None
+            hand.is_late = True
+            self._withdraw(rank)
+        self._undealt = [each for each in self._undealt if _key(each) != key]
+        self._own.add(key)
+        self._own_since = now
+        return "own"
+
+    def ran(self, piece: Piece, seconds: float) -> None:
+        """Rank 0 has finished a batch."""
+        self._own.discard(_key(piece))
+        self._seconds[0].append(seconds)
+
+    def answered(self, rank: int, number: int, result: Evaluated | None, now: float) -> None:
+        """Without a `result` the worker has dropped the order."""
+        hand = self._hands[rank]
+        if number not in hand.orders:
+            return
+        piece, hand.since = hand.orders.pop(number), now
+        hand.is_late &= bool(hand.orders)
+        if result is not None:
+            self._seconds[rank].append(result.seconds)
+        if piece is not None and not piece.batch_idx:
+            self.checks += [] if result is None else [(rank, piece.partition, result)]
+        elif piece is not None:
+            del self._holders[_key(piece)]
+            if result is None:
+                self._own.add(_key(piece))
+            else:
+                self._results[_key(piece)] = rank, result
+
+    def lose(self, rank: int) -> None:
+        self._withdraw(rank)
+        del self._hands[rank]
+
+    def close(self) -> None:
+        for rank in self._hands:
+            self._withdraw(rank)
+
+    def _give(self, rank: int, piece: Piece, now: float) -> int:
+        """Return the number of orders that this took."""
+        hand, loader = self._hands[rank], piece.partition
+        checking = self._checking.setdefault(loader, set())
+        hand.since = hand.since if hand.orders else now
+        # One worker is checked in every evaluation, since hooks may have changed what is not mirrored.
+        if is_due := rank not in checking and ((rank, loader) not in self._checked or not checking):
+            checking.add(rank)
+            hand.orders[self._post(rank, self._firsts[loader])] = self._firsts[loader]
+        hand.orders[self._post(rank, piece)], self._holders[_key(piece)] = piece, rank
+        return 1 + is_due
+
+    def _withdraw(self, rank: int) -> None:
+        hand = self._hands[rank]
+        for number, piece in hand.orders.items():
+            if piece is not None:
+                hand.orders[number] = None
+                self._cancel(rank, number)
+                if piece.batch_idx:
+                    del self._holders[_key(piece)]
+                    self.offer(piece)
+                else:
+                    self._checking[piece.partition].discard(rank)
+
+    def _usual_seconds(self) -> dict[int, float]:
+        """For a batch. Ranks that have yet to finish one are as their planned speeds say."""
+        measured = {rank: max(1e-6, statistics.median_low(each)) for rank, each in self._seconds.items()}
+        work = [seconds * self._speeds.get(rank, 0.0) for rank, seconds in measured.items() if rank in self._speeds]
+        scale = statistics.median(work or [statistics.fmean(self._speeds.values()) * measured.get(0, 1.0)])
+        return {rank: measured.get(rank, scale / speed) for rank, speed in self._speeds.items()}
+
+
+def _key(piece: Piece) -> Key:
+    return piece.partition, piece.batch_idx
+
+
+def _free_at(since: float, batches: int, seconds: float, now: float) -> float:
+    return max(now, since + seconds) + (batches - 1) * seconds if batches else now

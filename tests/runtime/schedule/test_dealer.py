@@ -1,0 +1,71 @@
+"""The dealing of evaluation batches, against simulated workers on a simulated clock."""
+
+import itertools
+import math
+from collections import Counter, defaultdict, deque
+
+import pytest
+
+from lightning_hetgc.runtime.protocol.messages import Evaluated, Piece
+from lightning_hetgc.runtime.schedule.dealer import Dealer
+
+BATCHES, TICK = 120, 0.002
+
+
+def evaluate(seconds, believed=None, dies=None):
+    """Return the time, and by batch the rank whose result was used. `dies` is a rank and a time."""
+    queues, numbers, cancelled, ends = defaultdict(deque), itertools.count(), set(), {}
+
+    def post(rank, piece):
+        queues[rank].append(number := next(numbers))
+        return number
+
+    speeds = believed or {rank: 1 / each for rank, each in seconds.items()}
+    dealer = Dealer(speeds, 3, set(), post, lambda _, number: cancelled.add(number))
+    pieces = [Piece(0, i, 0, 1, 1.0, ([i],)) for i in range(BATCHES)]
+    used, offered, now = [], 0, 0.0
+    while len(used) < BATCHES:
+        assert now < 100
+        able = [rank for rank in seconds if not (dies and rank == dies[0] and now > dies[1])]
+        for piece in pieces[offered : (offered := max(offered, len(used) + dealer.window))]:
+            dealer.offer(piece)
+        for rank in (rank for rank in able if rank and queues[rank]):
+            if now >= ends.setdefault(rank, now + seconds[rank] * (queues[rank][0] not in cancelled)):
+                del ends[rank]
+                dealer.answered(rank, number := queues[rank].popleft(), Evaluated(0, number, seconds[rank], b""), now)
+        dealer.deal(able, now)
+        if 0 in ends and now >= ends[0]:
+            del ends[0]
+            dealer.ran(pieces[len(used)], seconds[0])
+            used.append(0)
+        elif 0 not in ends and (taken := dealer.take(pieces[len(used)], now)) == "own":
+            ends[0] = now + seconds[0]
+        elif 0 not in ends and taken is not None:
+            used.append(taken[0])
+        else:
+            now += TICK
+    return now, used
+
+
+def limit(seconds):
+    return BATCHES / sum(1 / each for each in seconds.values())
+
+
+@pytest.mark.parametrize("times", [(1, 1, 2, 2), (2, 2, 1, 1), (1, 1), (5, 1, 1, 1), (1, 1, 1, 8)])
+@pytest.mark.parametrize("known", [True, False])
+def test_batches_follow_the_speeds_and_nobody_waits_long(times, known):
+    seconds = {rank: each / 10 for rank, each in enumerate(times)}
+    took, _ = evaluate(seconds, None if known else dict.fromkeys(seconds, 1.0))
+    assert took < 1.1 * limit(seconds) + 2 * max(seconds.values())
+
+
+def test_a_worker_that_never_answers_costs_one_wait():
+    took, used = evaluate({0: 0.1, 1: 0.1, 2: math.inf}, dict.fromkeys(range(3), 1.0))
+    assert took < 1.1 * BATCHES * 0.05 + 2.3
+    assert set(used) == {0, 1}
+
+
+def test_a_lost_workers_batches_go_to_all_the_others():
+    took, used = evaluate(dict.fromkeys(range(4), 0.1), dies=(3, 1.0))
+    assert Counter(used)[3] <= 10
+    assert took < 1.15 * (1 + (BATCHES - 40) * 0.1 / 3)

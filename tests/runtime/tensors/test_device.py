@@ -1,0 +1,248 @@
+"""The device path, on a simulated accelerator. Each test runs in a fresh process, since installing that is for good."""
+
+import functools
+import importlib
+import multiprocessing
+import os
+import traceback
+import warnings
+from multiprocessing import forkserver
+
+import pytest
+import torch
+from lightning.pytorch import Callback
+from torch.utils.data import DataLoader, Dataset
+from torchmetrics import MeanMetric
+
+from lightning_hetgc import Fault, FaultInjector
+from lightning_hetgc.bench.harness import device
+from lightning_hetgc.bench.harness.device import State
+from lightning_hetgc.bench.short import copies
+from lightning_hetgc.commands import demo
+from lightning_hetgc.commands.local import in_child
+from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError, WorkerError
+from lightning_hetgc.runtime.schedule import dealer
+from tests.runtime.mirror.effects.test_updates import Distilled
+from tests.support import NEVER, At, Evaluated, Journal, Net, Noisy, Pids, dataset, hetgc, loader, stock, wait_until
+
+BODIES = {}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def fork_server():
+    multiprocessing.set_forkserver_preload([__name__])
+    yield
+    forkserver._forkserver._stop()
+
+
+def _run(name, arguments, pipe):
+    importlib.import_module(__name__)
+    torch.set_num_threads(1)
+    device.install()
+    try:
+        BODIES[name](**arguments)
+        pipe.send("")
+    except BaseException:
+        pipe.send(traceback.format_exc())
+
+
+def on_device(test):
+    BODIES[test.__name__] = test
+
+    @functools.wraps(test)
+    def run(**arguments):
+        ours, theirs = multiprocessing.Pipe(duplex=False)
+        process = multiprocessing.get_context("forkserver").Process(
+            target=_run, args=(test.__name__, arguments, theirs)
+        )
+        process.start()
+        theirs.close()
+        try:
+            if error := ours.recv():
+                pytest.fail(error, pytrace=False)
+        finally:
+            process.kill()
+            process.join()
+
+    return run
+
+
+def simulated(**options):
+    return hetgc(accelerator=device.SimulatedAccelerator(), **{"devices": 3, **options})
+
+
+def fit(trainer, model, *data):
+    trainer.fit(model, *data)
+    return model.state_dict(), {name: value.cpu() for name, value in trainer.callback_metrics.items()}
+
+
+def assert_close(ours, theirs):
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-5)
+
+
+class Busy(Evaluated):
+    def __init__(self):
+        super().__init__()
+        self.mean, self.seen = MeanMetric(nan_strategy="disable"), []
+
+    def training_step(self, batch, batch_idx):
+        self.mean.update(batch[0][:, 0])
+        self.seen.append(batch[1])
+        self.log_dict({"mean": self.mean, "loss": (loss := self.loss(batch))}, on_step=False, on_epoch=True)
+        return {"loss": loss, "loss_weight": torch.ones_like(batch[1]).sum()}
+
+    def on_train_epoch_end(self):
+        assert {each.device for each in self.seen} == {self.device}
+        self.log("labels", torch.cat(self.seen).sum().float())
+
+
+STRATEGIES = {
+    "coded": {"scheme": "heter_aware"},
+    "fast": {"scheme": "incremental", "fuse": True, "share_evaluation": True},
+}
+
+
+@pytest.mark.parametrize("memory", ["1", "0"])
+@pytest.mark.parametrize("way", STRATEGIES)
+@on_device
+def test_training_and_validation_equal_one_cpu_past_faults(way, memory):
+    os.environ["HETGC_SHARED_MEMORY"] = memory
+    dealer._FIRST_SLACK = NEVER
+    faults = FaultInjector(faults=[Fault("delay", [1], start=1, stop=3), Fault("kill", [2], start=6)])
+    options = {"accumulate_grad_batches": 2, "max_epochs": 3}
+    ours = fit(simulated(strategy=STRATEGIES[way], callbacks=[faults], **options), Busy(), loader(8), loader(5))
+    assert_close(ours, fit(stock(**options), Busy(), loader(24), loader(5)))
+
+
+@on_device
+def test_a_teacher_that_the_step_moves_is_exact():
+    model = functools.partial(Distilled, "in place through data", start=3)
+    assert_close(fit(simulated(), model(), loader(8)), fit(stock(), model(), loader(24)))
+
+
+class Drawing(Dataset):
+    data = dataset(48)
+
+    def __len__(self):
+        return 48
+
+    def __getitem__(self, index):
+        return self.data[index][0] + torch.randn(6, device=device.NAME).cpu(), self.data[index][1]
+
+
+class Hooked(Noisy):
+    def on_train_epoch_start(self):
+        Journal().add(rank=self.global_rank, epoch=self.current_epoch, drawn=float(torch.rand((), device=self.device)))
+
+
+@on_device
+def test_the_devices_generator_is_seeded_for_steps_loading_and_hooks():
+    def run(**strategy):
+        torch.manual_seed(0)
+        return fit(simulated(strategy={"partitions": 6, **strategy}), Hooked(), DataLoader(Drawing(), 8))
+
+    assert_close(in_child(functools.partial(run, scheme="naive")), run(scheme="cyclic"))
+    assert len({entry["drawn"] for entry in Journal().read(epoch=1)}) == 1 < len(Journal().read(epoch=1))
+
+
+@on_device
+def test_the_default_device_may_be_the_accelerator():
+    data, whole, model, oracle = loader(8), loader(24), Busy(), Busy()
+    with torch.device(device.NAME):
+        ours = fit(simulated(strategy=STRATEGIES["fast"]), model, data)
+    assert_close(ours, fit(stock(), oracle, whole))
+
+
+@pytest.mark.parametrize("scheme", ["naive", "incremental"])
+@on_device
+def test_copies_do_not_grow_with_the_model_and_a_call_waits_once(scheme):
+    small, large, more = (copies.counted(*case, scheme) for case in ((2, 1), (12, 1), (2, 3)))
+    for rank in (0, 1):
+        assert small[rank][device.READS] == more[rank][device.READS] == 0
+        assert more[rank][device.DOWNLOADS] - small[rank][device.DOWNLOADS] == 2 or scheme == "incremental"
+        assert small[rank] == large[rank] or scheme == "incremental"
+        assert large[rank][device.UNPINNED] < 1000
+
+
+class Breaking(Net):
+    """`when` gives for a rank the step at which its first process's device breaks."""
+
+    def __init__(self, when):
+        super().__init__()
+        self.when = when
+
+    def training_step(self, batch, batch_idx):
+        if self.when.get(self.global_rank) == self.global_step and not Journal().read(rank=self.global_rank):
+            Journal().add(rank=self.global_rank)
+            State.broken = True
+        return self.loss(batch)
+
+
+def survives(model, broken, *callbacks):
+    pids = Pids()
+
+    def restarted(trainer):
+        wait_until(lambda: all(len(pids.of(rank)) == 2 for rank in broken))
+
+    trainer = simulated(strategy={"scheme": "naive"}, callbacks=[pids, At({7: restarted}), *callbacks])
+    assert_close(fit(trainer, model, loader(8)), fit(stock(), Net(), loader(24)))
+
+
+@pytest.mark.parametrize("apart", [0, 1])
+@on_device
+def test_workers_whose_devices_break_are_restarted(apart):
+    survives(Breaking({1: 2, 2: 2 + apart}), [1, 2])
+
+
+@on_device
+def test_so_is_one_whose_device_breaks_while_it_follows_the_masters_state():
+    class Following(Callback):
+        def on_train_epoch_start(self, trainer, pl_module):
+            if (trainer.global_rank, trainer.current_epoch) == (1, 1) and not Journal().read():
+                Journal().add()
+                State.broken = True
+            pl_module.offset = torch.ones(3, device=pl_module.device)
+
+    survives(Net(), [1], Following())
+
+
+@on_device
+def test_the_masters_broken_device_ends_the_run():
+    with pytest.raises(RuntimeError, match="illegal memory access") as raised:
+        simulated().fit(Breaking({0: 2}), loader(8))
+    assert any(isinstance(each, WorkerError) for each in (raised.value, raised.value.__context__))
+
+
+class Mixed(Noisy):
+    def setup(self, stage):
+        State.model = "Simulated 2" if self.global_rank == 2 else "Simulated 1"
+
+
+@pytest.mark.parametrize("scheme", ["cyclic", "naive"])
+@on_device
+def test_different_models_of_device_are_named_and_the_script_is_not_blamed(scheme):
+    trainer = simulated(strategy={"scheme": scheme}, max_epochs=20 if scheme == "cyclic" else 1)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if scheme == "cyclic":
+            with pytest.raises(UnsupportedError, match=r"different devices, Simulated . and Simulated .* dropout"):
+                trainer.fit(Mixed(), loader(8))
+        else:
+            trainer.fit(Mixed(), loader(8))
+    texts = [str(each.message) for each in caught]
+    assert sum("rank 2 have different devices, Simulated 1 and Simulated 2" in text for text in texts) == 1
+    assert not any("generator" in text for text in texts)
+
+
+@on_device
+def test_forking_after_a_backward_pass_is_explained():
+    stock(max_steps=1).fit(Net(), loader(8))
+    with pytest.raises(MismatchError, match=r"already run a backward pass.*start_method='spawn'"):
+        hetgc(devices=2).fit(Net(), loader(8))
+
+
+@pytest.mark.slow
+@on_device
+def test_the_demo_runs_on_a_host_with_an_accelerator():
+    demo.run(epochs=1)
+    assert not os.listdir()

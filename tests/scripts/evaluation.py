@@ -1,0 +1,35 @@
+"""Tests, trains, predicts and tests on rank 0 only, under `hetgc_fast`."""
+
+import torch
+from lightning.pytorch import Trainer
+
+import lightning_hetgc  # noqa: F401
+from lightning_hetgc.runtime.schedule import dealer
+from tests.support import NEVER, QUIET, Evaluated, Journal, assert_same, loader, stock
+
+
+class Noting(Evaluated):
+    def forward(self, inputs):
+        if not self.training:
+            Journal().add(rank=self.global_rank, stage=self.trainer.state.stage.value)
+        return super().forward(inputs)
+
+
+def run(trainer, batch_size):
+    model, data = Noting(), loader(3, 59)
+    before = trainer.test(model, data, verbose=False)
+    trainer.fit(model, loader(batch_size), data)
+    return model, before[0]["test_loss"], torch.cat(trainer.predict(model, data))
+
+
+dealer._SLACK = dealer._FIRST_SLACK = NEVER
+trainer = Trainer(**QUIET, devices=2, strategy="hetgc_fast")
+model, loss, predictions = run(trainer, 8)
+Journal("results").add(rank=trainer.global_rank, loss=loss, predictions=predictions.tolist())
+if trainer.is_global_zero:
+    last = trainer.test(model, loader(3, 59), verbose=False)
+    oracle, *expected = run(alone := stock(), 16)
+    assert_same(model, oracle)
+    torch.testing.assert_close(
+        [loss, predictions, last], [*expected, alone.test(oracle, loader(3, 59))], rtol=0, atol=1e-5
+    )

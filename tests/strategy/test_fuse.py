@@ -1,0 +1,107 @@
+"""`fuse` and `hetgc_fast`."""
+
+import pytest
+import torch
+from lightning.pytorch import Trainer
+from torch.utils.data import DataLoader, Dataset
+
+from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
+from lightning_hetgc.runtime.protocol.partitions import calls, cut, default_partitions
+from tests.support import QUIET, Journal, Net, assert_same, dataset, hetgc, loader, stock, trained
+
+FUSED = {"scheme": "incremental", "fuse": True}
+
+
+class Counting(Net):
+    def training_step(self, batch, batch_idx):
+        if torch.is_grad_enabled():
+            Journal().add(rank=self.global_rank, step=self.global_step, size=len(batch[0]))
+        self.log("mean", batch[0].mean(), on_epoch=True)
+        return {"loss": self.loss(batch), "labels": batch[1]}
+
+    def on_train_batch_end(self, outputs, batch, batch_idx):
+        assert torch.equal(outputs["labels"], batch[1])
+
+
+@pytest.mark.parametrize("batch_size", [8, 13])
+def test_on_an_even_cluster_each_worker_makes_one_call_of_batch_size(batch_size):
+    trainer = hetgc(devices=3, strategy={"scheme": "naive", "fuse": True})
+    model = trained(trainer, Counting(), loader(batch_size, 6 * batch_size))
+    # Rank 0 also repeats calls of the others, to verify them.
+    assert [(e["step"], e["size"]) for e in Journal().read(rank=2)] == [(step, batch_size) for step in range(4)]
+    assert_same(model, trained(stock(), Counting(), loader(3 * batch_size, 6 * batch_size)))
+
+
+@pytest.mark.parametrize("dedicated", [False, True])
+def test_uneven_shares_rescues_and_a_short_batch_give_one_devices_model(dedicated):
+    faults = [Fault("delay", [1], start=2, stop=4), Fault("kill", [2], start=5)]
+    strategy = {**FUSED, "throughputs": [1, 4, 2], "dedicated_master": dedicated}
+    trainer = hetgc(devices=3 + dedicated, strategy=strategy, callbacks=[FaultInjector(faults=faults)], max_epochs=3)
+    model = trained(trainer, Counting(), loader(16, 131))
+    sizes = {entry["size"] for entry in Journal().read()}
+    assert min(sizes) < 12 < max(sizes) <= 16
+    assert_same(model, trained(oracle := stock(max_epochs=3), Counting(), loader(48, 131)))
+    torch.testing.assert_close(trainer.callback_metrics, oracle.callback_metrics)
+
+
+class Augmented(Dataset):
+    data = dataset(64)
+
+    def __len__(self):
+        return 64
+
+    def __getitem__(self, index):
+        return self.data[index][0] + torch.randn(6), self.data[index][1]
+
+
+def test_random_augmentation_does_not_depend_on_what_is_fused():
+    def run(**strategy):
+        torch.manual_seed(0)
+        return trained(hetgc(devices=2, strategy={"partitions": 8, **strategy}), Net(), DataLoader(Augmented(), 16))
+
+    assert_same(run(**FUSED, throughputs=[3, 1]), run(scheme="naive"))
+
+
+def test_a_dataset_that_answers_with_whole_batches_is_asked_once_for_each_call():
+    class Batched(Augmented):
+        def __getitems__(self, indices):
+            return self.data[indices]
+
+    def data(batch_size):
+        return DataLoader(Batched(), batch_size, collate_fn=lambda batch: batch)
+
+    assert_same(trained(hetgc(devices=2, strategy=FUSED), Net(), data(16)), trained(stock(), Net(), data(32)))
+
+
+def sizes_of(batch, held):
+    return [[piece.size for piece in call] for call in calls((batch.pieces[j] for j in held), batch.largest_call)]
+
+
+def test_calls_are_adjacent_even_and_within_batch_size():
+    batch = cut(0, 0, [[list(range(64))]], default_partitions(2, 32, fuse=True), 64, fusing=2)
+    assert sizes_of(batch, range(3, 11)) == [[4] * 8]
+    assert sizes_of(batch, range(11)) == [[4] * 6, [4] * 5]
+    assert sizes_of(batch, [0, 1, 3]) == [[4, 4], [4]]
+
+
+def test_no_call_spans_two_batches_of_a_batch_sampler():
+    batch = cut(0, 0, [[list(range(12)), list(range(12, 16))]], 4, 24, fusing=2)
+    assert sizes_of(batch, [1, 2, 3]) == [[4, 4], [4]]
+
+
+@pytest.mark.parametrize("scheme", ["heter_aware", "cyclic", "fractional", "group"])
+def test_a_coded_scheme_refuses_to_fuse(scheme):
+    with pytest.raises(ValueError, match=r"fuse=True does not work .* scheme='incremental'"):
+        HetGCStrategy(scheme, fuse=True)
+
+
+def test_the_fast_name_sets_three_arguments_and_the_plain_one_none():
+    fast, plain = (Trainer(**QUIET, strategy=name).strategy._settings for name in ("hetgc_fast", "hetgc"))
+    assert (fast.scheme, fast.fuse, fast.share_evaluation) == ("incremental", True, True)
+    assert (plain.scheme, plain.fuse, plain.share_evaluation) == ("heter_aware", False, False)
+
+
+def test_a_coded_run_whose_copies_were_needed_does_not_recommend_it(said):
+    hetgc(devices=3, straggler=1, callbacks=[FaultInjector(seconds_per_sample=0.002)]).fit(Net(), loader(8))
+    assert said.having("workers at the end")
+    assert not said.having("hetgc_fast")
