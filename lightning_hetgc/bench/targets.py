@@ -103,7 +103,7 @@ def _relay_targets(median: Callable[..., float]) -> Iterator[Target]:
 
 
 def _short_targets(results: Results, median: Callable[..., float]) -> Iterator[Target]:
-    for name in (models.TRANSFORMER, models.RESNET):
+    for name in models.NAMES:
         even, shared = (_paired(results, FAST, DDP, figure="short", panel=name, x=x) for x in (real.EVEN, real.SHARED))
         yield Target(f"{name}, even ranks: `{FAST}` / DDP", even, 1.05)
         yield Target(f"{name}, one core shared: DDP / `{FAST}`", 1 / shared, 1.3, at_least=True)

@@ -7,6 +7,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
 from lightning_hetgc.runtime.protocol.partitions import calls, cut, default_partitions
+from lightning_hetgc.runtime.schedule.planner import Planner
 from tests.support import QUIET, Journal, Net, assert_same, dataset, hetgc, loader, stock, trained
 
 FUSED = {"scheme": "incremental", "fuse": True}
@@ -105,3 +106,9 @@ def test_a_coded_run_whose_copies_were_needed_does_not_recommend_it(said):
     hetgc(devices=3, straggler=1, callbacks=[FaultInjector(seconds_per_sample=0.002)]).fit(Net(), loader(8))
     assert said.having("workers at the end")
     assert not said.having("hetgc_fast")
+
+
+@pytest.mark.parametrize(("speeds", "loads"), [((1.2, 1), [8, 8]), ((2, 1), [11, 5]), ((40, 1), [16, 0])])
+def test_a_second_call_must_be_worth_its_fixed_cost(speeds, loads):
+    plan = Planner("incremental", 0, 16, dict(enumerate(speeds)), fuse=True).plan([0, 1])
+    assert [len(row) for row in plan.rows.values()] == loads

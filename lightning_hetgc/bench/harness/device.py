@@ -49,7 +49,7 @@ class _OnDevice(Tensor):
     def tolist(self) -> Any:
         return self.cpu().tolist()
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> Any:  # type: ignore[override]
         return f"{self.hosted!r} on {NAME}"
 
 
@@ -165,7 +165,7 @@ def install() -> object:
     build = torch.tensor
 
     def tensor(data: Any, *, device: Any = None, **options: Any) -> Tensor:
-        return build(data, device="cpu", **options).to(torch.get_default_device() if device is None else device)
+        return build(data, device="cpu", **options).to(torch.empty(0).device if device is None else device)
 
     torch.tensor = tensor  # type: ignore[assignment]
     return library

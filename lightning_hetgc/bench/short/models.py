@@ -13,15 +13,15 @@ from lightning_hetgc.bench.harness.runs import FAST
 from lightning_hetgc.bench.harness.turns import Schedule
 from lightning_hetgc.bench.results import Task
 
-TRANSFORMER, RESNET = "transformer", "ResNet-18"
+NAMES = ("transformer", "transformer, wide feed-forward", "ResNet-18")
 _BATCH_SIZE, _TOKENS, _WORDS, _WIDTH = 32, 8, 100, 64
 
 
 class _Transformer(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, hidden: int) -> None:
         super().__init__()
         self.embedding, self.head = nn.Embedding(_WORDS, _WIDTH), nn.Linear(_WIDTH, 10)
-        self.encoder = nn.TransformerEncoder(nn.TransformerEncoderLayer(_WIDTH, 4, batch_first=True), 6)
+        self.encoder = nn.TransformerEncoder(nn.TransformerEncoderLayer(_WIDTH, 4, hidden, batch_first=True), 6)
 
     @override
     def forward(self, tokens: Tensor) -> Tensor:
@@ -35,10 +35,11 @@ def _texts(count: int) -> Tensor:
 
 def beside_ddp(quick: bool) -> Iterator[Task]:
     """In the first 22 steps the rebalancer looks three times."""
-    cases: dict[str, tuple[Callable[[], nn.Module], real.Inputs, Schedule]] = {
-        TRANSFORMER: (_Transformer, _texts, Schedule(22, 25, 6)),
-        RESNET: (functools.partial(resnet18, num_classes=10), real.images, Schedule(22, 20, 2)),
-    }
-    for name, (network, inputs, schedule) in list(cases.items())[: 1 if quick else None]:
+    cases: list[tuple[Callable[[], nn.Module], real.Inputs, Schedule]] = [
+        (functools.partial(_Transformer, 4 * _WIDTH), _texts, Schedule(22, 25, 6)),
+        (functools.partial(_Transformer, 2048), _texts, Schedule(22, 20, 3)),  # torch's default
+        (functools.partial(resnet18, num_classes=10), real.images, Schedule(22, 20, 2)),
+    ]
+    for name, (network, inputs, schedule) in zip(NAMES, cases[: 1 if quick else None], strict=False):
         task = functools.partial(real.Classification, network, inputs, _BATCH_SIZE)
         yield from real.comparisons("short", name, task, [FAST], Schedule(1, 1, 2) if quick else schedule)

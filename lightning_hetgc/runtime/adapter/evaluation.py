@@ -109,8 +109,7 @@ class Evaluation(_EvaluationLoop):
 
     @override
     def reset(self) -> None:
-        # A resumed loop counts from where it was, and the loaders start over.
-        self._share = None if self._role is None or self.restarting else self._role.share(self)
+        self._share = None if self._role is None else self._role.share(self)
         combined, loaders = self._combined_loader, self.loaders
         assert combined is not None
         if self._share is not None:

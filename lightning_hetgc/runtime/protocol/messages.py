@@ -213,9 +213,9 @@ class Report:
     losses: dict[
         int, float | None
     ]  # by the first partition of each finished call; None where `training_step` returned None
-    samples: int  # in the finished partitions
+    samples: float  # in the finished partitions; for fused ones, their `effort`
     seconds: float  # spent on them, loading included
-    unfinished_samples: int = 0  # in a partition that was begun and dropped
+    unfinished_samples: float = 0  # in a partition that was begun and dropped
     unfinished_seconds: float = 0.0
     batches: dict[int, int] = field(default_factory=dict)  # by partition: a digest of its batch, in a rank's first rows
     warnings: tuple[str, ...] = ()  # about the user's code, for the master to give

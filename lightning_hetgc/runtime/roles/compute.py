@@ -24,7 +24,7 @@ from lightning_hetgc.runtime.protocol.messages import (
     Submission,
     Welcome,
 )
-from lightning_hetgc.runtime.protocol.partitions import calls, fused
+from lightning_hetgc.runtime.protocol.partitions import calls, effort, fused
 from lightning_hetgc.runtime.roles.partition import PartitionRunner, StepModel
 from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
@@ -58,13 +58,13 @@ class _Row:
     outcomes: dict[int, Outcome] = field(default_factory=dict)
     batches: dict[int, int] = field(default_factory=dict)
     with_gradient: set[int] = field(default_factory=set)
-    samples: int = 0
+    samples: float = 0
     seconds: float = 0.0
 
     def report(self, warnings: tuple[str, ...]) -> Report:
         order, unfinished = self.order, self.calls[len(self.losses) :]
-        rest = (fused(unfinished[0]).size, time.perf_counter() - self.start - self.seconds) if unfinished else (0, 0.0)
-        counts = self.samples, self.seconds, *rest
+        begun = effort(fused(unfinished[0]).size, order.largest_call) if unfinished else 0
+        counts = self.samples, self.seconds, begun, time.perf_counter() - self.start - self.seconds if begun else 0.0
         return Report(
             order.step, order.number, self.losses, *counts, self.batches, warnings, queued_seconds() - self.queued
         )
@@ -186,7 +186,7 @@ class RowRunner:
         del ran
         for callback in self._callbacks:
             callback._after_partition(self._rank, order, piece, time.perf_counter() - begun)
-        row.samples, row.seconds = row.samples + piece.size, time.perf_counter() - row.start
+        row.samples, row.seconds = row.samples + effort(piece.size, order.largest_call), time.perf_counter() - row.start
 
     def _prefetch(self, loader: PartitionLoader, order: Order, done: int, known: int | None) -> int:
         """Prefetch for this order, the queued ones and the next steps, unless `known` orders are still queued."""

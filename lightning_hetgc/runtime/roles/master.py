@@ -179,7 +179,7 @@ class Master:
         refusals.check_model(trainer.lightning_module, trainer.optimizers)
         partitions = self._feed.partitions
         stragglers = settings.check_cluster(world_size, partitions)
-        planner = Planner(settings.scheme, stragglers, partitions, settings.speeds(world_size))
+        planner = Planner(settings.scheme, stragglers, partitions, settings.speeds(world_size), settings.fuse)
         cluster.coordinator.planner = planner
         layout = Layout.of(trainer.lightning_module)
         welcome = Welcome(
@@ -208,6 +208,7 @@ class Master:
                 return steps.context
 
             self._leader = Leader(trainer, cluster, layout, self._seed, prepare)
+        steps.give_warnings()
         self._monitor.announce(planner, self._feed.batch_size)
         return steps
 

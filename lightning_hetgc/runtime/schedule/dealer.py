@@ -44,7 +44,7 @@ class Dealer:
         self._checked, self._checking = checked, dict[int, set[int]]()  # the latter by loader
         self._firsts: dict[int, Piece] = {}
         self._undealt: list[Piece] = []
-        self._own: set[Key] = set()
+        self._own: dict[Key, Piece] = {}
         self._own_since = 0.0
         self._hands: defaultdict[int, _Hand] = defaultdict(_Hand)
         self._holders: dict[Key, int] = {}
@@ -81,7 +81,7 @@ class Dealer:
             if rank:
                 free[rank] += self._give(rank, piece, now) * seconds[rank]
             else:
-                self._own.add(_key(piece))
+                self._own[_key(piece)] = piece
                 free[0] += seconds[0]
 
     def own(self) -> set[Key]:
@@ -100,14 +100,17 @@ class Dealer:
             hand.is_late = True
             self._withdraw(rank)
         self._undealt = [each for each in self._undealt if _key(each) != key]
-        self._own.add(key)
+        self._own[key] = piece
         self._own_since = now
         return "own"
 
     def ran(self, piece: Piece, seconds: float) -> None:
         """Rank 0 has finished a batch."""
-        self._own.discard(_key(piece))
+        self._own.pop(_key(piece), None)
         self._seconds[0].append(seconds)
+        if len(self._seconds[0]) == 1:  # what it has been dealt so far rests on a guess
+            while self._own:
+                self.offer(self._own.popitem()[1])
 
     def answered(self, rank: int, number: int, result: Evaluated | None, now: float) -> None:
         """Without a `result` the worker has dropped the order."""
@@ -123,7 +126,7 @@ class Dealer:
         elif piece is not None:
             del self._holders[_key(piece)]
             if result is None:
-                self._own.add(_key(piece))
+                self._own[_key(piece)] = piece
             else:
                 self._results[_key(piece)] = rank, result
 

@@ -1,12 +1,14 @@
 """Keeps the code that fits the planned speeds and the workers that are there."""
 
 import functools
+import heapq
 import statistics
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from lightning_hetgc.coding import Code
 from lightning_hetgc.coding.schemes import SPEED_AWARE, build_for_survivors
+from lightning_hetgc.runtime.protocol.partitions import effort
 from lightning_hetgc.runtime.schedule.speeds import Estimate
 
 _SMALLEST_GAIN = 0.06
@@ -20,6 +22,7 @@ class Plan:
     ranks: tuple[int, ...]
     code: Code
     rows: dict[int, dict[int, float]]  # by rank: the coefficient of each partition that it holds
+    fusing: int = 0  # so many partitions make one call
 
     @functools.cached_property
     def positions(self) -> dict[int, int]:
@@ -27,19 +30,25 @@ class Plan:
         return {rank: position for position, rank in enumerate(self.ranks)}
 
     @classmethod
-    def build(cls, scheme: str, speeds: Mapping[int, float], stragglers: int, partitions: int) -> "Plan":
-        code = build_for_survivors(scheme, list(speeds.values()), stragglers, partitions)
+    def build(cls, scheme: str, speeds: Mapping[int, float], stragglers: int, partitions: int, fusing: int) -> "Plan":
+        shares = _fused_shares(list(speeds.values()), partitions, fusing) if fusing else list(speeds.values())
+        code = build_for_survivors(scheme, shares, stragglers, partitions)
         rows = [{int(j): float(row[j]) for j in row.nonzero()[0]} for row in code.matrix]
-        return cls(tuple(speeds), code, dict(zip(speeds, rows, strict=True)))
+        return cls(tuple(speeds), code, dict(zip(speeds, rows, strict=True)), fusing)
 
     def time(self, speeds: Mapping[int, float]) -> float:
         """The worst case: a worker that needs longer uses up the tolerance that is meant for real stragglers."""
+        if self.fusing:
+            return max(_cost(len(row), self.fusing) / speeds[rank] for rank, row in self.rows.items())
         return self.code.worst_case_time([speeds[rank] for rank in self.ranks])
 
 
 class Planner:
-    def __init__(self, scheme: str, stragglers: int, partitions: int, speeds: Mapping[int, float]) -> None:
+    def __init__(
+        self, scheme: str, stragglers: int, partitions: int, speeds: Mapping[int, float], fuse: bool = False
+    ) -> None:
         self.scheme, self.stragglers, self.partitions = scheme, stragglers, partitions
+        self._fusing = max(1, partitions // len(speeds)) if fuse else 0
         self.speeds = dict(speeds)
         self._plans: dict[tuple[object, ...], Plan] = {}
 
@@ -94,4 +103,21 @@ class Planner:
         return gain
 
     def _build(self, speeds: Mapping[int, float], ranks: Sequence[int]) -> Plan:
-        return Plan.build(self.scheme, {rank: speeds[rank] for rank in ranks}, self.stragglers, self.partitions)
+        return Plan.build(
+            self.scheme, {rank: speeds[rank] for rank in ranks}, self.stragglers, self.partitions, self._fusing
+        )
+
+
+def _cost(load: int, fusing: int) -> float:
+    calls = -(-load // fusing)
+    return calls and calls * effort(load / calls, fusing)
+
+
+def _fused_shares(speeds: list[float], partitions: int, fusing: int) -> list[float]:
+    """Each partition goes to whoever would finish it first, when a further call has its price."""
+    loads, queue = [0] * len(speeds), sorted((_cost(1, fusing) / speed, worker) for worker, speed in enumerate(speeds))
+    for _ in range(partitions):
+        worker = queue[0][1]
+        loads[worker] += 1
+        heapq.heapreplace(queue, (_cost(loads[worker] + 1, fusing) / speeds[worker], worker))
+    return [load or 0.5 for load in loads]

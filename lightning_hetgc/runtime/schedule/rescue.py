@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from lightning_hetgc.coding.incremental import OVERDUE, SUSPICIOUS, spread
 from lightning_hetgc.runtime.protocol.messages import Report
+from lightning_hetgc.runtime.protocol.partitions import effort
 from lightning_hetgc.runtime.schedule.rounds import Round, Row
 from lightning_hetgc.runtime.schedule.speeds import unhindered
 
@@ -148,9 +149,10 @@ def _judge(row: Row, outlook: _Outlook, now: float) -> None:
         outlook.seconds = max(planned, (row.progressed - row.started - outlook.overhead) / row.done)
     # The weights come before the first call and the payload after the last.
     transfers = outlook.overhead if not row.done or not left else 0.0
-    overdue = silence - row.in_hand * outlook.seconds - transfers
-    taken = (max(row.in_hand * outlook.seconds, silence - SUSPICIOUS * transfers) - _SLACK_SECONDS) / row.in_hand
+    call = effort(row.in_hand, row.order.largest_call / row.order.pieces[0].size)  # in partitions
+    overdue = silence - call * outlook.seconds - transfers
+    taken = (max(call * outlook.seconds, silence - SUSPICIOUS * transfers) - _SLACK_SECONDS) / call
     outlook.suspect, outlook.hopeless = taken > SUSPICIOUS * planned, taken > _HOPELESS * planned
     outlook.late = taken > (SUSPICIOUS if left else OVERDUE) * planned
     # A call that is overdue is expected to stay so for as long again. So waiting never costs more than redoing.
-    outlook.free_at = now + abs(overdue) + left * (outlook.seconds + max(0.0, overdue) / row.in_hand)
+    outlook.free_at = now + abs(overdue) + left * (outlook.seconds + max(0.0, overdue) / call)

@@ -101,7 +101,7 @@ class SpeedMeter:
 
     def _needed(self, rank: int) -> int:
         """The more often a worker has dipped and recovered, the more rates it takes to believe that it is slower."""
-        rates = self._last(rank, _NOISE_WINDOW)
+        rates = self._last(rank, _KEPT // 2)
         later, earlier = itertools.accumulate(rates, max), reversed(list(itertools.accumulate(reversed(rates), max)))
         dips = sum(rate * _ALIKE < min(around) for rate, *around in zip(rates, later, earlier, strict=True))
         needed = math.log(_CHANCE_OF_ERROR) / math.log(dips / len(rates)) if dips else 0.0

@@ -170,6 +170,8 @@ def test_ranks_that_wait_for_a_core_help_only_with_a_row_that_is_hopelessly_late
     rig = Rig("incremental", 0, RANKS, SPEEDS, timeout=1000)
     for step in range(2):
         rig.now += 1
+        for rank in RANKS[1:]:
+            rig.coordinator.receive(rank, Progress(rig.orders[rank].number, SPEEDS[rank - 1] - 1))
         for rank in RANKS[step:]:
             rig.submit(rank, report=dataclasses.replace(rig.report(rig.orders[rank]), queued_seconds=queued))
         if not step:

@@ -16,7 +16,6 @@ from torchmetrics import MeanMetric
 
 from lightning_hetgc import Fault, FaultInjector
 from lightning_hetgc.bench.harness import device
-from lightning_hetgc.bench.harness.device import State
 from lightning_hetgc.bench.short import copies
 from lightning_hetgc.commands import demo
 from lightning_hetgc.commands.local import in_child
@@ -174,7 +173,7 @@ class Breaking(Net):
     def training_step(self, batch, batch_idx):
         if self.when.get(self.global_rank) == self.global_step and not Journal().read(rank=self.global_rank):
             Journal().add(rank=self.global_rank)
-            State.broken = True
+            device.State.broken = True
         return self.loss(batch)
 
 
@@ -200,7 +199,7 @@ def test_so_is_one_whose_device_breaks_while_it_follows_the_masters_state():
         def on_train_epoch_start(self, trainer, pl_module):
             if (trainer.global_rank, trainer.current_epoch) == (1, 1) and not Journal().read():
                 Journal().add()
-                State.broken = True
+                device.State.broken = True
             pl_module.offset = torch.ones(3, device=pl_module.device)
 
     survives(Net(), [1], Following())
@@ -215,7 +214,7 @@ def test_the_masters_broken_device_ends_the_run():
 
 class Mixed(Noisy):
     def setup(self, stage):
-        State.model = "Simulated 2" if self.global_rank == 2 else "Simulated 1"
+        device.State.model = "Simulated 2" if self.global_rank == 2 else "Simulated 1"
 
 
 @pytest.mark.parametrize("scheme", ["cyclic", "naive"])

@@ -30,8 +30,10 @@ class Graph:
         self._tops = [Node(value, None, name) for name, value in named.items() if value is not None]
         self._numbers = itertools.count(1)
         self._solid: list[Node] = []
-        self._layers = self._rest = Glance([])
+        self._is_torchs: dict[Node, bool] = {}
+        self._layers, self._rest = Glance(), Glance()
         self._walk()
+        self._index()
 
     def node(self, value: Any) -> Node | None:
         return self._nodes.get(id(value))
@@ -93,8 +95,11 @@ class Graph:
             elif difference.whole:
                 node.contents = None
         new = self._walk() if restructured else []
-        if any(difference.node.kind == "open" for difference in found) and not restructured:
+        changed = [difference.node for difference in found]
+        if restructured:
             self._index()
+        self._layers.update(changed)
+        self._rest.update(changed)
         return found + self.read(depth), new
 
     def read(self, depth: Depth, beyond: Depth = Depth.NONE) -> list[Difference]:
@@ -141,7 +146,6 @@ class Graph:
                 else:
                     stack.pop()
         self._find_data()
-        self._index()
         return new
 
     def _find_data(self) -> None:
@@ -156,8 +160,11 @@ class Graph:
     def _index(self) -> None:
         nodes = [node for node in self._nodes.values() if node.kind != "closed"]
         self._solid = [node for node in nodes if node.kind == "solid"]
-        self._layers = Glance([node for node in nodes if _is_torchs(node)])
-        self._rest = Glance([node for node in nodes if not _is_torchs(node)])
+        self._is_torchs = {
+            node: self._is_torchs[node] if node in self._is_torchs else _is_torchs(node) for node in nodes
+        }
+        self._layers.cover([node for node in nodes if self._is_torchs[node]])
+        self._rest.cover([node for node in nodes if not self._is_torchs[node]])
 
 
 def _is_torchs(node: Node) -> bool:
