@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, RandomSampler, TensorDataset
 from typing_extensions import override
 
 from lightning_hetgc.bench.harness.runs import DDP, LIMIT, Run, Setback, train
@@ -41,7 +41,7 @@ class Classification(LightningModule):
 
     @override
     def train_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:
-        return DataLoader(torch.utils.data.ConcatDataset([self.data] * 1000), self.batch_size)
+        return DataLoader(self.data, self.batch_size, sampler=RandomSampler(self.data, True, 2000 * self.batch_size))
 
     @override
     def training_step(self, batch: list[Tensor]) -> Tensor:

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, Strategy, StrategyRegistry
 from typing_extensions import override
@@ -113,7 +114,7 @@ def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
         run.prepare(rank)
     torch.manual_seed(0)
     clock, probe, recorder = Probe(lambda _: time.perf_counter()), Probe(run.probe or (lambda _: None)), Recorder()
-    callbacks: list[Callback] = [clock, probe, *run.callbacks, *more]
+    callbacks = [*map(_unwatched, (clock, probe, *more)), *run.callbacks]
     paced = _PacedDDP(run)
     strategy: Strategy
     if run.scheme == DDP:
@@ -134,6 +135,12 @@ def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
         trainer.fit(run.model())
     usage = recorder.values.get("hetgc/resource_usage", [])
     return {"ends": clock.values, "usage": usage, "busy": paced.busy, "probed": probe.values}
+
+
+def _unwatched(instrument: Callback) -> Callback:
+    """The strategy would send the readings in a callback of the user's to the workers, at every step."""
+    hooks: dict[str, Any] = {name: getattr(instrument, name) for name in ("on_train_batch_start", "on_train_batch_end")}
+    return LambdaCallback(**hooks)
 
 
 def _faults(run: Run) -> list[Fault]:

@@ -35,6 +35,7 @@ from lightning_hetgc.runtime.transport.star import GRACE_SECONDS, Star
 
 _POLL_SECONDS = 0.1
 _RESCUE_POLL_SECONDS = 0.005
+_HEAD_START = 0.0002  # seconds for the threads that send the orders, before this one holds the core and the GIL
 _SLOW_LINK = 50e6  # bytes a second, to bound the wait for the final weights
 
 
@@ -151,6 +152,8 @@ class Cluster:
     def begin(self, task: Task) -> None:
         with self.lock:
             self.coordinator.begin(task, self.shared.edition)
+        if self._star is not None:
+            time.sleep(_HEAD_START)
 
     def await_workers(self, task: Task, interrupt: Callable[[], None]) -> None:
         """Wait until every rank has joined and caught up, and then until their links are measured."""

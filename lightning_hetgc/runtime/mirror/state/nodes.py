@@ -88,7 +88,8 @@ class Node:
         self.kind, self.seen = "solid" if found is None else "open", {} if found is None else dict(found.items())
         self._mark = self._present_mark() if found is None else ()
         ignored = self.seen if self.key in torch_private.HOOKS else objects.ignored_fields(self.value)
-        self.children = {k: v for k, v in self.seen.items() if k not in ignored and not objects.is_constant(v)}
+        members = ((k, v) for k, v in self.seen.items() if type(v) not in objects.SCALARS and k not in ignored)
+        self.children = {k: v for k, v in members if not objects.is_constant(v)}
         self.live = self._container() if self.kind == "open" else None
 
     def _container(self) -> Collection[Any] | None:

@@ -1,0 +1,199 @@
+"""Sees one task through: it orders the rows, has late ones redone, and ends when they decode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from lightning_hetgc.runtime.protocol.messages import (
+    Context,
+    Piece,
+)
+from lightning_hetgc.runtime.schedule.copies import CopyCheck
+from lightning_hetgc.runtime.schedule.dealer import Dealer
+from lightning_hetgc.runtime.schedule.orders import Dispatcher, Outbox, Task
+from lightning_hetgc.runtime.schedule.planner import Plan, Planner
+from lightning_hetgc.runtime.schedule.rescue import Rescuer
+from lightning_hetgc.runtime.schedule.roster import Roster
+from lightning_hetgc.runtime.schedule.rounds import Decoded, Round, Row
+from lightning_hetgc.runtime.schedule.routing.router import Router
+from lightning_hetgc.runtime.schedule.setbacks import Setbacks
+from lightning_hetgc.runtime.schedule.solo import SoloCheck
+from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
+from lightning_hetgc.runtime.schedule.verification import Verifier
+from lightning_hetgc.runtime.tensors.editions import Edition
+from lightning_hetgc.runtime.tensors.pools import Lease
+
+
+@dataclass
+class _OpenTask:
+    task: Task
+    first_step: int
+    setbacks: Setbacks
+    started: float
+    redo_at: float | None = None  # missing rows are waited for only until then
+
+
+class TaskRunner:
+    def __init__(
+        self, roster: Roster, copies: CopyCheck, outbox: Outbox, timeout: float, clock: Callable[[], float]
+    ) -> None:
+        self.roster, self.speeds = roster, SpeedMeter()
+        self.planner: Planner | None = None
+        self.plan: Plan | None = None  # of the newest step
+        self.probes: dict[int, int] = {}  # by rank: partitions to run for measurement if it is given none
+        self.decoded: Decoded | None = None
+        self.error: Exception | None = None
+        self.late: list[int] = []  # the ranks that the newest step was decoded without
+        self.verifier, self.solo = Verifier(roster.workers), SoloCheck(roster, timeout)
+        self.copies, self._outbox, self._timeout, self._clock = copies, outbox, timeout, clock
+        self._dispatcher = Dispatcher(roster, outbox, clock)
+        self.router = Router(lambda rank, instruction: outbox.tell(rank, instruction), clock, timeout)
+        self._usual_seconds = 0.0  # of the last step
+        self._open: _OpenTask | None = None
+        self._round: Round | None = None  # the present attempt at it
+        self._rescuer = Rescuer()
+        self._dealer: Dealer | None = None  # of the present evaluation
+        self._launching = True
+
+    def begin(self, task: Task, edition: Edition | None = None) -> None:
+        step, setbacks = self._dispatcher.step, Setbacks(task.context, self.roster, self._timeout)
+        self._open, self.decoded = _OpenTask(task, step + 1, setbacks, self._clock()), None
+        self.router.begin(edition or Edition())
+        self._launching = self._launching and task.batch is None
+        self.roster.wake_master(step)
+        self._start_round()
+        self._review()
+
+    def evaluate(self, context: Context, edition: Edition, depth: int, checked: set[tuple[int, int]]) -> Dealer:
+        """Open a task whose orders the dealer gives. It lasts until `end_evaluation`."""
+        assert self.planner is not None
+        self.begin(Task(context), edition)
+        speeds = {rank: speed for rank, speed in self.planner.speeds.items() if rank not in self.router.team.left_out}
+        self.router.spread_weights([rank for rank in self.roster.live if rank in speeds])
+
+        def post(rank: int, piece: Piece) -> int:
+            return self._dispatcher.batch(rank, context, piece).number
+
+        self._dealer = Dealer(speeds, depth, checked, post, self._outbox.cancel)
+        return self._dealer
+
+    def end_evaluation(self) -> None:
+        if self._dealer is not None:
+            self._dealer.close()
+        self._finish()
+
+    def fail(self, error: Exception) -> None:
+        self.error = self.error or error
+        self._finish()
+
+    @property
+    def rescues(self) -> bool:
+        """Whether time alone can call for more rows, so that `tick` should be called often."""
+        return self.planner is not None and self.planner.rescues
+
+    def _decode(self) -> None:
+        """If the rows suffice, finish the step, or have the workers add up the payloads that they keep."""
+        if self._round is None or self._open is None or self.router.transfers.sum is not None:
+            return
+        if kept := self._round.solve():
+            assert self._open.task.payload is not None
+            self.router.gather(kept, self._open.task.payload)
+        elif kept is not None:
+            self._complete(None)
+
+    def _complete(self, gathered: Lease | None) -> None:
+        round_, now = self._round, self._clock()
+        assert round_ is not None
+        assert self._open is not None
+        self.decoded, self.late = round_.take(gathered), round_.late_ranks()
+        self.roster.count_rows(round_.first_ranks(), set(self.late), now)
+        self.error = self.error or self.solo.step_done(now)
+        self._usual_seconds = now - self._open.started
+        self._finish()
+
+    def _review(self) -> None:
+        """Redo the step if it can no longer decode as it was ordered."""
+        self._decode()
+        if self._round is None or self._open is None:
+            return
+        setbacks, now = self._open.setbacks, self._clock()
+        self._rescue()
+        waited_enough, is_adding_up = now > (self._open.redo_at or now), self.router.transfers.sum is not None
+        if waited_enough:
+            self._open.redo_at = None
+        if is_adding_up or (not waited_enough and self._round.can_decode(set(self.roster.live))):
+            setbacks.starved_since = None
+            return
+        if not self.roster.live and 0 in self.roster.workers:
+            self.roster.workers[0].status = "live"  # the master is known to be running
+        if (error := setbacks.redone() if setbacks.able else setbacks.starved(now)) is not None:
+            self.fail(error)
+        elif setbacks.able:
+            setbacks.starved_since = None
+            self._start_round()
+
+    def _rescue(self) -> None:
+        round_, planner, open_ = self._round, self.planner, self._open
+        if round_ is None or planner is None or open_ is None or not planner.rescues:
+            return
+        able = set(open_.setbacks.able) - self.router.team.left_out
+        if (weights := self.router.transfers.weights) is not None:
+            round_.weights_are_late(weights.parents, self._clock())
+        while (rescue := self._rescuer.next_rescue(round_, planner.speeds, able, self._clock())) is not None:
+            rescue.row.rescued = True
+            for rank, partitions in rescue.shares.items():
+                self._order(open_.task, rank, dict.fromkeys(partitions, 1.0), rescue.row)
+
+    def _start_round(self) -> None:
+        if self._open is None or self.error is not None:
+            return
+        task, able, self._open.redo_at = self._open.task, self._open.setbacks.able, None
+        if self._round is not None:
+            self._round.release()
+        step = self._dispatcher.step = self._dispatcher.step + 1
+        self.copies.begin(step, task.context)
+        rows: dict[int, dict[int, float]] = {}
+        arrivals: dict[int, float] = {}
+        if task.batch is not None:
+            assert self.planner is not None
+            assert task.payload is not None
+            self._round = Round(step, task.batch, None, task.payload, folds=self.rescues)
+            if able:
+                plan = self.router.pick(able, self.planner, self.speeds, task.batch.size, task.payload.size)
+                self.plan = self._round.plan = plan
+                rows = {rank: row or self._probe(rank) for rank, row in plan.rows.items()}
+            busy = [rank for rank, row in rows.items() if not task.batch.pieces.keys().isdisjoint(row)]
+            arrivals = self.router.spread(busy, rows if self.rescues else (), task.payload.size)
+            self._rescuer.begin_step()
+        # The master goes last, since it starts computing only when the others' orders are on their way.
+        for rank, worker in sorted(self.roster.workers.items(), key=lambda item: item[0] == 0):
+            if worker.connected and (rank != 0 or task.batch is not None):
+                self._order(task, rank, rows.get(rank, {}))
+        for rank, seconds in arrivals.items():
+            assert self._round is not None
+            self._round.weights_arrive(rank, self._clock() + seconds)
+
+    def _probe(self, rank: int) -> dict[int, float]:
+        """A row of one zero, if the speed of this worker without a share is to be measured."""
+        if self._round is None or not self.probes.get(rank):
+            return {}
+        self.probes[rank] -= 1
+        return {next(iter(self._round.batch.pieces)): 0.0}
+
+    def _order(self, task: Task, rank: int, row: dict[int, float], parent: Row | None = None) -> None:
+        usual = self.plan.rows.get(rank, {}) if self.plan and row else {}
+        order = self._dispatcher.order(rank, task, row, usual, self.router.keeps(rank))
+        if self._round is not None:
+            self._round.add(rank, order, self._clock(), parent)
+
+    def _finish(self) -> None:
+        if self._round is not None:
+            self._round.release()
+        self._open = self._round = self._dealer = None
+        self._outbox.retire(self._dispatcher.step)
+        self.router.transfers.end()
+
+    def _stop_waiting_soon(self) -> None:
+        """The relay has cost a code a row, so that the step may now hang on a straggler that it could have spared."""
+        if self._open is not None and not self.rescues:
+            now = self._clock()
+            self._open.redo_at = now + max(self._usual_seconds, now - self._open.started)
