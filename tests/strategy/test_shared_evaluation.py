@@ -108,7 +108,7 @@ def test_logs_metrics_lists_and_outputs_reach_the_hooks_in_order(seen):
     def data():
         return [loader(3, 59), DataLoader(dataset(41, seed=1), 2, num_workers=seen is Seen)]
 
-    slow_master = FaultInjector([1, 4, 4], 0.01)
+    slow_master = FaultInjector([1, 4, 4], 0.004)
     journal, alone = compare(make_data=data, seen=seen, callbacks=[slow_master], val_check_interval=0.5)
     assert not alone
     assert share_of_the_workers(journal, 4 * 41) > 0.5
@@ -268,6 +268,7 @@ def test_an_error_in_the_step_is_raised_as_on_one_device():
         sharing().test(Failing(), loader(3, 59))
 
 
+@pytest.mark.slow
 def test_a_script_gets_the_same_results_on_every_rank():
     with Script("evaluation.py") as script:
         script.succeeds()

@@ -102,7 +102,7 @@ class Shard(SequentialSampler):
 
 LOADERS = {
     "Stream is an IterableDataset.* map-style": lambda: DataLoader(Stream(), 8),
-    "the train loader is a generator": lambda: (batch for batch in loader(8)),
+    "the loader is a generator": lambda: (batch for batch in loader(8)),
     "Wrapping has its own `__iter__`": lambda: Wrapping(dataset(), 8),
     "ready-made batches": lambda: DataLoader(list(loader(8)), None),
     "Shard yields one of 2 shards": lambda: loader(8, sampler=Shard(range(50))),

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from lightning_hetgc import Fault, FaultInjector
 from lightning_hetgc.runtime.schedule.verification import Verifier
-from lightning_hetgc.runtime.tensors import payloads
+from lightning_hetgc.runtime.tensors import pools
 from lightning_hetgc.runtime.transport import links
 from tests.support import At, Journal, Net, Pids, dataset, hetgc, loader
 
@@ -45,8 +45,8 @@ def test_each_worker_loads_only_its_partitions_and_their_share_follows_its_speed
 
 def test_the_master_keeps_one_payload_for_each_worker_however_they_lag(monkeypatch):
     monkeypatch.setenv("HETGC_SHARED_MEMORY", "0")
-    buffers, lease = set(), payloads.Pool.lease
-    monkeypatch.setattr(payloads.Pool, "lease", lambda *args: buffers.add((made := lease(*args)).flat) or made)
+    buffers, lease = set(), pools.Pool.lease
+    monkeypatch.setattr(pools.Pool, "lease", lambda *args: buffers.add((made := lease(*args)).flat) or made)
     pids = Pids()
     freezing = At({5: lambda _: pids.send(3, signal.SIGSTOP), 40: lambda _: pids.send(3, signal.SIGCONT)})
     lagging = FaultInjector(faults=[Fault("delay", seconds=0.01)])
