@@ -58,6 +58,16 @@ def plain_tensors() -> Any:
     return torch._C.DisableTorchFunctionSubclass()
 
 
+def has_own_behaviour(value: object) -> bool:
+    """Whether it is a tensor of a class that carries more than the values, as MONAI's and torchvision's do."""
+    function = getattr(type(value), "__torch_function__", None)
+    return (
+        isinstance(value, Tensor)
+        and type(value) is not Tensor
+        and function is not torch._C._disabled_torch_function_impl
+    )
+
+
 def version(tensor: Tensor) -> int:
     """Grows with each write in place, except through `.data`."""
     return 0 if tensor.is_inference() else int(tensor._version)

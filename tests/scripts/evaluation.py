@@ -9,6 +9,17 @@ from tests.support import NEVER, QUIET, Evaluated, Journal, assert_same, loader,
 
 
 class Noting(Evaluated):
+    testing_now = False
+
+    def on_test_start(self):
+        Noting.testing_now = True
+
+    def on_test_end(self):
+        Noting.testing_now = False
+
+    def on_fit_start(self):
+        assert not Noting.testing_now
+
     def forward(self, inputs):
         if not self.training:
             Journal().add(rank=self.global_rank, stage=self.trainer.state.stage.value)

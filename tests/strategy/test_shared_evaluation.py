@@ -13,7 +13,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import BasePredictionWriter, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
-from torchmetrics import MetricCollection
+from torchmetrics import MetricCollection, SumMetric
 from torchmetrics.classification import MulticlassAccuracy, MulticlassAUROC, MulticlassRecall
 
 from lightning_hetgc import FaultInjector
@@ -155,10 +155,22 @@ def running_score(model, batch, batch_idx):
         model.log("so far", model.scores["MulticlassAccuracy"].compute())
 
 
+def running_mean(model, batch, batch_idx):
+    model.losses.append(batch[0].sum())
+    if batch_idx:
+        model.log("running", torch.stack(model.losses).mean())
+
+
 UNCARRIED = {
     "changes `self.extra`": count,
     " changes `self.extra`.": keep_one,
     "changes `self.table`": lambda model, batch, batch_idx: np.add.at(model.table, batch[1].numpy(), 1),
+    "changes `self.wide`": lambda model, batch, batch_idx: np.add.at(model.wide, batch[1].numpy(), 1),
+    "changes `self.pair.0`": lambda model, _, batch_idx: model.pair[0].append(batch_idx),
+    "changes `self.noise`": lambda model, *_: model.log("noise", torch.rand((), generator=model.noise)),
+    "TypeError": running_mean,
+    "other results on rank": lambda model, batch, _: model.global_rank or model.losses.append(batch[0].sum()),
+    "other results on rank ": lambda model, batch, _: model.sum.update(batch[0].sum() + model.global_rank),
     "reads `self.outputs`": keep_a_few,
     "calls a metric's `compute`": running_score,
     "changes a parameter or a buffer": lambda model, batch, batch_idx: model.total.add_(batch[0].sum()),
@@ -174,13 +186,15 @@ def test_rank_0_evaluates_alone_what_cannot_be_carried_and_says_why(reason):
         def __init__(self):
             super().__init__()
             self.extra, self.table = 0, np.zeros(3)
+            self.wide, self.pair, self.losses = np.zeros(4_000_000), ([], []), []
+            self.noise, self.sum = torch.Generator().manual_seed(0), SumMetric()
             self.register_buffer("total", torch.zeros(()))
 
         def effect(self, batch, batch_idx):
             UNCARRIED[reason](self, batch, batch_idx)
 
         def on_validation_end(self):
-            self.epochs.append(self.table.copy())
+            self.epochs.append([self.table.copy(), self.wide[:3].copy(), [*self.pair[0], *self.losses]])
 
     _, alone = compare(Odd, strategy={"dedicated_master": True}, logger=CSVLogger("."))
     assert reason in alone[0]
@@ -221,6 +235,33 @@ def test_a_stream_is_evaluated_by_rank_0():
     assert "Stream is an IterableDataset" in compare(make_data=lambda: DataLoader(Stream(), 4))[1][0]
 
 
+def test_a_batch_sampler_may_yield_fewer_batches_than_its_length_says():
+    class Overstating(list):
+        def __len__(self):
+            return 9
+
+    def data():
+        return [
+            DataLoader(dataset(30), batch_sampler=Overstating([[i, i + 1] for i in range(12, 24, 2)])),
+            loader(3, 9),
+        ]
+
+    assert not compare(make_data=data)[1]
+
+
+def test_a_buffer_that_grows_in_a_test_is_no_error():
+    class Caching(Scored):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("cache", torch.zeros(1))
+
+        def effect(self, batch, batch_idx):
+            self.cache = torch.zeros(batch_idx + 2)
+
+    with pytest.warns(UserWarning, match="the model's tensors have been replaced"):
+        assert sharing().test(Caching(), loader(3, 20)) == stock().test(Caching(), loader(3, 20))
+
+
 class Writer(BasePredictionWriter):
     def write_on_epoch_end(self, trainer, pl_module, predictions, batch_indices):
         self.indices = batch_indices
@@ -247,15 +288,21 @@ class Prediction:
     total: float
 
 
-def test_predictions_that_need_pickle_are_made_by_rank_0():
+class Tagged(torch.Tensor):
+    pass
+
+
+@pytest.mark.parametrize("wrap", [lambda x: Prediction(float(x)), lambda x: x.as_subclass(Tagged)])
+def test_predictions_that_need_pickle_are_made_by_rank_0(wrap):
     class Wrapping(Net):
         def predict_step(self, batch):
-            return Prediction(float(batch[0].sum()))
+            return wrap(batch[0].sum())
 
     data = DataLoader(TensorDataset(torch.arange(12.0)), 2)
-    with pytest.warns(UserWarning, match="`predict_step` returns or collects a Prediction"):
+    with pytest.warns(UserWarning, match="`predict_step` returns or collects a (Prediction|Tagged)"):
         predictions = sharing(strategy={"dedicated_master": True}).predict(Wrapping(), data)
-    assert predictions == [Prediction(4.0 * i + 1) for i in range(6)]
+    expected = [wrap(torch.tensor(4.0 * i + 1)) for i in range(6)]
+    assert [(type(each), each) for each in predictions] == [(type(each), each) for each in expected]
 
 
 def test_an_error_in_the_step_is_raised_as_on_one_device():

@@ -4,6 +4,7 @@ The hooks, the progress and the logging run for every batch, in order, as they a
 """
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -37,6 +38,9 @@ class Share(Protocol):
     def begin(self) -> None:
         """The start hooks have run."""
 
+    def has_next(self, loader: int) -> bool:
+        """A batch sampler may yield fewer batches than its length says."""
+
     def turn(self, loader: int, batch_idx: int) -> contextlib.AbstractContextManager[Turn]: ...
 
     def close(self) -> None: ...
@@ -55,14 +59,15 @@ class Role(Protocol):
 class _Blanks:
     """Stands in for a loader, so that Lightning counts its batches and loads none."""
 
-    def __init__(self, loader: Any) -> None:
+    def __init__(self, loader: Any, has_next: Callable[[], bool]) -> None:
+        self._has_next = has_next
         self.sampler, self.batch_sampler, self._length = loader.sampler, loader.batch_sampler, len(loader)
 
     def __len__(self) -> int:
         return self._length
 
-    def __iter__(self) -> Iterator[int]:
-        return iter(range(self._length))
+    def __iter__(self) -> Iterator[bool]:
+        return iter(self._has_next, False)
 
 
 class Evaluation(_EvaluationLoop):
@@ -113,7 +118,7 @@ class Evaluation(_EvaluationLoop):
         combined, loaders = self._combined_loader, self.loaders
         assert combined is not None
         if self._share is not None:
-            combined.flattened = [_Blanks(loader) for loader in loaders]
+            combined.flattened = [_Blanks(x, functools.partial(self._share.has_next, i)) for i, x in enumerate(loaders)]
         try:
             super().reset()
         finally:

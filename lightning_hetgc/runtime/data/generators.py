@@ -45,7 +45,7 @@ class PrivateGenerators:
         """Seed each from `key` for this block, and leave it as it was."""
         with contextlib.ExitStack() as restore:
             for owner, name, stream in self._places:
-                if _is_private(generator := objects.member(owner, name)):
+                if is_private(generator := objects.member(owner, name)):
                     restore.callback(set_state, generator, get_state(generator))
                     _seed(generator, hashlib.blake2b(repr((key, stream)).encode(), digest_size=8).digest())
             yield
@@ -84,7 +84,7 @@ def _seed(generator: Any, digest: bytes) -> None:
         generator.set_state({**getattr(np.random, kind)(number).state, "has_gauss": 0, "gauss": 0.0})
 
 
-def _is_private(value: Any) -> bool:
+def is_private(value: Any) -> bool:
     """The global ones can be reached too, and are seeded elsewhere."""
     if not issubclass(type(value), objects.GENERATORS) or isinstance(value, random.SystemRandom):
         return False
@@ -106,7 +106,7 @@ def _find(root: object, seen: set[int] | None = None) -> list[tuple[Path, Any, A
                 continue
             seen.add(id(value))
             inner = (*path, key if objects.is_plain_key(key) else None)
-            if _is_private(value):
+            if is_private(value):
                 found.append((inner, owner, key))
                 continue
             if isinstance(value, types.MethodType) or not (objects.is_constant(value) or objects.is_closed(value)):
@@ -144,5 +144,5 @@ def _class_entries(kind: type) -> list[tuple[type, str]]:
         (base, name)
         for base in reversed(kind.__mro__)
         for name, value in vars(base).items()
-        if _is_private(value) or (user_hooks.is_script_code(base) and (name[:2] != "__" or name in _CALLED))
+        if is_private(value) or (user_hooks.is_script_code(base) and (name[:2] != "__" or name in _CALLED))
     ]

@@ -70,9 +70,9 @@ def encode(value: object, refer: Callable[[Any], object] | None = None) -> bytes
     return b"".join((_LENGTH.pack(len(text)), text, out.blobs))
 
 
-def check(value: object) -> None:
+def check(value: object, refer: Callable[[Any], object] | None = None) -> None:
     """Raise if `encode` would, without waiting for a device."""
-    _tree(value, _Output(bytearray(), None, []))
+    _tree(value, _Output(bytearray(), refer, []))
 
 
 def decode(data: bytes, device: torch.device | None = None, resolve: Callable[[Any], Any] | None = None) -> Any:

@@ -156,7 +156,8 @@ class TrainerCall:
 
     def _pass_on(self, recorder: Recorder) -> None:
         recorder.publish()
-        self._launch.changes = tuple(change for change in recorder.changes.since(0) if change.path[0] == "module")
+        changes = recorder.changes.since(0)
+        self._launch.changes = tuple(each for each in changes if each.path[0] not in (roots.DATA, roots.OPTIMIZERS))
 
     def _serve(self) -> None:
         assert self._launch.call is not None

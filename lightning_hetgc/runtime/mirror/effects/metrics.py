@@ -113,6 +113,23 @@ class Metrics:
                 restore.enter_context(_replaced(metric, **spies))
             yield
 
+    def totals(self) -> dict[str, dict[str, Any]]:
+        """Copies of the states that are sums or lists, from which `gains` can tell what has been added."""
+        return {
+            name: {key: list(state) if isinstance(state, list) else state.clone() for key, state in _additive(metric)}
+            for name, metric in self._metrics.items()
+            if id(metric) not in self._by_calls
+        }
+
+    def gains(self, totals: dict[str, dict[str, Any]]) -> list[MetricState]:
+        found = []
+        for name, before in totals.items():
+            now = _additive(self._metrics[name])
+            gained = {k: v[len(before[k]) :] if isinstance(v, list) else v - before[k] for k, v in now}
+            if any(len(each) if isinstance(each, list) else each.any() for each in gained.values()):
+                found.append(MetricState(name, gained, False))
+        return found
+
     @torch.no_grad()
     def merge(self, partitions: Sequence[Sequence[MetricState | MetricCall]], sizes: Sequence[int]) -> None:
         states: dict[str, list[MetricState]] = {}
@@ -147,6 +164,11 @@ class Metrics:
                 self._depth -= 1
 
         return spy  # type: ignore[no-any-return]
+
+
+def _additive(metric: Metric) -> list[tuple[str, Any]]:
+    states = metric.metric_state.items()
+    return [(name, each) for name, each in states if isinstance(each, list) or metric._reductions[name] is dim_zero_sum]
 
 
 def _mergeable(metric: Metric) -> bool:

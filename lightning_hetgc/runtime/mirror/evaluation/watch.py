@@ -2,16 +2,20 @@
 
 import contextlib
 from collections.abc import Collection
+from typing import Any
 
 from lightning.pytorch import Trainer
 from torchmetrics import Metric, MetricCollection
 
 from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.data import generators
+from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects.metrics import Metrics
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.mirror.state import roots
-from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph
+from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
+from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.weights import Layout
@@ -20,9 +24,9 @@ from lightning_hetgc.runtime.tensors.weights import Layout
 class Watch:
     """It lasts for as long as the weights that it was made with."""
 
-    def __init__(self, trainer: Trainer, layout: Layout, lists: Collection[Path], callbacks: bool) -> None:
-        """Changes to these `lists` do not count, nor those to `callbacks` unless that is set."""
-        ignored = (roots.OPTIMIZERS, roots.DATA, *(() if callbacks else (roots.CALLBACKS,)))
+    def __init__(self, trainer: Trainer, layout: Layout, lists: Collection[Path] = ()) -> None:
+        """On rank 0 it leaves out the `lists` that are known to collect outputs, and the callbacks, whose hooks run."""
+        ignored = (roots.OPTIMIZERS, roots.DATA, *([roots.CALLBACKS] * trainer.is_global_zero))
         self.graph = Graph({name: value for name, value in roots.of(trainer).items() if name not in ignored})
         self._tensors, device = layout.tensors(trainer.lightning_module), trainer.strategy.root_device
         self.graph.close(self._tensors.parameters + self._tensors.buffers)
@@ -30,32 +34,49 @@ class Watch:
         self._tripwire, self._buffers = Tripwire(layout, device), BufferChanges(layout, device)
         self._tripwire.arm(self._tensors)
         self._buffers.begin_step(self._tensors)
-        self._layout = layout
+        self._layout, self._batches = layout, 0
+        self._streams: list[tuple[Node, bytes]] = []
         self._large: list[Node] = []
 
-    def before(self, closely: bool) -> None:
-        """Take in what loading has done. If it looks `closely`, it reads large arrays too."""
+    def before(self, is_first: bool) -> None:
+        """Take in what loading has done. Large arrays are read around a loader's first batch, then ever more rarely."""
+        self._batches += 1
+        closely = is_first or self._batches.bit_count() == 1
         _, new = self.graph.look(Depth.QUICK)
         if any(isinstance(node.value, Metric | MetricCollection) for node in new):
             self.metrics = Metrics.within(self.graph)
         self._large = [node for node in self.graph.nodes() if node.is_worth_one_reading] if closely else []
         for node in self._large:
             node.read()
+        self._streams = [(node, _stream(node)) for node in self.graph.nodes() if generators.is_private(node.value)]
 
     def after(self) -> list[Difference]:
         found = self.graph.differences() + self.graph.read(Depth.QUICK)
         found += filter(None, (node.read() for node in self._large))
+        found += (Difference(node, whole=True) for node, state in self._streams if _stream(node) != state)
         for node in self._large:
             node.contents = None
         return [each for each in found if each != Difference(each.node) and not self._is_collected(each.node)]
 
+    def appended(self) -> dict[Path, list[Any]]:
+        """What lists have gained since `before`."""
+        grown = ((each, path) for each in self.graph.differences() for path in grown_lists(each))
+        return {path: resolve(self.graph.roots, path)[each.appended_from or 0 :] for each, path in grown}
+
     def weights_have_changed(self) -> bool:
-        self._layout.follow_rebinding(self._tensors)
+        try:
+            self._layout.follow_rebinding(self._tensors)
+        except UnsupportedError:  # a buffer has another shape
+            return True
         self._buffers.note(self._tensors)
         return self._buffers.differ() or self._tripwire.is_tripped(()) or bool(self._tripwire.alarm(self._tensors))
 
     def _is_collected(self, node: Node) -> bool:
         return any(each.path in self._lists for each in node.lineage())
+
+
+def _stream(node: Node) -> bytes:
+    return codec.encode(generators.get_state(node.value))
 
 
 def grown_lists(difference: Difference) -> list[Path]:

@@ -12,6 +12,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
+from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import evaluation, logs, objects
 from lightning_hetgc.runtime.mirror import collectives
 from lightning_hetgc.runtime.mirror.effects import logged
@@ -22,7 +23,9 @@ from lightning_hetgc.runtime.mirror.state.graph import resolve
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 
-Fingerprint = list[tuple[str, float]]
+_METRIC = "metric"
+
+Fingerprint = dict[tuple[object, ...], float]
 
 
 @codec.record
@@ -48,13 +51,33 @@ class Yield:
 
     @property
     def fingerprint(self) -> Fingerprint:
-        return fingerprint([(c.name, c.value) for c in self.logs if not isinstance(c.value, str)], self.output)
+        values = [(call.name, call.value) for call in self.logs if not isinstance(call.value, str)]
+        return fingerprint(values, self.output, self.appended, [m for m in self.metrics if isinstance(m, MetricState)])
+
+    def encoded(self) -> bytes:
+        def refuse(value: Any) -> None:
+            if torch_private.has_own_behaviour(value):
+                raise codec.NotPlainError(f"a {type(value).__qualname__}")
+
+        codec.check([self.output, self.appended], refuse)
+        return codec.encode(self)
 
 
-def fingerprint(values: Iterable[tuple[str, Any]], output: Any) -> Fingerprint:
+def fingerprint(
+    values: Iterable[tuple[str, Any]], output: Any, appended: dict[Path, list[Any]], metrics: Iterable[MetricState]
+) -> Fingerprint:
     """A few numbers that differ if two ranks have computed different things."""
-    sizes = ((f"output {position}", size) for position, size in enumerate(_sizes(output)))
-    return [*((name, float(value)) for name, value in values), *sizes]
+    parts: dict[tuple[object, ...], Any] = {("output",): output}
+    parts |= {("list", path): [len(items), items] for path, items in appended.items() if items}
+    parts |= {(_METRIC, each.name, key): state for each in metrics for key, state in each.states.items()}
+    found = {(*key, position): size for key, part in parts.items() for position, size in enumerate(_sizes(part))}
+    return found | {("log", name): float(value) for name, value in values}
+
+
+def agree(ours: Fingerprint, theirs: Fingerprint, close: Callable[[float, float], bool]) -> bool:
+    """A worker may have more metrics, since on rank 0 a collection updates only one of each group."""
+    surplus = (key for key in theirs.keys() - ours.keys() if key[0] != _METRIC)
+    return not any(surplus) and all(key in theirs and close(value, theirs[key]) for key, value in ours.items())
 
 
 def capture(
@@ -104,12 +127,13 @@ def _write_only(watch: Watch, lists: Sequence[Path], obstacles: list[str]) -> It
 def _put_back(path: Path, owner: Any, real: list[Any], outbox: "_Outbox", appended: dict[Path, list[Any]]) -> None:
     if objects.member(owner, path[-1]) is outbox:
         objects.assign(owner, path[-1], real)
-    if items := list.copy(outbox):
+    if items := list.copy(outbox)[1:]:
         appended[path] = items
 
 
 class _Outbox(list[Any]):
     def __init__(self, obstacle: str, obstacles: list[str]) -> None:
+        super().__init__([None])  # torch reads a list without calling its methods, and then fails on this
         self.complain = functools.partial(obstacles.append, obstacle)
 
 

@@ -39,7 +39,7 @@ class Helper:
                 self._watch = None
                 if not load_weights():
                     return dropped(order)
-                self._watch = order.step, Watch(trainer, self._layout, errand.lists, callbacks=True)
+                self._watch = order.step, Watch(trainer, self._layout)
             with evaluation.entered(trainer, errand.stage) as loop:
                 data, started = self._loaders(loop, errand), time.perf_counter()
                 effects, obstacle = self._run(order, loop, data, self._watch[1])
@@ -75,7 +75,7 @@ class Helper:
         with loop.without_gradients():
             batch = data.take(piece, upcoming)
             digest = None if piece.batch_idx else contents.digest(batch)
-            watch.before(closely=False)
+            watch.before(is_first=False)
             with seeded(self._seed, errand.stage, piece.epoch, piece.partition, piece.batch_idx):
                 run = functools.partial(loop.run_step, batch, piece.batch_idx, piece.partition)
                 found, obstacle = yields.capture(self._trainer, watch, errand.lists, run)
@@ -83,6 +83,6 @@ class Helper:
         if watch.weights_have_changed():
             self._watch, obstacle = None, "changes a parameter or a buffer"
         try:
-            return codec.encode(found), obstacle
+            return found.encoded(), obstacle
         except codec.NotPlainError as error:
             return b"", f"returns or collects {error}, which cannot be sent without pickle"

@@ -85,12 +85,13 @@ class _Evaluation:
         """Also in the middle, when the workers need the state anew. What they have done ahead is dropped."""
         leader, trainer = self._leader, self._trainer
         self._stop_dealing()
-        if not leader.layout.fits(trainer.lightning_module):
-            leader.say_alone("a hook has changed the model's tensors")
+        module = trainer.lightning_module
+        if not leader.layout.fits(module) or any(each.is_inference() for each in module.parameters()):
+            leader.say_alone("the model's tensors have been replaced")
             return
         errand = Errand(self._stage, self._loop.loader_epoch, tuple(leader.lists))
         self._context = dataclasses.replace(leader.prepare(), errand=errand)
-        self._watch = watch.Watch(trainer, leader.layout, errand.lists, callbacks=False)
+        self._watch = watch.Watch(trainer, leader.layout, errand.lists)
         with self._cluster.lock:
             edition, checked = self._cluster.shared.edition, leader.trust.begin()
             self._dealer = self._coordinator.evaluate(self._context, edition, self._data.depth, checked)
@@ -101,9 +102,12 @@ class _Evaluation:
         self._stop_dealing()
         self._data.rest()
 
+    def has_next(self, loader: int) -> bool:
+        self._draw_ahead()
+        return bool(self._ahead) and self._ahead[0].partition == loader
+
     @contextlib.contextmanager
     def turn(self, loader: int, batch_idx: int) -> Iterator[Turn]:
-        self._draw_ahead()
         piece = self._ahead.popleft()
         assert (piece.partition, piece.batch_idx) == (loader, batch_idx)
         found, obstacle = self._await(piece)
@@ -111,17 +115,19 @@ class _Evaluation:
         batch = self._data.take(piece, self._upcoming()) if is_real else torch.empty(piece.size, 0, device="cpu")
         digest = None if batch_idx else contents.digest(batch)
         if watching := self._watch if found is None or self._has_hooks else None:
-            watching.before(closely=not batch_idx)
+            watching.before(is_first=not batch_idx)
 
         def step(run: Callable[[], Any]) -> Any:
             if found is not None:
                 assert self._watch is not None
                 return found.replay(self._trainer, self._watch, piece.size)
-            if digest is None:
+            if digest is None or watching is None:
                 return run()
+            totals = watching.metrics.totals()
             with logs.overheard(self._trainer, values := list[Any]()):
                 output = run()
-            self._leader.trust.expect(loader, digest, yields.fingerprint(values, output))
+            ours = yields.fingerprint(values, output, watching.appended(), watching.metrics.gains(totals))
+            self._leader.trust.expect(loader, digest, ours)
             return output
 
         with seeded(self._leader.seed, self._stage, piece.epoch, loader, batch_idx):

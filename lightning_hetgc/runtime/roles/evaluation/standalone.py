@@ -55,10 +55,8 @@ def _start(trainer: Trainer, settings: Settings, launch: LaunchInfo, cluster: Cl
     def prepare() -> Context:
         recorder.publish()
         cluster.spread(layout.tensors(module))
-        monitored = internals.monitored(trainer)
-        return Context(
-            trainer.current_epoch, 0, 0, trainer.global_step, False, 1, 1.0, (), 0, (), monitored, recorder.serial
-        )
+        counters = trainer.current_epoch, 0, 0, trainer.global_step, False, trainer.accumulate_grad_batches
+        return Context(*counters, 1.0, (), 0, (), internals.monitored(trainer), recorder.serial)
 
     launching = Task(dataclasses.replace(prepare(), launching=True))
     cluster.await_workers(launching, functools.partial(internals.raise_on_sigterm, trainer))

@@ -1,6 +1,8 @@
 """Decides whose evaluation results count. A worker first repeats a batch that rank 0 has run, and must agree."""
 
-from lightning_hetgc.runtime.mirror.evaluation.yields import Fingerprint, Yield
+import functools
+
+from lightning_hetgc.runtime.mirror.evaluation.yields import Fingerprint, Yield, agree
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.messages import Evaluated
 from lightning_hetgc.runtime.schedule.copies import CopyCheck
@@ -39,7 +41,7 @@ class Trust:
             digest, ours = self._expected[loader]
             if theirs.batch_digest != digest:
                 return f"gets other samples on rank {rank} than on rank 0"
-            if not self._agree(ours, theirs.fingerprint):
+            if not agree(ours, theirs.fingerprint, functools.partial(self._copies.agree, scale=0.0)):
                 return result.obstacle or f"gives other results on rank {rank} than on rank 0"
             self._agreed[rank, loader] = self._roster.link_of(rank)
             self._confirmed.add(loader)
@@ -47,9 +49,3 @@ class Trust:
 
     def relies_on(self, rank: int, loader: int) -> bool:
         return loader in self._confirmed and (rank, loader) in self._agreed
-
-    def _agree(self, ours: Fingerprint, theirs: Fingerprint) -> bool:
-        pairs = zip(ours, theirs, strict=False)
-        return len(ours) == len(theirs) and all(
-            a == b and self._copies.agree(x, y, scale=0.0) for (a, x), (b, y) in pairs
-        )

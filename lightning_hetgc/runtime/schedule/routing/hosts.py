@@ -9,6 +9,7 @@ from lightning_hetgc.runtime.protocol.relaying import Probe, Timed
 from lightning_hetgc.runtime.schedule.routing.shapes import Network
 
 _FIRST_PROBE, _LAST_PROBE = 1 << 17, 1 << 24  # bytes, which double until they take long enough
+_PINGS = 8  # of which the quickest counts, since a busy core delays any one by more than a link does
 _LONG_ENOUGH = 0.04  # seconds
 _PROBE_PATIENCE = 3.0  # seconds for one piece, before the next host gets its turn
 _BETWEEN_PROBES = 60.0  # seconds for each host of the job
@@ -44,6 +45,7 @@ class _Measurement:
     probe: Probe
     asked: float
     latency: float = 0.0
+    pings: list[float] = field(default_factory=list)
     rates: list[float] = field(default_factory=list)  # downward and upward, and both again to confirm a drop
 
 
@@ -125,7 +127,9 @@ class Hosts:
         # A message takes one round trip, and its bytes would take no less on a link without any limit.
         seconds = max(timed.seconds - 2 * measuring.latency, timed.seconds / 4, 1e-6)
         if not probe.size:
-            measuring.latency, measuring.probe = timed.seconds / 2, Probe(_FIRST_PROBE, False)
+            measuring.pings.append(timed.seconds / 2)
+            if len(measuring.pings) == _PINGS:
+                measuring.latency, measuring.probe = min(measuring.pings), Probe(_FIRST_PROBE, False)
         elif probe.size == _FIRST_PROBE or (seconds < _LONG_ENOUGH and probe.size < _LAST_PROBE):
             # The first piece never counts, since it only fills the buffers on its way.
             measuring.probe = Probe(2 * probe.size, probe.upward)
