@@ -146,7 +146,8 @@ class Evaluation(_EvaluationLoop):
     def _take_turn(self, run: Callable[..., None], batch: Any, batch_idx: int, loader: int, iterator: Any) -> None:
         with contextlib.ExitStack() as stack:
             turn = None if self._share is None else stack.enter_context(self._share.turn(loader, batch_idx))
-            self._passes("loading")
+            if turn is None or turn.is_real:
+                self._passes("loading")
             if turn is not None:
                 batch, strategy, name = turn.batch, self.trainer.strategy, f"{HOOKS[self.stage]}_step"
                 step = getattr(strategy, name)

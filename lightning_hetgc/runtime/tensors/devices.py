@@ -1,9 +1,9 @@
 """What the runtime asks of an accelerator: pinned memory for copies, its model's name, and whether it still works."""
 
+import contextlib
 import mmap
 import weakref
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,10 +14,11 @@ PAGE = mmap.PAGESIZE
 
 def host_buffer(size: int, device: torch.device | None = None) -> Tensor:
     """Zeroed bytes in host memory, pinned if they will be copied to or from an accelerator."""
-    # NumPy leaves the zeroing to the system, so this returns at once however large the model is.
-    pages = torch.from_numpy(np.zeros(size + 2 * PAGE, np.uint8))
-    start = -pages.data_ptr() % PAGE
-    return pinned(pages[start : start + size], device)
+    # Pages of its own, which go back to the system. malloc would keep one buffer's worth for each thread that made one.
+    pages = mmap.mmap(-1, max(1, size), access=mmap.ACCESS_COPY)
+    with contextlib.suppress(AttributeError, OSError):
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return pinned(torch.frombuffer(pages, dtype=torch.uint8)[:size], device)
 
 
 def pinned(flat: Tensor, device: torch.device | None) -> Tensor:
