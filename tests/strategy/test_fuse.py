@@ -7,8 +7,10 @@ from torch.utils.data import DataLoader, Dataset
 
 from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
 from lightning_hetgc.runtime.protocol.partitions import calls, cut, default_partitions
+from lightning_hetgc.runtime.schedule import roster
 from lightning_hetgc.runtime.schedule.planner import Planner
-from tests.support import QUIET, Journal, Net, assert_same, dataset, hetgc, loader, stock, trained
+from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
+from tests.support import NEVER, QUIET, Journal, Net, assert_same, dataset, hetgc, loader, stock, trained
 
 FUSED = {"scheme": "incremental", "fuse": True}
 
@@ -100,6 +102,13 @@ def test_the_fast_name_sets_three_arguments_and_the_plain_one_none():
     fast, plain = (Trainer(**QUIET, strategy=name).strategy._settings for name in ("hetgc_fast", "hetgc"))
     assert (fast.scheme, fast.fuse, fast.share_evaluation) == ("incremental", True, True)
     assert (plain.scheme, plain.fuse, plain.share_evaluation) == ("heter_aware", False, False)
+
+
+def test_a_coded_run_without_a_stall_says_what_its_copies_cost(said, monkeypatch):
+    monkeypatch.setattr(SpeedMeter, "_is_stall", lambda *_: False)  # a busy host may cause real ones
+    monkeypatch.setattr(roster, "_SECONDS_OF_A_STALL", NEVER)
+    hetgc(devices=3).fit(Net(), loader(8))
+    assert said.having("They were 50% of the work ordered. `strategy='hetgc_fast'`")
 
 
 def test_a_coded_run_whose_copies_were_needed_does_not_recommend_it(said):

@@ -92,12 +92,13 @@ class SpeedMeter:
 
     def _is_stall(self, rank: int, report: Report) -> bool:
         seconds = report.seconds + report.unfinished_seconds - report.queued_seconds
-        least = _LONG_STALL if report.samples else 0.0
+        # A partition that is begun is finished, so a rank that finished none was held up before its first.
+        least, factor = (_LONG_STALL, _HELD_UP) if report.samples else (0.0, 1 / _HELD_UP)
         if seconds <= least:
             return False
         # One that has finished nothing may never have, so it is compared with the others.
         speed = max(filter(None, map(self.recent, [rank] if report.samples else list(self._rates))), default=0.0)
-        return bool(speed) and seconds > least + _HELD_UP * (report.samples + report.unfinished_samples) / speed
+        return bool(speed) and seconds > least + factor * (report.samples + report.unfinished_samples) / speed
 
     def _needed(self, rank: int) -> int:
         """The more often a worker has dipped and recovered, the more rates it takes to believe that it is slower."""

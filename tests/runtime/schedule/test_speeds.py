@@ -90,9 +90,9 @@ def test_stalls_in_a_third_of_the_steps_do_not_move_the_estimate(period):
 
 def test_a_stall_is_told_from_a_wait_for_a_core():
     meter = meter_with(100, 100, 100)
-    for report in (finished(60), dropped(0.1), dataclasses.replace(dropped(1.0), queued_seconds=0.95)):
+    for report in (finished(60), dropped(0.01), dataclasses.replace(dropped(1.0), queued_seconds=0.99)):
         meter.add(1, report)
     assert meter.stalls == 0
-    meter.add(1, dropped(1.0))
+    meter.add(1, dropped(0.08))
     meter.add(1, finished(5))
     assert meter.stalls == 2
