@@ -18,7 +18,7 @@ from torch.utils import _pytree as pytree
 from torch.utils import backend_registration
 
 NAME = "simulated"
-UPLOADS, DOWNLOADS, READS, UNPINNED, KERNELS = "uploads", "downloads", "reads", "unpinned bytes", "kernels"
+UPLOADS, DOWNLOADS, READS, UNPINNED = "uploads", "downloads", "reads", "unpinned bytes"
 
 _aten = torch.ops.aten
 
@@ -92,8 +92,6 @@ def _account(op: Any, tensors: list[Tensor], to_device: bool) -> None:
         State.counts[READS] += 1
     elif any(each.dim() for each in on_host) and len(on_host) < len(tensors) and "index" not in op.__name__:
         raise RuntimeError(f"{op} got tensors on both {NAME} and the CPU")
-    elif not op.is_view and "empty" not in op.__name__:
-        State.counts[KERNELS] += 1
 
 
 def _pin(address: int, size: int, flags: int) -> int:

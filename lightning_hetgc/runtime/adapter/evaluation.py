@@ -15,6 +15,7 @@ from lightning.pytorch import Trainer
 from typing_extensions import override
 
 from lightning_hetgc.runtime.adapter import packages
+from lightning_hetgc.runtime.adapter.trainer import to_device
 
 if TYPE_CHECKING:
     from lightning.pytorch.loops.evaluation_loop import _EvaluationLoop
@@ -177,8 +178,7 @@ class Evaluation(_EvaluationLoop):
         """Return the batch as the step got it, and the step's output."""
         trainer, name = self.trainer, f"{HOOKS[self.stage]}_step"
         calls, module = packages.of(trainer).get("trainer.call"), trainer.lightning_module
-        batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch), dataloader_idx=loader)
-        batch = calls._call_strategy_hook(trainer, "batch_to_device", batch, dataloader_idx=loader)
+        batch = to_device(trainer, batch, loader)
         named = self._build_kwargs(batch, batch_idx, loader if self.num_dataloaders > 1 else None)
         before = module._current_fx_name
         try:

@@ -150,10 +150,10 @@ def _calls(trainer: Trainer) -> Any:
     return packages.of(trainer).get("trainer.call")
 
 
-def to_device(trainer: Trainer, batch: Any) -> Any:
+def to_device(trainer: Trainer, batch: Any, loader: int = 0) -> Any:
     batch = trainer.precision_plugin.convert_input(batch)
-    batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)
-    return _calls(trainer)._call_strategy_hook(trainer, "batch_to_device", batch, dataloader_idx=0)
+    batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=loader)
+    return _calls(trainer)._call_strategy_hook(trainer, "batch_to_device", batch, dataloader_idx=loader)
 
 
 def training_step(trainer: Trainer, batch: Any, batch_idx: int) -> tuple[Tensor | None, Mapping[str, Any]]:

@@ -29,7 +29,7 @@ class Mailbox:
             self._changed.notify_all()
 
     def take(self, timeout: float | None = None) -> Order | None:
-        """The next order, stale or not, or None after `timeout` or a call to `wake`."""
+        """The next order, stale or not, or None after `timeout` or a call to `expire`."""
         with self._changed:
             self._changed.wait_for(lambda: self._orders or self._woken, timeout)
             self._woken = False
@@ -43,7 +43,8 @@ class Mailbox:
         """Make every order so far stale."""
         with self._changed:
             self._floor = self._newest + 1
-            self.wake()
+            self._woken = True
+            self._changed.notify_all()
 
     def expire_before(self, step: int) -> None:
         with self._changed:
@@ -54,11 +55,6 @@ class Mailbox:
         """This may come before its order."""
         with self._changed:
             self._cancelled.add(number)
-            self._changed.notify_all()
-
-    def wake(self) -> None:
-        with self._changed:
-            self._woken = True
             self._changed.notify_all()
 
     def is_stale(self, order: Order) -> bool:
