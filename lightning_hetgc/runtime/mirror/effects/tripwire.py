@@ -10,7 +10,7 @@ from collections.abc import Collection
 
 import torch
 import xxhash
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
@@ -40,7 +40,7 @@ class Tripwire:
             self.storages, self._checksum = [each.data for each in parameters], self._add_up(tensors)
         elif parameters is not self._parameters or _addresses(parameters) != self._addresses:
             self.storages, self._addresses = [each.data for each in parameters], _addresses(parameters)
-            self._bytes = [_bytes(each) for each in parameters if type(each) is nn.Parameter and each.numel()]
+            self._bytes = [_bytes(each) for each in self.storages if type(each) is Tensor and each.numel()]
         self._parameters = parameters
         share = 1.0 if self._steps <= _WHOLE_STEPS else _BYTES_READ / max(1, self._end)
         self._windows = self._bytes if share >= 1 else [_window(each, share, self._steps) for each in self._bytes]
