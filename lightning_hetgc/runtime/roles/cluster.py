@@ -174,14 +174,20 @@ class Cluster:
         """Wait for as long as they keep coming."""
         launch, workers = self._launch, self.coordinator.roster.workers
         seen, deadline = None, 0.0
+        noticed: dict[int, float] = {}
         while self._star is not None:
             interrupt()
+            # A rank may have said why it leaves, so its exit counts only once the requests from before it are read.
+            ended = {
+                rank: status
+                for rank, status in launch.ended().items()
+                if noticed.setdefault(rank, time.monotonic()) < self._star.heard_until
+            }
             with self.lock:
                 self.raise_error()
                 awaited = (rank for rank, w in workers.items() if w.status not in ("live", "turned away"))
                 missing = [rank for rank in awaited if rank not in launch.absent]
                 unseen = [rank for rank in missing if rank not in self._star.arrived and self.coordinator.needs_all]
-            ended = launch.ended()
             if dead := [rank for rank in unseen if rank in ended]:
                 raise WorkerError(
                     f"{name_ranks(dead).capitalize()} exited with status {ended[dead[0]]} before joining. Its output"

@@ -57,6 +57,7 @@ class Star:
         self, call: CallStore, world_size: int, shared: LinkResources, lock: threading.Lock, listener: Listener
     ) -> None:
         self.arrived: set[int] = set()
+        self.heard_until = time.monotonic()  # every request to join from before this time has been answered
         self.adding_in: Pool | None = None  # if the listener adds payloads up as they come
         self._uploading = threading.Lock()
         self._call, self._world_size, self._shared, self._lock, self._listener = (
@@ -131,8 +132,10 @@ class Star:
     def _admit_and_tick(self) -> None:
         try:
             while not self._closing.wait(_TICK_SECONDS):
+                now = time.monotonic()
                 for request in self._call.join_requests():
                     self._consider(request)
+                self.heard_until = now
                 with self._lock:
                     self._listener.tick()
                     overstayed = [peer for peer, until in self._leaving.items() if until < time.monotonic()]

@@ -7,6 +7,7 @@ import os
 import traceback
 import warnings
 from multiprocessing import forkserver
+from unittest import mock
 
 import pytest
 import torch
@@ -236,7 +237,10 @@ def test_different_models_of_device_are_named_and_the_script_is_not_blamed(schem
 @on_device
 def test_forking_after_a_backward_pass_is_explained():
     stock(max_steps=1).fit(Net(), loader(8))
-    with pytest.raises(MismatchError, match=r"already run a backward pass.*start_method='spawn'"):
+    with (
+        mock.patch("lightning_hetgc.runtime.transport.star._TICK_SECONDS", 3.0),  # the worker exits before it is heard
+        pytest.raises(MismatchError, match=r"already run a backward pass.*start_method='spawn'"),
+    ):
         hetgc(devices=2).fit(Net(), loader(8))
 
 
