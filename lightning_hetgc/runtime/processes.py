@@ -27,7 +27,10 @@ def become_child(parent: int) -> None:
 def queued_seconds() -> float:
     """How long this thread has been ready to run without a core, in all. Zero where the system does not tell."""
     try:
-        with open("/proc/thread-self/schedstat", "rb", buffering=0) as file:
-            return int(file.read(128).split()[1]) / 1e9
+        descriptor = os.open("/proc/thread-self/schedstat", os.O_RDONLY)
+        try:
+            return int(os.read(descriptor, 128).split()[1]) / 1e9
+        finally:
+            os.close(descriptor)
     except (OSError, IndexError, ValueError):
         return 0.0

@@ -11,7 +11,7 @@ from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol.messages import Report
 from lightning_hetgc.runtime.schedule.planner import Planner
 from lightning_hetgc.runtime.schedule.routing.router import Router
-from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
+from lightning_hetgc.runtime.schedule.speeds import Estimate, SpeedMeter
 from tests.support import Net, assert_same, coordinator_of, hetgc, loader, stock, trained, wait_until
 
 PERIOD, PARTITIONS = 20, 20
@@ -87,6 +87,14 @@ def test_ten_percent_of_noise_causes_no_churn(speeds, period):
     simulation = Simulation(ThroughputRebalancer(period))
     simulation.run(400, lambda: [speed * dice.uniform(0.9, 1.1) for speed in speeds])
     assert len([step for step in simulation.rebuilds if step > 3 * PERIOD]) <= 1
+
+
+def test_a_gain_that_noise_hides_in_each_period_is_found_in_several():
+    planner = Planner("incremental", 0, 16, {0: 4.0, 1: 1.0}, fuse=True)
+    gains = [planner.rebuild({0: Estimate(2.1, 0.08), 1: Estimate(1.0, 0.08)}, [0, 1]) for _ in range(6)]
+    assert gains[0] is None
+    assert [gain for gain in gains if gain] == [pytest.approx(14.4 / 12)]  # two calls for 14 partitions, or for 11
+    assert [len(row) for row in planner.plan([0, 1]).rows.values()] == [11, 5]
 
 
 def test_a_small_gain_is_not_worth_a_rebuild():

@@ -1,11 +1,13 @@
 """For each line of input, prints rank 0's processor time in some steps, outside the passes and the optimizer.
 
-It is run as a script and uses only public names, so that it measures an earlier release in the same way. The model has
-ResNet-50's layers and tensors and is so narrow that copying and adding its bytes takes no time.
+It is run as a script and uses only names that release 0.1.0 has too, so that it measures both in the same way. The
+model has ResNet-50's layers and tensors, and is so narrow that copying its bytes takes no time. Adding gradients is
+not counted.
 """
 
 import itertools
 import json
+import re
 import sys
 import time
 from collections.abc import Callable
@@ -89,6 +91,17 @@ def _narrow(layer: nn.Module) -> nn.Module | None:
     return nn.BatchNorm2d(layer.num_features // _NARROWER) if isinstance(layer, nn.BatchNorm2d) else None
 
 
+def _leave_out_adding(clock: _Clock) -> None:
+    """That is a partition's gradients into the payload, and the step's from there into `.grad`."""
+    (payloads,) = {module for name, module in sys.modules.items() if re.fullmatch(r"lightning_hetgc.*\.payloads", name)}
+
+    def skipped(method: Callable[..., T]) -> Callable[..., T]:
+        return lambda *args: clock.skip(lambda: method(*args))
+
+    for owner, name in ((payloads.Encoder, "add"), (payloads.PayloadLayout, "add_to_gradients")):
+        setattr(owner, name, skipped(getattr(owner, name)))
+
+
 def main(partitions: int) -> None:
     """`partitions` is the number for each of two ranks. With 0, this times a stock Trainer on one device."""
     torch.set_num_threads(1)
@@ -99,6 +112,7 @@ def main(partitions: int) -> None:
         _Task(),
         dict[str, Any](enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False, logger=False),
     )
+    _leave_out_adding(task.clock)
     trainer = Trainer(accelerator="cpu", devices=2 if partitions else 1, strategy=strategy, max_epochs=-1, **unseen)
     trainer.fit(task, DataLoader(data, batch_size))
 

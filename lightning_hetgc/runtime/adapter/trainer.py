@@ -60,7 +60,8 @@ def monitored(trainer: Trainer) -> dict[str, float]:
     """`callback_metrics` as they stand. Reading the property would compute them anew."""
     values = trainer._logger_connector._callback_metrics.items()
     readings = {name: codec.Reading(value) for name, value in values if math.prod(np.shape(value)) == 1}
-    codec.encode(readings)
+    if any(reading.pending is not None for reading in readings.values()):
+        codec.encode(readings)
     return {name: reading.value for name, reading in readings.items()}
 
 

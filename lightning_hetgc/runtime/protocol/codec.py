@@ -41,9 +41,13 @@ class Reading:
     """A number that may be on an accelerator. `encode` fetches it along with all tensors, and it arrives as a float."""
 
     def __init__(self, source: Any) -> None:
-        source = source.detach().reshape(()) if isinstance(source, torch.Tensor) else source
-        self.pending = source if isinstance(source, torch.Tensor) and not source.is_cpu else None
-        self.value = float(source) if self.pending is None else math.nan
+        self.pending, self.value = None, math.nan
+        if not isinstance(source, torch.Tensor):
+            self.value = float(source)
+        elif source.is_cpu:
+            self.value = float(source.item())
+        else:
+            self.pending = source.detach().reshape(())
 
     def __float__(self) -> float:
         return self.value

@@ -99,18 +99,20 @@ class RowRunner:
             self._payload = PayloadLayout(self.layout, frozen)
         return self._payload
 
-    def run(self, order: Order, loader: PartitionLoader, model: StepModel | None) -> None:
-        """Answer the order exactly once. Without a `model` it is answered as dropped."""
+    def run(self, order: Order, loader: PartitionLoader, model: StepModel | None, spent: float = 0.0) -> None:
+        """Answer the order exactly once, as dropped if there is no `model`. Loading that has taken `spent` seconds."""
         self._piece = None
         try:
-            answer, lease = self._answer(order, loader, model)
+            answer, lease = self._answer(order, loader, model, spent)
         except Exception as error:
             self.last_error = error
             answer, lease = failure(order, error, "error", self._device, self._piece, self._welcome.batch_size), None
         self._send(answer, lease)
 
-    def _answer(self, order: Order, loader: PartitionLoader, model: StepModel | None) -> tuple[Answer, Lease | None]:
-        start, queued = time.perf_counter(), queued_seconds()
+    def _answer(
+        self, order: Order, loader: PartitionLoader, model: StepModel | None, spent: float
+    ) -> tuple[Answer, Lease | None]:
+        start, queued = time.perf_counter() - spent, queued_seconds()
         self._prefetch(loader, order, 0, None)
         for callback in self._callbacks:
             callback._before_order(self._rank, order, functools.partial(self._mailbox.pause, order))

@@ -149,7 +149,7 @@ class PartitionRunner:
             self._layout.follow_rebinding(tensors)
             if backward is not None or closely:
                 self.buffers.note(tensors)
-            for position, before, now in self.buffers.changed(self._unusual_buffers if closely else ()):
+            for position, before, now in self.buffers.changed(self._unusual_buffers) if closely else ():
                 buffers.check_change(self._layout.buffers[position].name, before, now, self._warn)
         finally:
             self.buffers.restore(tensors)

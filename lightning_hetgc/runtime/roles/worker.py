@@ -5,6 +5,7 @@ import functools
 import itertools
 import signal
 import threading
+import time
 import warnings
 
 from lightning.pytorch import Trainer
@@ -109,13 +110,13 @@ class _Worker:
             return
         if self._helper is not None:
             self._helper.rest()
-        runner, loader = training
+        (runner, loader), started = training, time.perf_counter()
         try:
             model = self._load(order, runner) if order.pieces and self._uplink.mailbox.is_wanted(order) else None
         except Exception as error:
             self._uplink.send(failure(order, error, "error", self._device), None)
             return
-        runner.run(order, loader, model)
+        runner.run(order, loader, model, time.perf_counter() - started)
 
     def _evaluate(self, order: Order) -> Answer:
         if order.context.errand is None:

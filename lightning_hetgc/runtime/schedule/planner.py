@@ -2,7 +2,9 @@
 
 import functools
 import heapq
+import math
 import statistics
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,6 +14,7 @@ from lightning_hetgc.runtime.protocol.partitions import effort
 from lightning_hetgc.runtime.schedule.speeds import Estimate
 
 _SMALLEST_GAIN = 0.06
+_FEWEST_POOLED, _POOLED_PERIODS = 3, 16
 _CACHED_PLANS = 16
 _ALWAYS_CODED = ("heter_aware", "cyclic")
 _MOST_ACCURATE_STRAGGLERS = 4
@@ -51,6 +54,7 @@ class Planner:
         self._fusing = max(1, partitions // len(speeds)) if fuse else 0
         self.speeds = dict(speeds)
         self._plans: dict[tuple[object, ...], Plan] = {}
+        self._periods: deque[tuple[dict[int, float], float]] = deque(maxlen=_POOLED_PERIODS)  # speeds, and their doubt
 
     @property
     def rescues(self) -> bool:
@@ -91,13 +95,26 @@ class Planner:
         return {r: estimates[r].speed if r in estimates else speed * scale for r, speed in self.speeds.items()}
 
     def rebuild(self, estimates: Mapping[int, Estimate], ranks: Sequence[int]) -> float | None:
-        """Adopt the measured speeds if steps would be clearly faster, and then return by what factor."""
+        """Adopt the measured speeds if steps would be clearly faster, and then return by what factor.
+
+        A large change shows in one period. A smaller gain, which noise hides there, shows in the mean of several.
+        """
         if self.scheme not in SPEED_AWARE or not estimates or not ranks:
             return None
-        speeds = self.completed(estimates)
-        gain = self.plan(ranks).time(speeds) / self._build(speeds, ranks).time(speeds)
+        newest = self.completed(estimates)
         doubt = 2 * statistics.fmean(estimate.error for estimate in estimates.values())
-        if gain < 1 + _SMALLEST_GAIN + doubt:
+        self._periods.append((newest, doubt))
+        if (gain := self._adopt_for(newest, ranks, _SMALLEST_GAIN + doubt)) is not None:
+            self._periods = deque([(newest, doubt)], _POOLED_PERIODS)
+        elif len(self._periods) >= _FEWEST_POOLED:
+            pooled = {rank: statistics.geometric_mean(each[rank] for each, _ in self._periods) for rank in newest}
+            doubt = math.hypot(*(each for _, each in self._periods)) / len(self._periods)
+            gain = self._adopt_for(pooled, ranks, max(_SMALLEST_GAIN, doubt))
+        return gain
+
+    def _adopt_for(self, speeds: Mapping[int, float], ranks: Sequence[int], least: float) -> float | None:
+        gain = self.plan(ranks).time(speeds) / self._build(speeds, ranks).time(speeds)
+        if gain < 1 + least:
             return None
         self.adopt(speeds)
         return gain

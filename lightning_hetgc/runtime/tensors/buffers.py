@@ -28,7 +28,7 @@ class _Vector:
     def read(self, tensors: Tensors) -> None:
         buffers = [tensors.buffers[i] for i in self._positions]
         if self._are_vectors:  # as those of norm layers are, for which this takes half the time
-            self._flat.copy_(torch.cat(buffers))
+            torch.cat(buffers, out=self._flat)
         else:
             torch_private.copy_each(list(self.each.values()), buffers)
 
@@ -44,6 +44,7 @@ class BufferChanges:
         order = sorted(range(len(layout.buffers)), key=lambda position: layout.buffers[position].dtype)
         groups = [list(group) for _, group in itertools.groupby(order, lambda i: layout.buffers[i].dtype)]
         self._starts, self._ends = ([_Vector(layout, group, device) for group in groups] for _ in range(2))
+        self._edges = [0, *itertools.accumulate(len(vector.values) for vector in self._starts)]
 
     @torch.no_grad()
     def begin_step(self, tensors: Tensors) -> None:
@@ -63,11 +64,10 @@ class BufferChanges:
 
     def add_to(self, target: Tensor, factor: float) -> None:
         for start, end, part in self._parts(target):
+            exact = target.dtype if start.is_floating_point() else torch.int64
+            change = end - start if start.dtype == exact else end.to(exact) - start.to(exact)
             if start.is_floating_point():
-                # A mask may hold infinities, whose difference is not zero.
-                change = (end.to(target.dtype) - start.to(target.dtype)).masked_fill_(end == start, 0)
-            else:
-                change = end.to(torch.int64) - start.to(torch.int64)
+                change.masked_fill_(end == start, 0)  # a mask may hold infinities, whose difference is not zero
             part.add_(change, alpha=factor)
 
     def differ(self) -> bool:
@@ -97,5 +97,5 @@ class BufferChanges:
             vector.write(tensors)
 
     def _parts(self, flat: Tensor) -> Iterable[tuple[Tensor, Tensor, Tensor]]:
-        starts, ends = ([vector.values for vector in vectors] for vectors in (self._starts, self._ends))
-        return zip(starts, ends, flat.split([len(start) for start in starts]) if starts else (), strict=True)
+        vectors = zip(self._starts, self._ends, itertools.pairwise(self._edges), strict=True)
+        return [(start.values, end.values, flat[first:last]) for start, end, (first, last) in vectors]

@@ -39,9 +39,13 @@ class Editions:
     def next(self, compare: bool) -> Edition:
         """Describe what is in the buffer now. Unless it is to `compare`, everything counts as changed."""
         version, before = self._newest.version + 1, self._digests
-        self._digests = [xxhash.xxh3_128_digest(self._values[a:b].data) if compare else None for a, b in self._spans]
+        if not compare and self._spans:
+            self._digests, self._versions = [None] * len(before), [version] * len(before)
+            self._newest = Edition(version, ((self._spans[0][0], self._spans[-1][1], version),))
+            return self._newest
+        self._digests = [xxhash.xxh3_128_digest(self._values[a:b].data) for a, b in self._spans]
         for position, (old, new) in enumerate(zip(before, self._digests, strict=True)):
-            if new is None or new != old:
+            if new != old:
                 self._versions[position] = version
         if version in self._versions or not self._newest.version:
             groups = itertools.groupby(zip(self._spans, self._versions, strict=True), lambda each: each[1])

@@ -49,6 +49,10 @@ class Graph:
     def nodes(self) -> Iterable[Node]:
         return self._nodes.values()
 
+    def is_torchs(self, node: Node) -> bool:
+        """Whether a look without `layers` leaves it out."""
+        return self._is_torchs.get(node, False)
+
     def edges(self) -> Iterator[tuple[Node, Any, Node]]:
         for node in self._nodes.values():
             for key, child in node.children.items():

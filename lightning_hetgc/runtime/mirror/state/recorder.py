@@ -30,6 +30,7 @@ from lightning_hetgc.runtime.protocol.changes import Path, dotted
 # Reading within epochs may take this long in all, and then this share of the run's time.
 _FREE_SECONDS = 3.0
 _SHARE = 0.02
+_CALM_LOOKS = 8
 
 
 class Recorder:
@@ -56,6 +57,7 @@ class Recorder:
         self._exposed = False  # hooks have run since the large values were last read
         self._missed = False  # and so has a step, after them
         self._within_epoch = False
+        self._calm = 0  # looks in a row that have found torch's layers unchanged
         self._began, self._spent = time.monotonic(), 0.0
 
     @contextlib.contextmanager
@@ -159,8 +161,11 @@ class Recorder:
             self._spent += time.monotonic() - started
 
     def _note(self, origin: Origin, depth: Depth) -> None:
+        # If the master's own work changes a layer after all, the next look takes that for a hook's doing and sends it.
+        layers = origin is not Origin.OWN_WORK or not self._within_epoch or self._calm < _CALM_LOOKS
         with self._timed(depth):
-            differences, new = self._graph.look(depth, precise=origin.is_sent)
+            differences, new = self._graph.look(depth, precise=origin.is_sent, layers=layers)
+        self._calm = 0 if any(self._graph.is_torchs(each.node) for each in differences) else self._calm + 1
         if self.has_hooks:
             before, self._gradient_hooks = self._gradient_hooks, torch_private.gradient_hooks(self._parameters)
             self._hooked |= origin is Origin.HOOK and before != self._gradient_hooks
