@@ -14,6 +14,7 @@ from typing_extensions import override
 from lightning_hetgc.callbacks.rebalancer import ThroughputRebalancer
 from lightning_hetgc.runtime.adapter import introspection, launching, packages
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.data import world
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.launch import placing
 from lightning_hetgc.runtime.launch.launcher import Launcher
@@ -31,6 +32,14 @@ else:
 T = TypeVar("T")
 
 _START_METHODS = {"": "popen", "_spawn": "spawn", "_fork": "fork", "_notebook": "fork"}  # by suffix of the name
+
+
+def _real(name: str) -> Any:
+    def read(strategy: "StrategyBase") -> Any:
+        with world.of_one(False):
+            return getattr(super(StrategyBase, strategy), name)
+
+    return property(read)
 
 
 class StrategyBase(ParallelStrategy):
@@ -104,6 +113,11 @@ class StrategyBase(ParallelStrategy):
         assert self.parallel_devices is not None
         first = self.parallel_devices[0]
         return first if first.type == "cpu" else self.parallel_devices[self.local_rank]
+
+    # The Trainer tells of the real world even to a stream, whose split by rank then shows and is refused.
+    global_rank, local_rank, node_rank, world_size = map(
+        _real, ("global_rank", "local_rank", "node_rank", "world_size")
+    )
 
     @property
     def num_processes(self) -> int:

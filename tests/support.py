@@ -17,7 +17,7 @@ import torch
 import torch.nn.functional as F
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset, get_worker_info
 
 from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
 
@@ -42,6 +42,22 @@ def dataset(size=100, seed=0):
 
 def loader(batch_size, size=100, **options):
     return DataLoader(dataset(size), batch_size, **options)
+
+
+class Samples(IterableDataset):
+    """`dataset` as a stream, which its loader's processes share."""
+
+    def __init__(self, size=100, batches_of=None, by_environment=False):
+        self.size, self.batches_of, self.by_environment = size, batches_of, by_environment
+
+    def __iter__(self):
+        info, data = get_worker_info(), dataset(self.size)
+        if self.batches_of:
+            yield from DataLoader(data, self.batches_of)
+            return
+        for index in range(self.size) if info is None else range(info.id, self.size, info.num_workers):
+            if not self.by_environment or index % int(os.getenv("WORLD_SIZE", 1)) == int(os.getenv("RANK", 0)):
+                yield data[index]
 
 
 class Net(LightningModule):

@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.utils import parametrizations
 from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.utils.data import DataLoader
 
 # nn.Module's own bookkeeping, as opposed to the state that a user keeps in a module.
 MODULE_FIELDS = frozenset(vars(nn.Module())) | {"_compiled_call_impl"}
@@ -100,3 +101,13 @@ def prefetch_one(iterator: Any) -> None:
 def stop_loader(iterator: Any) -> None:
     if hasattr(iterator, "_shutdown_workers"):
         iterator._shutdown_workers()
+
+
+def stop_persistent_loader(loader: Any) -> None:
+    if isinstance(loader, DataLoader):
+        stop_loader(loader._iterator)
+        loader._iterator = None
+
+
+def iterates_as_usual(loader: DataLoader[Any]) -> bool:
+    return type(loader).__iter__ is DataLoader.__iter__ and type(loader)._get_iterator is DataLoader._get_iterator

@@ -5,7 +5,7 @@ Everything else in them (hooks, accumulation, clipping, schedulers, validation, 
 
 import contextlib
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
@@ -54,6 +54,9 @@ class Driver(Protocol):
 
     def state_dict(self) -> dict[str, Any]: ...
 
+    def loader_states(self) -> list[Any]:
+        """As after the last batch that was trained on. The loaders themselves have read further."""
+
 
 class Role(evaluation.Role, Protocol):
     """What this rank does in a call of the Trainer."""
@@ -69,6 +72,8 @@ class FitLoop(_FitLoop):
     driver: Driver | None = None
     seed = 0
     loaders_use_weights = False  # they have been built with the model's help
+    compares_streams = True  # the ranks' first items should be the same
+    loader_states: Sequence[Any] = ()  # like the next, of the user's loaders
     saved: dict[str, Any] | None = None  # the strategy's part of the checkpoint, until or after a driver has it
     resumption: Resumption | None = None
 
@@ -124,12 +129,15 @@ class FitLoop(_FitLoop):
         if ours is not None:
             assert isinstance(self.epoch_loop, EpochLoop)
             state[checkpoints.KEY] = {**ours, "phase": self.epoch_loop.saved_phase}
+        if states := self.loader_states if self.driver is None else self.driver.loader_states():
+            state["combined_loader"] = list(states)
         return state
 
     @override
     def on_load_checkpoint(self, state_dict: dict[str, Any]) -> None:
         super().on_load_checkpoint(state_dict)
         self.saved = checkpoints.read(state_dict.get(checkpoints.KEY))
+        self.loader_states, self._combined_loader_states_to_load = self._combined_loader_states_to_load, []
 
     @override
     def load_state_dict(self, state_dict: dict[str, Any], prefix: str = "") -> None:

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import nn
 from torch.optim import Optimizer
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset
 from torch.utils.hooks import RemovableHandle
 from torchmetrics import Metric, MetricCollection
 
@@ -45,7 +45,7 @@ _LOCAL_PACKAGES = (
     *("tensorboardX", "torch.utils.tensorboard", "torch.profiler", "torch.distributed", "lightning_hetgc.runtime"),
 )
 # They are sent when they are assigned, but not looked into: they have a mechanism of their own or never change.
-_CLOSED = (Metric, MetricCollection, DataLoader, *GENERATORS)
+_CLOSED = (Metric, MetricCollection, DataLoader, IterableDataset, *GENERATORS)
 _CLOSED_PACKAGES = ("torch._", "logging", "weakref", "pyarrow", "matplotlib", "IPython")
 
 

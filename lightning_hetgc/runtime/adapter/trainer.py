@@ -185,7 +185,7 @@ def loss_scale(trainer: Trainer) -> float:
 def is_accumulating(trainer: Trainer) -> bool:
     """Whether `.grad` holds batches that no optimizer step has used yet."""
     progress = trainer.fit_loop.epoch_loop.batch_progress
-    done = progress.current.processed  # type: ignore[attr-defined]
+    done = batches_trained(trainer)
     return bool(done % trainer.accumulate_grad_batches) and not (
         progress.is_last_batch and done == progress.current.ready
     )
@@ -198,3 +198,8 @@ def raise_on_sigterm(trainer: Trainer) -> None:
 
 def wants_sync_batchnorm(trainer: Trainer) -> bool:
     return getattr(trainer.strategy, "_layer_sync", None) is not None
+
+
+def batches_trained(trainer: Trainer) -> int:
+    """In this epoch."""
+    return int(trainer.fit_loop.epoch_loop.batch_progress.current.processed)  # type: ignore[attr-defined]

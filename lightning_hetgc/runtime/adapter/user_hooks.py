@@ -57,11 +57,11 @@ def is_users_code(code: Any) -> bool:
 
 def is_script_code(code: Any) -> bool:
     """Whether a class or function is of the user's project, and neither Python's nor an installed library's."""
-    return is_users_code(code) and _is_script_module(str(getattr(code, "__module__", "")))
+    return is_users_code(code) and is_script_module(str(getattr(code, "__module__", "")))
 
 
 @functools.cache
-def _is_script_module(name: str) -> bool:
+def is_script_module(name: str) -> bool:
     if name.partition(".")[0] in sys.stdlib_module_names - {"__main__"} or name.startswith("lightning_hetgc.runtime"):
         return False
     file = getattr(sys.modules.get(name), "__file__", None) or ""

@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-import torch
 from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch.utilities import CombinedLoader
 
@@ -38,7 +36,7 @@ class EvaluationData:
         for position, (loader, limit) in enumerate(zip(self.loaders, limits, strict=True)):
             sampling.draw_base_seed(loader)
             for batch_idx, batch in enumerate(itertools.islice(loader.batch_sampler, int(limit))):
-                indices = batch.tolist() if isinstance(batch, torch.Tensor | np.ndarray) else list(batch)
+                indices = sampling.plain_indices(batch)
                 yield Piece(epoch, batch_idx, position, len(indices), 1.0, (indices,))
 
     def take(self, piece: Piece, upcoming: Iterable[Piece]) -> Any:

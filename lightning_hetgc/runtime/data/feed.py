@@ -1,38 +1,47 @@
-"""The master's stream of global batches: drawn ahead for prefetching, and resumable at any batch."""
+"""The master's sequence of global batches: drawn ahead for prefetching, and resumable at any batch."""
 
 import base64
 import itertools
 import zlib
 from collections import deque
-from collections.abc import Iterator
 from typing import Any
 
 from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 
-from lightning_hetgc.runtime.data.loaders import TrainLoaders
-from lightning_hetgc.runtime.data.seeding import seeded
-from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, Runs, cut, default_partitions
+from lightning_hetgc.runtime.data.loaders import Drawn, TrainLoaders
+from lightning_hetgc.runtime.data.parcels import checkable
+from lightning_hetgc.runtime.data.reading import Reader
+from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, cut, default_partitions, samples_in, side_by_side
 
 _FURTHEST_AHEAD = 8
 
 
 class Feed:
     def __init__(
-        self, seed: int, workers: int, partitions: int | None, saved: dict[str, Any] | None, fuse: bool = False
+        self,
+        reader: Reader,
+        workers: int,
+        partitions: int | None,
+        fuse: bool,
+        saved: dict[str, Any] | None,
+        loader_states: list[Any],
     ) -> None:
-        self._seed, self._workers, self._partitions, self._fuse = seed, workers, partitions, fuse
+        """`saved` is a checkpoint's `state_dict`, and `loader_states` are those of the user's loaders there."""
+        self._reader, self._workers, self._partitions, self._fuse = reader, workers, partitions, fuse
         self._saved = saved
         self._loaders: TrainLoaders | None = None
         self._epoch = -1
-        self._source: Iterator[list[Runs | None]] = iter(())
-        self._drawn = 0
-        self._ahead: deque[GlobalBatch] = deque()
+        self._ahead: deque[tuple[GlobalBatch, list[Any]]] = deque()
         self._lookahead = 0
         self._at_epoch_start: list[bytes] = []
         self._checksums = deque([0], maxlen=2)  # of the epoch's batches so far, without and with the newest
+        self._states = deque([loader_states], maxlen=2)  # likewise
         self._taken = 0
+        self._length: int | None = None  # of an epoch of streams, which then need not be read ahead to find its end
         self._launched = False
         self.batch_size = 0
+        self.first_items: int | None = None  # a checksum of the first batch of a run that reads streams from the start
 
     @property
     def partitions(self) -> int:
@@ -41,45 +50,67 @@ class Feed:
 
     @property
     def upcoming(self) -> list[GlobalBatch]:
-        return list(itertools.islice(self._ahead, self._lookahead))
+        return [batch for batch, _ in itertools.islice(self._ahead, self._lookahead)]
 
     @property
     def exhausted(self) -> bool:
-        return not self._ahead
+        return not self._ahead if self._length is None else self._taken >= self._length
+
+    def resume_between_epochs(self, loaders: TrainLoaders, epoch: int) -> None:
+        """Before `set_epoch` and the start hooks, which must have the last word as they do in an uninterrupted run."""
+        saved = self._saved
+        if saved is not None and saved["epoch"] != epoch and not loaders.would_reload(saved["loader_epoch"], epoch):
+            self._restore(loaders, saved["samplers_now"], 0, True)
 
     def begin_epoch(self, loaders: TrainLoaders, epoch: int, skip: int) -> None:
         """Start drawing `epoch`, past the `skip` batches that were trained on before the checkpoint."""
+        self._reader.close()
         saved, self._saved = self._saved, None
-        if saved is not None and (saved["epoch"] == epoch or not loaders.would_reload(saved["loader_epoch"], epoch)):
-            states = saved["samplers_at_start" if saved["epoch"] == epoch else "samplers_now"]
-            for loader, state in zip(loaders.flat, states, strict=False):
-                loader.restore_sampler_state(base64.b64decode(state))
+        resumed = saved if saved is not None and saved["epoch"] == epoch else {}
+        has_ended = bool(resumed.get("exhausted")) and resumed["taken"] == skip
+        restores = self._loaders is None and (resumed or saved is None)
+        start = self._restore(loaders, resumed.get("samplers_at_start", []), skip, has_ended) if restores else 0
         if loaders is not self._loaders:
             self.batch_size = 0
-        self._loaders, self._epoch, self._drawn, self._taken = loaders, epoch, 0, 0
+        self._loaders, self._epoch, self._taken = loaders, epoch, start
         self._at_epoch_start = [loader.sampler_state() for loader in loaders.flat]
-        self._source = loaders.draw()
-        self._lookahead = min(_FURTHEST_AHEAD, max(x.num_workers * (x.prefetch_factor or 0) for x in loaders.flat))
+        depths = [0] if loaders.streams else [x.num_workers * (x.prefetch_factor or 0) for x in loaders.flat]
+        self._lookahead = min(_FURTHEST_AHEAD, max(depths))
+        self._length = start if start and has_ended else loaders.length() if loaders.streams else None
         self._ahead.clear()
-        self._checksums = deque([0], maxlen=2)
-        self._fill()
-        while self._taken < skip and not self.exhausted:
-            self.take()
-        if saved is not None and saved["epoch"] == epoch and skip and self._checksums[-1] not in saved["checksums"]:
+        so_far = resumed["checksums"][-1 if resumed["taken"] == start else 0] if start and "taken" in resumed else 0
+        self._checksums = deque([so_far], maxlen=2)
+        self._reader.begin(loaders, epoch, start)
+        if self._length is None:
+            self._fill()
+        while self._taken < skip and self.take(timed=False) is not None:
+            pass
+        if resumed and skip and self._checksums[-1] not in resumed["checksums"]:
             rank_zero_warn(
                 f"The first {skip} batches of epoch {epoch} differ from those that the checkpoint was trained on, so"
                 " some samples of this epoch will be repeated and others left out. The data, the batch size or the"
-                " number of workers has changed, or the sampler keeps state that it does not save in a `state_dict`."
+                " number of workers has changed, a stream is not seeded, or the sampler keeps state that it does not"
+                " save in a `state_dict`."
             )
 
-    def take(self) -> GlobalBatch:
-        batch = self._ahead.popleft()
+    def take(self, timed: bool = True) -> GlobalBatch | None:
+        """None at the end of the epoch."""
+        if not self.exhausted and not self._ahead:
+            self._fill(timed)
+        if not self._ahead:
+            return None
+        batch, states = self._ahead.popleft()
         self._taken += 1
         by_loader = zip(*(piece.indices for piece in batch.pieces.values()), strict=True)
-        indices = repr([[index for share in shares for index in share or ()] for shares in by_loader])
+        indices = repr([[checkable(item) for share in shares for item in share or ()] for shares in by_loader])
         self._checksums.append(zlib.crc32(indices.encode(), self._checksums[-1]))
-        self._fill()
+        self._states.append(states)
+        if self._length is None:
+            self._fill(timed)
         return batch
+
+    def close(self) -> None:
+        self._reader.close()
 
     def state_dict(self) -> dict[str, Any] | None:
         if self._loaders is None:
@@ -89,44 +120,79 @@ class Feed:
             "loader_epoch": self._loaders.epoch,
             # The newest batch may or may not have been trained on when the checkpoint is written.
             "checksums": list(self._checksums),
+            "taken": self._taken,
+            "exhausted": self.exhausted,
             "samplers_at_start": [base64.b64encode(state).decode() for state in self._at_epoch_start],
             "samplers_now": [base64.b64encode(loader.sampler_state()).decode() for loader in self._loaders.flat],
         }
 
-    def _fill(self) -> None:
+    def loader_states(self, trained: int) -> list[Any]:
+        """Of the loaders that have a `state_dict`: as after `trained` batches, however far they have read."""
+        return self._states[0 if trained == self._taken - 1 else -1]
+
+    def _restore(self, loaders: TrainLoaders, samplers: list[str], skip: int, has_ended: bool) -> int:
+        """Put the loaders back. Return how many batches of the epoch they are past."""
+        for loader, state in zip(loaders.flat, samplers, strict=False):
+            loader.restore_sampler_state(base64.b64decode(state))
+        # Loaders that are combined can only skip together.
+        if len(self._states[-1]) != len(loaders.stateful) or (skip and loaders.stateful != loaders.flat):
+            return 0
+        for stream, state in zip(loaders.stateful, self._states[-1], strict=True):
+            stream.restore_loader_state(state, has_ended or not skip or skip == loaders.length())
+        return skip
+
+    def _fill(self, timed: bool = True) -> None:
         # One batch more than is taken tells whether that one is the last.
         while len(self._ahead) < max(1, self._lookahead):
-            with seeded(self._seed, "sampler", self._epoch, self._drawn):
-                drawn = next(self._source, None)
-            if drawn is None:
+            position = self._reader.position
+            if (drawn := self._reader.read(timed)) is None:
                 return
+            assert self._loaders is not None
+            if self._loaders.streams and not self._epoch and not position:
+                self.first_items = drawn.checksum
             if not self.batch_size:
-                self._settle_sizes(drawn)
-            whole, fusing = self.batch_size * self._workers, self._workers if self._fuse else 0
-            batch = cut(self._epoch, self._drawn, drawn, self.partitions, whole, fusing)
-            if len(drawn) > 1 and len(batch.pieces) < min(
-                self._workers, self.partitions, batch.size // self.batch_size
-            ):
-                rank_zero_warn(
-                    "The combined train loaders gave batches whose sizes have no large common divisor. To weigh them"
-                    " exactly, that step has few partitions, each larger than `batch_size`. If memory is tight, set"
-                    " `drop_last=True`."
-                )
-            self._ahead.append(batch)
-            self._drawn += 1
+                self._settle_sizes(self._loaders, drawn)
+            if self._loaders.yield_batches:
+                self._ahead.append((side_by_side(self._epoch, position, drawn.parts, self.partitions), drawn.states))
+            else:
+                self._ahead.append((self._cut(position, drawn), drawn.states))
 
-    def _settle_sizes(self, first: list[Runs | None]) -> None:
-        assert self._loaders is not None
+    def _cut(self, position: int, drawn: Drawn) -> GlobalBatch:
+        (shares,), whole, fusing = drawn.parts, self.batch_size * self._workers, self._workers if self._fuse else 0
+        batch = cut(self._epoch, position, shares, self.partitions, whole, fusing)
+        if len(shares) > 1 and len(batch.pieces) < min(self._workers, self.partitions, batch.size // self.batch_size):
+            rank_zero_warn(
+                "The combined train loaders gave batches whose sizes have no large common divisor. To weigh them"
+                " exactly, that step has few partitions, each larger than `batch_size`. If memory is tight, set"
+                " `drop_last=True`."
+            )
+        return batch
+
+    def _settle_sizes(self, loaders: TrainLoaders, first: Drawn) -> None:
         at_launch, self._launched = not self._launched, True
         self.batch_size = min(
-            loader.declared_batch_size or max(1, *map(len, runs or [[]]))
-            for loader, runs in zip(self._loaders.flat, first, strict=True)
+            loader.declared_batch_size or max(1, *map(samples_in, runs or [[]]))
+            for loader, runs in zip(loaders.flat, first.parts[0], strict=True)
         )
         whole = self.batch_size * self._workers
-        if self._partitions is None:
+        if loaders.yield_batches:
+            self._take_one_batch_each(at_launch)
+        elif self._partitions is None:
             self._partitions = default_partitions(self._workers, self.batch_size, self._fuse)
         elif self._partitions > whole and at_launch:
             raise ValueError(
                 f"`partitions={self._partitions}` is more than the {whole} samples of a global batch (batch_size"
                 f" {self.batch_size} × {self._workers} workers). Use at most {whole} partitions, or a larger batch."
             )
+
+    def _take_one_batch_each(self, at_launch: bool) -> None:
+        cause = f"The train loader yields whole batches, so each of the {self._workers} workers gets one partition"
+        if not at_launch and self.partitions < self._workers:
+            raise UnsupportedError(f"{cause}, but this run has only {self.partitions}. Raise `partitions`.")
+        if at_launch:
+            if self._partitions not in (None, self._workers):
+                rank_zero_warn(
+                    f"{cause}, and `partitions={self._partitions}` has no effect. A plain DataLoader with a"
+                    " `batch_size` can be cut more finely."
+                )
+            self._partitions = self._workers

@@ -1,5 +1,6 @@
 """Loads the partitions that a rank holds, with the user's collate function, loader processes and pinned memory."""
 
+import operator
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from torch.utils.data import DataLoader, Dataset, get_worker_info
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.data.generators import PrivateGenerators
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
-from lightning_hetgc.runtime.data.sampling import fetch
+from lightning_hetgc.runtime.data.sampling import GlobalLoader
 from lightning_hetgc.runtime.data.seeding import seed, seeded
 from lightning_hetgc.runtime.processes import die_with_parent
 from lightning_hetgc.runtime.protocol.messages import Piece
@@ -24,7 +25,7 @@ class PartitionLoader:
     def __init__(self, loaders: TrainLoaders, seed: int, pieces_per_batch: int = 1) -> None:
         self.loaders = loaders
         self._seed = seed
-        self._sources = [_Source(loader.loader, pieces_per_batch) for loader in loaders.flat]
+        self._sources = [_Source(loader, pieces_per_batch) for loader in loaders.flat]
         self._epoch: int | None = None
 
     def enter_epoch(self, epoch: int) -> None:
@@ -82,11 +83,13 @@ class _Request:
 class _Reader(Dataset[Any]):
     """Turns a request into a batch, in this process or in a loader process."""
 
-    def __init__(self, loader: DataLoader[Any]) -> None:
-        self.dataset, self.initialise = loader.dataset, loader.worker_init_fn
-        self._collate, self._one_by_one = loader.collate_fn, loader.batch_sampler is not None
+    def __init__(self, loader: GlobalLoader) -> None:
+        self.dataset: Any = None if loader.is_stream else loader.dataset
+        self.initialise: Any = None if loader.is_stream else loader.worker_init_fn
+        self._fetch = loader.fetcher()
+        self._collate = operator.itemgetter(0) if loader.yields_batches else loader.collate_fn
         self._generators = PrivateGenerators((self.dataset, self._collate))
-        self._is_joinable, self._loads = self._one_by_one, 0
+        self._is_joinable, self._loads = not loader.yields_batches and loader.batch_sampler is not None, 0
 
     def __getitem__(self, request: _Request) -> Any:
         self._loads += 1
@@ -106,7 +109,7 @@ class _Reader(Dataset[Any]):
                     return self._collate(samples)
             indices = [index for share in request.indices for index in share]
             with self._generators.seeded(*first):
-                return self._collate(fetch(self.dataset, indices, self._one_by_one))
+                return self._collate(self._fetch(indices))
 
     def _samples(self, request: _Request) -> list[Any] | None:
         """Each piece with its own seed. None if the dataset answers with a batch, since those cannot be joined."""
@@ -115,7 +118,7 @@ class _Reader(Dataset[Any]):
             if position:
                 seed(*key)
             with self._generators.seeded(*key):
-                part = fetch(self.dataset, indices, True)
+                part = self._fetch(indices)
             if not isinstance(part, list) or len(part) != len(indices):
                 self._is_joinable = False
                 seed(*request.keys[0])
@@ -155,7 +158,10 @@ class _Requests(Iterator[_Request]):
 class _Source:
     """One of the user's loaders, driven by requests."""
 
-    def __init__(self, loader: DataLoader[Any], pieces_per_batch: int) -> None:
+    def __init__(self, stand_in: GlobalLoader, pieces_per_batch: int) -> None:
+        # A stream's processes are the master's, and have done their work when a partition arrives.
+        pins = getattr(stand_in, "pin_memory", False) is True
+        loader = DataLoader(Dataset[Any](), pin_memory=pins) if stand_in.is_stream else stand_in.loader
         self._requests = _Requests()
         self._planned: list[_Request] = []
         self._ready: dict[_Request, Any] = {}
@@ -164,7 +170,7 @@ class _Source:
         # The user's prefetch depth is in batches, and a batch is several partitions.
         depth = (loader.prefetch_factor or 0) * pieces_per_batch
         self._capacity = depth * loader.num_workers
-        self._reader, self._is_direct = _Reader(loader), not loader.num_workers and not loader.pin_memory
+        self._reader, self._is_direct = _Reader(stand_in), not loader.num_workers and not loader.pin_memory
         self._loader = DataLoader(
             self._reader,
             batch_size=None,

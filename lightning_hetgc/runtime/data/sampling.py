@@ -1,10 +1,11 @@
 """Reads the user's DataLoader as a source of global batches of indices. Only the master draws from it."""
 
 import contextlib
+import functools
 import itertools
 import operator
 import random
-from collections.abc import Iterator, Sized
+from collections.abc import Callable, Iterator, Sized
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, SequentialSampler, Subset
 
 from lightning_hetgc.runtime.data import generators
+from lightning_hetgc.runtime.data.parcels import Parcels
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.partitions import Runs
@@ -20,11 +22,15 @@ from lightning_hetgc.runtime.protocol.partitions import Runs
 class GlobalLoader:
     """Stands in for a train DataLoader, with the length and the batches of `workers` ranks taken together."""
 
-    def __init__(self, loader: object, workers: int) -> None:
-        self.loader = _checked(loader)
-        self._workers = workers
-        self._plain = type(self.loader.batch_sampler) is BatchSampler
-        self._collate = self.loader.collate_fn
+    is_stream = False  # the master reads the samples themselves
+    yields_batches = False  # which cannot be cut
+    mirrored: tuple[str, ...] = ("dataset", "collate_fn")  # what the workers use of it
+
+    def __init__(self, loader: Any, workers: int, parcels: Parcels | None = None) -> None:
+        self.loader = loader
+        self._workers, self._parcels = workers, parcels or Parcels()
+        self._plain = type(getattr(loader, "batch_sampler", None)) is BatchSampler
+        self._collate = getattr(loader, "collate_fn", None)
         self._counters_at_first = [_counters(owner) for owner in self._owners()]
 
     def __len__(self) -> int:
@@ -33,8 +39,7 @@ class GlobalLoader:
     def __iter__(self) -> Iterator[Any]:
         """Real global batches, for hooks that go through `trainer.train_dataloader`."""
         for runs in self.draw():
-            indices = [index for run in runs for index in run]
-            yield self.loader.collate_fn(fetch(self.loader.dataset, indices, self.loader.batch_sampler is not None))
+            yield self.loader.collate_fn(self.fetcher()([index for run in runs for index in run]))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name in ("loader", "state_dict", "load_state_dict"):
@@ -60,17 +65,37 @@ class GlobalLoader:
             return None
         return size // self._workers if self._plain else size
 
-    def draw(self) -> Iterator[Runs]:
-        """One epoch of global batches."""
+    @property
+    def worker_count(self) -> int:
+        return self._workers
+
+    def draw(self, singly: bool = False) -> Iterator[Runs]:
+        """One epoch of global batches, or `singly` of the loader's own."""
+        self._check_collate()
+        draw_base_seed(self.loader)
+        batches = map(self._sendable, self.loader.batch_sampler if singly and self._plain else self._batch_sampler)
+        while runs := list(itertools.islice(batches, 1 if self._plain or singly else self._workers)):
+            yield runs
+
+    def fetcher(self) -> Callable[[list[object]], Any]:
+        """It gives the samples for some of what `draw` has yielded, and can be sent to a loader process."""
+        return functools.partial(_fetch, self.loader.dataset, self.loader.batch_sampler is not None, self._parcels)
+
+    def _check_collate(self) -> None:
         if self.loader.collate_fn is not self._collate:
             raise UnsupportedError(
                 "The train loader's `collate_fn` was replaced, which the workers' loaders would miss. Change an"
                 " attribute of the collate object instead, or use `reload_dataloaders_every_n_epochs`."
             )
-        draw_base_seed(self.loader)
-        batches = map(_plain_indices, self._batch_sampler)
-        while runs := list(itertools.islice(batches, 1 if self._plain else self._workers)):
-            yield runs
+
+    def _sendable(self, batch: Any) -> list[object]:
+        if self.loader.batch_sampler is None and not is_list_of_indices(batch):
+            raise UnsupportedError(
+                "The train loader has `batch_size=None` and a sampler that yields single indices, which did not show"
+                " on a copy of it. Make the sampler one that `copy.deepcopy` can copy, or subclass the DataLoader."
+            )
+        indices = plain_indices(batch)
+        return [index if _is_plain(index) else self._parcels.wrap("index", index) for index in indices]
 
     def replace(self, name: str, value: Any) -> None:
         """On a worker: take the master's dataset or collate function, which a DataLoader would not allow."""
@@ -102,10 +127,10 @@ class GlobalLoader:
         states = []
         for owner, at_first in zip(self._owners(), self._counters_at_first, strict=True):
             state: dict[str, Any] = {name: n for name, n in _counters(owner).items() if n != at_first.get(name)}
-            for name, value in getattr(owner, "__dict__", {}).items():
+            for name, value in list(getattr(owner, "__dict__", {}).items()):
                 if _is_generator(value):
                     state[name] = generators.get_state(value)
-            if _is_stateful(owner):
+            if self._has_own_state(owner):
                 with contextlib.suppress(codec.NotPlainError):
                     state["state_dict"] = codec.encode(owner.state_dict())
             states.append(state)
@@ -115,7 +140,7 @@ class GlobalLoader:
         for owner, state in zip(self._owners(), codec.decode(data), strict=False):
             for name, value in state.items():
                 current = getattr(owner, name, None)
-                if name == "state_dict" and _is_stateful(owner):
+                if name == "state_dict" and self._has_own_state(owner):
                     owner.load_state_dict(codec.decode(value))
                 elif _is_generator(current):
                     generators.set_state(current, value)
@@ -125,9 +150,13 @@ class GlobalLoader:
     def _owners(self) -> list[Any]:
         return [self.loader, *_samplers(self.loader)]
 
+    def _has_own_state(self, owner: object) -> bool:
+        return is_stateful(owner) and owner is not self.loader and owner is not getattr(self.loader, "dataset", None)
 
-def fetch(dataset: Any, indices: list[object], one_by_one: bool) -> Any:
-    """The samples at `indices`, asked for in the way that a DataLoader would."""
+
+def _fetch(dataset: Any, one_by_one: bool, parcels: Parcels, share: list[object]) -> Any:
+    """Ask for the samples in the way that a DataLoader would."""
+    indices = parcels.open(share)
     if not one_by_one:
         return dataset[indices]
     if getattr(dataset, "__getitems__", None):
@@ -135,8 +164,8 @@ def fetch(dataset: Any, indices: list[object], one_by_one: bool) -> Any:
     return [dataset[index] for index in indices]
 
 
-def has_fixed_order(loader: DataLoader[Any]) -> bool:
-    own = loader.batch_sampler
+def has_fixed_order(loader: object) -> bool:
+    own = getattr(loader, "batch_sampler", None)
     return type(own) is BatchSampler and isinstance(own.sampler, SequentialSampler | range | list)
 
 
@@ -193,44 +222,30 @@ def draw_base_seed(loader: DataLoader[Any]) -> None:
     torch.empty((), dtype=torch.int64, device=generator and generator.device).random_(generator=generator)
 
 
-def _checked(loader: object) -> DataLoader[Any]:
-    if isinstance(loader, GlobalLoader):
-        return loader.loader
-    if (problem := obstacle(loader)) is None:
-        assert isinstance(loader, DataLoader)
-        return loader
-    raise UnsupportedError(
-        f"HetGCStrategy lets any worker load any sample by its index, but {problem}. Train from a"
-        " torch.utils.data.DataLoader over a map-style dataset (one with `__getitem__`)."
-    )
+def is_list_of_indices(batch: Any) -> bool:
+    return bool(batch.ndim) if isinstance(batch, torch.Tensor | np.ndarray) else isinstance(batch, list | tuple | range)
 
 
-def _plain_indices(batch: Any) -> list[object]:
-    if isinstance(batch, torch.Tensor | np.ndarray) and batch.ndim:
-        batch = batch.tolist()
-    if not isinstance(batch, list | tuple | range):
-        raise UnsupportedError(
-            "The train loader has `batch_size=None` and a dataset of ready-made batches, which HetGCStrategy can"
-            " neither cut into partitions nor weigh. Let the dataset return single samples and set `batch_size`."
-        )
-    indices = [operator.index(index) if isinstance(index, np.integer) else index for index in batch]
-    if any(type(index) is not int for index in indices):
-        try:
-            codec.encode(indices)
-        except codec.NotPlainError as error:
-            raise UnsupportedError(
-                f"The sampler yields {error} as an index. HetGCStrategy sends indices to the workers without pickle,"
-                " so make them numbers, strings or tuples of those."
-            ) from None
-    return indices
+def plain_indices(batch: Any) -> list[object]:
+    indices = batch.tolist() if isinstance(batch, torch.Tensor | np.ndarray) else batch
+    return [operator.index(index) if isinstance(index, np.integer) else index for index in indices]
+
+
+def _is_plain(index: object) -> bool:
+    try:
+        if type(index) is not int:
+            codec.check(index)
+    except codec.NotPlainError:
+        return False
+    return True
 
 
 def _counters(owner: object) -> dict[str, int]:
-    return {name: value for name, value in getattr(owner, "__dict__", {}).items() if type(value) is int}
+    return {name: value for name, value in list(getattr(owner, "__dict__", {}).items()) if type(value) is int}
 
 
-def _is_stateful(owner: object) -> bool:
-    return not isinstance(owner, DataLoader) and hasattr(owner, "state_dict") and hasattr(owner, "load_state_dict")
+def is_stateful(owner: object) -> bool:
+    return hasattr(owner, "state_dict") and hasattr(owner, "load_state_dict")
 
 
 def _is_generator(value: Any) -> bool:

@@ -10,10 +10,10 @@ from typing import Any, NoReturn
 from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter.values import UnsendableError, pack, unpack
 from lightning_hetgc.runtime.data.seeding import global_states, restore_global_states
 from lightning_hetgc.runtime.errors import leave
 from lightning_hetgc.runtime.mirror.state.follower import Follower, Unavailable
-from lightning_hetgc.runtime.mirror.state.values import UnsendableError, pack, unpack
 from lightning_hetgc.runtime.protocol import codec, exceptions
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.messages import Change

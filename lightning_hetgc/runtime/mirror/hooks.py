@@ -10,9 +10,11 @@ from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.introspection import reads_argument
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
-from lightning_hetgc.runtime.data.loading import CurrentLoader
+from lightning_hetgc.runtime.data.loading import CurrentLoader, PartitionLoader
 from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import UnsupportedError, log
+from lightning_hetgc.runtime.mirror.effects.merging import concatenated
+from lightning_hetgc.runtime.protocol.messages import Piece
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 
 _DEEPEST = 6
@@ -34,9 +36,9 @@ class BatchHooks:
             return torch.empty(batch.size, 0, device="cpu")  # `self.log` takes the batch size from it
         loader, epoch = self._loader.get(loaders, version), self._trainer.current_epoch
         bundles = [list(each.pieces.values()) for each in [batch, *ahead]]
-        loader.plan(epoch, bundles)
+        loader.plan(epoch, [] if loaders.yield_batches else bundles)
         with seeded(self._seed, "whole", epoch, batch.batch_idx):
-            whole = internals.to_device(self._trainer, loader.take(bundles[0]))
+            whole = internals.to_device(self._trainer, _joined(loader, bundles[0]))
         self._given = whole, [(tensor, torch_private.version(tensor)) for tensor in _tensors_in(whole)]
         return whole
 
@@ -54,6 +56,15 @@ class BatchHooks:
 
     def close(self) -> None:
         self._loader.close()
+
+
+def _joined(loader: PartitionLoader, pieces: list[Piece]) -> Any:
+    """Whole batches that cannot be joined, being padded differently say, are stood for by the first, as under DDP."""
+    if not loader.loaders.yield_batches:
+        return loader.take(pieces)
+    parts = [loader.take([piece]) for piece in pieces]
+    whole = concatenated(parts, [piece.size for piece in pieces])
+    return parts[0] if whole is None else whole
 
 
 def _tensors_in(batch: Any, depth: int = 0) -> list[torch.Tensor]:

@@ -7,7 +7,20 @@ from lightning_hetgc.runtime.protocol.codec import record
 from lightning_hetgc.runtime.protocol.relaying import Spans
 
 # Raise this with any change to these messages, to those in `relaying`, or to the keys in the store.
-PROTOCOL = 5
+PROTOCOL = 6
+
+
+@record
+@dataclass
+class Parcel:
+    """Stands where a plain index would: for another kind of index, or for a sample or a whole batch of a stream."""
+
+    kind: Literal["index", "sample", "batch"]
+    data: bytes
+    size: int = 1  # in samples
+
+    def __post_init__(self) -> None:
+        self.kept: list[object] = []  # on the master, which unpickles nothing: the value, unless it is plain
 
 
 @record
@@ -112,6 +125,7 @@ class Welcome:
     wants_outputs: bool
     has_start_hooks: bool  # workers run code of the user's as an epoch starts, and need the weights for that
     progress_seconds: float  # partitions that are quicker than this share a Progress
+    first_items: int | None = None  # a checksum of the first batch of the streams, if workers are to compare theirs
 
 
 @record
@@ -210,9 +224,7 @@ class Report:
 
     step: int
     number: int
-    losses: dict[
-        int, float | None
-    ]  # by the first partition of each finished call; None where `training_step` returned None
+    losses: dict[int, float | None]  # by the first partition of each finished call; None if that gave no loss
     samples: float  # in the finished partitions; for fused ones, their `effort`
     seconds: float  # spent on them, loading included
     unfinished_samples: float = 0  # in a partition that was begun and dropped

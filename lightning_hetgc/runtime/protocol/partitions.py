@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from lightning_hetgc.runtime.protocol.messages import Piece
+from lightning_hetgc.runtime.protocol.messages import Parcel, Piece
 
 T = TypeVar("T")
 
@@ -110,6 +110,19 @@ def cut(
             pieces[partition] = Piece(epoch, batch_idx, partition, size, size / sizes[0], shares, run)
         start += size
     return GlobalBatch(batch_idx, pieces, largest)
+
+
+def side_by_side(epoch: int, batch_idx: int, parts: Sequence[Sequence[Runs | None]], partitions: int) -> GlobalBatch:
+    """A partition for each part, which is one batch from each loader. The first loader's gives its size."""
+    shares = [tuple(None if runs is None else runs[0] for runs in part) for part in parts]
+    sizes = [samples_in(next(share for share in part if share is not None)) for part in shares]
+    places = [position * partitions // len(parts) for position in range(len(parts))]
+    pieces = zip(places, sizes, shares, strict=True)
+    return GlobalBatch(batch_idx, {j: Piece(epoch, batch_idx, j, n, n / sum(sizes), part, j) for j, n, part in pieces})
+
+
+def samples_in(share: list[object]) -> int:
+    return sum(item.size if isinstance(item, Parcel) else 1 for item in share)
 
 
 def _split(runs: Runs, count: int, keep_runs: bool) -> list[list[object]]:

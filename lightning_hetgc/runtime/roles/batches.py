@@ -19,6 +19,7 @@ class Batches:
         self.hooks = BatchHooks(trainer, seed)
         self.loaders = train_loaders(trainer, None)
         self.selections = tuple(loader.describe_selection() for loader in self.loaders.flat)
+        feed.resume_between_epochs(self.loaders, trainer.current_epoch)
         self.datasets: tuple[str, ...] = ()
         self.current = GlobalBatch(-1, {})
         self.epoch_step = trainer.global_step
@@ -31,9 +32,9 @@ class Batches:
         self.epoch_step = self._trainer.global_step
         self.feed.begin_epoch(self.loaders, epoch, skip)
 
-    def advance(self) -> Any:
-        """Move on to the next global batch, and return what the batch hooks get for it."""
-        self.current = self.feed.take()
+    def advance(self, batch: GlobalBatch) -> Any:
+        """Move on to this global batch, and return what the batch hooks get for it."""
+        self.current = batch
         if self.hooks.read_batch:
             self._recorder.note_hooks()
         whole = self.hooks.batch(self.loaders, self._recorder.data_version, self.current, self.feed.upcoming)

@@ -10,9 +10,12 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning_hetgc.runtime.adapter import loops, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Share
+from lightning_hetgc.runtime.data import splitting, world
 from lightning_hetgc.runtime.data.loaders import unwrap_train_loaders
-from lightning_hetgc.runtime.data.sampling import GlobalLoader, has_fixed_order, unshard
+from lightning_hetgc.runtime.data.parcels import Parcels
+from lightning_hetgc.runtime.data.sampling import has_fixed_order, obstacle, unshard
 from lightning_hetgc.runtime.data.seeding import including, seeded
+from lightning_hetgc.runtime.data.streams import stand_in
 from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror.collectives import Collectives
 from lightning_hetgc.runtime.mirror.state import roots
@@ -40,7 +43,8 @@ class TrainerCall:
         self._undo, self._set_up = contextlib.ExitStack(), contextlib.ExitStack()
         self._warn = OnceOnly(speaks=placement.rank == 0 and placement.world_size > 1)
         self._share: Callable[[Evaluation], Share | None] | None = None
-        self._fitting = self._together = self._building_loaders = self._restoring = False
+        self._fitting = self._together = self._building_loaders = self._restoring = self._evaluates_streams = False
+        self._evaluation: contextlib.ExitStack | None = None  # it closes when the present one ends
 
     @contextlib.contextmanager
     def running(self, fitting: bool, together: bool) -> Iterator[None]:
@@ -71,10 +75,10 @@ class TrainerCall:
             return None if self._trainer.predicting else []
         recorder.before_validation()
         if self._fitting:
-            return run()
+            return self._reading_for_all(run)
         with standalone.leading(self._trainer, self._settings, self._launch, recorder) as leader:
             self._share = None if leader is None else leader.share
-            returned = run()
+            returned = self._reading_for_all(run)
         if self._launch.workers_live_on:
             self._pass_on(recorder)
         return returned
@@ -97,7 +101,12 @@ class TrainerCall:
 
     def process_loader(self, loader: Any) -> Any:
         was_sharded = unshard(loader, self._undo)
+        self._loop.compares_streams &= not splitting.undo_litdatas(loader, self._warn)
         if not self._building_loaders:
+            if obstacle(loader) is not None and not self._evaluates_streams:
+                self._evaluates_streams = True
+                if self._evaluation is not None or not self._fitting:
+                    (self._evaluation or self._undo).enter_context(world.of_one_for_spawned())
             return loader
         if not was_sharded and not internals.shards_for_the_user(self._trainer):
             self._warn(
@@ -106,7 +115,8 @@ class TrainerCall:
                 " must have the same one. If that is so, remove the setting, which has no other effect here."
             )
         self._undo.callback(unwrap_train_loaders, self._trainer)
-        whole = GlobalLoader(loader, len(self._settings.worker_ranks(self._placement.world_size)))
+        parcels = Parcels(self._launch.secret, self._trainer.strategy.root_device, self._launch.call is not None)
+        whole = stand_in(loader, len(self._settings.worker_ranks(self._placement.world_size)), parcels)
         if internals.ddp_would_shuffle(self._trainer) and has_fixed_order(whole.loader):
             self._warn(
                 "The train loader does not shuffle. Lightning's DDP would shuffle it all the same, but HetGCStrategy"
@@ -139,6 +149,16 @@ class TrainerCall:
     def evaluation_passes(self, what: Literal["hooks", "loading", "step"]) -> None:
         if self._recorder is not None:
             self._recorder.note({"hooks": Origin.HOOK, "loading": Origin.OWN_WORK, "step": Origin.EVALUATION}[what])
+
+    def _reading_for_all(self, run: Callable[[], Any]) -> Any:
+        """Rank 0 evaluates a stream alone, so no library may shard it. The loaders may be built within `run`."""
+        with contextlib.ExitStack() as self._evaluation:
+            try:
+                if self._evaluates_streams:
+                    self._evaluation.enter_context(world.of_one_for_spawned())
+                return run()
+            finally:
+                self._evaluation = None
 
     def _watch(self) -> Recorder | None:
         if self._together and self._placement.rank == 0:

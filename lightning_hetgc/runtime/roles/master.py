@@ -10,13 +10,16 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import checkpoints, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Share
 from lightning_hetgc.runtime.adapter.loops import FitLoop
+from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.feed import Feed
+from lightning_hetgc.runtime.data.reading import Reader
 from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import NoWorkersError
 from lightning_hetgc.runtime.mirror import refusals
@@ -57,9 +60,9 @@ class Master:
         self._resumed_mid_epoch = loop.resumption is not None and loop.resumption.mid_epoch
         self._first_epoch, self._first_step = trainer.current_epoch, trainer.global_step
         self._seed = loop.seed = self._saved["seed"] if self._saved else torch.initial_seed()
-        self._feed = Feed(
-            self._seed, self._workers, settings.partitions, self._saved and self._saved["feed"], settings.fuse
-        )
+        saved_feed, states = self._saved and self._saved["feed"], loop.loader_states if loop.resumption else ()
+        reader = Reader(self._seed, recorder.watches)
+        self._feed = Feed(reader, self._workers, settings.partitions, settings.fuse, saved_feed, list(states))
         self._signals = HeldSignals(trainer)
         self._batches: Batches | None = None
         self._steps: Steps | None = None
@@ -96,6 +99,8 @@ class Master:
             raise
         finally:
             self.cluster.close(stop)
+            self._feed.close()
+            self._loop.loader_states = self.loader_states()
             self._loop.saved, self._loop.driver = self.state_dict(), None
             if self._batches is not None:
                 self._batches.hooks.close()
@@ -133,10 +138,10 @@ class Master:
         self._data.begin_epoch(epoch, skip)
 
     def next_batch(self) -> tuple[Any, bool]:
-        if self._feed.exhausted:
+        if (batch := self._feed.take()) is None:  # first, so that a signal can end the wait for a stream
             raise StopIteration
         self._signals.hold()
-        return self._data.advance(), self._feed.exhausted
+        return self._data.advance(batch), self._feed.exhausted
 
     def batch_done(self) -> None:
         self._signals.release()
@@ -168,6 +173,9 @@ class Master:
     def state_dict(self) -> dict[str, Any]:
         return checkpoints.entry(self._trainer, self._seed, self._workers, self._feed.state_dict())
 
+    def loader_states(self) -> list[Any]:
+        return self._feed.loader_states(internals.batches_trained(self._trainer))
+
     @property
     def _data(self) -> Batches:
         assert self._batches is not None, "Lightning builds the loaders before it asks for a batch"
@@ -195,6 +203,7 @@ class Master:
             self._data.hooks.want_outputs,
             self._has_start_hooks,
             cluster.progress_seconds,
+            self._first_items(),
         )
         steps = self._steps = Steps(trainer, cluster, self._data, self._recorder, welcome, layout)
         cluster.open(welcome, layout)
@@ -211,6 +220,15 @@ class Master:
         steps.give_warnings()
         self._monitor.announce(planner, self._feed.batch_size)
         return steps
+
+    def _first_items(self) -> int | None:
+        """What the workers are to compare the beginning of their streams with, if anything."""
+        trainer, loaders = self._trainer, self._data.loaders
+        if not loaders.streams or self._launch.call is None or not self._loop.compares_streams:
+            return None
+        if self._feed.first_items is None and self._saved is None:
+            splitting.warn_unless_compared(trainer, loaders, rank_zero_warn)
+        return self._feed.first_items if self._saved is None and splitting.is_possible(trainer, loaders) else None
 
     def _final_stop(self) -> Stop:
         if self._steps is None or self._launch.call is None:

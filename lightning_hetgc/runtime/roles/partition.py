@@ -65,7 +65,7 @@ class PartitionRunner:
         self._warnings: dict[str, bool] = {}  # whether each has been handed over
         module, device = trainer.lightning_module, trainer.strategy.root_device
         tensors = layout.tensors(module)
-        self.effects = Effects(trainer, tensors.parameters + tensors.buffers, self._warn)
+        self.effects = Effects(trainer, tensors.parameters + tensors.buffers, self.warn)
         self.buffers = BufferChanges(layout, device)
         self._unusual_buffers = buffers.unusual(module, (spec.name for spec in layout.buffers))
         self._tripwire, self._moving = Tripwire(layout, device), set[int]()
@@ -112,7 +112,7 @@ class PartitionRunner:
         model.intact &= found is not None
         return self.effects.has_new_generators() or found is not False
 
-    def _warn(self, text: str) -> None:
+    def warn(self, text: str) -> None:
         self._warnings.setdefault(text, False)
 
     def _once(
@@ -150,7 +150,7 @@ class PartitionRunner:
             if backward is not None or closely:
                 self.buffers.note(tensors)
             for position, before, now in self.buffers.changed(self._unusual_buffers) if closely else ():
-                buffers.check_change(self._layout.buffers[position].name, before, now, self._warn)
+                buffers.check_change(self._layout.buffers[position].name, before, now, self.warn)
         finally:
             self.buffers.restore(tensors)
             moves, gradients = guard.undo(keep=trainer.global_rank == 0), take_gradients(tensors)

@@ -11,8 +11,9 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.loading import PartitionLoader
-from lightning_hetgc.runtime.errors import OnceOnly, WorkerError
+from lightning_hetgc.runtime.errors import OnceOnly, UnsupportedError, WorkerError
 from lightning_hetgc.runtime.mirror.effects import parameters
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Shares
@@ -25,6 +26,7 @@ from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.compute import RowRunner
 from lightning_hetgc.runtime.roles.partition import Ran, StepModel, take_gradients
 from lightning_hetgc.runtime.roles.verification import Verification
+from lightning_hetgc.runtime.schedule.copies import OTHER_SAMPLES
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rounds import Decoded
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
@@ -97,7 +99,7 @@ class Steps:
         self._cluster.begin(Task(self.context, batch, self._batches.feed.upcoming, payload))
         model = runner.partitions.model(tensors, functools.partial(self._cluster.reload, tensors))
         loader = runner.loaders.get(self._batches.loaders, self._recorder.data_version)
-        with _gradients_set_aside(tensors):
+        with _gradients_set_aside(tensors), self._naming_splits():
             decoded = self._collect(loader, model)
             total, made = decoded.add_up(payload, self._cluster.pool), dict(sorted(decoded.calls.items()))
             outcomes = [decoded.outcomes[partition] for partition in made]
@@ -129,6 +131,15 @@ class Steps:
 
     def close(self) -> None:
         self._runner.loaders.close()
+
+    @contextlib.contextmanager
+    def _naming_splits(self) -> Iterator[None]:
+        try:
+            yield
+        except UnsupportedError as error:
+            if str(error).startswith(OTHER_SAMPLES):
+                error.args = (f"{error}{splitting.advice(self._trainer, self._batches.loaders)}",)
+            raise
 
     def _collect(self, loader: PartitionLoader, model: StepModel) -> Decoded:
         runner = self._runner

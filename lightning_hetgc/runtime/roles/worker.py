@@ -14,6 +14,7 @@ from torch import Tensor
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter import user_hooks
 from lightning_hetgc.runtime.adapter.loops import FitLoop
+from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.loaders import TrainLoaders, train_loaders
 from lightning_hetgc.runtime.data.loading import PartitionLoader
 from lightning_hetgc.runtime.data.seeding import seeded
@@ -57,7 +58,7 @@ class _Worker:
         self._loaders: TrainLoaders | None = None
         self._next_epoch: int | None = None  # whose start hook has yet to run here
         self._serial = 0  # of the newest change of state that has been applied
-        self._data_version, self._has_followed = 0, False
+        self._data_version, self._has_followed, self._compared = 0, False, False
         self._batch = -1  # the `total_batch_idx` that was last followed
         self._checked: tuple[str, ...] = ()
         self._weights: FlatWeights | None = None
@@ -203,9 +204,14 @@ class _Worker:
                     raise MismatchError(
                         f"its train dataset has {ours}, and the master's has {theirs}. If the script splits the data"
                         " by rank, remove that: every rank needs the whole dataset in the same order. Otherwise"
-                        " seed any random split."
+                        f" seed any random split.{splitting.advice(self._trainer, self._loaders)}"
                     )
             self._checked = context.datasets
+        if context.launching and welcome.first_items is not None and self._loop.compares_streams and not self._compared:
+            self._compared = True
+            splitting.compare(
+                self._trainer, self._loaders, welcome.seed, welcome.first_items, self._runner.partitions.warn
+            )
         return self._runner, self._runner.loaders.get(self._loaders, self._data_version)
 
     def _catch_up(self, context: Context) -> None:
@@ -257,6 +263,7 @@ class _Worker:
                 raise MismatchError(
                     f"its sampler chooses from {ours}, and the master's from {theirs}. Rank 0 draws the samples for"
                     " all ranks, so do not shard by rank, and seed any random split."
+                    + splitting.advice(self._trainer, self._loaders)
                 )
 
     def _build_loaders(self, anew: bool) -> None:

@@ -9,6 +9,7 @@ import torch
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol.messages import Context, Report
 
+OTHER_SAMPLES = "The ranks load different samples for the same indices."
 _REMEMBERED_STEPS = 64
 _FORGETTING = 0.99
 
@@ -51,7 +52,7 @@ class Disagreement:
         if None in digests or len(digests) == 1:
             return ""
         return (
-            "The ranks load different samples for the same indices. If the script splits the data by rank, remove"
+            f"{OTHER_SAMPLES} If the script splits the data by rank, remove"
             " that: rank 0 draws the samples for all ranks, so each needs the whole dataset. "
         )
 

@@ -11,7 +11,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.optim import lr_scheduler
-from torch.utils.data import Sampler
+from torch.utils.data import DistributedSampler, Sampler
 
 from tests.support import QUIET, Evaluated, Net, Noisy, assert_same, hetgc, loader, stock, trained
 
@@ -201,3 +201,12 @@ def test_a_checkpoint_of_a_later_format_is_refused():
     torch.save(checkpoint, "later.ckpt")
     with pytest.raises(MisconfigurationException, match=r"format 2.*Upgrade lightning_hetgc"):
         stored_run(ckpt_path="later.ckpt")
+
+
+def test_a_sampler_with_set_epoch_resumes_between_later_epochs():
+    def data():
+        return loader(10, sampler=DistributedSampler(range(100), 1, 0))
+
+    whole = trained(hetgc(devices=2, max_epochs=3), Net(), data())
+    trained(hetgc(devices=2, max_epochs=2), Net(), data()).trainer.save_checkpoint("second.ckpt")
+    assert_same(trained(hetgc(devices=2, max_epochs=3), Net(), data(), ckpt_path="second.ckpt"), whole)

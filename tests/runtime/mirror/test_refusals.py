@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import ModelPruning
 from lightning.pytorch.tuner import Tuner
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import nn
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, SequentialSampler, SubsetRandomSampler
+from torch.utils.data import DistributedSampler, SequentialSampler, SubsetRandomSampler
 
 from tests.support import Net, assert_same, dataset, hetgc, loader, stock, trained
 
@@ -86,34 +86,13 @@ def test_a_module_that_cannot_be_exact_is_refused_with_the_cause(message):
     assert trainer.global_step == ("more.weight" in message)
 
 
-class Stream(IterableDataset):
-    def __iter__(self):
-        return iter(dataset())
-
-
-class Wrapping(DataLoader):
-    def __iter__(self):
-        return super().__iter__()
-
-
 class Shard(SequentialSampler):
     num_replicas, rank = 2, 0
 
 
-LOADERS = {
-    "Stream is an IterableDataset.* map-style": lambda: DataLoader(Stream(), 8),
-    "the loader is a generator": lambda: (batch for batch in loader(8)),
-    "Wrapping has its own `__iter__`": lambda: Wrapping(dataset(), 8),
-    "ready-made batches": lambda: DataLoader(list(loader(8)), None),
-    "Shard yields one of 2 shards": lambda: loader(8, sampler=Shard(range(50))),
-    "yields a slice as an index": lambda: loader(8, sampler=[slice(0, 1)]),
-}
-
-
-@pytest.mark.parametrize("message", LOADERS)
-def test_data_that_workers_cannot_load_by_index_is_refused(message):
-    with pytest.raises(MisconfigurationException, match=message):
-        hetgc(devices=2).fit(Net(), LOADERS[message]())
+def test_a_sampler_that_yields_one_shard_is_refused():
+    with pytest.raises(MisconfigurationException, match="Shard yields one of 2 shards"):
+        hetgc(devices=2).fit(Net(), loader(8, sampler=Shard(range(50))))
 
 
 @pytest.mark.parametrize(

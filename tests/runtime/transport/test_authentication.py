@@ -11,8 +11,8 @@ import pytest
 import torch
 import torch.distributed as dist
 
+from lightning_hetgc.runtime.adapter import values
 from lightning_hetgc.runtime.errors import LinkClosed
-from lightning_hetgc.runtime.mirror.state import values
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.authentication import NO_SECRET, Secret
 from lightning_hetgc.runtime.protocol.messages import PROTOCOL

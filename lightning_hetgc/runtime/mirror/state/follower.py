@@ -14,10 +14,10 @@ from torchmetrics import Metric, MetricCollection
 
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.objects import ABSENT
+from lightning_hetgc.runtime.adapter.values import UnsendableError, describe, unpack
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.state import contents, roots
 from lightning_hetgc.runtime.mirror.state.graph import resolve
-from lightning_hetgc.runtime.mirror.state.values import UnsendableError, describe, unpack
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.changes import Path, dotted

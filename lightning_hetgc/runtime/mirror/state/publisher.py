@@ -10,12 +10,12 @@ from torch import Tensor
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.objects import ABSENT
+from lightning_hetgc.runtime.adapter.values import UnsendableError, describe, pack
 from lightning_hetgc.runtime.mirror.state import contents, roots
 from lightning_hetgc.runtime.mirror.state.graph import Graph
 from lightning_hetgc.runtime.mirror.state.items import Item, News, items_for
 from lightning_hetgc.runtime.mirror.state.marks import Marks, Origin
 from lightning_hetgc.runtime.mirror.state.nodes import Node
-from lightning_hetgc.runtime.mirror.state.values import UnsendableError, describe, pack
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.changes import Changes, Path

@@ -134,6 +134,9 @@ class Recorder:
         published = (change.target for change in self.changes.since(0) if change.kind not in ("own", "moment"))
         return list(dict.fromkeys([*published, *self._marks.paths()]))
 
+    def watches(self, value: object) -> bool:
+        return (node := self._graph.node(value)) is not None and node.kind != "closed"
+
     def leave_to_weights(self, tensors: Iterable[object]) -> None:
         self._graph.close(tensors)
 

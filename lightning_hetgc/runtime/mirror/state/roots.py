@@ -80,7 +80,7 @@ class _TrainData(Namespace):
         loaders = [
             each for each in (combined.flattened if combined is not None else ()) if isinstance(each, GlobalLoader)
         ]
-        return {f"{name}{i or ''}": (x, name) for i, x in enumerate(loaders) for name in ("dataset", "collate_fn")}
+        return {f"{name}{i or ''}": (x, name) for i, x in enumerate(loaders) for name in x.mirrored}
 
 
 class _Globals(Namespace):

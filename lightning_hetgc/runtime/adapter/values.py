@@ -19,10 +19,10 @@ from torch.optim import Optimizer
 
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.protocol import codec
-from lightning_hetgc.runtime.protocol.authentication import VARIABLE, Secret
+from lightning_hetgc.runtime.protocol.authentication import SIGNATURE_SIZE, VARIABLE, Secret
 from lightning_hetgc.runtime.protocol.changes import Path
 
-_PLAIN, _PICKLED = b"=", b"*"
+PLAIN, _PICKLED = b"=", b"*"
 _DEVICE = "device"
 
 
@@ -38,11 +38,14 @@ def pack(value: Any, secret: Secret, refer: Callable[[Any], Path | None] = lambd
 
     # Pickle comes first for containers, since it keeps their exact types and what they share.
     if not secret or _is_simple(value):
-        try:
-            return _PLAIN + codec.encode(value, refer_plainly)
-        except codec.NotPlainError:
-            if not secret:
-                raise UnsendableError(f"objects are sent only in a job that has a secret, so set {VARIABLE}") from None
+        with contextlib.suppress(codec.NotPlainError):
+            return PLAIN + codec.encode(value, refer_plainly)
+    return pickled(value, secret, refer)
+
+
+def pickled(value: Any, secret: Secret, refer: Callable[[Any], Path | None] = lambda value: None) -> bytes:
+    if not secret:
+        raise UnsendableError(f"objects are sent only in a job that has a secret, so set {VARIABLE}")
     file = io.BytesIO()
     try:
         _Pickler(file, refer).dump(value)
@@ -51,19 +54,24 @@ def pack(value: Any, secret: Secret, refer: Callable[[Any], Path | None] = lambd
     return _PICKLED + secret.seal("pickle", file.getvalue())
 
 
+def unsigned(data: bytes) -> memoryview:
+    """The part of a packed value that is the same in every job."""
+    return memoryview(data)[1 if data[:1] == PLAIN else 1 + SIGNATURE_SIZE :]
+
+
 def unpack(data: bytes, secret: Secret, device: torch.device, resolve: Callable[[Path], Any] | None = None) -> Any:
     """Only a worker calls this."""
     try:
-        if data[:1] == _PLAIN:
+        if data[:1] == PLAIN:
             return codec.decode(data[1:], device, resolve)
-        if not secret or (pickled := secret.unseal("pickle", data[1:])) is None:
+        if not secret or (signed := secret.unseal("pickle", data[1:])) is None:
             raise PermissionError("it is not signed with the job's secret")
 
         class Unpickler(pickle.Unpickler):
             def persistent_load(self, name: Any) -> Any:
                 return device if name == _DEVICE or resolve is None else resolve(name)
 
-        return Unpickler(io.BytesIO(pickled)).load()
+        return Unpickler(io.BytesIO(signed)).load()
     except Exception as error:
         raise UnsendableError(f"a worker could not rebuild it ({error!r})") from None
 

@@ -1,0 +1,170 @@
+"""Reads an epoch's global batches on the master, ahead and in a thread where that cannot change what is read.
+
+The global generators belong to the whole process, and the model's weights to one moment. So a stream that uses either
+is read in the main thread, exactly when one device would read it. The first reads of each epoch show which kind it is.
+"""
+
+import operator
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+
+from lightning_hetgc.runtime.data import seeding
+from lightning_hetgc.runtime.data.loaders import Drawn, TrainLoaders
+from lightning_hetgc.runtime.errors import OnceOnly
+from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.messages import Parcel
+
+WATCHED_READS = 3
+MOST_AHEAD, _MOST_BYTES = 4, 1 << 28  # global batches that wait in the thread's queue; one always may
+_JUDGED_READS, _LIMITING, _NOTICEABLE = 10, 0.25, 0.005  # a share of the time, and seconds a step
+_CLOSING_SECONDS = 5.0
+
+
+class Reader:
+    """For all the epochs of a fit. `is_mirrored` tells whether an object is looked at for changes."""
+
+    def __init__(self, seed: int, is_mirrored: Callable[[object], bool]) -> None:
+        self._seed, self._is_mirrored = seed, is_mirrored
+        self._source: Iterator[Drawn] = iter(())
+        self._ahead: _Background | None = None
+        self._stream: Any = None
+        self._attributes: list[Any] | None = None  # the stream's, after the newest read
+        self._obstacle = ""  # to reading in the background
+        self._epoch = self._start = self.position = 0
+        self._clock = deque[tuple[float, float]](maxlen=_JUDGED_READS)  # when each read ended, and how long it took
+        self._warn = OnceOnly()
+
+    def begin(self, loaders: TrainLoaders, epoch: int, start: int) -> None:
+        self.close()
+        self._source, self._epoch, self._attributes = loaders.draw(start), epoch, None
+        self._start = self.position = start
+        self._stream = next(iter(loaders.streams), None)
+        if self._stream is None or self._obstacle:
+            return
+        if len(loaders.flat) > 1:
+            self._obstacle = "it is one of several loaders"
+        elif self._stream.may_use_the_model:
+            self._obstacle = "it can reach the model or the Trainer"
+        elif self._is_mirrored(self._stream.source):
+            self._obstacle = "it is a part of the mirrored state"
+
+    def read(self, timed: bool = True) -> Drawn | None:
+        started = time.perf_counter()
+        drawn = None if self._ahead is None else self._ahead.take()
+        if drawn is None:
+            self.close()
+            drawn = self._read_here()
+        self.position += drawn is not None
+        if self._stream is not None and drawn is not None and timed and self.position - self._start > 1:
+            self._judge(started)
+            if not self._obstacle and self._ahead is None and self.position - self._start >= WATCHED_READS:
+                self._ahead = _Background(self._read_there)
+        return drawn
+
+    def close(self) -> None:
+        if self._ahead is not None:
+            self._ahead.close()
+            self._ahead = None
+
+    def _read_here(self) -> Drawn | None:
+        key = (self._seed, "sampler", self._epoch, self.position)
+        with seeding.seeded(*key):
+            if self._stream is None or self._has_been_changed():
+                return next(self._source, None)
+            # A DataLoader draws one number as it starts, whatever its dataset does.
+            untouched = [codec.encode(seeding.global_states())]
+            torch.empty((), dtype=torch.int64, device="cpu").random_()
+            untouched += [codec.encode(seeding.global_states())] * (self.position == self._start)
+            seeding.seed(*key)
+            drawn = self._next()
+            if codec.encode(seeding.global_states()) not in untouched:
+                self._obstacle = "it draws from a global random generator"
+            return drawn
+
+    def _read_there(self) -> Drawn | None:
+        if not self._has_been_changed():
+            return self._next()
+        self._warn(
+            f"A hook has changed the train stream in the middle of an epoch. Rank 0 had read up to {MOST_AHEAD} batches"
+            " ahead, as loader processes do, so this change takes effect that much later. Further ones do at once."
+        )
+        return None
+
+    def _next(self) -> Drawn | None:
+        drawn = next(self._source, None)
+        self._attributes = self._present_attributes()
+        return drawn
+
+    def _has_been_changed(self) -> bool:
+        before, now = self._attributes, self._present_attributes()
+        if not self._obstacle and before is not None and not all(map(operator.is_, before, now)):
+            self._obstacle = "hooks change it"
+        return bool(self._obstacle)
+
+    def _present_attributes(self) -> list[Any]:
+        return list(getattr(self._stream.source, "__dict__", {}).values())
+
+    def _judge(self, started: float) -> None:
+        now = time.perf_counter()
+        self._clock.append((now, now - started))
+        if len(self._clock) < _JUDGED_READS:
+            return
+        waited, passed = sum(took for _, took in list(self._clock)[1:]), now - self._clock[0][0]
+        if waited > max(_LIMITING * passed, _NOTICEABLE * _JUDGED_READS):
+            why = f" It is not read in the background, because {self._obstacle}." if self._obstacle else ""
+            self._warn(
+                f"Rank 0's reading of the train stream limits the step: the cluster waited for it {waited / passed:.0%}"
+                f" of the time.{why} Raise the loader's `num_workers`, or move work from the dataset into `collate_fn`"
+                " or `on_after_batch_transfer`, which the workers run.",
+                "slow",
+            )
+
+
+class _Background:
+    """Calls `read` in a thread until that gives None, as far ahead as there is room."""
+
+    def __init__(self, read: Callable[[], Drawn | None]) -> None:
+        self._read, self._changed = read, threading.Condition()
+        self._queue: deque[tuple[Drawn | BaseException | None, int]] = deque()
+        self._closed = False
+        self._thread = threading.Thread(target=self._fill, name="hetgc-stream", daemon=True)
+        self._thread.start()
+
+    def take(self) -> Drawn | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._queue)
+            item, _ = self._queue.popleft()
+            self._changed.notify_all()
+        if isinstance(item, BaseException):
+            raise item
+        return item
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+        self._thread.join(_CLOSING_SECONDS)  # a stream that blocks must not hold up the end of the run
+
+    def _has_room(self) -> bool:
+        return self._closed or (len(self._queue) < MOST_AHEAD and sum(size for _, size in self._queue) < _MOST_BYTES)
+
+    def _fill(self) -> None:
+        while not self._closed:
+            item: Drawn | BaseException | None
+            try:
+                item = self._read()
+            except BaseException as error:
+                item = error
+            parcels = item.items if isinstance(item, Drawn) else ()
+            size = sum(len(each.data) for each in parcels if isinstance(each, Parcel))
+            with self._changed:
+                self._queue.append((item, size))
+                self._changed.notify_all()
+                if not isinstance(item, Drawn):
+                    return
+                self._changed.wait_for(self._has_room)

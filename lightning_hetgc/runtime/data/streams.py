@@ -1,0 +1,275 @@
+"""Stands in for a train loader whose samples have no index that another rank could load them by."""
+
+import copy
+import gc
+import itertools
+import types
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from lightning.fabric.utilities.data import sized_len
+from torch import Tensor, nn
+from torch.utils import data
+from torch.utils.data import BatchSampler, DataLoader, IterableDataset
+from typing_extensions import override
+
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import objects, packages
+from lightning_hetgc.runtime.data import seeding, world
+from lightning_hetgc.runtime.data.parcels import Parcels, wrap_plain_samples
+from lightning_hetgc.runtime.data.sampling import GlobalLoader, is_list_of_indices, is_stateful, obstacle
+from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.messages import Parcel
+from lightning_hetgc.runtime.protocol.partitions import Runs
+
+_END = object()
+_SINGLE_INDICES = (data.SequentialSampler, data.RandomSampler, data.WeightedRandomSampler, data.DistributedSampler)
+_OPTIONS = (
+    *("num_workers", "drop_last", "timeout", "worker_init_fn", "multiprocessing_context", "generator"),
+    *("prefetch_factor", "persistent_workers", "in_order"),
+)
+_DEEPEST, _WIDEST = 8, 64  # of the search for the model
+
+
+def stand_in(loader: Any, workers: int, parcels: Parcels) -> GlobalLoader:
+    if isinstance(loader, GlobalLoader):
+        loader = loader.loader
+    if obstacle(loader) is None and not _has_ready_made_batches(loader):
+        return GlobalLoader(loader, workers, parcels)
+    return (SampleStream if _has_single_samples(loader) else BatchStream)(loader, workers, parcels)
+
+
+class Stream(GlobalLoader):
+    is_stream = True
+
+    def __init__(self, loader: Any, workers: int, parcels: Parcels) -> None:
+        super().__init__(loader, workers, parcels)
+        self._is_ready = False
+
+    def be_ready(self) -> None:
+        """Until then it yields nothing. Lightning takes a first batch on every rank, which would be lost."""
+        self._is_ready = True
+
+    @override
+    def __iter__(self) -> Iterator[Any]:
+        """The loader's own batches, for hooks that go through `trainer.train_dataloader`."""
+        if self._is_ready:
+            yield from _in_a_world_of_one(self.loader)
+
+    @override
+    def __len__(self) -> int:
+        with world.of_one():
+            length = len(self.loader)
+        return length // self._workers if self._drops_last else -(-length // self._workers)
+
+    @property
+    def _drops_last(self) -> bool:
+        return getattr(self.loader, "drop_last", False) is True
+
+    @property
+    @override
+    def declared_batch_size(self) -> int | None:
+        size = getattr(self.loader, "batch_size", None)
+        return size if isinstance(size, int) else None
+
+    @property
+    def source(self) -> Any:
+        return getattr(self.loader, "dataset", self.loader)
+
+    @property
+    def may_use_the_model(self) -> bool:
+        """As the stream of a policy's own experience does."""
+        owners, seen = [self.source, self.loader], set[int]()
+        for _ in range(_DEEPEST):
+            seen.update(map(id, owners))
+            found = {id(each): each for owner in owners for each in _held_by(owner) if id(each) not in seen}
+            if any(map(_leads_to_weights, found.values())):
+                return True
+            owners = list(found.values())
+        return False
+
+    @override
+    def fetcher(self) -> Callable[[list[object]], Any]:
+        return self._parcels.open
+
+    @override
+    def describe(self) -> str:
+        return "a stream"
+
+    @override
+    def describe_selection(self) -> str:
+        return "a stream"
+
+    @override
+    def sampler_state(self) -> bytes:
+        """With the epoch that a hook has set, since that hook does not run again in the middle of an epoch."""
+        epoch = getattr(self.source, "epoch", None) if hasattr(self.source, "set_epoch") else None
+        return codec.encode([super().sampler_state(), epoch if isinstance(epoch, int) else None])
+
+    @override
+    def restore_sampler_state(self, data: bytes) -> None:
+        counters, epoch = codec.decode(data)
+        super().restore_sampler_state(counters)
+        if epoch is not None and hasattr(self.source, "set_epoch"):
+            self.source.set_epoch(epoch)
+
+    def close(self) -> None:
+        """End persistent loader processes."""
+        torch_private.stop_persistent_loader(self.loader)
+
+    @override
+    def _owners(self) -> list[Any]:
+        return [*super()._owners(), self.source]
+
+
+class SampleStream(Stream):
+    """A DataLoader over an IterableDataset. The master reads it as one device would, and the workers collate."""
+
+    mirrored = ("collate_fn",)
+    _reader: DataLoader[Any] | None = None
+
+    @override
+    def draw(self, singly: bool = False) -> Iterator[Runs]:
+        self._check_collate()
+        if self._reader is None or not self._reader.persistent_workers:
+            options = {name: getattr(self.loader, name) for name in _OPTIONS}
+            size = self.loader.batch_size * (1 if singly else self._workers)
+            self._reader = DataLoader(self.loader.dataset, size, collate_fn=wrap_plain_samples, **options)
+        for samples in _in_a_world_of_one(self._reader):
+            yield [[each if isinstance(each, Parcel) else self._parcels.wrap("sample", each) for each in samples]]
+
+    @override
+    def close(self) -> None:
+        torch_private.stop_persistent_loader(self._reader)
+
+
+class BatchStream(Stream):
+    """Any other iterable. Each of its batches is a partition."""
+
+    yields_batches = True
+    mirrored = ()
+    _taken = 0  # from an iterator, which goes on in the next epoch where it has stopped
+    _may_be_spent = False
+
+    @property
+    def is_stateful(self) -> bool:
+        return is_stateful(self.loader)
+
+    def loader_state(self) -> Any:
+        with world.of_one():
+            return copy.deepcopy(self.loader.state_dict())
+
+    def restore_loader_state(self, state: Any, ended_epoch: bool) -> None:
+        with world.of_one():
+            self.loader.load_state_dict(copy.deepcopy(state))
+        self._may_be_spent = ended_epoch
+
+    @override
+    def sampler_state(self) -> bytes:
+        return codec.encode([None if self.is_stateful else super().sampler_state(), self._taken])
+
+    @override
+    def restore_sampler_state(self, data: bytes) -> None:
+        state, taken = codec.decode(data)
+        if state is not None and not self.is_stateful:
+            self._taken += sum(
+                1 for _ in itertools.islice(_in_a_world_of_one(self.loader), max(0, taken - self._taken))
+            )
+            super().restore_sampler_state(state)
+
+    @override
+    def draw(self, singly: bool = True) -> Iterator[Runs]:
+        with world.of_one():
+            length = sized_len(self.loader)  # it may go on beyond that
+        parcels = map(self._wrap, itertools.islice(self._batches(), length))
+        while group := list(itertools.islice(parcels, self._workers if self._drops_last else 1)):
+            if self._drops_last and len(group) < self._workers:
+                return
+            for parcel in group:
+                yield [[parcel]]
+
+    def _batches(self) -> Iterator[Any]:
+        may_be_spent, self._may_be_spent = self._may_be_spent, False
+        states = seeding.global_states()
+        batches = _in_a_world_of_one(self.loader)
+        if (first := next(batches, _END)) is not _END:
+            return itertools.chain([first], batches)
+        if not may_be_spent:
+            return batches
+        # The restored loader has only finished the checkpoint's epoch.
+        seeding.restore_global_states(states)
+        return _in_a_world_of_one(self.loader)
+
+    def _wrap(self, batch: Any) -> Parcel:
+        self._taken += isinstance(self.loader, Iterator)
+        return self._parcels.wrap("batch", batch, _size_of(batch, self.declared_batch_size))
+
+
+def _in_a_world_of_one(loader: Any) -> Iterator[Any]:
+    with world.of_one_for_spawned():
+        items = iter(loader)
+        item = next(items, _END)
+    while item is not _END:
+        yield item
+        with world.of_one():
+            item = next(items, _END)
+
+
+def _has_single_samples(loader: Any) -> bool:
+    return (
+        isinstance(loader, DataLoader)
+        and isinstance(loader.dataset, IterableDataset)
+        and loader.batch_size is not None
+        and torch_private.iterates_as_usual(loader)
+        and not is_stateful(loader)
+    )
+
+
+def _has_ready_made_batches(loader: DataLoader[Any]) -> bool:
+    """Without `batch_size` a sampler yields either lists of indices, or the index of a whole batch."""
+    if loader.batch_sampler is not None or type(loader.sampler) is BatchSampler:
+        return False
+    if type(loader.sampler) in _SINGLE_INDICES:
+        return True
+    try:
+        with seeding.set_aside():
+            sampler = copy.deepcopy(loader.sampler, {id(loader.dataset): loader.dataset})
+            return not is_list_of_indices(next(iter(sampler)))
+    except Exception:
+        return False
+
+
+def _size_of(batch: Any, declared: int | None) -> int:
+    """The samples in a batch. Where that does not show, batches weigh alike, as ranks do under DDP."""
+    lengths = set(_lengths(batch, _DEEPEST))
+    if len(lengths) == 1 and (length := lengths.pop()) <= (declared or length):
+        return max(1, length)
+    return declared or 1
+
+
+def _lengths(batch: Any, depth: int) -> Iterator[int]:
+    if isinstance(batch, Tensor | np.ndarray):
+        yield from batch.shape[:1]
+    elif isinstance(batch, list) and batch and all(type(each) in objects.SCALARS for each in batch):
+        yield len(batch)
+    elif depth and not objects.is_constant(batch):
+        members = batch if isinstance(batch, Mapping) else objects.members(batch) or {}
+        for member in members.values():
+            yield from _lengths(member, depth - 1)
+
+
+def _held_by(owner: Any) -> list[Any]:
+    if issubclass(type(owner), types.FunctionType):
+        return list(owner.__closure__ or ())
+    if issubclass(type(owner), type | types.ModuleType | Tensor):
+        return []
+    if type(owner) in (list, tuple):
+        return list(owner[:_WIDEST])
+    return [each for each in gc.get_referents(owner)[: _WIDEST * 4] if type(each) not in objects.SCALARS]
+
+
+def _leads_to_weights(value: Any) -> bool:
+    if issubclass(type(value), nn.Module):
+        return next(value.parameters(), None) is not None  # image transforms are modules too
+    return issubclass(type(value), packages.either("Trainer"))
