@@ -153,6 +153,8 @@ class StrategyBase(ParallelStrategy):
         if self._call is not None:
             self._call.set_up_begins()
         super().setup(trainer)
+        if self._call is not None:
+            self._call.optimizers_exist()
 
     @override
     def model_to_device(self) -> None:

@@ -1,7 +1,9 @@
 """The private parts of torch that the runtime needs."""
 
+import contextlib
 import itertools
 import operator
+from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
@@ -111,3 +113,23 @@ def stop_persistent_loader(loader: Any) -> None:
 
 def iterates_as_usual(loader: DataLoader[Any]) -> bool:
     return type(loader).__iter__ is DataLoader.__iter__ and type(loader)._get_iterator is DataLoader._get_iterator
+
+
+@contextlib.contextmanager
+def versions_kept(tensors: list[Tensor]) -> Iterator[None]:
+    """For writes that are undone within the block. A graph that has saved one of the tensors stays usable."""
+    with torch.autograd._unsafe_preserve_version_counter(tuple(tensors)):
+        yield
+
+
+def remove_mode(mode: Any) -> None:
+    """End a TorchFunctionMode, also if it has been entered within the block of another."""
+    stack = [torch.overrides._pop_mode() for _ in range(torch._C._len_torch_function_stack())]
+    for each in reversed(stack):
+        if each is not mode:
+            torch.overrides._push_mode(each)
+
+
+def mark_as_stepped(optimizer: Any) -> None:
+    """A scheduler warns if it steps before its optimizer has."""
+    optimizer._opt_called = True

@@ -1,5 +1,6 @@
 """The strategy's own entry in a checkpoint. It holds only plain values, so the file loads without this package."""
 
+from collections.abc import Container
 from typing import Any
 
 from lightning.pytorch import Trainer
@@ -19,17 +20,23 @@ def read(entry: dict[str, Any] | None) -> dict[str, Any] | None:
     return entry
 
 
-def entry(trainer: Trainer, seed: int, workers: int, feed: dict[str, Any] | None) -> dict[str, Any]:
-    plateau = [config.monitor for config in trainer.lr_scheduler_configs if config.reduce_on_plateau]
+def entry(
+    trainer: Trainer, seed: int, workers: int, feed: dict[str, Any] | None, used: Container[int]
+) -> dict[str, Any]:
+    """Under manual optimization, `used` has the ids of the parameters whose gradients an optimizer has stepped with."""
+    automatic = trainer.lightning_module.automatic_optimization
+    plateau = [config.monitor for config in trainer.lr_scheduler_configs if config.reduce_on_plateau and automatic]
     metrics = trainer.callback_metrics if plateau else {}  # reading it computes the logged metrics
-    named = trainer.lightning_module.named_parameters() if is_accumulating(trainer) else ()
+    named = trainer.lightning_module.named_parameters() if is_accumulating(trainer) or not automatic else ()
     return {
         "format": FORMAT,
         "seed": seed,
         "workers": workers,
         "feed": feed,
         "monitored": {name: float(metrics[name]) for name in plateau if name in metrics},
-        "gradients": {name: p.grad.to("cpu", copy=True) for name, p in named if p.grad is not None},
+        "gradients": {
+            name: p.grad.to("cpu", copy=True) for name, p in named if p.grad is not None and id(p) not in used
+        },
     }
 
 
@@ -41,7 +48,7 @@ def resume(trainer: Trainer, saved: dict[str, Any], workers: int, mid_epoch: boo
             " As under DDP, the global batch changes with them unless `batch_size` makes up for it."
         )
     for name, parameter in trainer.lightning_module.named_parameters():
-        if mid_epoch and name in saved["gradients"]:
+        if (mid_epoch or not trainer.lightning_module.automatic_optimization) and name in saved["gradients"]:
             parameter.grad = saved["gradients"][name].to(parameter)
 
 

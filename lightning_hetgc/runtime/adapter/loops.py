@@ -21,9 +21,10 @@ if TYPE_CHECKING:
     from lightning.pytorch.loops.fetchers import _DataFetcher, _DataLoaderIterDataFetcher
     from lightning.pytorch.loops.fit_loop import _FitLoop
     from lightning.pytorch.loops.optimization.automatic import ClosureResult, _AutomaticOptimization
+    from lightning.pytorch.loops.optimization.manual import _ManualOptimization
     from lightning.pytorch.loops.training_epoch_loop import _TrainingEpochLoop
 else:  # the classes here are mixins: see `packages`
-    _FitLoop = _TrainingEpochLoop = _AutomaticOptimization = _DataLoaderIterDataFetcher = object
+    _FitLoop = _TrainingEpochLoop = _AutomaticOptimization = _ManualOptimization = _DataLoaderIterDataFetcher = object
     _DataFetcher = ClosureResult = Any
 
 
@@ -51,6 +52,9 @@ class Driver(Protocol):
 
     def backward(self) -> None:
         """Add the step's decoded gradient to `.grad`."""
+
+    def step_manually(self) -> dict[str, Any]:
+        """In place of those two: run a `training_step` that optimizes by itself, and return its outputs."""
 
     def state_dict(self) -> dict[str, Any]: ...
 
@@ -234,9 +238,17 @@ class Optimization(_AutomaticOptimization):
         plugin.post_backward(loss, module)
 
 
+class ManualOptimization(_ManualOptimization):
+    @override
+    def advance(self, kwargs: OrderedDict[str, Any]) -> None:
+        driver: Driver = self.trainer.fit_loop.driver  # type: ignore[attr-defined]
+        self._output = driver.step_manually()
+
+
 def install(trainer: Trainer) -> FitLoop:
     """Turn the Trainer's loops into ours. They keep their settings and their progress."""
     packages.extend(trainer.fit_loop.epoch_loop, EpochLoop)
     packages.extend(trainer.fit_loop.epoch_loop.automatic_optimization, Optimization)
+    packages.extend(trainer.fit_loop.epoch_loop.manual_optimization, ManualOptimization)
     evaluation.install(trainer)
     return packages.extend(trainer.fit_loop, FitLoop)

@@ -56,6 +56,12 @@ def settle_progress(loop: _FitLoop, saved: dict[str, Any] | None) -> Resumption:
     epoch_loop.scheduler_progress.reset_on_restart()
     epoch_loop.automatic_optimization.optim_progress.reset_on_restart()
 
-    for part in (loop, epoch_loop, epoch_loop.val_loop, epoch_loop.automatic_optimization):
+    for part in (
+        loop,
+        epoch_loop,
+        epoch_loop.val_loop,
+        epoch_loop.automatic_optimization,
+        epoch_loop.manual_optimization,
+    ):
         part.on_iteration_done()
     return Resumption(mid_epoch, phase, owes_plateau_update, monitored)

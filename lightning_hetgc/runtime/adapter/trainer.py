@@ -101,7 +101,11 @@ def set_epoch(trainer: Trainer, epoch: int) -> None:
 
 
 def set_global_step(trainer: Trainer, step: int) -> None:
-    trainer.fit_loop.epoch_loop.automatic_optimization.optim_progress.optimizer.step.total.completed = step
+    loop = trainer.fit_loop.epoch_loop
+    if trainer.lightning_module.automatic_optimization:
+        loop.automatic_optimization.optim_progress.optimizer.step.total.completed = step
+    else:
+        loop.manual_optimization.optim_step_progress.total.completed = step
 
 
 def follow(trainer: Trainer, context: Context) -> None:
@@ -159,14 +163,18 @@ def to_device(trainer: Trainer, batch: Any, loader: int = 0) -> Any:
 
 def training_step(trainer: Trainer, batch: Any, batch_idx: int) -> tuple[Tensor | None, Mapping[str, Any]]:
     """Return the loss, and the other entries if the step returned a dict."""
+    output = call_training_step(trainer, batch, batch_idx)
+    result = packages.of(trainer).get("loops.optimization.automatic.ClosureResult").from_training_step_output(output)
+    return result.closure_loss, result.extra
+
+
+def call_training_step(trainer: Trainer, batch: Any, batch_idx: int) -> Any:
     module, hook = trainer.lightning_module, trainer.lightning_module._current_fx_name
     arguments = (batch, batch_idx) if _takes_batch_idx(module.training_step) else (batch,)
     try:
-        output = _calls(trainer)._call_strategy_hook(trainer, "training_step", *arguments)
+        return _calls(trainer)._call_strategy_hook(trainer, "training_step", *arguments)
     finally:
         module._current_fx_name = hook
-    result = packages.of(trainer).get("loops.optimization.automatic.ClosureResult").from_training_step_output(output)
-    return result.closure_loss, result.extra
 
 
 def _takes_batch_idx(step: Callable[..., Any]) -> bool:

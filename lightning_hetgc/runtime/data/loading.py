@@ -1,5 +1,7 @@
 """Loads the partitions that a rank holds, with the user's collate function, loader processes and pinned memory."""
 
+import contextlib
+import copy
 import operator
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -22,8 +24,10 @@ Bundle = Sequence[Piece]
 
 
 class PartitionLoader:
-    def __init__(self, loaders: TrainLoaders, seed: int, pieces_per_batch: int = 1) -> None:
-        self.loaders = loaders
+    def __init__(self, loaders: TrainLoaders, seed: int, pieces_per_batch: int = 1, remembers: bool = False) -> None:
+        """If it `remembers`, the newest step's batches can be taken again without being loaded again."""
+        self.loaders, self._remembers = loaders, remembers
+        self._taken: dict[tuple[tuple[int, int, int], ...], Any] = {}
         self._seed = seed
         self._sources = [_Source(loader, pieces_per_batch) for loader in loaders.flat]
         self._epoch: int | None = None
@@ -37,12 +41,21 @@ class PartitionLoader:
     def plan(self, epoch: int, bundles: Sequence[Bundle]) -> None:
         """Prefetch `bundles` in this order, and forget whatever else was planned."""
         self.enter_epoch(epoch)
+        bundles = [bundle for bundle in bundles if not self._taken or _name(bundle) not in self._taken]
         for position, source in enumerate(self._sources):
             source.plan([request for bundle in bundles if (request := self._request(bundle, position))])
 
     def take(self, bundle: Bundle) -> Any:
+        if self._remembers and _name(bundle) in self._taken:
+            return copy.deepcopy(self._taken[_name(bundle)])
         requests = (self._request(bundle, position) for position in range(len(self._sources)))
-        return self.loaders.assemble([r and source.take(r) for source, r in zip(self._sources, requests, strict=True)])
+        batch = self.loaders.assemble([r and source.take(r) for source, r in zip(self._sources, requests, strict=True)])
+        if self._remembers:
+            name = _name(bundle)
+            self._taken = {other: kept for other, kept in self._taken.items() if other[0][:2] == name[0][:2]}
+            with contextlib.suppress(Exception):  # what cannot be copied is loaded again
+                self._taken[name] = copy.deepcopy(batch)
+        return batch
 
     def close(self) -> None:
         """End the loader processes. The next `plan` starts new ones, which see the dataset as it is then."""
@@ -55,18 +68,22 @@ class PartitionLoader:
         return _Request(keys, indices) if indices else None
 
 
+def _name(bundle: Bundle) -> tuple[tuple[int, int, int], ...]:
+    return tuple((piece.epoch, piece.batch_idx, piece.partition) for piece in bundle)
+
+
 class CurrentLoader:
     """Keeps a PartitionLoader that serves the data as it is now, and nothing that was prefetched before a change."""
 
-    def __init__(self, seed: int, pieces_per_batch: int = 1) -> None:
-        self._seed, self._pieces_per_batch = seed, pieces_per_batch
+    def __init__(self, seed: int, pieces_per_batch: int = 1, remembers: bool = False) -> None:
+        self._settings = seed, pieces_per_batch, remembers
         self._loader: PartitionLoader | None = None
         self._version = 0
 
     def get(self, loaders: TrainLoaders, version: int) -> PartitionLoader:
         if self._loader is None or self._loader.loaders is not loaders or self._version != version:
             self.close()
-            self._loader, self._version = PartitionLoader(loaders, self._seed, self._pieces_per_batch), version
+            self._loader, self._version = PartitionLoader(loaders, *self._settings), version
         return self._loader
 
     def close(self) -> None:

@@ -21,11 +21,6 @@ _NO_SYNC_BATCHNORM = (
 
 def check_trainer(trainer: Trainer) -> None:
     module = trainer.lightning_module
-    if not module.automatic_optimization:
-        raise UnsupportedError(
-            "HetGCStrategy needs automatic optimization: workers compute gradients and only rank 0 steps the"
-            " optimizer, so `training_step` must return a loss. Set `automatic_optimization = True`, or use DDP."
-        )
     if "dataloader_iter" in inspect.signature(module.training_step).parameters:
         raise UnsupportedError(
             "HetGCStrategy decides which samples `training_step` gets, so it cannot take `dataloader_iter`. Take"

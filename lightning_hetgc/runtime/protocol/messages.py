@@ -5,8 +5,9 @@ from typing import Literal
 
 from lightning_hetgc.runtime.protocol.codec import record
 from lightning_hetgc.runtime.protocol.relaying import Spans
+from lightning_hetgc.runtime.protocol.replays import Replay
 
-# Raise this with any change to these messages, to those in `relaying`, or to the keys in the store.
+# Raise this with any change to these messages, to those in `relaying` and `replays`, or to the keys in the store.
 PROTOCOL = 6
 
 
@@ -67,6 +68,12 @@ class Context:
     epoch_step: int = 0  # the `global_step` at which the epoch began
     launching: bool = False  # the first step waits for the workers to answer this
     errand: Errand | None = None
+    replay: Replay | None = None
+
+    @property
+    def unsent(self) -> tuple[int, ...]:
+        """The parameters that have no place in a payload."""
+        return self.frozen if self.replay is None else self.replay.unsent
 
 
 ChangeKind = Literal[
@@ -126,6 +133,7 @@ class Welcome:
     has_start_hooks: bool  # workers run code of the user's as an epoch starts, and need the weights for that
     progress_seconds: float  # partitions that are quicker than this share a Progress
     first_items: int | None = None  # a checksum of the first batch of the streams, if workers are to compare theirs
+    room: int = 0  # bytes after the flat weights, for the updates within a step that optimizes manually
 
 
 @record
@@ -161,6 +169,7 @@ class Weights:
     version: int
     size: int
     spans: Spans
+    room: int = 0  # bytes after them, for the updates within a step
 
 
 @record

@@ -26,6 +26,7 @@ class Fetch:
     spans: Spans
     source: int
     pace: Pace
+    room: int = 0  # as in `Weights`
 
 
 @record

@@ -137,6 +137,11 @@ class TrainerCall:
         if (recorder := self._recorder or self._watch()) is not None:
             self._set_up.enter_context(recorder.during(Origin.SET_UP, thorough=self._restoring))
 
+    def optimizers_exist(self) -> None:
+        """As they do on every rank. What a checkpoint then does to them, it does on the master alone."""
+        if self._recorder is not None:
+            self._recorder.note(Origin.SET_UP)
+
     def stage_begins(self) -> None:
         """From here on the ranks go their own ways."""
         self._set_up.close()

@@ -118,12 +118,15 @@ class Cluster:
 
     def open(self, welcome: Welcome, layout: Layout) -> None:
         """Make room for the weights, and let the links welcome their workers."""
-        shared, device = self.shared, self._device
-        if self._star is not None and (segment := Segment.create(SharedWeights.size_for(layout.size))) is not None:
-            self._segment, self._shared_weights = segment, SharedWeights(segment.memory, device)
+        shared, device, room = self.shared, self._device, welcome.room
+        if (
+            self._star is not None
+            and (segment := Segment.create(SharedWeights.size_for(layout.size + room))) is not None
+        ):
+            self._segment, self._shared_weights = segment, SharedWeights(segment.memory, device, room)
             shared.weights, shared.shared_weights = self._shared_weights.flat, segment.handle
         else:
-            shared.weights = host_buffer(layout.size, device)
+            shared.weights = host_buffer(layout.size, device, room)
         shared.largest_payload = PayloadLayout(layout, ()).size
         self._weights, self._editions = (
             FlatWeights(layout, shared.weights, device),
@@ -142,6 +145,12 @@ class Cluster:
             if self._star is not None and self._editions is not None:
                 self.shared.edition = self._editions.next(compare=not self._star.all_share_memory)
                 self._star.offer(self._weights.flat, self.shared.edition.version)
+
+    def extend(self, end: int) -> None:
+        """The flat weights, with the updates after them, reach to the byte `end` for the next orders."""
+        if self._star is not None and self._editions is not None and self._weights is not None:
+            self.shared.edition = self._editions.extended(end)
+            self._star.offer(self._weights.flat, self.shared.edition.version)
 
     def reload(self, tensors: Tensors) -> bool:
         """Give the master's own model the weights that were spread."""
@@ -224,6 +233,13 @@ class Cluster:
             interrupt()
             if (order := self.mailbox.take(poll)) is not None:
                 compute(order)
+
+    def abandon(self, drop: Callable[[Order], None]) -> None:
+        """End the step that was begun, whether or not it has decoded."""
+        with self.lock:
+            self.coordinator.abandon()
+        while (order := self.mailbox.take(0)) is not None:
+            drop(order)
 
     def close(self, stop: Stop) -> None:
         self._launch.stopping()

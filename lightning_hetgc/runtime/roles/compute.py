@@ -25,6 +25,7 @@ from lightning_hetgc.runtime.protocol.messages import (
     Welcome,
 )
 from lightning_hetgc.runtime.protocol.partitions import calls, effort, fused
+from lightning_hetgc.runtime.roles.manual.replays import Replayer
 from lightning_hetgc.runtime.roles.partition import PartitionRunner, StepModel
 from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
@@ -83,8 +84,9 @@ class RowRunner:
     ) -> None:
         self._welcome, self._mailbox, self._send = welcome, mailbox, send
         self._rank, self._device = trainer.global_rank, trainer.strategy.root_device
-        self.layout, self.partitions = layout, PartitionRunner(trainer, welcome, layout)
-        self.loaders = CurrentLoader(welcome.seed, welcome.calls_per_batch)
+        replays = not trainer.lightning_module.automatic_optimization
+        self.layout, self.partitions = layout, (Replayer if replays else PartitionRunner)(trainer, welcome, layout)
+        self.loaders = CurrentLoader(welcome.seed, welcome.calls_per_batch, remembers=replays)
         self.last_error: Exception | None = None
         self._payload = PayloadLayout(self.layout, ())
         self._pool, self._lend = pool, lend
@@ -119,7 +121,7 @@ class RowRunner:
         if model is None or not model.intact or not order.pieces:
             return dropped(order), None
         self._rows += 1
-        layout = self.payload_layout(order.context.frozen)
+        layout = self.payload_layout(order.context.unsent)
         with seeding.set_aside(), contextlib.ExitStack() as unsent:
             lease = self._lend(layout.size) or self._pool.lease(layout.size)
             unsent.callback(lease.release)
@@ -176,6 +178,7 @@ class RowRunner:
         # A rank looks closely at its first rows and then ever more rarely, so that it costs nothing in a long run.
         closely = self._rows <= 4 or self._rows.bit_count() == 1
         ran = self.partitions.run(loader, call, order.context, model, closely, is_wanted)
+        row.start, begun = row.start - ran.spent, begun - ran.spent
         if not is_wanted():
             return
         self.partitions.buffers.add_to(encoder.buffers, factor * piece.weight)  # by samples, whatever the loss weighs

@@ -21,7 +21,7 @@ from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.feed import Feed
 from lightning_hetgc.runtime.data.reading import Reader
 from lightning_hetgc.runtime.data.seeding import seeded
-from lightning_hetgc.runtime.errors import NoWorkersError
+from lightning_hetgc.runtime.errors import NoWorkersError, UnsupportedError
 from lightning_hetgc.runtime.mirror import refusals
 from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
@@ -31,12 +31,14 @@ from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster, LaunchInfo
 from lightning_hetgc.runtime.roles.evaluation.leader import Leader
+from lightning_hetgc.runtime.roles.manual.steps import ManualSteps
 from lightning_hetgc.runtime.roles.monitor import Monitor
 from lightning_hetgc.runtime.roles.signals import HeldSignals
 from lightning_hetgc.runtime.roles.steps import Gradient, Steps
 from lightning_hetgc.runtime.schedule.copies import tolerance_for
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.planner import Planner
+from lightning_hetgc.runtime.tensors import updates
 from lightning_hetgc.runtime.tensors.weights import Layout
 
 _RAISED = Stop("raised", "the master stopped with an error")
@@ -93,7 +95,9 @@ class Master:
             stop = _RAISED
             path = os.path.join(self._trainer.default_root_dir, f"hetgc-rescue-step={self._trainer.global_step}.ckpt")
             self._trainer.save_checkpoint(path)
-            raise NoWorkersError(f"{error} Training was saved. Resume it with `ckpt_path={path!r}`.") from None
+            is_halfway = isinstance(self._steps, ManualSteps) and self._steps.is_halfway
+            again = " That repeats the optimizer steps which the last batch has already made." * is_halfway
+            raise NoWorkersError(f"{error} Training was saved. Resume it with `ckpt_path={path!r}`.{again}") from None
         except Exception:
             stop = _RAISED
             raise
@@ -147,19 +151,16 @@ class Master:
         self._signals.release()
 
     def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
-        self._data.hooks.check_unchanged()
         self._drop_gradient()
-        steps = self._steps or self._start()
-        started = time.perf_counter()
-        with self.cluster.lock:
-            for callback in internals.callbacks(self._trainer):
-                if isinstance(callback, MasterCallback):
-                    callback._before_step(self)
-        result = steps.run()
-        self._gradient = result.gradient
-        self.steps += 1
-        self._monitor.step_done(time.perf_counter() - started)
+        with self._step() as steps:
+            result = steps.run()
+            self._gradient = result.gradient
         return result.loss, result.outputs
+
+    def step_manually(self) -> dict[str, Any]:
+        with self._step() as steps:
+            assert isinstance(steps, ManualSteps)
+            return steps.run_manually()
 
     def backward(self) -> None:
         assert self._gradient is not None
@@ -171,7 +172,8 @@ class Master:
         return None if self._leader is None else self._leader.share(loop)
 
     def state_dict(self) -> dict[str, Any]:
-        return checkpoints.entry(self._trainer, self._seed, self._workers, self._feed.state_dict())
+        used = self._steps.used if isinstance(self._steps, ManualSteps) else ()
+        return checkpoints.entry(self._trainer, self._seed, self._workers, self._feed.state_dict(), used)
 
     def loader_states(self) -> list[Any]:
         return self._feed.loader_states(internals.batches_trained(self._trainer))
@@ -181,6 +183,24 @@ class Master:
         assert self._batches is not None, "Lightning builds the loaders before it asks for a batch"
         return self._batches
 
+    @contextlib.contextmanager
+    def _step(self) -> Iterator[Steps]:
+        self._data.hooks.check_unchanged()
+        steps = self._steps or self._start()
+        if isinstance(steps, ManualSteps) == self._trainer.lightning_module.automatic_optimization:
+            raise UnsupportedError(
+                "`automatic_optimization` was changed during training, which the workers would miss. Set it in"
+                " `__init__`, or call `fit` once for each setting."
+            )
+        started = time.perf_counter()
+        with self.cluster.lock:
+            for callback in internals.callbacks(self._trainer):
+                if isinstance(callback, MasterCallback):
+                    callback._before_step(self)
+        yield steps
+        self.steps += 1
+        self._monitor.step_done(time.perf_counter() - started)
+
     def _start(self) -> Steps:
         """Fix the model's layout and the code, and wait for the workers. Every start hook has run by now."""
         trainer, settings, cluster, world_size = self._trainer, self._settings, self.cluster, self._launch.world_size
@@ -189,7 +209,7 @@ class Master:
         stragglers = settings.check_cluster(world_size, partitions)
         planner = Planner(settings.scheme, stragglers, partitions, settings.speeds(world_size), settings.fuse)
         cluster.coordinator.planner = planner
-        layout = Layout.of(trainer.lightning_module)
+        layout, automatic = Layout.of(trainer.lightning_module), trainer.lightning_module.automatic_optimization
         welcome = Welcome(
             self._seed,
             1 if settings.fuse else -(-partitions // world_size),
@@ -204,8 +224,11 @@ class Master:
             self._has_start_hooks,
             cluster.progress_seconds,
             self._first_items(),
+            0 if automatic else updates.room_for(layout),
         )
-        steps = self._steps = Steps(trainer, cluster, self._data, self._recorder, welcome, layout)
+        steps = self._steps = (Steps if automatic else ManualSteps)(
+            trainer, cluster, self._data, self._recorder, welcome, layout
+        )
         cluster.open(welcome, layout)
         steps.prepare()
         launching = Task(dataclasses.replace(steps.context, launching=True))

@@ -1,7 +1,8 @@
 """Makes one call of `training_step`, on a partition or on fused ones, and leaves the model as it found it."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -19,16 +20,25 @@ from lightning_hetgc.runtime.mirror.effects.parameters import ParameterGuard
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol.codec import Reading
-from lightning_hetgc.runtime.protocol.messages import Context, Welcome
+from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Where this rank has the step's weights from."""
+
+    flat: Tensor
+    reload: Callable[[], bool]  # puts them in again, and tells whether they were still there
+    is_valid: Callable[[], bool] = lambda: True
 
 
 class StepModel:
     """The model with the weights of one step."""
 
-    def __init__(self, tensors: Tensors, make_guard: Callable[[], ParameterGuard]) -> None:
-        self.tensors, self._make_guard = tensors, make_guard
+    def __init__(self, tensors: Tensors, weights: Spread, make_guard: Callable[[], ParameterGuard]) -> None:
+        self.tensors, self.weights, self._make_guard = tensors, weights, make_guard
         self.intact = True
 
     @functools.cached_property
@@ -45,10 +55,11 @@ class Ran:
     effects: bytes
     batch_digest: int | None
     drew: bool  # from an accelerator's generator; known only if it was run `closely`
+    spent: float = 0.0  # seconds, if it was run beforehand
 
 
 @dataclass
-class _Pass:
+class Pass:
     """The same, while its numbers may still be on a device."""
 
     captured: Captured
@@ -60,12 +71,14 @@ class _Pass:
 
 
 class PartitionRunner:
+    _effects = Effects
+
     def __init__(self, trainer: Trainer, welcome: Welcome, layout: Layout) -> None:
         self._trainer, self._welcome, self._layout = trainer, welcome, layout
         self._warnings: dict[str, bool] = {}  # whether each has been handed over
         module, device = trainer.lightning_module, trainer.strategy.root_device
         tensors = layout.tensors(module)
-        self.effects = Effects(trainer, tensors.parameters + tensors.buffers, self.warn)
+        self.effects = self._effects(trainer, tensors.parameters + tensors.buffers, self.warn)
         self.buffers = BufferChanges(layout, device)
         self._unusual_buffers = buffers.unusual(module, (spec.name for spec in layout.buffers))
         self._tripwire, self._moving = Tripwire(layout, device), set[int]()
@@ -75,10 +88,11 @@ class PartitionRunner:
         self._warnings.update(dict.fromkeys(new, True))
         return new
 
-    def model(self, tensors: Tensors, reload: Callable[[], bool]) -> StepModel:
-        """Begin a step. `reload` puts its weights in again, and tells whether they were still there."""
+    def model(self, tensors: Tensors, weights: Spread) -> StepModel:
+        """Begin a step."""
         self.buffers.begin_step(tensors)
-        return StepModel(tensors, lambda: ParameterGuard(self._layout, tensors, self._tripwire, self._moving, reload))
+        guard = functools.partial(ParameterGuard, self._layout, tensors, self._tripwire, self._moving, weights.reload)
+        return StepModel(tensors, weights, guard)
 
     def run(
         self,
@@ -115,6 +129,20 @@ class PartitionRunner:
     def warn(self, text: str) -> None:
         self._warnings.setdefault(text, False)
 
+    def key(self, piece: Piece) -> tuple[int | str, ...]:
+        """Of its random numbers."""
+        return self._welcome.seed, "step", piece.epoch, piece.batch_idx, piece.partition
+
+    @contextlib.contextmanager
+    def isolated(self, piece: Piece) -> Iterator[None]:
+        key = self.key(piece)
+        with seeding.seeded(*key), self.effects.generators.seeded(*key), collectives.forbidden(), torch.enable_grad():
+            yield
+
+    def _check_buffers(self) -> None:
+        for position, before, now in self.buffers.changed(self._unusual_buffers):
+            buffers.check_change(self._layout.buffers[position].name, before, now, self.warn)
+
     def _once(
         self,
         loader: PartitionLoader,
@@ -123,19 +151,12 @@ class PartitionRunner:
         model: StepModel,
         closely: bool,
         backward: Callable[[], bool] | None,
-    ) -> _Pass:
+    ) -> Pass:
         trainer, tensors, guard, piece = self._trainer, model.tensors, model.guard, call[0]
         batch = loader.take(call)
         digest = contents.digest(batch) if closely else None
-        key = (self._welcome.seed, "step", piece.epoch, piece.batch_idx, piece.partition)
         try:
-            with (
-                self.effects.capture() as captured,
-                seeding.seeded(*key),
-                self.effects.generators.seeded(*key),
-                collectives.forbidden(),
-                torch.enable_grad(),
-            ):
+            with self.effects.capture() as captured, self.isolated(piece):
                 stream = seeding.device_state() if closely else None
                 batch = internals.to_device(trainer, batch)
                 loss, extra = (None, {}) if batch is None else internals.training_step(trainer, batch, piece.batch_idx)
@@ -149,12 +170,12 @@ class PartitionRunner:
             self._layout.follow_rebinding(tensors)
             if backward is not None or closely:
                 self.buffers.note(tensors)
-            for position, before, now in self.buffers.changed(self._unusual_buffers) if closely else ():
-                buffers.check_change(self._layout.buffers[position].name, before, now, self.warn)
+            if closely:
+                self._check_buffers()
         finally:
             self.buffers.restore(tensors)
             moves, gradients = guard.undo(keep=trainer.global_rank == 0), take_gradients(tensors)
-        done = _Pass(captured, None if loss is None else Reading(loss), weight, gradients, digest, drew)
+        done = Pass(captured, None if loss is None else Reading(loss), weight, gradients, digest, drew)
         captured.moves = moves
         captured.readings = [each for each in (done.loss, weight, guard.alarm()) if each is not None]
         if self._welcome.wants_outputs:

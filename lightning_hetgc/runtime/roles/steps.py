@@ -20,11 +20,11 @@ from lightning_hetgc.runtime.mirror.effects.shares import Shares
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol import codec, exceptions
 from lightning_hetgc.runtime.protocol.messages import Context, Welcome
-from lightning_hetgc.runtime.protocol.partitions import fused
+from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, fused
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.compute import RowRunner
-from lightning_hetgc.runtime.roles.partition import Ran, StepModel, take_gradients
+from lightning_hetgc.runtime.roles.partition import Ran, Spread, StepModel, take_gradients
 from lightning_hetgc.runtime.roles.verification import Verification
 from lightning_hetgc.runtime.schedule.copies import OTHER_SAMPLES
 from lightning_hetgc.runtime.schedule.orders import Task
@@ -58,7 +58,7 @@ class StepResult:
 
 
 @contextlib.contextmanager
-def _gradients_set_aside(tensors: Tensors) -> Iterator[None]:
+def gradients_set_aside(tensors: Tensors) -> Iterator[None]:
     """The master's own partitions must not see, or add to, what has been accumulated."""
     accumulated = take_gradients(tensors)
     try:
@@ -93,34 +93,47 @@ class Steps:
         return tensors
 
     def run(self) -> StepResult:
-        trainer, runner, batch = self._trainer, self._runner, self._batches.current
+        trainer, runner = self._trainer, self._runner
         tensors = self.prepare()
-        payload = runner.payload_layout(self.context.frozen)
-        self._cluster.begin(Task(self.context, batch, self._batches.feed.upcoming, payload))
-        model = runner.partitions.model(tensors, functools.partial(self._cluster.reload, tensors))
-        loader = runner.loaders.get(self._batches.loaders, self._recorder.data_version)
-        with _gradients_set_aside(tensors), self._naming_splits():
-            decoded = self._collect(loader, model)
+        payload = self.order(self.context, self._batches.current)
+        model, loader = self._begin(tensors)
+        with gradients_set_aside(tensors):
+            decoded = self.collect(loader, model)
             total, made = decoded.add_up(payload, self._cluster.pool), dict(sorted(decoded.calls.items()))
             outcomes = [decoded.outcomes[partition] for partition in made]
             captured: list[Captured] = [codec.decode(each.effects, trainer.strategy.root_device) for each in outcomes]
             self._check_and_move(decoded, captured, loader, model)
 
-        shares = Shares.of(
-            {partition: fused(call) for partition, call in made.items()}, decoded.losses, decoded.outcomes
-        )
-        shares.check_finite(functools.partial(self._warn, topic="not finite"))
+        shares = self._shares(decoded)
         if shares.given and shares.total:
             payload.gradients(total).div_(shares.total)
         runner.partitions.buffers.apply(payload.buffers(total), tensors)
         outputs = runner.partitions.effects.apply(captured, shares)
         self._recorder.note_step()
         self.give_warnings()
+        gradient = Gradient(payload, total, tensors.parameters, decoded.unused)
+        return StepResult(self._mean_loss(shares, payload), outputs, gradient)
 
-        unused = set.intersection(*(set(outcome.unused) for outcome in outcomes))
-        loss, device = shares.loss, trainer.strategy.root_device
-        mean = None if loss is None else torch.full((), loss, dtype=payload.dtype, device=device)
-        return StepResult(mean, outputs, Gradient(payload, total, tensors.parameters, unused))
+    def order(self, context: Context, batch: GlobalBatch) -> PayloadLayout:
+        payload = self._runner.payload_layout(context.unsent)
+        self._cluster.begin(Task(context, batch, self._batches.feed.upcoming, payload))
+        return payload
+
+    def _begin(self, tensors: Tensors) -> tuple[StepModel, PartitionLoader]:
+        flat = self._cluster.shared.weights
+        assert flat is not None
+        model = self._runner.partitions.model(tensors, Spread(flat, functools.partial(self._cluster.reload, tensors)))
+        return model, self._runner.loaders.get(self._batches.loaders, self._recorder.data_version)
+
+    def _shares(self, decoded: Decoded) -> Shares:
+        pieces = {partition: fused(call) for partition, call in sorted(decoded.calls.items())}
+        shares = Shares.of(pieces, decoded.losses, decoded.outcomes)
+        shares.check_finite(functools.partial(self._warn, topic="not finite"))
+        return shares
+
+    def _mean_loss(self, shares: Shares, payload: PayloadLayout) -> Tensor | None:
+        loss, device = shares.loss, self._trainer.strategy.root_device
+        return None if loss is None else torch.full((), loss, dtype=payload.dtype, device=device)
 
     def give_warnings(self) -> None:
         """Each once, whichever ranks have found cause for it."""
@@ -141,12 +154,12 @@ class Steps:
                 error.args = (f"{error}{splitting.advice(self._trainer, self._batches.loaders)}",)
             raise
 
-    def _collect(self, loader: PartitionLoader, model: StepModel) -> Decoded:
+    def collect(self, loader: PartitionLoader, model: StepModel) -> Decoded:
         runner = self._runner
         runner.last_error = None
         try:
-            interrupt = functools.partial(internals.raise_on_sigterm, self._trainer)
-            return self._cluster.collect(lambda order: runner.run(order, loader, model), interrupt)
+            with self._naming_splits():
+                return self._cluster.collect(lambda order: runner.run(order, loader, model), self._interrupt)
         except WorkerError as error:
             if runner.last_error is not None and self._trainer.world_size == 1:
                 raise runner.last_error from None
@@ -156,6 +169,9 @@ class Steps:
                     exceptions.class_names(type(error)) + error.classes, error.args
                 ) from runner.last_error
             raise error from runner.last_error
+
+    def _interrupt(self) -> None:
+        internals.raise_on_sigterm(self._trainer)
 
     def _check_and_move(
         self, decoded: Decoded, captured: list[Captured], loader: PartitionLoader, model: StepModel
@@ -176,7 +192,8 @@ class Steps:
         if moved := parameters.agreed(self.layout, [each.moves for each in captured]):
             model.guard.watch(moved)
         needs_master = any(each.concerns_the_master for each in captured)
-        self._verification.check(decoded, self.context, repeat, needs_master)
+        with self._naming_splits():
+            self._verification.check(decoded, self.context, repeat, needs_master)
         if moved:
             if not model.guard.has_results(moved):
                 repeat(min(decoded.calls))

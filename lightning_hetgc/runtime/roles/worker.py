@@ -26,7 +26,7 @@ from lightning_hetgc.runtime.protocol.messages import Answer, Context, Failure, 
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.roles.compute import RowRunner, dropped, worker_callbacks
 from lightning_hetgc.runtime.roles.evaluation.helper import Helper
-from lightning_hetgc.runtime.roles.partition import StepModel
+from lightning_hetgc.runtime.roles.partition import Spread, StepModel
 from lightning_hetgc.runtime.tensors.pools import Pool
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
 from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore
@@ -151,20 +151,30 @@ class _Worker:
                     parameter.requires_grad_(position not in frozen)
             if not (copy := functools.partial(self._copy_weights, order, tensors))():
                 return None
-            self._loaded = order.step, runner.partitions.model(tensors, copy)
+            still_there = functools.partial(self._holds_weights, order)
+            self._loaded = order.step, runner.partitions.model(tensors, Spread(self._source(order), copy, still_there))
         return self._loaded[1]
 
     def _copy_weights(self, order: Order, tensors: Tensors | None) -> bool:
         """Copy the order's weights into `tensors`, or else into whatever fits. Return whether they were still there."""
         if order.weights is None:
             return False
-        shared = self._uplink.shared_weights if order.weights == "shared" else None
-        weights = self._flat_weights(self._uplink.depot.weights if shared is None else shared.flat)
+        weights = self._flat_weights(self._source(order))
         if tensors is None:
             weights.unpack_matching(self._module)
         else:
             weights.unpack(tensors)
-        # If newer weights began to arrive during the copy, the order is stale or they are marked invalid.
+        return self._holds_weights(order)
+
+    def _source(self, order: Order) -> Tensor:
+        shared = self._uplink.shared_weights if order.weights == "shared" else None
+        flat = self._uplink.depot.weights if shared is None else shared.flat
+        assert flat is not None
+        return flat
+
+    def _holds_weights(self, order: Order) -> bool:
+        """If newer weights have begun to arrive, the order is stale or they are marked invalid."""
+        shared = self._uplink.shared_weights if order.weights == "shared" else None
         return shared.holds(order.step) if shared is not None else not self._uplink.mailbox.is_stale(order)
 
     def _flat_weights(self, flat: Tensor | None) -> FlatWeights:

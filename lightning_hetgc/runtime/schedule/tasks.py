@@ -1,5 +1,6 @@
 """Sees one task through: it orders the rows, has late ones redone, and ends when they decode."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -50,13 +51,16 @@ class TaskRunner:
         self._usual_seconds = 0.0  # of the last step
         self._open: _OpenTask | None = None
         self._round: Round | None = None  # the present attempt at it
-        self._rescuer = Rescuer()
+        # A later backward pass of a step takes longer, since the earlier ones are replayed.
+        self._rescuers: defaultdict[int, Rescuer] = defaultdict(Rescuer)
+        self._rescuer = self._rescuers[0]
         self._dealer: Dealer | None = None  # of the present evaluation
         self._launching = True
 
     def begin(self, task: Task, edition: Edition | None = None) -> None:
         step, setbacks = self._dispatcher.step, Setbacks(task.context, self.roster, self._timeout)
         self._open, self.decoded = _OpenTask(task, step + 1, setbacks, self._clock()), None
+        self._rescuer = self._rescuers[0 if task.context.replay is None else task.context.replay.target]
         self.router.begin(edition or Edition())
         self._launching = self._launching and task.batch is None
         self.roster.wake_master(step)
@@ -79,6 +83,12 @@ class TaskRunner:
     def end_evaluation(self) -> None:
         if self._dealer is not None:
             self._dealer.close()
+        self._finish()
+
+    def abandon(self) -> None:
+        decoded, self.decoded = self.decoded, None
+        for _, lease in () if decoded is None else decoded.terms:
+            lease.release()
         self._finish()
 
     def fail(self, error: Exception) -> None:

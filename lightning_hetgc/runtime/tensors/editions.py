@@ -6,7 +6,7 @@ the weights under a transfer: whatever is torn has changed, and is sent again.
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import xxhash
 from torch import Tensor
@@ -18,13 +18,17 @@ from lightning_hetgc.runtime.protocol.relaying import Spans
 class Edition:
     version: int = 0  # which every worker holds from its start
     runs: tuple[tuple[int, int, int], ...] = ()  # a range of bytes, and the version in which it last changed
+    room: int = 0  # bytes after the weights, for the updates within a step
+    updates: tuple[tuple[int, int, int], ...] = ()  # runs in those
 
     @property
     def size(self) -> int:
         return self.runs[-1][1] if self.runs else 0
 
     def since(self, version: int) -> Spans:
-        groups = (list(runs) for new, runs in itertools.groupby(self.runs, lambda run: run[2] > version) if new)
+        groups = (
+            list(runs) for new, runs in itertools.groupby(self.runs + self.updates, lambda run: run[2] > version) if new
+        )
         return tuple((runs[0][0], runs[-1][1]) for runs in groups)
 
 
@@ -34,14 +38,14 @@ class Editions:
         self._spans = [(start, end) for start, end in itertools.pairwise(offsets) if start < end]
         self._digests: list[bytes | None] = [None] * len(self._spans)
         self._versions = [0] * len(self._spans)
-        self._newest = Edition()
+        self._newest = Edition(room=flat.numel() - offsets[-1])
 
     def next(self, compare: bool) -> Edition:
         """Describe what is in the buffer now. Unless it is to `compare`, everything counts as changed."""
         version, before = self._newest.version + 1, self._digests
         if not compare and self._spans:
             self._digests, self._versions = [None] * len(before), [version] * len(before)
-            self._newest = Edition(version, ((self._spans[0][0], self._spans[-1][1], version),))
+            self._newest = Edition(version, ((self._spans[0][0], self._spans[-1][1], version),), self._newest.room)
             return self._newest
         self._digests = [xxhash.xxh3_128_digest(self._values[a:b].data) for a, b in self._spans]
         for position, (old, new) in enumerate(zip(before, self._digests, strict=True)):
@@ -50,5 +54,15 @@ class Editions:
         if version in self._versions or not self._newest.version:
             groups = itertools.groupby(zip(self._spans, self._versions, strict=True), lambda each: each[1])
             runs = ((changed, [span for span, _ in group]) for changed, group in groups)
-            self._newest = Edition(version, tuple((spans[0][0], spans[-1][1], changed) for changed, spans in runs))
+            merged = tuple((spans[0][0], spans[-1][1], changed) for changed, spans in runs)
+            self._newest = Edition(version, merged, self._newest.room)
+        return self._newest
+
+    def extended(self, end: int) -> Edition:
+        """The updates that follow the weights now reach to the byte `end`."""
+        newest = self._newest
+        if end > (start := (newest.runs + newest.updates)[-1][1]):
+            version = newest.version + 1
+            self._newest = replace(newest, version=version, updates=(*newest.updates, (start, end, version)))
+            self._digests[0] = None  # so that the next step has an edition of its own, which is without them
         return self._newest

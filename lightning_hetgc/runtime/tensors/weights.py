@@ -65,11 +65,14 @@ class Layout:
             found = self._found = self._look_up(module)
         return found
 
-    def follow_rebinding(self, tensors: Tensors) -> None:
-        """A forward pass may assign a new tensor to a buffer instead of writing to the old one."""
-        if not all(map(operator.is_, map(operator.getitem, tensors.registries, self._keys), tensors.buffers)):
-            now = self._look_up(tensors.module)
-            tensors.buffers[:], tensors.registries[:] = now.buffers, now.registries
+    def follow_rebinding(self, tensors: Tensors) -> bool:
+        """A forward pass may assign a new tensor to a buffer instead of writing to the old one. Has it?"""
+        if all(map(operator.is_, map(operator.getitem, tensors.registries, self._keys), tensors.buffers)):
+            return False
+        now = self._look_up(tensors.module)
+        tensors.buffers[:], tensors.registries[:] = now.buffers, now.registries
+        tensors.registered[:] = now.registered
+        return True
 
     def staged(self, device: torch.device) -> "FlatWeights":
         """Room for the weights in an accelerator's own memory, so that they cross to the host in one copy."""
@@ -96,10 +99,11 @@ class Layout:
         return Tensors(module, ordered[:count], ordered[count:], layers, torch_private.registered(layers), registries)
 
     def views(self, flat: Tensor) -> list[Tensor]:
-        return [
-            flat[offset : offset + math.prod(spec.shape) * dtype.itemsize].view(dtype).view(spec.shape)
-            for (spec, dtype), offset in zip(self._specs, self.offsets, strict=False)
-        ]
+        return [self.view(flat, offset, position) for position, offset in enumerate(self.offsets[:-1])]
+
+    def view(self, flat: Tensor, offset: int, position: int) -> Tensor:
+        shape, dtype = self._forms[position]
+        return flat[offset : offset + math.prod(shape) * dtype.itemsize].view(dtype).view(shape)
 
     def _difference(self, module: nn.Module, first: str, second: str) -> str | None:
         other = Layout.of(module)
@@ -116,7 +120,7 @@ class FlatWeights:
     """Copies a model to and from `flat`, which is what crosses the links. `device` is the model's."""
 
     def __init__(self, layout: Layout, flat: Tensor, device: torch.device | None = None) -> None:
-        self.flat = flat
+        self.flat, self._weights = flat, flat[: layout.size]
         self._views, self._specs = layout.views(flat), layout.parameters + layout.buffers
         self._staged = None if device is None or device.type == "cpu" else layout.staged(device)
         # An accelerator batches only copies of one type.
@@ -130,7 +134,7 @@ class FlatWeights:
             self._copy(self._views, tensors.parameters + tensors.buffers)
         else:
             self._staged.pack(tensors)
-            self.flat.copy_(self._staged.flat)
+            self._weights.copy_(self._staged.flat)
 
     @torch.no_grad()
     def unpack(self, tensors: Tensors) -> None:
@@ -148,7 +152,7 @@ class FlatWeights:
 
     def _uploaded(self) -> "FlatWeights":
         if self._staged is not None:
-            self._staged.flat.copy_(self.flat)
+            self._staged.flat.copy_(self._weights)
         return self._staged or self
 
     def _copy(self, targets: list[Tensor], sources: list[Tensor]) -> None:

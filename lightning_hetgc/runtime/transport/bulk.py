@@ -18,7 +18,9 @@ _SLOWEST_LINK = 1e5  # bytes a second
 
 def send_weights(link: Link, flat: Tensor, edition: Edition, held: int) -> None:
     spans = edition.since(held)
-    link.send(Weights(edition.version, edition.size, spans), *(chunk.read(flat) for chunk in cut(spans, _CHUNK)))
+    link.send(
+        Weights(edition.version, edition.size, spans, edition.room), *(chunk.read(flat) for chunk in cut(spans, _CHUNK))
+    )
 
 
 def receive_weights(link: Link, message: Weights, flat: Tensor, patience: float) -> None:

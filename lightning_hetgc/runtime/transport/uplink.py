@@ -194,7 +194,8 @@ class Uplink:
     def _attach(self, link: Link, offer: Offer) -> None:
         weights, slots = shared_memory.attach(offer.weights), shared_memory.attach(offer.slots)
         if weights is not None and slots is not None:
-            self.shared_weights = self.shared_weights or shared_memory.SharedWeights(weights, self._device)
+            room = 0 if self.welcome is None else self.welcome.room
+            self.shared_weights = self.shared_weights or shared_memory.SharedWeights(weights, self._device, room)
             self._connection = _Connection(link, shared_memory.PayloadSlots(slots, self._device))
             self.send(Attached(), None)
 

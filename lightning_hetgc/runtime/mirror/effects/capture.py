@@ -15,9 +15,10 @@ from torchmetrics import Metric, MetricCollection
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import logs, objects
+from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data.generators import PrivateGenerators
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.effects import logged, optimizers
+from lightning_hetgc.runtime.mirror.effects import environments, logged, optimizers
 from lightning_hetgc.runtime.mirror.effects.accumulation import Accumulation
 from lightning_hetgc.runtime.mirror.effects.lists import Appended, Lists
 from lightning_hetgc.runtime.mirror.effects.merging import merged
@@ -26,10 +27,24 @@ from lightning_hetgc.runtime.mirror.effects.parameters import Moves
 from lightning_hetgc.runtime.mirror.effects.shares import KEY, Shares
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
+from lightning_hetgc.runtime.mirror.state.nodes import Difference
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
+from lightning_hetgc.runtime.protocol.replays import Call
 
 _CLOSE_LOOKS = 8  # partitions around which small arrays and torch's layers are read; after them, ever more rarely
+
+
+@codec.record
+@dataclass
+class Trail:
+    """How a replay went."""
+
+    calls: list[Call] = field(default_factory=list)
+    finished: bool = False  # it has run to its end, so its effects are the step's
+    read_gradients: bool = False  # it was given NaN for them
+    returned: codec.Reading | float | None = None  # by the closure in which it made its pass
+    assigned: dict[Path, float] = field(default_factory=dict)  # a number, or a digest of another value
 
 
 @codec.record
@@ -44,6 +59,7 @@ class Captured:
     # The master must run a partition too, to get a flag that the step sets or to see what it does to the optimizer.
     concerns_the_master: bool = False
     should_stop: bool = False
+    trail: Trail | None = None  # under manual optimization
     readings: list[codec.Reading] = field(default_factory=list)  # the rank's own, which `encoded` fetches with the rest
 
     def encoded(self) -> bytes:
@@ -74,12 +90,16 @@ class Effects:
         self.lists, self._accumulation = Lists(warn, find), Accumulation(warn, find)
         self.generators = PrivateGenerators(trainer.lightning_module)
         self.generators.search()
+        combined = internals.combined_loader(trainer)
+        has_streams = combined is not None and any(getattr(x, "is_stream", False) for x in combined.flattened)
+        # Otherwise it is only warned of, like any change that adds up: such scripts ran under release 0.1.0.
+        self._refuses_environments = has_streams or not trainer.lightning_module.automatic_optimization
         self._partitions, self._new_generators = 0, False
         self._is_current = False  # the last partition has changed nothing
 
     def refresh(self, depth: Depth = Depth.NONE) -> None:
         """Take in what has changed since the last partition."""
-        new = [node.value for node in self._graph.look(depth, layers=depth is not Depth.NONE)[1]]
+        new = [node.value for node in self._graph.look(depth, layers=self._looks_at_layers(depth))[1]]
         if any(isinstance(value, Metric | MetricCollection) for value in new):
             self._metrics = Metrics.within(self._graph)
         if any(isinstance(value, objects.GENERATORS) for value in new):
@@ -114,21 +134,30 @@ class Effects:
                 yield captured
         finally:
             captured.should_stop, trainer.should_stop = trainer.should_stop and not stopping, stopping
-            differences = self._graph.differences(layers=depth is not Depth.NONE) + self._graph.read(depth)
+            differences = self._graph.differences(self._looks_at_layers(depth)) + self._graph.read(depth)
             self._is_current = not differences
             for difference in differences:
                 if isinstance(difference.node.value, nn.Parameter):
                     raise _unregistered(difference.node.path)
+                if self._refuses_environments:
+                    environments.check(difference)
                 if difference.node.of_optimizer:
                     captured.settings |= optimizers.undo(difference)
-                elif difference.node.key not in torch_private.MODULE_CONTAINERS and not self.lists.notice(difference):
-                    captured.concerns_the_master |= self._accumulation.notice(difference)
+                else:
+                    self._notice(difference, captured)
             for node in large:
                 if not node.difference() and node.read() is not None:
                     self._accumulation.say(node.path)
                 node.contents = None
         captured.concerns_the_master |= any(state.used for state in states)
         captured.logs.extend(logged.record(call, self._metrics) for call in calls)
+
+    def _looks_at_layers(self, depth: Depth) -> bool:
+        return depth is not Depth.NONE
+
+    def _notice(self, difference: Difference, captured: Captured) -> None:
+        if difference.node.key not in torch_private.MODULE_CONTAINERS and not self.lists.notice(difference):
+            captured.concerns_the_master |= self._accumulation.notice(difference)
 
     def classify(self, repeat: Callable[[], None]) -> None:
         """Find out what kind of change the partition has made, if only running it again can tell."""

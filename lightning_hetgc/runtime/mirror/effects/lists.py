@@ -148,6 +148,17 @@ class Lists:
         return [path for (path, _), items in fillings.items() if len(items) > 1]
 
 
+def added_in(difference: Difference) -> dict[Path, list[Any]]:
+    """The items that it adds to a list, or that the lists which it has made hold."""
+    node = difference.node
+    if isinstance(node.value, list | deque):
+        return {node.path: items} if (items := _added(difference)) else {}
+    new = (key for key, old in difference.members.items() if old is ABSENT or old is None)
+    return {
+        path: list(made) for key in new for path, made in _lists_in((*node.path, key), objects.member(node.value, key))
+    }
+
+
 def _added(difference: Difference) -> list[Any]:
     value, start = difference.node.value, difference.appended_from
     if start is not None:

@@ -15,6 +15,7 @@ from torch import nn
 from torchmetrics import Metric, MetricCollection
 from torchmetrics.utilities.data import dim_zero_cat, dim_zero_max, dim_zero_min, dim_zero_sum
 
+from lightning_hetgc.runtime.adapter.patching import replaced
 from lightning_hetgc.runtime.mirror.effects.merging import concatenated
 from lightning_hetgc.runtime.mirror.state.graph import Graph
 from lightning_hetgc.runtime.protocol.codec import record
@@ -75,13 +76,13 @@ class Metrics:
         with contextlib.ExitStack() as restore:
             for collection in self._collections:
                 # Compute groups update one member only, and which one is guessed from each rank's first data.
-                restore.enter_context(_replaced(collection, _enable_compute_groups=False, _groups_checked=False))
-                restore.enter_context(_replaced(collection, _groups={}, _state_is_copy=False))
+                restore.enter_context(replaced(collection, _enable_compute_groups=False, _groups_checked=False))
+                restore.enter_context(replaced(collection, _groups={}, _state_is_copy=False))
             for name, metric in self._metrics.items():
                 restore.enter_context(_emptied(metric))
                 if id(metric) in self._by_calls:
                     spies = {method: self._spy(name, metric, method, found) for method in ("update", "forward")}
-                    restore.enter_context(_replaced(metric, **spies))
+                    restore.enter_context(replaced(metric, **spies))
             yield
             found += [
                 MetricState(name, dict(metric.metric_state), metric._forward_cache is not None)
@@ -110,7 +111,7 @@ class Metrics:
         with contextlib.ExitStack() as restore:
             for metric in self._metrics.values():
                 spies = {name: spy(getattr(metric, name), name) for name in ("forward", "update", "compute", "reset")}
-                restore.enter_context(_replaced(metric, **spies))
+                restore.enter_context(replaced(metric, **spies))
             yield
 
     def totals(self) -> dict[str, dict[str, Any]]:
@@ -193,7 +194,7 @@ def _merge_states(metric: Metric, parts: list[MetricState]) -> None:
         for name in metric._defaults
     }
     if any(part.called for part in parts):
-        with _emptied(metric), _replaced(metric, _update_count=1, **step):
+        with _emptied(metric), replaced(metric, _update_count=1, **step):
             value = metric.compute()
         metric._forward_cache = value
     for name, state in step.items():
@@ -207,17 +208,4 @@ def _emptied(metric: Metric) -> contextlib.AbstractContextManager[None]:
         name: [] if isinstance(default, list) else default.to(metric.device, copy=True)
         for name, default in metric._defaults.items()
     }
-    return _replaced(metric, **empty, **dict(zip(_BOOKKEEPING, (0, None, None), strict=True)))
-
-
-@contextlib.contextmanager
-def _replaced(owner: object, **values: Any) -> Iterator[None]:
-    fields = vars(owner)
-    before = {name: fields[name] for name in values if name in fields}
-    fields.update(values)
-    try:
-        yield
-    finally:
-        for name in values:
-            fields.pop(name, None)
-        fields.update(before)
+    return replaced(metric, **empty, **dict(zip(_BOOKKEEPING, (0, None, None), strict=True)))

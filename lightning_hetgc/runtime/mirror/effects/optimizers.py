@@ -51,6 +51,17 @@ def apply(named: dict[str, Any], partitions: Sequence[Settings]) -> None:
         objects.assign(resolve(named, path[:-1]), path[-1], first)
 
 
+def check(named: dict[str, Any], partitions: Sequence[Settings]) -> None:
+    """Under manual optimization the master's run has really made its settings. The replays must have made the same."""
+    for path, value in (item for settings in partitions for item in settings.items()):
+        if not _close(resolve(named, path), value, 1e-9):
+            raise UnsupportedError(
+                f"`training_step` sets `{dotted(path)}` to a value that differs between partitions, as a scheduler does"
+                " that is given the batch's loss. Under HetGCStrategy the step sees one partition at a time. Log that"
+                " value, and step the scheduler with it in `on_train_batch_end` or `on_train_epoch_end`."
+            )
+
+
 @contextlib.contextmanager
 def state_guarded(optimizers: Sequence[Optimizer]) -> Iterator[list["_StateSpy"]]:
     """Refuse a change to the optimizers' state. A worker has none to change, and can only tell that it was `used`."""

@@ -8,6 +8,7 @@ a step has gone without it ends the run.
 """
 
 import contextlib
+import dataclasses
 import time
 from collections.abc import Iterable, Iterator
 
@@ -22,7 +23,7 @@ from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.mirror.state.items import News
 from lightning_hetgc.runtime.mirror.state.marks import Marks, Origin
-from lightning_hetgc.runtime.mirror.state.nodes import Difference
+from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.mirror.state.publisher import Publisher
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.changes import Path, dotted
@@ -103,11 +104,11 @@ class Recorder:
         """The master has loaded a batch. Each worker's own loading does the same to its datasets."""
         self._note(Origin.OWN_WORK, self._depth)
 
-    def note_step(self) -> None:
+    def note_step(self, origin: Origin = Origin.OWN_WORK) -> None:
         """The master has run its partitions, and applied the effects of all."""
         self._within_epoch, self._untouched, self._missed = True, False, self._exposed
         self._depth = Depth.QUICK if self._has_batch_hooks else Depth.NONE
-        self._note(Origin.OWN_WORK, self._depth)
+        self._note(origin, self._depth)
         if self._has_batch_hooks:
             self._deepen(self._affordable_depth())
 
@@ -174,6 +175,8 @@ class Recorder:
             self._hooked |= origin is Origin.HOOK and before != self._gradient_hooks
         for node in new:
             node.local = origin is Origin.OWN_WORK and not node.of_optimizer
+        if origin is Origin.REAL_STEP:
+            differences, new = _without_own_work(differences, new)
         for difference in differences:
             node = difference.node
             # Only the master steps or restores an optimizer, whenever that happens.
@@ -216,6 +219,27 @@ class Recorder:
         self._depth = depth
         if depth is Depth.ALL:
             self._exposed = self._missed = False
+
+
+def _without_own_work(differences: list[Difference], new: list[Node]) -> tuple[list[Difference], list[Node]]:
+    """Of a real step, what loading has cached, collected outputs and results of autograd are not for the workers."""
+    lasting, own = [], set[Node]()
+    for difference in differences:
+        node = difference.node
+        if not node.of_optimizer and (node.in_data or node.local or difference.appended_from is not None):
+            _note_own_work(difference)
+            own.add(node)
+        elif kept := {k: old for k, old in difference.members.items() if not _is_result(node.seen.get(k))}:
+            lasting.append(dataclasses.replace(difference, members=kept))
+        elif not difference.members and node.key not in torch_private.REGISTRIES:
+            lasting.append(difference)
+    for node in new:
+        node.local = _is_result(node.value) or node.parent in own or bool(node.parent and node.parent.local)
+    return lasting, [node for node in new if not node.local]
+
+
+def _is_result(value: object) -> bool:
+    return isinstance(value, Tensor) and value.grad_fn is not None
 
 
 def _note_own_work(difference: Difference) -> None:

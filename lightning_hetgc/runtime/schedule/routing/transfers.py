@@ -62,7 +62,7 @@ class Transfers:
         for rank, source in parents.items():
             if self.weights is not None and before.get(rank) != source:
                 spans = edition.since(self.held[rank])
-                self._tell(rank, Fetch(edition.version, edition.size, spans, source, self.weights.pace))
+                self._tell(rank, Fetch(edition.version, edition.size, spans, source, self.weights.pace, edition.room))
 
     def spread_without(self, ranks: Collection[int]) -> None:
         if self.weights is not None:

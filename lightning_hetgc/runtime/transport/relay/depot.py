@@ -36,7 +36,7 @@ class Depot:
         if isinstance(request, Fetch):
             if request.version < self._version:
                 return  # newer weights have overtaken it
-            flat = self._room_for(request.version, request.size)
+            flat = self._room_for(request)
             relay.fetch(request, flat, functools.partial(self._notify, Holding(request.version)))
         elif isinstance(request, Gather):
             relay.gather(request, [(weight, self._kept[number].flat) for number, weight in request.terms])
@@ -49,9 +49,9 @@ class Depot:
 
     def receive_weights(self, link: Link, message: Weights, patience: float) -> None:
         self._relay.cancel()
-        flat = self._room_for(message.version, message.size)
+        flat = self._room_for(message)
         bulk.receive_weights(link, message, flat, patience)
-        self._relay.streams.offer(("weights", message.version), flat, message.size)
+        self._relay.streams.offer(("weights", message.version), flat, flat.numel())
 
     def keep(self, step: int, number: int, payload: Lease) -> None:
         with self._lock:
@@ -75,10 +75,10 @@ class Depot:
     def close(self) -> None:
         self._relay.close()
 
-    def _room_for(self, version: int, size: int) -> torch.Tensor:
-        if version != self._version:
-            self._version = version
+    def _room_for(self, weights: Fetch | Weights) -> torch.Tensor:
+        if weights.version != self._version:
+            self._version = weights.version
             self._expire()
         if self.weights is None:
-            self.weights = host_buffer(size, self._device)
+            self.weights = host_buffer(weights.size, self._device, weights.room)
         return self.weights

@@ -83,7 +83,7 @@ class Relay:
             spans = tuple((max(start, have), end) for start, end in order.spans if end > have)
             chunks = cut(spans, order.pace.chunk)
             arrivals = self._pull(job, order.source, spans, order.pace, flat)
-            for position, ready in enumerate([*(chunk.start for chunk in chunks), order.size]):
+            for position, ready in enumerate([*(chunk.start for chunk in chunks), order.size + order.room]):
                 if position:
                     next(arrivals)
                 with job.still_wanted():

@@ -125,3 +125,18 @@ def test_reading_the_optimizers_state_or_a_clamp_that_changes_nothing_is_legal(w
             return self.loss(batch)
 
     check_way(way, Peeking)
+
+
+def test_a_scheduler_that_the_step_advances_goes_on_after_a_resume():
+    class Scheduled(Net):
+        def training_step(self, batch, batch_idx):
+            self.lr_schedulers().step()
+            return self.loss(batch)
+
+        def configure_optimizers(self):
+            optimizer = super().configure_optimizers()
+            return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9)]
+
+    trained(three_workers("coded", max_epochs=1), Scheduled(), loader(10)).trainer.save_checkpoint("first.ckpt")
+    resumed = trained(three_workers("coded"), Scheduled(), loader(10), ckpt_path="first.ckpt")
+    assert_same(resumed, trained(stock(), Scheduled(), loader(30)))

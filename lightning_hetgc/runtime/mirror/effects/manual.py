@@ -1,0 +1,170 @@
+"""The effects of a `training_step` that optimizes manually.
+
+The master's one real run keeps what it does, and that is mirrored like a hook's change. Replays undo what they do, so
+each starts from the step's state. Logs, metrics, outputs and collected items are joined as ever.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from lightning.pytorch import Trainer
+from torch import Tensor
+from typing_extensions import override
+
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import logs, objects
+from lightning_hetgc.runtime.mirror.effects import environments, logged, optimizers
+from lightning_hetgc.runtime.mirror.effects.capture import Captured, Effects, Trail
+from lightning_hetgc.runtime.mirror.effects.lists import Appended, added_in
+from lightning_hetgc.runtime.mirror.effects.shares import Shares
+from lightning_hetgc.runtime.mirror.state import contents
+from lightning_hetgc.runtime.mirror.state.graph import Depth, resolve
+from lightning_hetgc.runtime.mirror.state.nodes import Difference
+from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
+
+
+class ManualEffects(Effects):
+    def __init__(self, trainer: Trainer, weights: list[Tensor], warn: Callable[[str], None]) -> None:
+        super().__init__(trainer, weights, warn)
+        self._warn = warn
+        self._added: dict[Path, list[Any]] = {}  # by the real run
+
+    @contextlib.contextmanager
+    def capture_real(self) -> Iterator[Captured]:
+        self.refresh()
+        captured, calls, metrics = Captured(), list[logs.LogCall](), self._metrics
+        with metrics.capture(captured.metrics), logs.intercepted(self._trainer, calls):
+            yield captured
+        captured.logs.extend(logged.record(call, metrics) for call in calls)
+        self._added = {}
+        for difference in self._graph.differences(layers=False):
+            environments.check(difference)
+            self._added |= added_in(difference)
+
+    @contextlib.contextmanager
+    def set_aside(self) -> Iterator[None]:
+        """In the middle of the real run: put the state back to the step's start, for replays."""
+        differences = self._graph.differences()
+        for difference in differences:
+            environments.check(difference)
+        with contextlib.ExitStack() as redo:
+            for again in filter(None, map(_revert, differences)):
+                redo.callback(again)
+            yield
+
+    def apply_with_real(self, partitions: Sequence[Captured], real: Captured, shares: Shares) -> dict[str, Any]:
+        """`real` is one of the `partitions`."""
+        replays = [(each, each.trail) for each in partitions if each.trail is not None]
+        knowing = [each for each, trail in replays if not (trail.read_gradients or each.concerns_the_master)]
+        optimizers.check(self._graph.roots, [each.settings for each in knowing])
+        for each, trail in replays:
+            each.settings = {}
+            each.appended = [entry for entry in each.appended if entry.only_at is None]  # the real run fills caches
+            self._compare(trail)
+            if trail.read_gradients:
+                _fill_in(each, real)
+        for path in {entry.path for each, _ in replays for entry in each.appended}:
+            target = resolve(self._graph.roots, path)
+            items = self._added.get(path, [])
+            for _ in items:
+                target.pop()
+            real.appended.append(Appended(path, items, None))
+        samples = sum(share.size for share in shares.each)
+        # A hook that the step has called has seen the whole batch's gradient.
+        real.logs = [
+            call if call.hook == "training_step" else dataclasses.replace(call, batch_size=call.batch_size or samples)
+            for call in real.logs
+        ]
+        return self.apply(partitions, shares)
+
+    @override
+    def _looks_at_layers(self, depth: Depth) -> bool:
+        return True  # a replay that stops early may leave one in another mode
+
+    @override
+    def _notice(self, difference: Difference, captured: Captured) -> None:
+        node = difference.node
+        if node.key in torch_private.REGISTRIES or difference == Difference(node):
+            return
+        if self.lists.notice(difference) and isinstance(node.value, list | deque):
+            return
+        made = added_in(difference)  # `lists` takes their items
+        rest = {
+            key: old
+            for key, old in difference.members.items()
+            if not any(p[: len(node.path) + 1] == (*node.path, key) for p in made)
+        }
+        if captured.trail is not None and node.key not in torch_private.HOOKS:
+            closely = self._partitions.bit_count() == 1
+            for key in filter(objects.is_plain_key, rest):
+                if (mark := _mark(objects.member(node.value, key), closely)) is not None:
+                    captured.trail.assigned[(*node.path, key)] = mark
+        if (rest or not made) and _revert(dataclasses.replace(difference, members=rest)) is None:
+            self._accumulation.notice(difference)
+
+    def _compare(self, trail: Trail) -> None:
+        for path, theirs in trail.assigned.items():
+            ours = _mark(resolve(self._graph.roots, path), True)
+            if ours is not None and not math.isnan(theirs) and not math.isclose(ours, theirs, rel_tol=1e-6):
+                self._warn(
+                    f"`training_step` sets `{as_attribute(path)}` to a value that differs between partitions. Under"
+                    " HetGCStrategy the value from one of rank 0's is kept, so later steps must not depend on it. Use"
+                    " `self.log`, a metric or a buffer, or set it in `on_train_batch_end`."
+                )
+
+
+def _mark(value: Any, closely: bool) -> float | None:
+    if type(value) in (bool, int, float):
+        return float(value)
+    if not closely or not isinstance(value, Tensor) or value.grad_fn is not None or not value.is_cpu:
+        return None
+    return float(value) if value.numel() == 1 and not value.is_complex() else float(contents.digest(value))
+
+
+def _revert(difference: Difference) -> Callable[[], None] | None:
+    """Undo it, and return what makes it again. None for a write into the contents, which are not kept."""
+    node, value = difference.node, difference.node.value
+    if isinstance(value, list | deque) and node.kind == "open":
+        now = list(value)
+        _fill(value, 0, node.seen.values())
+        return functools.partial(_fill, value, 0, now)
+    if isinstance(value, list | deque) and (start := difference.appended_from) is not None:
+        tail = contents.part(value, start, None)
+        _fill(value, start, ())
+        return functools.partial(_fill, value, start, tail)
+    if not difference.members or node.key in torch_private.REGISTRIES:
+        return None
+    new = {key: objects.member(value, key) for key in difference.members}
+    _assign(value, difference.members)
+    return functools.partial(_assign, value, new)
+
+
+def _fill(target: Any, start: int, items: Iterable[Any]) -> None:
+    contents.set_part(target, start, None, list(items))
+
+
+def _assign(owner: Any, members: dict[Any, Any]) -> None:
+    for key, value in members.items():
+        objects.assign(owner, key, value)
+
+
+def _fill_in(replay: Captured, real: Captured) -> None:
+    """What a replay has computed from gradients is NaN. The real run has had the true ones."""
+    true = {call.name: call.value for call in real.logs}
+    replay.logs = [
+        dataclasses.replace(call, value=true[call.name]) if _is_nan(call.value) and call.name in true else call
+        for call in replay.logs
+    ]
+    replay.outputs |= {
+        key: real.outputs[key] for key, value in replay.outputs.items() if _is_nan(value) and key in real.outputs
+    }
+
+
+def _is_nan(value: Any) -> bool:
+    is_number = isinstance(value, float) or (isinstance(value, Tensor) and value.numel() == 1)
+    return is_number and bool(value != value)

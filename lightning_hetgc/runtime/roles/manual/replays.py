@@ -1,0 +1,333 @@
+"""Replays a `training_step` on a partition, to compute one of its backward passes.
+
+Earlier backward passes do nothing, and earlier optimizer steps load the weights that the master's run got from them.
+After its pass a replay coasts to the end for the sake of its logs, and stops if it would need the weights for that.
+"""
+
+import contextlib
+import itertools
+import zlib
+from collections.abc import Callable, Collection
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+from torch.nn.modules.module import register_module_forward_pre_hook
+from typing_extensions import override
+
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import manual
+from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.data import seeding
+from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
+from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.mirror.effects import shares
+from lightning_hetgc.runtime.mirror.effects.capture import Captured, Trail
+from lightning_hetgc.runtime.mirror.effects.gradients import WithoutGradients
+from lightning_hetgc.runtime.mirror.effects.manual import ManualEffects
+from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
+from lightning_hetgc.runtime.mirror.state import contents
+from lightning_hetgc.runtime.protocol.codec import Reading
+from lightning_hetgc.runtime.protocol.messages import Context, Welcome
+from lightning_hetgc.runtime.protocol.replays import Update
+from lightning_hetgc.runtime.roles.partition import PartitionRunner, Pass, Ran, StepModel, take_gradients
+from lightning_hetgc.runtime.tensors.updates import Updates
+from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+
+_ABOUT_GRADIENTS = (
+    "Under HetGCStrategy only rank 0's own run of `training_step` has the gradients, and its other runs read NaN for"
+    " them. Check them in `on_before_optimizer_step`, or clip them with `self.clip_gradients`."
+)
+
+
+class _Enough(BaseException):
+    """Ends a replay. The user's `except Exception` lets it pass."""
+
+
+class Replayer(PartitionRunner):
+    _effects = ManualEffects
+    effects: ManualEffects
+
+    def __init__(self, trainer: Trainer, welcome: Welcome, layout: Layout) -> None:
+        super().__init__(trainer, welcome, layout)
+        # On the master: it may answer for a call from the real run. Otherwise it makes way for a replay.
+        self.stand_in: Callable[[Bundle, bool], Ran | None] = lambda call, with_backward: None
+        self.runs_earlier_passes = False  # the step needs gradients of inputs or activations from them
+        self._updates: Updates | None = None
+
+    def updates(self, model: StepModel) -> Updates:
+        if self._updates is None or self._updates.flat is not model.weights.flat:
+            self._updates = Updates(self._layout, model.weights.flat, self._trainer.strategy.root_device)
+        return self._updates
+
+    @override
+    def run(
+        self,
+        loader: PartitionLoader,
+        call: Bundle,
+        context: Context,
+        model: StepModel,
+        closely: bool = False,
+        backward: Callable[[], bool] | None = None,
+    ) -> Ran:
+        if (ran := self.stand_in(call, backward is not None)) is not None:
+            return ran
+        try:
+            return super().run(loader, call, context, model, closely, backward)
+        except Exception as error:
+            assert context.replay is not None
+            if not model.intact:
+                return Ran(None, None, [None] * len(model.tensors.parameters), b"", None, False)
+            if self.runs_earlier_passes or not context.replay.target or isinstance(error, UnsupportedError):
+                raise
+        self.runs_earlier_passes = True
+        return self.run(loader, call, context, model, closely, backward)
+
+    @override
+    def must_repeat(self, model: StepModel, with_gradient: Collection[int] = ()) -> bool:
+        return False  # each replay undoes all that it does
+
+    @override
+    def _once(
+        self,
+        loader: PartitionLoader,
+        call: Bundle,
+        context: Context,
+        model: StepModel,
+        closely: bool,
+        backward: Callable[[], bool] | None,
+    ) -> Pass:
+        trainer, tensors, piece = self._trainer, model.tensors, call[0]
+        batch, flags, outputs = loader.take(call), flags_of(tensors), dict[str, Any]()
+        digest, wire = contents.digest(batch) if closely else None, self._tripwire
+        wire.arm(tensors)
+        run = _Replay(self, context, model, self.key(piece), backward)
+        try:
+            with self.effects.capture() as captured, self.isolated(piece):
+                captured.trail = run.trail
+                with manual.rehearsed(trainer, context.global_step), manual.intercepted(trainer, run):
+                    batch = internals.to_device(trainer, batch)
+                    outputs = run.play(
+                        lambda: {} if batch is None else manual.training_step(trainer, batch, piece.batch_idx)
+                    )
+            if closely:
+                self._check_buffers()
+        finally:
+            self._layout.follow_rebinding(tensors)
+            self.buffers.restore(tensors)
+            take_gradients(tensors)
+            set_flags(tensors, flags)
+            if run.has_loaded or wire.is_tripped(()) or bool(wire.alarm(tensors)):
+                (updates := self.updates(model)).load([updates.first], tensors)
+                model.intact &= model.weights.is_valid()
+        check_outputs(outputs)
+        if not run.trail.finished:
+            captured = Captured(trail=run.trail)
+        elif self._welcome.wants_outputs:
+            captured.outputs.update(plain_outputs(outputs))
+        captured.readings = [] if run.loss is None else [run.loss]
+        return Pass(
+            captured,
+            run.loss,
+            None,
+            run.gradients or [None] * len(flags),
+            digest,
+            drew=trainer.strategy.root_device.type != "cpu",
+        )
+
+    def follow_rebinding(self, tensors: Tensors) -> bool:
+        return self._layout.follow_rebinding(tensors)
+
+    def name_of(self, position: int) -> str:
+        return self._layout.parameters[position].name
+
+
+class _Replay:
+    def __init__(
+        self,
+        owner: Replayer,
+        context: Context,
+        model: StepModel,
+        key: tuple[int | str, ...],
+        backward: Callable[[], bool] | None,
+    ) -> None:
+        assert context.replay is not None
+        self.trail = Trail()
+        self.loss: Reading | None = None
+        self.gradients: list[Tensor | None] | None = None
+        self.has_loaded = False
+        self._owner, self._plan, self._scale, self._key = owner, context.replay, context.loss_scale, key
+        self._model, self._tensors, self._backward = model, model.tensors, backward
+        self._mode = WithoutGradients(model.tensors, self._use)
+        self._undo = contextlib.ExitStack()
+        self._passes = self._passed = self._loaded = 0  # backward passes, events, and events whose weights it has
+        self._coasts = self._has_touched = self._has_mode = False
+        self._hook: Any = None
+
+    def play(self, step: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        try:
+            with self._undo:
+                outputs = step()
+                self._mode.is_on = False
+                if not self._coasts:
+                    self._reach("end")
+                    self._note_buffers()
+                elif self._owner.follow_rebinding(self._tensors):
+                    return {}
+        except _Enough:
+            return {}
+        except Exception as error:
+            if self._mode.has_given_nan and not isinstance(error, UnsupportedError):
+                error.add_note(_ABOUT_GRADIENTS)
+            raise
+        finally:
+            self.trail.read_gradients = self._mode.has_given_nan
+        self.trail.finished = True
+        return outputs
+
+    def backward(self, loss: Tensor, compute: Callable[[Tensor], None]) -> None:
+        self._mode.is_on = False
+        flags = flags_of(self._tensors)
+        self.trail.calls.append(("backward", checksum(flags)))
+        if self._coasts:
+            raise _Enough
+        self._reach("backward")
+        is_target, self._passes = self._passes == self._plan.target, self._passes + 1
+        if is_target:
+            self.loss, self._coasts = reading_of(loss), True
+            self._note_buffers()
+            if self._backward is not None and not self._backward():
+                raise _Enough
+        if self._backward is not None if is_target else self._owner.runs_earlier_passes:
+            compute(loss if self._scale == 1 else loss * self._scale)
+            gradients = take_gradients(self._tensors)
+            self.gradients = gradients if is_target else None
+        self._mode.expect(list(itertools.compress(self._tensors.parameters, flags)))
+        self._go_on()
+
+    def step(self, optimizer: int, closure: manual.Closure | None, take: object) -> Any:
+        result = None
+        if closure is not None:
+            with torch.enable_grad():
+                self._reach("closure")
+                result = closure()
+                while not self._coasts and self._next_is("closure"):
+                    self._reach("closure")
+                    result = closure()
+            if self._coasts and self.trail.returned is None and (value := number_in(result)) is not None:
+                self.trail.returned = Reading(value)
+        self.trail.calls.append(("step", optimizer))
+        if not self._coasts and not self._reach("step"):
+            self._coasts = True  # the master's run has not come so far, or has gone another way
+            self._note_buffers()
+        self._go_on()
+        return result
+
+    def _go_on(self) -> None:
+        """After a backward pass or a step."""
+        seeding.seed(*self._key, self._passes, len(self.trail.calls))
+        if not self._has_mode:
+            self._has_mode = True
+            self._mode.__enter__()  # type: ignore[no-untyped-call]
+            self._undo.callback(torch_private.remove_mode, self._mode)
+        self._mode.is_on = True
+        if not self._coasts and self._hook is None:
+            self._hook = self._undo.enter_context(register_module_forward_pre_hook(self._forward))
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _forward(self, *_: object) -> None:
+        self._hook = self._hook.remove()
+        if not self._coasts:
+            self._mode.is_on = False
+            self._reach("forward")
+
+    def _use(self) -> None:
+        if self._coasts:
+            raise _Enough
+        self._has_touched = True
+
+    def _next_is(self, kind: str) -> bool:
+        rest = (event.kind for event in self._plan.events[self._passed :] if event.kind != "forward")
+        return next(rest, None) == kind
+
+    def _reach(self, kind: str) -> bool:
+        """Take the weights that the master's run had at its next such event. False if it has had none in this pass."""
+        events, was_on = self._plan.events, self._mode.is_on
+        for position in range(self._passed, len(events)):
+            if events[position].kind == kind:
+                self._passed = position + 1
+                known = next((i for i in range(position, len(events)) if events[i].exact), position)
+                self._mode.is_on = False
+                self._load(known + 1, self._plan.checks and kind not in ("step", "closure"))
+                self._mode.is_on = was_on
+                return True
+            # NaN may have made it leave out a step. The master finds any other difference from the `trail`.
+            if events[position].kind == "backward" or (kind == "forward" and not self._mode.has_given_nan):
+                break
+        return False
+
+    def _load(self, count: int, checks: bool) -> None:
+        updates, count = self._owner.updates(self._model), max(count, self._loaded)
+        if checks and not self._mode.has_given_nan:
+            self._check(updates, self._updates(0, self._loaded), self._updates(0, count))
+        wanted = [updates.first, *self._updates(0, count)] if self._has_touched else self._updates(self._loaded, count)
+        updates.load(wanted, self._tensors)
+        self.has_loaded, self._loaded, self._has_touched = self.has_loaded or bool(wanted), count, False
+
+    def _updates(self, start: int, end: int) -> list[Update]:
+        return [event.update for event in self._plan.events[start:end] if event.update is not None]
+
+    @torch.no_grad()
+    def _check(self, updates: Updates, before: list[Update], after: list[Update]) -> None:
+        values = zip(updates.on_host(self._tensors), updates.values(before), updates.values(after), strict=True)
+        for position, (ours, old, theirs) in enumerate(values):
+            if torch.equal(ours, old) or not self._model.weights.is_valid():
+                continue
+            slack = (
+                1e-3 * (theirs - old).abs().max() + 4 * torch.finfo(old.dtype).eps * old.abs().max()
+                if old.is_floating_point()
+                else 0
+            )
+            if (ours - theirs).abs().max() > slack:
+                raise UnsupportedError(
+                    f"`training_step` writes into the parameter `{self._owner.name_of(position)}`, and what it writes"
+                    " differs between partitions. Under HetGCStrategy the step sees one partition at a time, so that"
+                    " has no single result. Make the change in `on_train_batch_end`, which sees the whole batch."
+                )
+
+    def _note_buffers(self) -> None:
+        self._owner.follow_rebinding(self._tensors)
+        self._owner.buffers.note(self._tensors)
+
+
+def flags_of(tensors: Tensors) -> list[bool]:
+    return [parameter.requires_grad for parameter in tensors.parameters]
+
+
+def set_flags(tensors: Tensors, flags: list[bool]) -> None:
+    for parameter, flag in zip(tensors.parameters, flags, strict=True):
+        if parameter.requires_grad != flag:
+            parameter.requires_grad_(flag)
+
+
+def checksum(flags: list[bool]) -> int:
+    return zlib.crc32(bytes(flags))
+
+
+def reading_of(loss: Tensor) -> Reading:
+    """A pass may start from many values, with a `gradient` for them."""
+    return Reading(loss if loss.numel() == 1 else loss.detach().mean())
+
+
+def number_in(result: Any) -> Any:
+    """What a closure has returned, if that is a loss."""
+    return result if isinstance(result, float) or (isinstance(result, Tensor) and result.numel() == 1) else None
+
+
+def check_outputs(outputs: dict[str, Any]) -> None:
+    if shares.KEY in outputs:
+        raise UnsupportedError(
+            f"`training_step` returns `{shares.KEY}`, which comes too late under manual optimization: its gradients"
+            " have been used by then. Remove it, or use automatic optimization."
+        )
