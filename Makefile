@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 -m "not slow"
 
-# Mostly the fault scenarios again under `popen`, where every restart imports torch anew.
+# Mostly scenarios that start scripts or restart ranks under `popen`, each of which imports torch anew.
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 -m slow
 

@@ -55,6 +55,7 @@ AGREEMENTS = [
     *(Comparison(library, "random", "heter_aware", "naive") for library in LIBRARIES),
     Comparison("albumentations", "random_loader_process", "heter_aware", "naive"),
     Comparison("monai", "random_loader_process", "heter_aware", "naive"),
+    Comparison("monai", "threads", "hetgc_fork", "one_device"),
     Comparison("transformers", "seeded_collator", "hetgc", "naive_popen"),
     # A multivariate model takes all the series of a batch as one input, so the batch cannot be cut.
     Comparison("neuralforecast", "multivariate_unsharded", "one_partition", "one_device"),
@@ -62,7 +63,6 @@ AGREEMENTS = [
 ]
 CONTROLS = [Comparison(library, "fixed", "half_batches", "one_device") for library in LIBRARIES]
 REFUSALS = [
-    Refusal("monai", "threads", "hetgc_fork", "ThreadDataLoader has its own `__iter__`"),
     Refusal("neuralforecast", "multivariate", "one_partition", "disagree"),
 ]
 

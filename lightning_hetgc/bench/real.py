@@ -5,7 +5,7 @@ import functools
 import multiprocessing
 import os
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import torch
 from lightning.pytorch import LightningModule
@@ -62,12 +62,8 @@ def comparisons(
     figure: str, panel: str, make_task: Callable[[], Classification], series: Sequence[str], schedule: Schedule
 ) -> Iterator[Task]:
     """DDP, the `series` and the bare passes take turns."""
-    available = sorted(os.sched_getaffinity(0))[:2] if hasattr(os, "sched_getaffinity") else []
-    if len(available) < 2:
-        raise ValueError("it needs two cores that processes can be pinned to")
-
-    def pin(rank: int) -> None:
-        os.sched_setaffinity(0, {available[rank]})
+    available = _two_cores()
+    pin = functools.partial(_pin, available)
 
     def apart(rank: int) -> None:
         pin(rank)
@@ -96,6 +92,35 @@ def comparisons(
         yield Point(figure, panel, LIMIT, x, [statistics.harmonic_mean(step) for step in zip(*passes, strict=True)])
 
     yield from ((f"{panel} {x}".strip(), functools.partial(compare, x)) for x in (EVEN, SHARED))
+
+
+def in_turns(
+    figure: str,
+    x: str,
+    runs: Mapping[str, tuple[str, Callable[[], LightningModule]]],
+    schedule: Schedule,
+    steps_per_batch: int = 1,
+) -> Iterator[Point]:
+    """A series for each pair of a scheme and a task, on even ranks."""
+    pin, steps = functools.partial(_pin, _two_cores()), [Setback()] * schedule.steps * steps_per_batch
+    entrants = []
+    for scheme, task in runs.values():
+        options = {"find_unused_parameters": True} if scheme == DDP and steps_per_batch > 1 else {}
+        run = Run(scheme, 2, task, steps, strategy=options, prepare=pin, logs=False)
+        entrants.append(Entrant(2, 2 if scheme == DDP else 1, functools.partial(train, run)))
+    for name, ranks in zip(runs, take_turns(entrants, schedule), strict=True):
+        yield Point(figure, "", name, x, ranks[0])
+
+
+def _two_cores() -> list[int]:
+    available = sorted(os.sched_getaffinity(0))[:2] if hasattr(os, "sched_getaffinity") else []
+    if len(available) < 2:
+        raise ValueError("it needs two cores that processes can be pinned to")
+    return available
+
+
+def _pin(cores: list[int], rank: int) -> None:
+    os.sched_setaffinity(0, {cores[rank]})
 
 
 @contextlib.contextmanager

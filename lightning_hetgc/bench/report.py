@@ -37,6 +37,12 @@ FIGURES = {
     "straggler": Figure("A random straggler among three (emulated speeds)", "scheme", "", "table", 1),
     "validation": Figure("Validation on speeds 4:4:2:2 (emulated)", "workers", "", "table", 1, 1),
     "device": Figure("A step on a simulated device", "model", "", "table", 1),
+    "streams": Figure("Tokens for the transformer (real compute)", "scheme", "step time (ms)", "table", digits=1),
+    "stream memory": Figure("A long stream", "of the run", "peak memory (MB)", "table", 1, 1),
+    "manual": Figure(
+        "The transformer with one backward pass (real compute)", "scheme", "step time (ms)", "table", digits=1
+    ),
+    "gan": Figure("A GAN on two pinned cores (real compute)", "model", "time for a batch (ms)", "table"),
     "links": Figure("ResNet-34's payload on 1 Gbit/s links (emulated speeds)", "workers", "", "bars", 1, 1),
     "relay": Figure("8 MB on 200 Mbit/s links (emulated speeds)", "cluster", "", "table", 1, 2),
     "scale": Figure("ResNet-50 on 10 Gbit/s links (simulated workers)", "workers", "", "table"),

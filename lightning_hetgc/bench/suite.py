@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from lightning_hetgc.bench import emulated, learning, real, relay, report, scale, targets, traffic
 from lightning_hetgc.bench.results import Results, Task, this_machine
-from lightning_hetgc.bench.short import bookkeeping, copies, models, stalls, validation
+from lightning_hetgc.bench.short import bookkeeping, copies, manual, models, stalls, streams, validation
 
 EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
     "delay": emulated.delays,
@@ -23,6 +23,8 @@ EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
     "measured": stalls.measured_speeds,
     "validation": validation.shared,
     "device": copies.crossings,
+    "streams": streams.beside_indices,
+    "manual": manual.beside_automatic,
     "links": traffic.links,
     "relay": relay.routes,
     "scale": scale.scheduler,

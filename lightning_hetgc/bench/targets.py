@@ -9,7 +9,7 @@ from lightning_hetgc.bench import real, relay, traffic
 from lightning_hetgc.bench.emulated import A_PARTITIONS, CLUSTER_A, SERIES, UNTUNED
 from lightning_hetgc.bench.harness.runs import DDP, FAST, LIMIT
 from lightning_hetgc.bench.results import Results
-from lightning_hetgc.bench.short import bookkeeping, copies, models, stalls, validation
+from lightning_hetgc.bench.short import bookkeeping, copies, manual, models, stalls, streams, validation
 from lightning_hetgc.commands.clusters import CLUSTERS
 from lightning_hetgc.commands.step_times import Setting, forecasts
 
@@ -73,6 +73,7 @@ def _targets(results: Results) -> Iterator[Target]:
         yield Target("Real compute, even ranks: `incremental` / DDP", even, 1.05)
         yield Target("Real compute, one core shared: DDP / `incremental`", 1 / shared, 1.3, at_least=True)
     yield from _short_targets(results, median)
+    yield from _loop_targets(results, median)
     if results.select(figure="relay"):
         yield from _relay_targets(median)
     if results.select(figure="links", x="16"):
@@ -126,6 +127,18 @@ def _short_targets(results: Results, median: Callable[..., float]) -> Iterator[T
         yield Target(f"Simulated device, {rank}: copies with 16 times the tensors", large / small, 1)
         one, four = (median("device", rank, copies.label(copies.MANY, n), copies.WAITS) for n in (1, 4))
         yield Target(f"Simulated device, {rank}: waits for each further call", (four - one) / 3, 1)
+
+
+def _loop_targets(results: Results, median: Callable[..., float]) -> Iterator[Target]:
+    for scheme in streams.SCHEMES:
+        ratio = _paired(results, streams.STREAMED, streams.INDEXED, figure="streams", x=scheme)
+        yield Target(f"Tokens, `{scheme}`: stream / map-style", ratio, 1.1)
+    for rank in streams.RANKS:
+        short, long = (median("stream memory", rank, x) for x in (streams.SHORT, streams.LONG))
+        yield Target(f"A stream's memory on {rank}: ten times the length", long / short, 1.02)
+    for scheme in manual.SCHEMES:
+        ratio = _paired(results, manual.MANUAL, manual.AUTOMATIC, figure="manual", x=scheme)
+        yield Target(f"One backward pass, `{scheme}`: manual / automatic", ratio, 1.05)
 
 
 def _paired(results: Results, series: str, other: str, **place: object) -> float:

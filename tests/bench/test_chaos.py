@@ -75,7 +75,8 @@ between_hosts = pytest.mark.skipif(not namespaces.available(), reason="network n
 
 
 @between_hosts
-@pytest.mark.parametrize("scheme", [pytest.param("heter_aware", marks=pytest.mark.slow), "incremental"])
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["heter_aware", "incremental"])
 def test_a_short_chaos_run_between_hosts_passes_every_check(scheme, capsys):
     chaos.run(steps=80, faults=12, workers=5, scheme=scheme, hosts=True)
     assert "Every check passed" in capsys.readouterr().out

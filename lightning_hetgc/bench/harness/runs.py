@@ -118,7 +118,8 @@ def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
     paced = _PacedDDP(run)
     strategy: Strategy
     if run.scheme == DDP:
-        strategy = DDPStrategy(cluster_environment=LightningEnvironment())
+        unused = run.strategy.get("find_unused_parameters", False)  # the other options are ours
+        strategy = DDPStrategy(cluster_environment=LightningEnvironment(), find_unused_parameters=unused)
         callbacks += [paced] * (run.emulation is not None)
     else:
         options = {**run.strategy, **({"stragglers": 0} if run.scheme == "naive" else {})}

@@ -14,7 +14,7 @@ from lightning_hetgc.bench.harness.turns import Schedule
 from lightning_hetgc.bench.results import Task
 
 NAMES = ("transformer", "transformer, wide feed-forward", "ResNet-18")
-_BATCH_SIZE, _TOKENS, _WORDS, _WIDTH = 32, 8, 100, 64
+BATCH_SIZE, _TOKENS, _WORDS, _WIDTH = 32, 8, 100, 64
 
 
 class _Transformer(nn.Module):
@@ -29,17 +29,21 @@ class _Transformer(nn.Module):
         return logits
 
 
-def _texts(count: int) -> Tensor:
+def transformer(hidden: int = 4 * _WIDTH) -> nn.Module:
+    return _Transformer(hidden)
+
+
+def texts(count: int) -> Tensor:
     return torch.randint(_WORDS, (count, _TOKENS))
 
 
 def beside_ddp(quick: bool) -> Iterator[Task]:
     """In the first 22 steps the rebalancer looks three times."""
     cases: list[tuple[Callable[[], nn.Module], real.Inputs, Schedule]] = [
-        (functools.partial(_Transformer, 4 * _WIDTH), _texts, Schedule(22, 25, 6)),
-        (functools.partial(_Transformer, 2048), _texts, Schedule(22, 20, 3)),  # torch's default
+        (transformer, texts, Schedule(22, 25, 6)),
+        (functools.partial(transformer, 2048), texts, Schedule(22, 20, 3)),  # torch's default
         (functools.partial(resnet18, num_classes=10), real.images, Schedule(22, 20, 2)),
     ]
     for name, (network, inputs, schedule) in zip(NAMES, cases[: 1 if quick else None], strict=False):
-        task = functools.partial(real.Classification, network, inputs, _BATCH_SIZE)
+        task = functools.partial(real.Classification, network, inputs, BATCH_SIZE)
         yield from real.comparisons("short", name, task, [FAST], Schedule(1, 1, 2) if quick else schedule)

@@ -14,8 +14,8 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import packages
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.adapter.patching import replaced
 from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.patching import replaced
 
 Closure = Callable[[], Any]
 

@@ -37,6 +37,7 @@ def check_run(world_size, ranks_to_the_end):
         assert_same(torch.load(f"rank{rank}.pt"), oracle)
 
 
+@pytest.mark.slow
 def test_hosts_may_have_different_numbers_of_devices_and_one_may_end_after_the_master():
     meet = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "HETGC_SECRET": "the same on both"}
     with (
@@ -126,6 +127,7 @@ def network():
         yield made
 
 
+@pytest.mark.slow
 def test_a_link_that_is_cut_silently_and_restored(network):
     journal = Journal()
     meet = {"MASTER_ADDR": network.address(0), "MASTER_PORT": 29400, "TIMEOUT": 3}

@@ -11,7 +11,9 @@ from tests.scripts.whole_script import Annealed
 from tests.support import At, Journal, Net, Pids, Script, assert_same, dataset, hetgc, loader, stock, trained
 
 
-@pytest.mark.parametrize(("start_method", "ranks_to_the_end"), [("popen", 3), ("spawn", 1)])
+@pytest.mark.parametrize(
+    ("start_method", "ranks_to_the_end"), [("popen", 3), pytest.param("spawn", 1, marks=pytest.mark.slow)]
+)
 def test_a_script_of_several_calls_survives_a_restart_in_its_second_fit(start_method, ranks_to_the_end):
     with Script("whole_script.py", start_method) as script:
         script.succeeds()

@@ -47,7 +47,6 @@ def count_samples(model, batch):
 
 
 MODELS = {
-    "automatic_optimization = True": lambda: net(adding(automatic_optimization=False)),
     "cannot take `dataloader_iter`": lambda: net(training_step=lambda self, dataloader_iter: None),
     "`norm` is a SyncBatchNorm": lambda: net(adding(norm=nn.SyncBatchNorm(3))),
     "`table` has sparse gradients": lambda: net(adding(table=nn.Embedding(3, 3, sparse=True))),

@@ -45,7 +45,7 @@ def test_under_popen(scenario):
         assert "terminate called" not in script.output
 
 
-@pytest.mark.parametrize("start_method", ["fork", "popen"])
+@pytest.mark.parametrize("start_method", ["fork", pytest.param("popen", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("signum", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 1), (signal.SIGTERM, 0)])
 def test_when_the_master_is_ended_no_process_is_left(start_method, signum, status):
     with Script("faults.py", "endless", start_method) as script:
@@ -81,7 +81,7 @@ class OwnData(Net):
         (lambda model: model.layers.pop(2), r"`layers.2.weight` is float32 .* on the master and missing on the worker"),
         (lambda model: setattr(model, "indices", range(90)), "has 90 samples.* the master's has 100 samples"),
         (lambda model: setattr(model, "indices", range(99, -1, -1)), "subset with checksum.*seed any random split"),
-        (lambda model: setattr(uplink, "PROTOCOL", 99), "protocol version 99 and the master version 5"),
+        (lambda model: setattr(uplink, "PROTOCOL", 99), "protocol version 99 and the master version 6"),
         (lambda model: 1 / 0, r"Traceback.*ZeroDivisionError"),
     ],
     ids=["model", "length", "order", "protocol", "set-up"],
@@ -93,6 +93,7 @@ def test_a_worker_that_differs_at_launch_is_named_with_the_difference(change, me
     assert trainer.global_step == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("difference", "message"),
     [("length", "its train dataset has 90 samples"), ("protocol", "it speaks protocol version 99")],

@@ -24,7 +24,6 @@ from tests.strategy.manual.models import (
     Wasserstein,
 )
 from tests.support import (
-    WAYS,
     Journal,
     Noisy,
     Pids,
@@ -51,7 +50,9 @@ def check(way, kind, data=loader, **options):
 
 
 @pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.parametrize("way", [*WAYS, "fused"])
+@pytest.mark.parametrize(
+    "way", ["coded", "fused", *(pytest.param(way, marks=pytest.mark.slow) for way in ("incremental", "dedicated"))]
+)
 def test_it_equals_one_device(kind, way):
     precision = "64-true" if kind is Curved else "32-true"
     check("incremental" if way == "fused" else way, kind, precision=precision, strategy=FUSED if way == "fused" else {})

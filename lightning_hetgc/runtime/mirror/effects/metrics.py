@@ -15,9 +15,9 @@ from torch import nn
 from torchmetrics import Metric, MetricCollection
 from torchmetrics.utilities.data import dim_zero_cat, dim_zero_max, dim_zero_min, dim_zero_sum
 
-from lightning_hetgc.runtime.adapter.patching import replaced
 from lightning_hetgc.runtime.mirror.effects.merging import concatenated
 from lightning_hetgc.runtime.mirror.state.graph import Graph
+from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol.codec import record
 
 _MERGE: dict[Any, Callable[[Any, Any], Any]] = {

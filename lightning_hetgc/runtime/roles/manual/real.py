@@ -19,7 +19,6 @@ from torch.optim import Optimizer
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import manual
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.adapter.patching import replaced
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle
 from lightning_hetgc.runtime.errors import UnsupportedError
@@ -27,6 +26,7 @@ from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.mirror.state import contents
+from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.replays import Call, Event, Update
 from lightning_hetgc.runtime.roles.manual import paths
@@ -178,11 +178,8 @@ class RealRun:
         if number_in(result) is None:
             return result
         last = self._last if has_passed else None
-        theirs = (
-            []
-            if last is None
-            else [(each.trail and each.trail.returned, last.sizes[j]) for j, each in last.captured.items()]
-        )
+        trails = {} if last is None else {j: each.trail for j, each in last.captured.items() if each.trail is not None}
+        theirs = [] if last is None else [(trail.returned, last.sizes[j]) for j, trail in trails.items()]
         if last is None or any(value is None for value, _ in theirs):
             if isinstance(optimizer, torch.optim.LBFGS):
                 raise UnsupportedError(
@@ -193,7 +190,8 @@ class RealRun:
             return result
         own = sum(piece.size for piece in self._call)
         total, value = own + sum(size for _, size in theirs), result.detach() if isinstance(result, Tensor) else result
-        return value * (own / total) + sum(float(each or 0.0) * size / total for each, size in theirs)
+        others = sum(float(each or 0.0) * size for each, size in theirs)
+        return value * (own / total) + others / total
 
     def _end(self) -> None:
         """The replays' effects are the step's only if they have all run to the end."""
