@@ -1,18 +1,19 @@
 """Gives an object other attributes for the length of a block."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 
-@contextlib.contextmanager
-def replaced(owner: object, **values: Any) -> Iterator[None]:
-    fields = vars(owner)
-    before = {name: fields[name] for name in values if name in fields}
-    fields.update(values)
-    try:
-        yield
-    finally:
-        for name in values:
-            fields.pop(name, None)
-        fields.update(before)
+class replaced:
+    """Past any `__setattr__` of the owner's. It is a class since it is entered many times for each partition."""
+
+    def __init__(self, owner: object, **values: Any) -> None:
+        self._fields, self._values = vars(owner), values
+
+    def __enter__(self) -> None:
+        self._before = {name: self._fields[name] for name in self._values if name in self._fields}
+        self._fields.update(self._values)
+
+    def __exit__(self, *_: object) -> None:
+        for name in self._values.keys() - self._before.keys():
+            self._fields.pop(name, None)
+        self._fields.update(self._before)

@@ -59,7 +59,13 @@ def intercepted(trainer: Trainer, run: Run) -> Iterator[None]:
         return step(number, functools.partial(type(strategy).optimizer_step, strategy, optimizer), closure, **kwargs)
 
     with contextlib.ExitStack() as undo:
-        undo.enter_context(replaced(strategy, backward=_eager(backward), optimizer_step=_eager(lightning_step)))
+        undo.enter_context(
+            replaced(
+                strategy,
+                backward=functools.partial(_eagerly, backward),
+                optimizer_step=functools.partial(_eagerly, lightning_step),
+            )
+        )
         for number, optimizer in enumerate(optimizers):
             own = functools.wraps(optimizer.step)(functools.partial(step, number, optimizer.step))
             undo.enter_context(replaced(optimizer, step=own))
@@ -109,8 +115,9 @@ def training_step(trainer: Trainer, batch: Any, batch_idx: int) -> dict[str, Any
     return dict(result.extra)
 
 
-def _eager(function: Callable[..., Any]) -> Any:
-    return torch.compiler.disable(function)
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def _eagerly(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    return function(*args, **kwargs)
 
 
 def _do_nothing(*args: object, **kwargs: object) -> None:

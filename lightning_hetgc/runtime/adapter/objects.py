@@ -108,6 +108,8 @@ def is_frozen(value: Any) -> bool:
 def members(value: Any) -> Mapping[Any, Any] | None:
     """All that a container or an object holds, or None if some of that is out of sight."""
     kind: Any = type(value)
+    if issubclass(kind, Namespace):
+        return dict(value.members())
     if issubclass(kind, dict):
         found: dict[Any, Any] = value
         if kind is dict or not is_script_class(kind) or getattr(value, "__dict__", value) is value:
@@ -118,8 +120,6 @@ def members(value: Any) -> Mapping[Any, Any] | None:
         return {name: item for name, item in entries if name[:2] != "__" and not hasattr(type(item), "__get__")}
     if issubclass(kind, SEQUENCES):
         return dict(enumerate(value))
-    if issubclass(kind, Namespace):
-        return dict(value.members())
     if issubclass(kind, Optimizer):
         return {"param_groups": value.param_groups}  # its state is the master's alone
     if issubclass(kind, functools.partial):

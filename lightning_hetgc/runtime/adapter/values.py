@@ -56,7 +56,7 @@ def pickled(value: Any, secret: Secret, refer: Callable[[Any], Path | None] = la
 
 def unsigned(data: bytes) -> memoryview:
     """The part of a packed value that is the same in every job."""
-    return memoryview(data)[1 if data[:1] == PLAIN else 1 + SIGNATURE_SIZE :]
+    return memoryview(data)[1 + SIGNATURE_SIZE if data[:1] == _PICKLED else 1 :]
 
 
 def unpack(data: bytes, secret: Secret, device: torch.device, resolve: Callable[[Path], Any] | None = None) -> Any:

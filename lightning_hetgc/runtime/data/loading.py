@@ -24,9 +24,9 @@ Bundle = Sequence[Piece]
 
 
 class PartitionLoader:
-    def __init__(self, loaders: TrainLoaders, seed: int, pieces_per_batch: int = 1, remembers: bool = False) -> None:
-        """If it `remembers`, the newest step's batches can be taken again without being loaded again."""
-        self.loaders, self._remembers = loaders, remembers
+    def __init__(self, loaders: TrainLoaders, seed: int, pieces_per_batch: int = 1) -> None:
+        self.loaders = loaders
+        self.remembers = False  # the newest step's batches, so that they can be taken again without being loaded
         self._taken: dict[tuple[tuple[int, int, int], ...], Any] = {}
         self._seed = seed
         self._sources = [_Source(loader, pieces_per_batch) for loader in loaders.flat]
@@ -46,11 +46,11 @@ class PartitionLoader:
             source.plan([request for bundle in bundles if (request := self._request(bundle, position))])
 
     def take(self, bundle: Bundle) -> Any:
-        if self._remembers and _name(bundle) in self._taken:
+        if self.remembers and _name(bundle) in self._taken:
             return copy.deepcopy(self._taken[_name(bundle)])
         requests = (self._request(bundle, position) for position in range(len(self._sources)))
         batch = self.loaders.assemble([r and source.take(r) for source, r in zip(self._sources, requests, strict=True)])
-        if self._remembers:
+        if self.remembers:
             name = _name(bundle)
             self._taken = {other: kept for other, kept in self._taken.items() if other[0][:2] == name[0][:2]}
             with contextlib.suppress(Exception):  # what cannot be copied is loaded again
@@ -75,15 +75,15 @@ def _name(bundle: Bundle) -> tuple[tuple[int, int, int], ...]:
 class CurrentLoader:
     """Keeps a PartitionLoader that serves the data as it is now, and nothing that was prefetched before a change."""
 
-    def __init__(self, seed: int, pieces_per_batch: int = 1, remembers: bool = False) -> None:
-        self._settings = seed, pieces_per_batch, remembers
+    def __init__(self, seed: int, pieces_per_batch: int = 1) -> None:
+        self._seed, self._pieces_per_batch = seed, pieces_per_batch
         self._loader: PartitionLoader | None = None
         self._version = 0
 
     def get(self, loaders: TrainLoaders, version: int) -> PartitionLoader:
         if self._loader is None or self._loader.loaders is not loaders or self._version != version:
             self.close()
-            self._loader, self._version = PartitionLoader(loaders, *self._settings), version
+            self._loader, self._version = PartitionLoader(loaders, self._seed, self._pieces_per_batch), version
         return self._loader
 
     def close(self) -> None:

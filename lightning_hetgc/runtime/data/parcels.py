@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import values
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol import codec, flat_samples
 from lightning_hetgc.runtime.protocol.authentication import NO_SECRET, Secret
 from lightning_hetgc.runtime.protocol.messages import Parcel
 
@@ -48,6 +48,8 @@ class Parcels:
         return [self._open(item) if isinstance(item, Parcel) else item for item in share]
 
     def _open(self, parcel: Parcel) -> Any:
+        if parcel.data[:1] == flat_samples.MARK:
+            return flat_samples.unpack(parcel.data)
         return copy.deepcopy(parcel.kept[0]) if parcel.kept else values.unpack(parcel.data, self.secret, self.device)
 
 
@@ -63,7 +65,7 @@ def checkable(item: object) -> object:
 
 def _plainly(value: Any) -> bytes | None:
     try:
-        return values.PLAIN + codec.encode(value, _refuse_inexact)
+        return flat_samples.pack(value) or values.PLAIN + codec.encode(value, _refuse_inexact)
     except codec.NotPlainError:
         return None
 

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import itertools
 import operator
-import random
 from collections.abc import Callable, Iterator, Sized
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 import torch
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, SequentialSampler, Subset
 
-from lightning_hetgc.runtime.data import generators
+from lightning_hetgc.runtime.data import counters
 from lightning_hetgc.runtime.data.parcels import Parcels
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol import codec
@@ -31,7 +30,7 @@ class GlobalLoader:
         self._workers, self._parcels = workers, parcels or Parcels()
         self._plain = type(getattr(loader, "batch_sampler", None)) is BatchSampler
         self._collate = getattr(loader, "collate_fn", None)
-        self._counters_at_first = [_counters(owner) for owner in self._owners()]
+        self._counters_at_first = [counters.of(owner) for owner in self._owners()]
 
     def __len__(self) -> int:
         return len(self._batch_sampler) if self._plain else -(-len(self._batch_sampler) // self._workers)
@@ -126,10 +125,7 @@ class GlobalLoader:
         """What the next epoch's order depends on besides the seed: generators, counters and `state_dict`s."""
         states = []
         for owner, at_first in zip(self._owners(), self._counters_at_first, strict=True):
-            state: dict[str, Any] = {name: n for name, n in _counters(owner).items() if n != at_first.get(name)}
-            for name, value in list(getattr(owner, "__dict__", {}).items()):
-                if _is_generator(value):
-                    state[name] = generators.get_state(value)
+            state = counters.state(owner, at_first)
             if self._has_own_state(owner):
                 with contextlib.suppress(codec.NotPlainError):
                     state["state_dict"] = codec.encode(owner.state_dict())
@@ -138,20 +134,15 @@ class GlobalLoader:
 
     def restore_sampler_state(self, data: bytes) -> None:
         for owner, state in zip(self._owners(), codec.decode(data), strict=False):
-            for name, value in state.items():
-                current = getattr(owner, name, None)
-                if name == "state_dict" and self._has_own_state(owner):
-                    owner.load_state_dict(codec.decode(value))
-                elif _is_generator(current):
-                    generators.set_state(current, value)
-                elif type(current) is int and type(value) is int:
-                    setattr(owner, name, value)
+            counters.restore(owner, state)
+            if "state_dict" in state and self._has_own_state(owner):
+                owner.load_state_dict(codec.decode(state["state_dict"]))
 
     def _owners(self) -> list[Any]:
         return [self.loader, *_samplers(self.loader)]
 
     def _has_own_state(self, owner: object) -> bool:
-        return is_stateful(owner) and owner is not self.loader and owner is not getattr(self.loader, "dataset", None)
+        return is_stateful(owner) and owner is not self.loader
 
 
 def _fetch(dataset: Any, one_by_one: bool, parcels: Parcels, share: list[object]) -> Any:
@@ -240,15 +231,5 @@ def _is_plain(index: object) -> bool:
     return True
 
 
-def _counters(owner: object) -> dict[str, int]:
-    return {name: value for name, value in list(getattr(owner, "__dict__", {}).items()) if type(value) is int}
-
-
 def is_stateful(owner: object) -> bool:
     return hasattr(owner, "state_dict") and hasattr(owner, "load_state_dict")
-
-
-def _is_generator(value: Any) -> bool:
-    return (
-        isinstance(value, torch.Generator | np.random.RandomState | np.random.Generator) or type(value) is random.Random
-    )

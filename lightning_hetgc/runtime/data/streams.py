@@ -16,7 +16,7 @@ from typing_extensions import override
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects, packages
-from lightning_hetgc.runtime.data import seeding, world
+from lightning_hetgc.runtime.data import counters, seeding, world
 from lightning_hetgc.runtime.data.parcels import Parcels, wrap_plain_samples
 from lightning_hetgc.runtime.data.sampling import GlobalLoader, is_list_of_indices, is_stateful, obstacle
 from lightning_hetgc.runtime.protocol import codec
@@ -46,6 +46,7 @@ class Stream(GlobalLoader):
     def __init__(self, loader: Any, workers: int, parcels: Parcels) -> None:
         super().__init__(loader, workers, parcels)
         self._is_ready = False
+        self._at_first = {path: counters.of(owner) for path, owner in counters.owners_within(self.source).items()}
 
     def be_ready(self) -> None:
         """Until then it yields nothing. Lightning takes a first batch on every rank, which would be lost."""
@@ -105,22 +106,22 @@ class Stream(GlobalLoader):
     def sampler_state(self) -> bytes:
         """With the epoch that a hook has set, since that hook does not run again in the middle of an epoch."""
         epoch = getattr(self.source, "epoch", None) if hasattr(self.source, "set_epoch") else None
-        return codec.encode([super().sampler_state(), epoch if isinstance(epoch, int) else None])
+        owners = counters.owners_within(self.source).items()
+        within = {path: state for path, each in owners if (state := counters.state(each, self._at_first.get(path, {})))}
+        return codec.encode([super().sampler_state(), within, epoch if isinstance(epoch, int) else None])
 
     @override
     def restore_sampler_state(self, data: bytes) -> None:
-        counters, epoch = codec.decode(data)
-        super().restore_sampler_state(counters)
+        samplers, within, epoch = codec.decode(data)
+        super().restore_sampler_state(samplers)
+        for path, owner in counters.owners_within(self.source).items():
+            counters.restore(owner, within.get(path, {}))
         if epoch is not None and hasattr(self.source, "set_epoch"):
             self.source.set_epoch(epoch)
 
     def close(self) -> None:
         """End persistent loader processes."""
         torch_private.stop_persistent_loader(self.loader)
-
-    @override
-    def _owners(self) -> list[Any]:
-        return [*super()._owners(), self.source]
 
 
 class SampleStream(Stream):

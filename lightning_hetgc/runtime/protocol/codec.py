@@ -24,6 +24,8 @@ T = TypeVar("T")
 _LENGTH = struct.Struct("<I")
 _SCALARS = frozenset({type(None), bool, int, float, str})
 _COLLECTIONS: dict[str, type] = {"tuple": tuple, "set": set, "frozenset": frozenset}
+_IN_NUMPY = frozenset({torch.float32, torch.float64, torch.int64, torch.int32, torch.uint8, torch.bool})
+_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 _RECORDS: dict[str, type] = {}
 
 
@@ -70,7 +72,7 @@ def encode(value: object, refer: Callable[[Any], object] | None = None) -> bytes
         fetched = torch.cat([part.to(parts[0].device) for part in parts]).cpu()
         for take, part in zip(takers, fetched.split([len(part) for part in parts]), strict=True):
             take(part)
-    text = json.dumps(tree, separators=(",", ":")).encode()
+    text = _to_json(tree).encode()
     return b"".join((_LENGTH.pack(len(text)), text, out.blobs))
 
 
@@ -167,6 +169,8 @@ def _raw(tensor: torch.Tensor) -> torch.Tensor:
 
 
 def _append_tensor(tensor: torch.Tensor, out: _Output) -> list[int]:
+    if type(tensor) is torch.Tensor and tensor.dtype in _IN_NUMPY and tensor.is_cpu and not tensor.is_nested:
+        return _append(tensor.numpy(force=True).tobytes(), out.blobs)  # the same, in a fifth of the operations
     if (raw := _raw(tensor)).is_cpu:
         return _append(raw.numpy().tobytes(), out.blobs)
     span = _append(bytes(len(raw)), out.blobs)

@@ -86,7 +86,7 @@ class RowRunner:
         self._rank, self._device = trainer.global_rank, trainer.strategy.root_device
         replays = not trainer.lightning_module.automatic_optimization
         self.layout, self.partitions = layout, (Replayer if replays else PartitionRunner)(trainer, welcome, layout)
-        self.loaders = CurrentLoader(welcome.seed, welcome.calls_per_batch, remembers=replays)
+        self.loaders = CurrentLoader(welcome.seed, welcome.calls_per_batch)
         self.last_error: Exception | None = None
         self._payload = PayloadLayout(self.layout, ())
         self._pool, self._lend = pool, lend

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol import codec, flat_samples
 from lightning_hetgc.runtime.protocol.messages import Report
 
 
@@ -68,3 +68,24 @@ def framed(tree):
 def test_malformed_bytes_build_nothing(data):
     with pytest.raises(ValueError, match="malformed"):
         codec.decode(data)
+
+
+@pytest.mark.parametrize(
+    "sample",
+    [
+        torch.arange(6.0).view(2, 3).T,
+        (torch.tensor(3), -7, torch.empty(0, 2)),
+        [torch.tensor([True, False]), torch.ones(3, requires_grad=True)],
+        {"a\nb": torch.arange(5, dtype=torch.uint8)[::2], "label": 2**63 - 1},
+        {},
+    ],
+)
+def test_a_flat_sample_comes_back_as_it_was(sample):
+    back = flat_samples.unpack(flat_samples.pack(sample))
+    assert type(back) is type(sample)
+    torch.testing.assert_close(back, sample, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("sample", [3, (True,), (2**63,), {1: 2}, [[1]], torch.ones(1, dtype=torch.bfloat16)])
+def test_any_other_sample_is_left_to_the_codec(sample):
+    assert flat_samples.pack(sample) is None

@@ -32,11 +32,15 @@ class ManualEffects(Effects):
     def __init__(self, trainer: Trainer, weights: list[Tensor], warn: Callable[[str], None]) -> None:
         super().__init__(trainer, weights, warn)
         self._warn = warn
+        # Of torch's layers, which a replay that stops early may leave in another mode. They are most of the objects.
+        self.is_wary = False
+        self._looks_closely = False
         self._added: dict[Path, list[Any]] = {}  # by the real run
 
     @contextlib.contextmanager
-    def capture_real(self) -> Iterator[Captured]:
-        self.refresh()
+    def capture_real(self, closely: bool) -> Iterator[Captured]:
+        self._looks_closely = closely or self.is_wary
+        self.refresh(Depth.QUICK if closely else Depth.NONE)
         captured, calls, metrics = Captured(), list[logs.LogCall](), self._metrics
         with metrics.capture(captured.metrics), logs.intercepted(self._trainer, calls):
             yield captured
@@ -49,7 +53,8 @@ class ManualEffects(Effects):
     @contextlib.contextmanager
     def set_aside(self) -> Iterator[None]:
         """In the middle of the real run: put the state back to the step's start, for replays."""
-        differences = self._graph.differences()
+        differences = self._graph.differences(self._looks_closely)
+        self.is_wary |= any(self._graph.is_torchs(each.node) for each in differences)
         for difference in differences:
             environments.check(difference)
         with contextlib.ExitStack() as redo:
@@ -84,11 +89,12 @@ class ManualEffects(Effects):
 
     @override
     def _looks_at_layers(self, depth: Depth) -> bool:
-        return True  # a replay that stops early may leave one in another mode
+        return self.is_wary or depth is not Depth.NONE
 
     @override
     def _notice(self, difference: Difference, captured: Captured) -> None:
         node = difference.node
+        self.is_wary |= self._graph.is_torchs(node)
         if node.key in torch_private.REGISTRIES or difference == Difference(node):
             return
         if self.lists.notice(difference) and isinstance(node.value, list | deque):

@@ -5,7 +5,7 @@ import math
 import operator
 import time
 from collections import deque
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -105,11 +105,13 @@ class Node:
             return self._mark_difference()
         if self.kind == "closed":
             return None
+        if self.live is None and _is_same(objects.members(self.value) or {}, self.seen):
+            return None
         if self._is_wide():
             grown = isinstance(self.value, list) and _identical(self.value, self.seen.values())
             return Difference(self, appended_from=len(self.seen) if grown else None, whole=True)
         old, now = self.seen, dict((objects.members(self.value) or {}).items())
-        if len(now) == len(old) and _identical(now.values(), old.values()) and list(now) == list(old):
+        if _is_same(now, old):
             return None
         if isinstance(self.value, objects.SEQUENCES):
             if len(now) > len(old) and _identical(now.values(), old.values()):
@@ -184,6 +186,10 @@ def _size(value: Any) -> float:
     if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
         return value.numel()
     return value.size if isinstance(value, np.ndarray) else math.inf
+
+
+def _is_same(now: Mapping[Any, Any], old: dict[Any, Any]) -> bool:
+    return len(now) == len(old) and _identical(now.values(), old.values()) and list(now) == list(old)
 
 
 def _identical(first: Iterable[Any], second: Iterable[Any]) -> bool:

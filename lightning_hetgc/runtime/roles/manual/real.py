@@ -98,7 +98,7 @@ class RealRun:
         self._digest = contents.digest(batch) if self._checks else None
         self._stage.tripwire.arm(self._tensors)
         with (
-            replayer.effects.capture_real() as captured,
+            replayer.effects.capture_real(self._checks) as captured,
             replayer.isolated(piece),
             manual.intercepted(trainer, self),
             replaced(replayer, stand_in=self._stand_in),
@@ -255,8 +255,12 @@ class RealRun:
         """After a pass or a step, whose hooks may have drawn random numbers that a replay does not."""
         seeding.seed(*self._stage.replayer.key(self._call[0]), self._passes, len(self._calls))
         self.release()
-        self._hook = register_module_forward_pre_hook(torch.compiler.disable(lambda *_: self._note("forward")))
+        self._hook = register_module_forward_pre_hook(self._forward)
         self._since = time.perf_counter()
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _forward(self, *_: object) -> None:
+        self._note("forward")
 
     def _stand_in(self, call: Bundle, with_backward: bool) -> Ran | None:
         if self._own is None or not with_backward or list(call) != list(self._call):
@@ -289,6 +293,7 @@ class RealRun:
     def _come_back(self) -> None:
         aside, self._aside = self._aside, None
         if aside is not None:
+            self._stage.replayer.settle(self._stage.model)
             aside.close()
 
     @contextlib.contextmanager

@@ -55,6 +55,7 @@ class Replayer(PartitionRunner):
         self.stand_in: Callable[[Bundle, bool], Ran | None] = lambda call, with_backward: None
         self.runs_earlier_passes = False  # the step needs gradients of inputs or activations from them
         self._updates: Updates | None = None
+        self._is_armed = self._writes = self._is_spoiled = False
 
     def updates(self, model: StepModel) -> Updates:
         if self._updates is None or self._updates.flat is not model.weights.flat:
@@ -71,12 +72,13 @@ class Replayer(PartitionRunner):
         closely: bool = False,
         backward: Callable[[], bool] | None = None,
     ) -> Ran:
+        assert context.replay is not None
+        loader.remembers |= context.replay.target > 0
         if (ran := self.stand_in(call, backward is not None)) is not None:
             return ran
         try:
             return super().run(loader, call, context, model, closely, backward)
         except Exception as error:
-            assert context.replay is not None
             if not model.intact:
                 return Ran(None, None, [None] * len(model.tensors.parameters), b"", None, False)
             if self.runs_earlier_passes or not context.replay.target or isinstance(error, UnsupportedError):
@@ -86,7 +88,21 @@ class Replayer(PartitionRunner):
 
     @override
     def must_repeat(self, model: StepModel, with_gradient: Collection[int] = ()) -> bool:
-        return False  # each replay undoes all that it does
+        self.settle(model)
+        spoiled, self._is_spoiled = self._is_spoiled, False
+        return spoiled
+
+    def settle(self, model: StepModel) -> None:
+        """Put the weights back if replays have written to them. From then on that is checked after each one."""
+        is_armed, self._is_armed = self._is_armed, False
+        if is_armed and (self._tripwire.is_tripped(()) or bool(self._tripwire.alarm(model.tensors))):
+            self._is_spoiled, self._writes = not self._writes, True
+            self._reload(model)
+
+    def _reload(self, model: StepModel) -> None:
+        (updates := self.updates(model)).load([updates.first], model.tensors)
+        model.intact &= model.weights.is_valid()
+        self._is_armed = False
 
     @override
     def _once(
@@ -100,8 +116,10 @@ class Replayer(PartitionRunner):
     ) -> Pass:
         trainer, tensors, piece = self._trainer, model.tensors, call[0]
         batch, flags, outputs = loader.take(call), flags_of(tensors), dict[str, Any]()
-        digest, wire = contents.digest(batch) if closely else None, self._tripwire
-        wire.arm(tensors)
+        digest = contents.digest(batch) if closely else None
+        if not self._is_armed:
+            self._is_armed = True
+            self._tripwire.arm(tensors)
         run = _Replay(self, context, model, self.key(piece), backward)
         try:
             with self.effects.capture() as captured, self.isolated(piece):
@@ -118,9 +136,12 @@ class Replayer(PartitionRunner):
             self.buffers.restore(tensors)
             take_gradients(tensors)
             set_flags(tensors, flags)
-            if run.has_loaded or wire.is_tripped(()) or bool(wire.alarm(tensors)):
-                (updates := self.updates(model)).load([updates.first], tensors)
-                model.intact &= model.weights.is_valid()
+            if run.has_loaded:
+                self._reload(model)
+            elif self._writes or backward is None:
+                self.settle(model)
+            self.effects.is_wary |= not run.trail.finished
+            gradients, run.gradients = run.gradients, None  # `run` lives on until the garbage is collected
         check_outputs(outputs)
         if not run.trail.finished:
             captured = Captured(trail=run.trail)
@@ -131,7 +152,7 @@ class Replayer(PartitionRunner):
             captured,
             run.loss,
             None,
-            run.gradients or [None] * len(flags),
+            gradients or [None] * len(flags),
             digest,
             drew=trainer.strategy.root_device.type != "cpu",
         )
@@ -197,9 +218,7 @@ class _Replay:
         if is_target:
             self.loss, self._coasts = reading_of(loss), True
             self._note_buffers()
-            if self._backward is not None and not self._backward():
-                raise _Enough
-        if self._backward is not None if is_target else self._owner.runs_earlier_passes:
+        if (self._backward is not None and self._backward()) if is_target else self._owner.runs_earlier_passes:
             compute(loss if self._scale == 1 else loss * self._scale)
             gradients = take_gradients(self._tensors)
             self.gradients = gradients if is_target else None
@@ -226,7 +245,8 @@ class _Replay:
 
     def _go_on(self) -> None:
         """After a backward pass or a step."""
-        seeding.seed(*self._key, self._passes, len(self.trail.calls))
+        if not self._coasts:
+            seeding.seed(*self._key, self._passes, len(self.trail.calls))
         if not self._has_mode:
             self._has_mode = True
             self._mode.__enter__()  # type: ignore[no-untyped-call]

@@ -8,6 +8,7 @@ from lightning.pytorch import Trainer
 from typing_extensions import override
 
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle
 from lightning_hetgc.runtime.mirror.effects.shares import Share, Shares
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
@@ -68,7 +69,8 @@ class ManualSteps(Steps):
         stage = Stage(self._trainer, self._replayer, self._model, self._real_buffers, self._tripwire, self.used)
         real = self._real = RealRun(stage, call, self._round, self._checks)
         try:
-            captured, last = real.run(self._loader.take(call), self._wants_outputs)
+            with seeding.set_aside():
+                captured, last = real.run(self._loader.take(call), self._wants_outputs)
         finally:
             real.release()
         self._real = None

@@ -1,6 +1,7 @@
 """A run that is resumed from any checkpoint ends with the uninterrupted run's model."""
 
 import random
+from types import SimpleNamespace
 
 import pytest
 from lightning.pytorch import Callback
@@ -11,11 +12,11 @@ from tests.support import Journal, Net, Samples, assert_same, hetgc, loader, sto
 
 
 class Reshuffled(Samples):
-    """Each epoch's order depends on a generator that goes on, and on what a hook has set."""
+    """Each epoch's order depends on a generator and a counter that go on, and on what a hook has set."""
 
     def __init__(self):
         super().__init__(150)
-        self.dice, self.offset = random.Random(0), [0]
+        self.stages, self.offset = [SimpleNamespace(dice=random.Random(0), passes=0)], [0]
 
     @property
     def epoch(self):
@@ -26,7 +27,9 @@ class Reshuffled(Samples):
 
     def __iter__(self):
         samples = list(super().__iter__())
-        self.dice.shuffle(samples)
+        self.stages[0].passes += 1
+        for _ in range(self.stages[0].passes):
+            self.stages[0].dice.shuffle(samples)
         yield from samples[self.epoch :] + samples[: self.epoch]
 
 
