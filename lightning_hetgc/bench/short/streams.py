@@ -75,7 +75,7 @@ def beside_indices(quick: bool) -> Iterator[Task]:
 
 def _memory(steps: int) -> Iterator[Point]:
     """What each rank has for itself, so without the libraries' code and the shared memory, whose size is fixed."""
-    pids = torch.zeros(2, dtype=torch.int64).share_memory_()  # type: ignore[no-untyped-call]
+    pids = torch.zeros(2, dtype=torch.int64).share_memory_()
 
     def megabytes(_: object) -> list[float]:
         return [((memory := psutil.Process(pid).memory_info()).rss - memory.shared) / 1e6 for pid in pids.tolist()]

@@ -60,7 +60,7 @@ class Feed:
         """Before `set_epoch` and the start hooks, which must have the last word as they do in an uninterrupted run."""
         saved = self._saved
         if saved is not None and saved["epoch"] != epoch and not loaders.would_reload(saved["loader_epoch"], epoch):
-            self._restore(loaders, saved["samplers_now"], 0, True)
+            self._restore(loaders, _samplers(loaders, saved, "samplers_now"), 0, True)
 
     def begin_epoch(self, loaders: TrainLoaders, epoch: int, skip: int) -> None:
         """Start drawing `epoch`, past the `skip` batches that were trained on before the checkpoint."""
@@ -69,7 +69,9 @@ class Feed:
         resumed = saved if saved is not None and saved["epoch"] == epoch else {}
         has_ended = bool(resumed.get("exhausted")) and resumed["taken"] == skip
         restores = self._loaders is None and (resumed or saved is None)
-        start = self._restore(loaders, resumed.get("samplers_at_start", []), skip, has_ended) if restores else 0
+        start = (
+            self._restore(loaders, _samplers(loaders, resumed, "samplers_at_start"), skip, has_ended) if restores else 0
+        )
         if loaders is not self._loaders:
             self.batch_size = 0
         self._loaders, self._epoch, self._taken = loaders, epoch, start
@@ -121,6 +123,7 @@ class Feed:
             # The newest batch may or may not have been trained on when the checkpoint is written.
             "checksums": list(self._checksums),
             "taken": self._taken,
+            "kinds": [loader.kind for loader in self._loaders.flat],
             "exhausted": self.exhausted,
             "samplers_at_start": [base64.b64encode(state).decode() for state in self._at_epoch_start],
             "samplers_now": [base64.b64encode(loader.sampler_state()).decode() for loader in self._loaders.flat],
@@ -196,3 +199,9 @@ class Feed:
                     " `batch_size` can be cut more finely."
                 )
             self._partitions = self._workers
+
+
+def _samplers(loaders: TrainLoaders, saved: dict[str, Any], key: str) -> list[str]:
+    """None are restored if the script has since changed to another kind of loader. Release 0.1.0 had only one."""
+    kinds = saved.get("kinds") or itertools.repeat("indices")
+    return saved.get(key, []) if all(x.kind == kind for x, kind in zip(loaders.flat, kinds, strict=False)) else []

@@ -57,7 +57,7 @@ class Reader:
         started = time.perf_counter()
         drawn = None if self._ahead is None else self._ahead.take()
         if drawn is None:
-            self.close()
+            self._end_thread()
             drawn = self._read_here()
         self.position += drawn is not None
         if self._stream is not None and drawn is not None and timed and self.position - self._start > 1:
@@ -67,6 +67,10 @@ class Reader:
         return drawn
 
     def close(self) -> None:
+        self._end_thread()
+        self._source = iter(())  # which ends the loader processes of an unfinished epoch
+
+    def _end_thread(self) -> None:
         if self._ahead is not None:
             self._ahead.close()
             self._ahead = None

@@ -5,7 +5,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterator, Sized
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -21,8 +21,7 @@ from lightning_hetgc.runtime.protocol.partitions import Runs
 class GlobalLoader:
     """Stands in for a train DataLoader, with the length and the batches of `workers` ranks taken together."""
 
-    is_stream = False  # the master reads the samples themselves
-    yields_batches = False  # which cannot be cut
+    kind: Literal["indices", "samples", "batches"] = "indices"  # what the master draws from it
     mirrored: tuple[str, ...] = ("dataset", "collate_fn")  # what the workers use of it
 
     def __init__(self, loader: Any, workers: int, parcels: Parcels | None = None) -> None:
@@ -63,6 +62,14 @@ class GlobalLoader:
         if not isinstance(size, int):
             return None
         return size // self._workers if self._plain else size
+
+    @property
+    def is_stream(self) -> bool:
+        return self.kind != "indices"
+
+    @property
+    def yields_batches(self) -> bool:
+        return self.kind == "batches"
 
     @property
     def worker_count(self) -> int:

@@ -41,8 +41,6 @@ def stand_in(loader: Any, workers: int, parcels: Parcels) -> GlobalLoader:
 
 
 class Stream(GlobalLoader):
-    is_stream = True
-
     def __init__(self, loader: Any, workers: int, parcels: Parcels) -> None:
         super().__init__(loader, workers, parcels)
         self._is_ready = False
@@ -127,6 +125,7 @@ class Stream(GlobalLoader):
 class SampleStream(Stream):
     """A DataLoader over an IterableDataset. The master reads it as one device would, and the workers collate."""
 
+    kind = "samples"
     mirrored = ("collate_fn",)
     _reader: DataLoader[Any] | None = None
 
@@ -148,10 +147,11 @@ class SampleStream(Stream):
 class BatchStream(Stream):
     """Any other iterable. Each of its batches is a partition."""
 
-    yields_batches = True
+    kind = "batches"
     mirrored = ()
     _taken = 0  # from an iterator, which goes on in the next epoch where it has stopped
-    _may_be_spent = False
+    _is_restored = _may_be_spent = False
+    _resumed: Iterator[Any] | None = None  # the pass that has gone on from a restored state
 
     @property
     def is_stateful(self) -> bool:
@@ -164,7 +164,7 @@ class BatchStream(Stream):
     def restore_loader_state(self, state: Any, ended_epoch: bool) -> None:
         with world.of_one():
             self.loader.load_state_dict(copy.deepcopy(state))
-        self._may_be_spent = ended_epoch
+        self._is_restored, self._may_be_spent = True, ended_epoch
 
     @override
     def sampler_state(self) -> bytes:
@@ -180,6 +180,11 @@ class BatchStream(Stream):
             super().restore_sampler_state(state)
 
     @override
+    def close(self) -> None:
+        self._resumed = None
+        super().close()
+
+    @override
     def draw(self, singly: bool = True) -> Iterator[Runs]:
         with world.of_one():
             length = sized_len(self.loader)  # it may go on beyond that
@@ -191,9 +196,10 @@ class BatchStream(Stream):
                 yield [[parcel]]
 
     def _batches(self) -> Iterator[Any]:
-        may_be_spent, self._may_be_spent = self._may_be_spent, False
-        states = seeding.global_states()
-        batches = _in_a_world_of_one(self.loader)
+        self._finish_resumed_pass()
+        may_be_spent, states, batches = self._may_be_spent, seeding.global_states(), _in_a_world_of_one(self.loader)
+        self._resumed = batches if self._is_restored else None
+        self._is_restored = self._may_be_spent = False
         if (first := next(batches, _END)) is not _END:
             return itertools.chain([first], batches)
         if not may_be_spent:
@@ -201,6 +207,15 @@ class BatchStream(Stream):
         # The restored loader has only finished the checkpoint's epoch.
         seeding.restore_global_states(states)
         return _in_a_world_of_one(self.loader)
+
+    def _finish_resumed_pass(self) -> None:
+        """An epoch ends at the loader's length. Some, such as litdata's, go on resuming until they have run out."""
+        resumed, self._resumed = self._resumed, None
+        if resumed is not None and sized_len(self.loader) is not None:
+            state = self.loader_state()
+            with seeding.set_aside():
+                if next(resumed, _END) is not _END:
+                    self.restore_loader_state(state, ended_epoch=False)
 
     def _wrap(self, batch: Any) -> Parcel:
         self._taken += isinstance(self.loader, Iterator)

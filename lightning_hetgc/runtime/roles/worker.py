@@ -146,9 +146,7 @@ class _Worker:
         if self._loaded is None or self._loaded[0] != order.step:
             self._loaded, tensors = None, runner.layout.tensors(self._module)
             frozen = set(order.context.frozen)
-            for position, parameter in enumerate(tensors.parameters):
-                if parameter.requires_grad == (position in frozen):
-                    parameter.requires_grad_(position not in frozen)
+            tensors.set_flags([position not in frozen for position in range(len(tensors.parameters))])
             if not (copy := functools.partial(self._copy_weights, order, tensors))():
                 return None
             still_there = functools.partial(self._holds_weights, order)

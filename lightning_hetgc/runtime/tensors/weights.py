@@ -29,6 +29,15 @@ class Tensors:
     registered: list[object]  # what those held when the tensors were looked up
     registries: list[dict[str, Tensor]]  # where each buffer stands
 
+    def flags(self) -> list[bool]:
+        """Which parameters need a gradient."""
+        return [parameter.requires_grad for parameter in self.parameters]
+
+    def set_flags(self, flags: list[bool]) -> None:
+        for parameter, flag in zip(self.parameters, flags, strict=True):
+            if parameter.requires_grad != flag:
+                parameter.requires_grad_(flag)
+
 
 class Layout:
     """The names, shapes and types of a model's tensors, which are fixed for a run."""

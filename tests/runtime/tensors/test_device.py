@@ -23,7 +23,22 @@ from lightning_hetgc.commands.local import in_child
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError, WorkerError
 from lightning_hetgc.runtime.schedule import dealer
 from tests.runtime.mirror.effects.test_updates import Distilled
-from tests.support import NEVER, At, Evaluated, Journal, Net, Noisy, Pids, dataset, hetgc, loader, stock, wait_until
+from tests.strategy.manual.models import GAN
+from tests.support import (
+    NEVER,
+    At,
+    Evaluated,
+    Journal,
+    Net,
+    Noisy,
+    Pids,
+    Samples,
+    dataset,
+    hetgc,
+    loader,
+    stock,
+    wait_until,
+)
 
 BODIES = {}
 
@@ -249,3 +264,11 @@ def test_forking_after_a_backward_pass_is_explained():
 def test_the_demo_runs_on_a_host_with_an_accelerator():
     demo.run(epochs=1)
     assert not os.listdir()
+
+
+@on_device
+def test_a_gan_trains_from_a_stream():
+    ours = fit(
+        simulated(strategy={"scheme": "incremental", "throughputs": [1, 1, 1]}), GAN(), DataLoader(Samples(), 10)
+    )
+    assert_close(ours, fit(stock(), GAN(), DataLoader(Samples(), 30)))

@@ -17,6 +17,7 @@ from lightning_hetgc.runtime.schedule.routing.shapes import Route
 from lightning_hetgc.runtime.tensors.spans import size_of
 from lightning_hetgc.runtime.transport import links, uplink
 from lightning_hetgc.runtime.transport.relay import pairs, streams
+from tests.strategy.manual.models import Wasserstein
 from tests.support import EVERY_WAY, NEVER, At, Journal, Net, Noisy, assert_same, hetgc, loader, stock, trained
 
 SIX = {"throughputs": [1] * 6, "partitions": 12}
@@ -96,6 +97,13 @@ def test_dropout_batchnorm_and_doubles_give_what_they_give_on_the_star(relay):
     relay()
     assert_same(run(), on_the_star, 1e-12)
     assert Journal().read(kind="Gather")
+
+
+@pytest.mark.parametrize("scheme", ["heter_aware", "incremental"])
+def test_the_weights_that_manual_optimization_makes_within_a_step_are_relayed(relay, scheme):
+    relay()
+    fit_and_compare(scheme, Wasserstein, [FaultInjector(faults=[Fault("delay", [2], start=3, stop=7)])], max_epochs=1)
+    assert {entry["kind"] for entry in Journal().read()} == {"Fetch", "Gather"}
 
 
 class Thawing(Net):

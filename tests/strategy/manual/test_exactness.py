@@ -209,3 +209,51 @@ def test_a_resumed_run_equals_one_device(kind, data):
         assert model.trainer.global_step == oracle.trainer.global_step
         saved = torch.load(path)["loops"]["fit_loop"]["state_dict"]["hetgc"]["gradients"]
         assert bool(saved) == (kind is Accumulating)
+
+
+class Customary(GAN):
+    """It keeps its fakes in an attribute, switches a layer's mode, has a cache, and counts in a buffer and a dict."""
+
+    def __init__(self):
+        super().__init__()
+        self.layers["d"].insert(1, nn.Dropout(1.0))
+        self.register_buffer("batches", torch.tensor(0))
+        self.turns, self.shift = {"g": 0}, None
+
+    def training_step(self, batch, batch_idx):
+        for_g, for_d = self.optimizers()
+        self.shift = torch.arange(3.0) if self.shift is None else self.shift
+        self.layers["d"].eval()
+        with for_g.toggle_model():
+            self.fakes = self.layers["g"](batch[0][:, 3:])
+            self.update(for_g, self.judged(self.fakes, 1.0) / (1 + self.turns["g"]))
+        self.layers["d"].train(batch_idx == 1)
+        self.turns["g"] += 1
+        self.update(for_d, self.judged(batch[0][:, :3] + self.shift, 1.0) + self.judged(self.fakes.detach(), 0.0))
+        self.batches += 1
+
+
+@pytest.mark.filterwarnings("ignore:.*changes the buffer `batches`", "error:.*(sets|changes) `self")
+@pytest.mark.parametrize("way", ["coded", "dedicated"])
+def test_what_the_step_does_to_the_module_happens_once(way):
+    model, _ = check(way, Customary)
+    assert (model.turns, model.batches) == ({"g": 12}, 12)
+
+
+def test_a_write_to_a_parameter_that_begins_late_happens_once():
+    class Decaying(Manual):
+        def training_step(self, batch, batch_idx):
+            if self.global_step > 4:
+                self.layers[0].weight.data.mul_(0.9)
+            return super().training_step(batch, batch_idx)
+
+    check("coded", Decaying)
+
+
+@pytest.mark.parametrize("part", ["layers", "all"])
+def test_a_compiled_model(part):
+    model = Manual()
+    if part == "layers":
+        model.layers.compile(backend="eager")
+    three_workers("incremental").fit(torch.compile(model, backend="eager") if part == "all" else model, loader(10))
+    assert_same(model, trained(stock(), Manual(), loader(30)))

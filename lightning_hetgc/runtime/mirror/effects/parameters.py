@@ -32,7 +32,7 @@ class ParameterGuard:
         self._layout, self._tensors, self._moving, self._reload = layout, tensors, moving, reload
         tripwire.arm(tensors)
         self._tripwire, self._parameters, self._storages = tripwire, tensors.parameters, tripwire.storages
-        self._flags = _flags(tensors.parameters)
+        self._flags = tensors.flags()
         self._alarms: list[Reading] = []
         self._start: dict[int, Tensor] = {}
         self._results: dict[int, Tensor] | None = None
@@ -65,7 +65,7 @@ class ParameterGuard:
 
     def has_found_more(self, with_gradient: Collection[int]) -> bool | None:
         """After a row: whether other parameters have moved, which spoils it. None if they cannot be put back."""
-        alarms, self._alarms, flags = self._alarms, [], _flags(self._parameters)
+        alarms, self._alarms, flags = self._alarms, [], self._tensors.flags()
         if (
             flags == self._flags
             and not any(alarm.value for alarm in alarms)
@@ -124,10 +124,6 @@ def _measure(now: Tensor, start: Tensor) -> Tensor:
     # Other hardware may round each element the other way.
     slack = start.to(wide).norm() * (torch.finfo(start.dtype).eps if start.is_floating_point() else 0.0)
     return torch.stack([(now != start).any().to(slack.dtype), move.norm(), (sample * direction).sum().real, slack])
-
-
-def _flags(parameters: list[Tensor]) -> list[bool]:
-    return [parameter.requires_grad for parameter in parameters]
 
 
 @torch.no_grad()

@@ -1,10 +1,15 @@
 """Refuses partitions that take different paths through the backward passes and optimizer steps of one batch."""
 
+import zlib
 from collections.abc import Iterable, Sequence
 
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects.capture import Trail
 from lightning_hetgc.runtime.protocol.replays import Call
+
+
+def backward_with(flags: list[bool]) -> Call:
+    return "backward", zlib.crc32(bytes(flags))
 
 
 def compare(real: Sequence[Call], trails: Iterable[Trail], ended: bool) -> None:

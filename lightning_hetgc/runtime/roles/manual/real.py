@@ -30,15 +30,8 @@ from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.replays import Call, Event, Update
 from lightning_hetgc.runtime.roles.manual import paths
-from lightning_hetgc.runtime.roles.manual.replays import (
-    Replayer,
-    check_outputs,
-    checksum,
-    flags_of,
-    number_in,
-    reading_of,
-    set_flags,
-)
+from lightning_hetgc.runtime.roles.manual.losses import check_outputs, number_in, reading_of
+from lightning_hetgc.runtime.roles.manual.replays import Replayer
 from lightning_hetgc.runtime.roles.partition import Ran, StepModel, take_gradients
 from lightning_hetgc.runtime.roles.steps import Gradient, gradients_set_aside
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
@@ -75,7 +68,7 @@ class RealRun:
         self._stage, self._call, self._replay, self._checks = stage, call, replay, checks
         self._trainer, self._tensors = stage.trainer, stage.model.tensors
         self._updates = stage.replayer.updates(stage.model)
-        self._flags, self._dtype = flags_of(self._tensors), torch.get_default_dtype()
+        self._flags, self._dtype = self._tensors.flags(), torch.get_default_dtype()
         self._events: list[Event] = []
         self._calls: list[Call] = []
         self._passes = 0
@@ -121,7 +114,7 @@ class RealRun:
 
     def backward(self, loss: Tensor, compute: Callable[[Tensor], None]) -> None:
         plugin, module, tensors = self._trainer.precision_plugin, self._trainer.lightning_module, self._tensors
-        self._add_call(("backward", checksum(flags := flags_of(tensors))))
+        self._add_call(paths.backward_with(flags := tensors.flags()))
         self._note("backward")
         scale = internals.loss_scale(self._trainer)
         with self._ours():
@@ -281,8 +274,8 @@ class RealRun:
             back.enter_context(manual.as_if_outside(self._trainer, self._dtype))
             back.enter_context(torch_private.versions_kept(tensors.parameters + tensors.buffers))
             back.enter_context(stage.replayer.effects.set_aside())
-            back.callback(set_flags, tensors, flags_of(tensors))
-            set_flags(tensors, self._flags)
+            back.callback(tensors.set_flags, tensors.flags())
+            tensors.set_flags(self._flags)
             stage.buffers.begin_step(tensors)
             back.callback(stage.buffers.restore, tensors)
             stage.replayer.buffers.restore(tensors)

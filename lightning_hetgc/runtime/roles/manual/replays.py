@@ -6,7 +6,6 @@ After its pass a replay coasts to the end for the sake of its logs, and stops if
 
 import contextlib
 import itertools
-import zlib
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -22,7 +21,6 @@ from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.effects import shares
 from lightning_hetgc.runtime.mirror.effects.capture import Captured, Trail
 from lightning_hetgc.runtime.mirror.effects.gradients import WithoutGradients
 from lightning_hetgc.runtime.mirror.effects.manual import ManualEffects
@@ -31,6 +29,8 @@ from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.messages import Context, Welcome
 from lightning_hetgc.runtime.protocol.replays import Update
+from lightning_hetgc.runtime.roles.manual import paths
+from lightning_hetgc.runtime.roles.manual.losses import check_outputs, number_in, reading_of
 from lightning_hetgc.runtime.roles.partition import PartitionRunner, Pass, Ran, StepModel, take_gradients
 from lightning_hetgc.runtime.tensors.updates import Updates
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
@@ -115,7 +115,7 @@ class Replayer(PartitionRunner):
         backward: Callable[[], bool] | None,
     ) -> Pass:
         trainer, tensors, piece = self._trainer, model.tensors, call[0]
-        batch, flags, outputs = loader.take(call), flags_of(tensors), dict[str, Any]()
+        batch, flags, outputs = loader.take(call), tensors.flags(), dict[str, Any]()
         digest = contents.digest(batch) if closely else None
         if not self._is_armed:
             self._is_armed = True
@@ -135,7 +135,7 @@ class Replayer(PartitionRunner):
             self._layout.follow_rebinding(tensors)
             self.buffers.restore(tensors)
             take_gradients(tensors)
-            set_flags(tensors, flags)
+            tensors.set_flags(flags)
             if run.has_loaded:
                 self._reload(model)
             elif self._writes or backward is None:
@@ -209,8 +209,8 @@ class _Replay:
 
     def backward(self, loss: Tensor, compute: Callable[[Tensor], None]) -> None:
         self._mode.is_on = False
-        flags = flags_of(self._tensors)
-        self.trail.calls.append(("backward", checksum(flags)))
+        flags = self._tensors.flags()
+        self.trail.calls.append(paths.backward_with(flags))
         if self._coasts:
             raise _Enough
         self._reach("backward")
@@ -319,35 +319,3 @@ class _Replay:
     def _note_buffers(self) -> None:
         self._owner.follow_rebinding(self._tensors)
         self._owner.buffers.note(self._tensors)
-
-
-def flags_of(tensors: Tensors) -> list[bool]:
-    return [parameter.requires_grad for parameter in tensors.parameters]
-
-
-def set_flags(tensors: Tensors, flags: list[bool]) -> None:
-    for parameter, flag in zip(tensors.parameters, flags, strict=True):
-        if parameter.requires_grad != flag:
-            parameter.requires_grad_(flag)
-
-
-def checksum(flags: list[bool]) -> int:
-    return zlib.crc32(bytes(flags))
-
-
-def reading_of(loss: Tensor) -> Reading:
-    """A pass may start from many values, with a `gradient` for them."""
-    return Reading(loss if loss.numel() == 1 else loss.detach().mean())
-
-
-def number_in(result: Any) -> Any:
-    """What a closure has returned, if that is a loss."""
-    return result if isinstance(result, float) or (isinstance(result, Tensor) and result.numel() == 1) else None
-
-
-def check_outputs(outputs: dict[str, Any]) -> None:
-    if shares.KEY in outputs:
-        raise UnsupportedError(
-            f"`training_step` returns `{shares.KEY}`, which comes too late under manual optimization: its gradients"
-            " have been used by then. Remove it, or use automatic optimization."
-        )

@@ -21,7 +21,7 @@ from lightning_hetgc.runtime.protocol.replays import Event, Replay
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.manual.real import RealRun, Round, Stage
-from lightning_hetgc.runtime.roles.manual.replays import Replayer, flags_of
+from lightning_hetgc.runtime.roles.manual.replays import Replayer
 from lightning_hetgc.runtime.roles.partition import Ran
 from lightning_hetgc.runtime.roles.steps import Gradient, Steps, gradients_set_aside
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
@@ -60,7 +60,7 @@ class ManualSteps(Steps):
         tensors, self._count = self.prepare(), self._count + 1
         self._batch, call = self._with_own_call(self._batches.current)
         self._checks = self._count <= _FIRST_CHECKS or self._count.bit_count() == 1
-        self._include(flags_of(tensors))
+        self._include(tensors.flags())
         self._ordered: tuple[Context, PayloadLayout] | None = None
         if not self._checks:
             self._order(0, ())  # most steps begin with a backward pass, and nobody need wait to see that

@@ -60,8 +60,17 @@ class Stateful:
 
 
 class SizedStateful(Stateful):
+    """It goes on resuming until a pass has run out, as litdata's does."""
+
     def __len__(self):
         return len(self.batches)
+
+    def __iter__(self):
+        restored, passing = self.restored, super().__iter__()
+        for batch in passing:
+            self.restored = restored
+            yield batch
+        self.restored = False
 
 
 class Continuing(Stateful):
@@ -120,3 +129,11 @@ def test_a_stream_that_has_changed_since_the_checkpoint_is_warned_of():
     first.save_checkpoint("stopped.ckpt")
     with pytest.warns(UserWarning, match="The first 2 batches of epoch 0 differ"):
         trainer(max_epochs=1).fit(Net(), DataLoader(Reshuffled(), 10), ckpt_path="stopped.ckpt")
+
+
+def test_a_checkpoint_from_a_map_style_dataset_resumes_on_a_stream_and_back():
+    trained(trainer(max_epochs=1), Net(), loader(10)).trainer.save_checkpoint("first.ckpt")
+    second = trained(trainer(max_epochs=2), Net(), DataLoader(Samples(), 10), ckpt_path="first.ckpt")
+    second.trainer.save_checkpoint("second.ckpt")
+    third = trained(trainer(max_epochs=3), Net(), loader(10), ckpt_path="second.ckpt")
+    assert_same(third, trained(stock(max_epochs=3), Net(), loader(20)))

@@ -26,6 +26,7 @@ from tests.support import (
     check_way,
     dataset,
     hetgc,
+    is_running,
     loader,
     stock,
     three_workers,
@@ -251,3 +252,16 @@ def test_whole_batches_are_not_cut_whatever_partitions_says(said):
     with pytest.warns(UserWarning, match="`partitions=6` has no effect"):
         three_workers("coded", max_epochs=1).fit(Net(), LOADERS["a generator"](10))
     assert said.having("30 samples in 3 partitions")
+
+
+@pytest.mark.parametrize("persistent", [False, True])
+def test_a_run_that_stops_within_an_epoch_leaves_no_loader_process(persistent):
+    class Noted(Samples):
+        def __iter__(self):
+            Journal().add(pid=os.getpid())
+            return super().__iter__()
+
+    stream = DataLoader(Noted(2000), 10, num_workers=1, persistent_workers=persistent)
+    (trainer := hetgc(devices=2, max_steps=6)).fit(Net(), stream)
+    assert trainer.global_step == 6
+    assert not any(is_running(entry["pid"]) for entry in Journal().read())
