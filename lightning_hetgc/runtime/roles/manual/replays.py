@@ -22,7 +22,6 @@ from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects.capture import Captured, Trail
-from lightning_hetgc.runtime.mirror.effects.gradients import WithoutGradients
 from lightning_hetgc.runtime.mirror.effects.manual import ManualEffects
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
 from lightning_hetgc.runtime.mirror.state import contents
@@ -30,6 +29,7 @@ from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.messages import Context, Welcome
 from lightning_hetgc.runtime.protocol.replays import Update
 from lightning_hetgc.runtime.roles.manual import paths
+from lightning_hetgc.runtime.roles.manual.gradients import WithoutGradients
 from lightning_hetgc.runtime.roles.manual.losses import check_outputs, number_in, reading_of
 from lightning_hetgc.runtime.roles.partition import PartitionRunner, Pass, Ran, StepModel, take_gradients
 from lightning_hetgc.runtime.tensors.updates import Updates
