@@ -240,6 +240,11 @@ def test_what_the_step_does_to_the_module_happens_once(way):
     assert (model.turns, model.batches) == ({"g": 12}, 12)
 
 
+@pytest.mark.filterwarnings("ignore:.*changes the buffer `batches`")
+def test_a_buffer_that_changes_after_the_last_pass_on_one_rank():
+    assert_same(trained(hetgc(devices=1), Customary(), loader(30)), trained(stock(), Customary(), loader(30)))
+
+
 def test_a_write_to_a_parameter_that_begins_late_happens_once():
     class Decaying(Manual):
         def training_step(self, batch, batch_idx):

@@ -134,6 +134,10 @@ class Effects:
                 yield captured
         finally:
             captured.should_stop, trainer.should_stop = trainer.should_stop and not stopping, stopping
+            for node in large:  # first, since one that was read quickly would otherwise count as an ordinary change
+                if not node.difference() and node.read() is not None:
+                    self._accumulation.say(node.path)
+                node.contents = None
             differences = self._graph.differences(self._looks_at_layers(depth)) + self._graph.read(depth)
             self._is_current = not differences
             for difference in differences:
@@ -145,10 +149,6 @@ class Effects:
                     captured.settings |= optimizers.undo(difference)
                 else:
                     self._notice(difference, captured)
-            for node in large:
-                if not node.difference() and node.read() is not None:
-                    self._accumulation.say(node.path)
-                node.contents = None
         captured.concerns_the_master |= any(state.used for state in states)
         captured.logs.extend(logged.record(call, self._metrics) for call in calls)
 
