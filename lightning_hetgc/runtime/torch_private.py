@@ -23,6 +23,7 @@ REGISTRIES = frozenset({"_modules", "_parameters", "_buffers"})
 MODULE_CONTAINERS = HOOKS | REGISTRIES | {"training"}  # the part of it that decides the gradient
 
 _IS_2_6 = torch.__version__.startswith("2.6.")
+_version_of = operator.attrgetter("_version")
 _registries_of = operator.attrgetter(*sorted(REGISTRIES))
 
 
@@ -108,7 +109,7 @@ def version(tensor: Tensor) -> int:
 
 
 def versions(parameters: list[Tensor]) -> list[int]:
-    return list(map(operator.attrgetter("_version"), parameters))
+    return list(map(_version_of, parameters))
 
 
 def is_normalising(layer: nn.Module) -> bool:

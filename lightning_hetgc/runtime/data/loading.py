@@ -31,6 +31,7 @@ class PartitionLoader:
         self._seed = seed
         self._sources = [_Source(loader, pieces_per_batch) for loader in loaders.flat]
         self._epoch: int | None = None
+        self.prefetches = not all(source.is_direct for source in self._sources)
 
     def enter_epoch(self, epoch: int) -> None:
         if epoch != self._epoch:
@@ -187,7 +188,7 @@ class _Source:
         # The user's prefetch depth is in batches, and a batch is several partitions.
         depth = (loader.prefetch_factor or 0) * pieces_per_batch
         self._capacity = depth * loader.num_workers
-        self._reader, self._is_direct = _Reader(stand_in), not loader.num_workers and not loader.pin_memory
+        self._reader, self.is_direct = _Reader(stand_in), not loader.num_workers and not loader.pin_memory
         self._loader = DataLoader(
             self._reader,
             batch_size=None,
@@ -203,7 +204,7 @@ class _Source:
         )
 
     def plan(self, requests: list[_Request]) -> None:
-        if self._is_direct:
+        if self.is_direct:
             return
         self._planned = requests
         self._ready = {request: self._ready[request] for request in requests if request in self._ready}
@@ -212,7 +213,7 @@ class _Source:
         self._pump()
 
     def take(self, request: _Request) -> Any:
-        if self._is_direct:
+        if self.is_direct:
             return self._reader[request]
         issued = self._requests.issued
         while request not in self._ready:

@@ -33,6 +33,7 @@ class Reader:
         self._source: Iterator[Drawn] = iter(())
         self._ahead: _Background | None = None
         self._stream: Any = None
+        self._needs_seeds = True  # also after the first read of an epoch
         self._attributes: list[Any] | None = None  # the stream's, after the newest read
         self._obstacle = ""  # to reading in the background
         self._epoch = self._start = self.position = 0
@@ -44,6 +45,8 @@ class Reader:
         self._source, self._epoch, self._attributes = loaders.draw(start), epoch, None
         self._start = self.position = start
         self._stream = next(iter(loaders.streams), None)
+        # One of several loaders may begin anew in the middle of the epoch.
+        self._needs_seeds = self._stream is not None or len(loaders.flat) > 1 or not loaders.flat[0].draws_only_at_first
         if self._stream is None or self._obstacle:
             return
         if len(loaders.flat) > 1:
@@ -76,6 +79,8 @@ class Reader:
             self._ahead = None
 
     def _read_here(self) -> Drawn | None:
+        if not self._needs_seeds and self.position > self._start:
+            return next(self._source, None)
         key = (self._seed, "sampler", self._epoch, self.position)
         with seeding.seeded(*key):
             if self._stream is None or self._has_been_changed():

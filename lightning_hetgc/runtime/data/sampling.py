@@ -9,13 +9,23 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, SequentialSampler, Subset
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    Subset,
+)
 
 from lightning_hetgc.runtime.data import counters
 from lightning_hetgc.runtime.data.parcels import Parcels
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.partitions import Runs
+
+_TORCHS = (SequentialSampler, RandomSampler, DistributedSampler)
 
 
 class GlobalLoader:
@@ -75,6 +85,11 @@ class GlobalLoader:
     def worker_count(self) -> int:
         return self._workers
 
+    @property
+    def draws_only_at_first(self) -> bool:
+        """Whether it leaves the global generators alone after an epoch's first batch, as torch's own samplers do."""
+        return self._plain and type(self.loader.batch_sampler.sampler) in _TORCHS
+
     def draw(self, singly: bool = False) -> Iterator[Runs]:
         """One epoch of global batches, or `singly` of the loader's own."""
         self._check_collate()
@@ -100,8 +115,8 @@ class GlobalLoader:
                 "The train loader has `batch_size=None` and a sampler that yields single indices, which did not show"
                 " on a copy of it. Make the sampler one that `copy.deepcopy` can copy, or subclass the DataLoader."
             )
-        indices = plain_indices(batch)
-        return [index if _is_plain(index) else self._parcels.wrap("index", index) for index in indices]
+        indices, wrap = plain_indices(batch), functools.partial(self._parcels.wrap, "index")
+        return [index if type(index) is int or _is_plain(index) else wrap(index) for index in indices]
 
     def replace(self, name: str, value: Any) -> None:
         """On a worker: take the master's dataset or collate function, which a DataLoader would not allow."""
@@ -231,8 +246,7 @@ def plain_indices(batch: Any) -> list[object]:
 
 def _is_plain(index: object) -> bool:
     try:
-        if type(index) is not int:
-            codec.check(index)
+        codec.check(index)
     except codec.NotPlainError:
         return False
     return True

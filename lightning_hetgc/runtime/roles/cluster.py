@@ -163,7 +163,8 @@ class Cluster:
     def begin(self, task: Task) -> None:
         with self.lock:
             self.coordinator.begin(task, self.shared.edition)
-        if self._star is not None:
+            is_queued = self._star is not None and self._star.is_sending
+        if self._star is not None and is_queued:
             time.sleep(_HEAD_START)
             deadline = time.monotonic() + min(_HEAD_START_PER_ORDER * self._star.queued_orders, _LONGEST_HEAD_START)
             while self._star.queued_orders and time.monotonic() < deadline:

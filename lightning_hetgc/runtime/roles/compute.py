@@ -58,7 +58,6 @@ class _Row:
     losses: dict[int, float | None] = field(default_factory=dict)
     outcomes: dict[int, Outcome] = field(default_factory=dict)
     batches: dict[int, int] = field(default_factory=dict)
-    with_gradient: set[int] = field(default_factory=set)
     samples: float = 0
     seconds: float = 0.0
 
@@ -146,6 +145,10 @@ class RowRunner:
     def _compute(self, row: _Row, loader: PartitionLoader, model: StepModel, encoder: Encoder) -> bool:
         """Run partitions until the row is done or stale. Return False if it has to be begun again."""
         order, told, queued, unchecked = row.order, 0.0, None, False
+
+        def has_gradient(position: int) -> bool:
+            return position not in order.context.unsent and any(position not in x.unused for x in row.outcomes.values())
+
         try:
             for position, call in enumerate(row.calls):
                 if not self._mailbox.is_wanted(order):
@@ -160,10 +163,10 @@ class RowRunner:
                 # The end of the row is not enough, since what two partitions do to a parameter may cancel out.
                 if len(row.losses) == 1:
                     unchecked = False
-                    if self.partitions.must_repeat(model, row.with_gradient):
+                    if self.partitions.must_repeat(model, has_gradient):
                         return False
         finally:
-            again = unchecked and self.partitions.must_repeat(model, row.with_gradient)
+            again = unchecked and self.partitions.must_repeat(model, has_gradient)
         return not again
 
     def _call(
@@ -184,7 +187,6 @@ class RowRunner:
             return
         self.partitions.buffers.add_to(encoder.buffers, factor * piece.weight)  # by samples, whatever the loss weighs
         unused = encoder.add(ran.gradients, factor * (piece.weight if ran.weight is None else ran.weight))
-        row.with_gradient.update(set(self._payload.trainable).difference(unused))
         row.outcomes[piece.partition] = Outcome(unused, ran.effects, ran.weight)
         row.losses[piece.partition] = ran.loss
         if ran.batch_digest is not None:
@@ -196,6 +198,8 @@ class RowRunner:
 
     def _prefetch(self, loader: PartitionLoader, order: Order, done: int, known: int | None) -> int:
         """Prefetch for this order, the queued ones and the next steps, unless `known` orders are still queued."""
+        if not loader.prefetches:
+            return 0
         queued = self._mailbox.queued()
         if len(queued) != known and self._mailbox.is_wanted(order):
             rows = (order.pieces, *(later.pieces for later in queued), order.upcoming)

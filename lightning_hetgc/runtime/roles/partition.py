@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -120,9 +120,9 @@ class PartitionRunner:
             return Ran(None, weight, [None] * len(done.gradients), effects, done.batch_digest, done.drew)
         return Ran(done.loss.value, weight, done.gradients, effects, done.batch_digest, done.drew)
 
-    def must_repeat(self, model: StepModel, with_gradient: Collection[int] = ()) -> bool:
+    def must_repeat(self, model: StepModel, has_gradient: Callable[[int], bool] = lambda position: False) -> bool:
         """After some partitions: whether they moved parameters or made generators that we knew nothing of."""
-        found = model.guard.has_found_more(with_gradient)
+        found = model.guard.has_found_more(has_gradient)
         model.intact &= found is not None
         return self.effects.has_new_generators() or found is not False
 

@@ -1,7 +1,8 @@
 """Turns the rows of a task into numbered orders, and posts them."""
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 from lightning_hetgc.runtime.protocol.messages import Context, Order, Piece, Stop
@@ -38,7 +39,7 @@ class Dispatcher:
     def __init__(self, roster: Roster, outbox: Outbox, clock: Callable[[], float]) -> None:
         self.step = 0  # counts attempts, so a step that is redone has a new number and its old orders are stale
         self._roster, self._outbox, self._clock = roster, outbox, clock
-        self._number = 0
+        self._numbers = itertools.count(1)
 
     def order(self, rank: int, task: Task, row: dict[int, float], usual: Iterable[int], keep: bool) -> Order:
         """Post `row`. The worker prefetches its `usual` partitions of the next batches."""
@@ -46,7 +47,7 @@ class Dispatcher:
         held = [j for j in row if j in pieces]
         order = Order(
             self.step,
-            0,
+            next(self._numbers),
             task.context,
             tuple(pieces[j] for j in held),
             tuple(row[j] for j in held),
@@ -58,11 +59,9 @@ class Dispatcher:
 
     def batch(self, rank: int, context: Context, piece: Piece) -> Order:
         """Post a batch of an evaluation."""
-        return self._post(rank, Order(self.step, 0, context, (piece,)))
+        return self._post(rank, Order(self.step, next(self._numbers), context, (piece,)))
 
     def _post(self, rank: int, order: Order) -> Order:
-        self._number += 1
-        order = replace(order, number=self._number)
         self._roster.workers[rank].ordered(order.number, self._clock())
         self._outbox.post(rank, order)
         return order

@@ -2,65 +2,103 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Collection, Iterable, Iterator
 
 import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.protocol.messages import TensorSpec
+from lightning_hetgc.runtime.tensors.devices import addresses, memory_of
 from lightning_hetgc.runtime.tensors.payloads import as_real
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
+_WHOLE = itertools.repeat(slice(None))
 
-class _Vector:
-    """A copy of the buffers at `positions`, which have one type."""
+
+class _Copy:
+    def __init__(self, specs: list[TensorSpec], device: torch.device) -> None:
+        sizes = [math.prod(spec.shape) for spec in specs]
+        flat = torch.empty(sum(sizes), dtype=getattr(torch, specs[0].dtype), device=device)
+        self.values = as_real(flat).view(-1)
+        self.each = [part.view(spec.shape) for part, spec in zip(flat.split(sizes), specs, strict=True)]
+        if device.type == "cpu":
+            self.memory, self.each_memory = memory_of(flat), list(map(memory_of, self.each))
+
+
+class _Group:
+    """The buffers at `positions`, which have one type, and two flat copies of them."""
 
     def __init__(self, layout: Layout, positions: list[int], device: torch.device) -> None:
         specs, self._positions = [layout.buffers[position] for position in positions], positions
-        sizes = [math.prod(spec.shape) for spec in specs]
-        flat = torch.empty(sum(sizes), dtype=getattr(torch, specs[0].dtype), device=device)
-        self.values, self._flat = as_real(flat).view(-1), flat
-        self._are_vectors = all(len(spec.shape) == 1 for spec in specs)
-        self.each = {
-            i: part.view(spec.shape) for i, part, spec in zip(positions, flat.split(sizes), specs, strict=True)
-        }
+        self.start, self.end = _Copy(specs, device), _Copy(specs, device)
+        self._may_be_bytes = device.type == "cpu" and _is_vector(specs[0])
+        self._addresses: list[int] = []
+        self._aliases: list[Tensor] = []
+        self._memory: list[memoryview] = []
 
-    def read(self, tensors: Tensors) -> None:
-        buffers = [tensors.buffers[i] for i in self._positions]
-        if self._are_vectors:  # as those of norm layers are, for which this takes half the time
-            torch.cat(buffers, out=self._flat)
+    def pairs(self) -> Iterable[tuple[int, Tensor, Tensor]]:
+        return zip(self._positions, self.start.each, self.end.each, strict=True)
+
+    def read(self, tensors: Tensors, copy: _Copy) -> None:
+        buffers = list(map(tensors.buffers.__getitem__, self._positions))
+        if memory := self._as_bytes(buffers):
+            copy.memory[:] = b"".join(memory)
         else:
-            torch_private.copy_each(list(self.each.values()), buffers)
+            with torch.no_grad():
+                torch_private.copy_each(copy.each, buffers)
 
-    def write(self, tensors: Tensors) -> None:
-        torch_private.copy_each([tensors.buffers[i] for i in self._positions], list(self.each.values()))
+    def write(self, tensors: Tensors, copy: _Copy) -> None:
+        buffers = list(map(tensors.buffers.__getitem__, self._positions))
+        if memory := self._as_bytes(buffers):
+            any(map(operator.setitem, memory, _WHOLE, copy.each_memory))
+        else:
+            with torch.no_grad():
+                torch_private.copy_each(buffers, copy.each)
+
+    def _as_bytes(self, buffers: list[Tensor]) -> list[memoryview]:
+        """Norm layers have many short vectors, which torch takes three times as long to copy."""
+        if self._may_be_bytes and set(map(type, buffers)) != {Tensor}:
+            self._may_be_bytes, self._memory = False, []
+        if self._may_be_bytes and (now := addresses(buffers)) != self._addresses:
+            self._may_be_bytes = all(map(_is_laid_out_like, buffers, self.start.each))
+            # The aliases keep that memory from being given to another tensor, which might have another shape.
+            self._addresses, self._aliases = now, [each.detach() for each in buffers]
+            self._memory = list(map(memory_of, buffers)) if self._may_be_bytes else []
+        return self._memory
+
+
+def _is_vector(spec: TensorSpec) -> bool:
+    return len(spec.shape) <= 1
+
+
+def _is_laid_out_like(buffer: Tensor, like: Tensor) -> bool:
+    is_plain = buffer.is_cpu and buffer.is_contiguous() and not (buffer.is_conj() or buffer.is_neg())
+    return is_plain and (buffer.shape, buffer.dtype) == (like.shape, like.dtype)
 
 
 class BufferChanges:
     """Starts each partition from the step's buffers and measures what the partition does to them."""
 
     def __init__(self, layout: Layout, device: torch.device) -> None:
-        # Sorting by name of type gives every rank the same order.
-        order = sorted(range(len(layout.buffers)), key=lambda position: layout.buffers[position].dtype)
-        groups = [list(group) for _, group in itertools.groupby(order, lambda i: layout.buffers[i].dtype)]
-        self._starts, self._ends = ([_Vector(layout, group, device) for group in groups] for _ in range(2))
-        self._edges = [0, *itertools.accumulate(len(vector.values) for vector in self._starts)]
+        kinds = [(spec.dtype, _is_vector(spec)) for spec in layout.buffers]
+        order = sorted(range(len(kinds)), key=kinds.__getitem__)  # which is the same on every rank
+        self._groups = [_Group(layout, list(each), device) for _, each in itertools.groupby(order, kinds.__getitem__)]
+        self._sizes = [len(group.start.values) for group in self._groups]
 
-    @torch.no_grad()
     def begin_step(self, tensors: Tensors) -> None:
-        for start in self._starts:
-            start.read(tensors)
+        for group in self._groups:
+            group.read(tensors, group.start)
 
-    @torch.no_grad()
     def note(self, tensors: Tensors) -> None:
         """Keep what a partition has left in them, for `changed` and `add_to`."""
-        for end in self._ends:
-            end.read(tensors)
+        for group in self._groups:
+            group.read(tensors, group.end)
 
-    @torch.no_grad()
     def restore(self, tensors: Tensors) -> None:
-        for start in self._starts:
-            start.write(tensors)
+        for group in self._groups:
+            group.write(tensors, group.start)
 
     def add_to(self, target: Tensor, factor: float) -> None:
         for start, end, part in self._parts(target):
@@ -72,18 +110,16 @@ class BufferChanges:
 
     def differ(self) -> bool:
         return not all(
-            torch.equal(a.values.view(torch.uint8), b.values.view(torch.uint8))
-            for a, b in zip(self._starts, self._ends, strict=True)
+            torch.equal(group.start.values.view(torch.uint8), group.end.values.view(torch.uint8))
+            for group in self._groups
         )
 
     def changed(self, positions: Collection[int]) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Those of these buffers that differ from the step's, with their values then and now."""
-        vectors = zip(self._starts, self._ends, strict=True)
-        pairs = [(i, then, end.each[i]) for start, end in vectors for i, then in start.each.items() if i in positions]
+        pairs = [pair for group in self._groups for pair in group.pairs() if pair[0] in positions]
         differ = torch.stack([(then != now).any() for _, then, now in pairs]).tolist() if pairs else []
         return ((i, as_real(then), as_real(now)) for i, then, now in itertools.compress(pairs, differ))
 
-    @torch.no_grad()
     def apply(self, changes: Tensor, tensors: Tensors) -> None:
         """Move the buffers by the decoded mean of the partitions' changes."""
         for start, end, change in self._parts(changes):
@@ -93,9 +129,9 @@ class BufferChanges:
                 # Away from zero, so that a counter moves if any partition moved it. The slack absorbs rounding.
                 whole = (change.abs() * (1 - 1e-5) - 1e-4).ceil() * change.sign()
                 end.copy_(start.to(torch.int64) + whole.to(torch.int64))
-        for vector in self._ends:
-            vector.write(tensors)
+        for group in self._groups:
+            group.write(tensors, group.end)
 
     def _parts(self, flat: Tensor) -> Iterable[tuple[Tensor, Tensor, Tensor]]:
-        vectors = zip(self._starts, self._ends, itertools.pairwise(self._edges), strict=True)
-        return [(start.values, end.values, flat[first:last]) for start, end, (first, last) in vectors]
+        parts = zip(self._groups, flat.split_with_sizes(self._sizes) if self._groups else (), strict=True)
+        return [(group.start.values, group.end.values, part) for group, part in parts]

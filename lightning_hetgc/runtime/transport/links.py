@@ -3,6 +3,7 @@
 import contextlib
 import os
 import struct
+from collections import deque
 from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any, Protocol
@@ -21,7 +22,9 @@ from lightning_hetgc.runtime.transport.rendezvous import HANDSHAKE_SECONDS
 LONGEST_HANDSHAKE = 12 * HANDSHAKE_SECONDS
 
 _FRAME = 4096  # Gloo needs a message's size in advance, so each starts with a frame of fixed size
-_HEADER = struct.Struct("<Q?")  # the size, and whether a bulk follows
+# The size, whether a bulk follows, whether the sender waits for receipts, and how many messages it has received.
+_HEADER = struct.Struct("<Q??Q")
+_MOST_UNCONFIRMED = 8 * _FRAME  # bytes; behind them, newer orders replace older ones instead of piling up
 _INLINE = _FRAME - _HEADER.size
 _LARGEST_ANSWER = 1 << 32  # the master's own messages carry the user's state, and have no limit
 _FOREVER = timedelta(days=3650)
@@ -65,22 +68,45 @@ class Link:
         finally:
             store.close()
         self._group = sockets.never_freed_in_children(group)
-        self._outgoing, self._incoming = bytearray(_FRAME), bytearray(_FRAME)
-        self._outgoing_frame, self._incoming_frame = _as_tensor(self._outgoing), _as_tensor(self._incoming)
+        self._incoming = bytearray(_FRAME)
+        self._incoming_frame = _as_tensor(self._incoming)
+        self._sent = self._received = self._confirmed = 0  # in messages
+        # For each that was posted: its number, its size, and its sends, which must live until they have left.
+        self._posted = sockets.never_freed_in_children(deque[tuple[int, int, list[Any]]]())
         self._authenticate(store.secret)
 
     def send(self, message: object, *buffers: torch.Tensor) -> None:
-        data = codec.encode(message)
-        bulks = [_as_tensor(bytearray(memoryview(data)[_INLINE:]))] if len(data) > _INLINE else []
-        bulks += buffers
-        first = _HEADER.pack(len(data), bool(bulks)) + data[:_INLINE]
-        self._outgoing[: len(first)] = first
+        """Return when the other end has it all."""
+        frame, *bulks = *self._pack(message, bool(buffers), waits=True), *buffers
         batches = [[bulk, _NOTHING] for bulk in bulks] or [[]]
-        batches[0].insert(0, self._outgoing_frame)
+        batches[0].insert(0, frame)
         for batch in batches:
             sends: list[Any] = []
             with self.until_receipt(sends):
                 sends += [self._group.send([tensor], self._peer, _TRAFFIC) for tensor in batch]
+        self._posted.clear()
+
+    def can_post(self) -> bool:
+        """Like `post`, it is for the thread whose turn it is to send."""
+        while self._posted and self._posted[0][0] <= self._confirmed:
+            self._posted.popleft()
+        return sum(size for _, size, _ in self._posted) < _MOST_UNCONFIRMED
+
+    def post(self, message: object) -> None:
+        """Send it without waiting. The other end's next message confirms it, which saves half of the packets."""
+        parts, sends = self._pack(message, False, waits=False), list[Any]()
+        self._posted.append((self._sent, sum(part.numel() for part in parts), sends))
+        for part in [*parts, _NOTHING] if len(parts) > 1 else parts:
+            self.start_sending(part, sends)
+
+    def _pack(self, message: object, has_buffers: bool, waits: bool) -> list[torch.Tensor]:
+        """The frame, and the rest of the message if there is more."""
+        data, frame = codec.encode(message), bytearray(_FRAME)
+        rest = [bytearray(memoryview(data)[_INLINE:])] if len(data) > _INLINE else []
+        first = _HEADER.pack(len(data), has_buffers or bool(rest), waits, self._received) + data[:_INLINE]
+        frame[: len(first)] = first
+        self._sent += 1
+        return [_as_tensor(part) for part in (frame, *rest)]
 
     def start_sending(self, buffer: torch.Tensor, sends: list[Any]) -> None:
         """It does not wait, and any thread may call it while another is in `until_receipt(sends)`."""
@@ -90,7 +116,7 @@ class Link:
     @contextlib.contextmanager
     def until_receipt(self, sends: list[Any]) -> Iterator[None]:
         # When a link closes, Gloo wakes those who wait for a transfer to begin, but not those in the middle of one,
-        # nor one whose first write met a reset connection. So the sender always waits for an empty receipt, and the
+        # nor one whose first write met a reset connection. So a sender waits only for an empty receipt, and the
         # receiver of a bulk for an empty marker that follows it.
         with self._closing_on_error():
             receipt = self._group.recv([_NOTHING], self._peer, _RECEIPT)
@@ -102,8 +128,8 @@ class Link:
     def receive(self, timeout: float | None = None) -> object:
         with self._closing_on_error():
             _wait(self._group.recv([self._incoming_frame], self._peer, _TRAFFIC), timeout)
-            size, bulk_follows = _HEADER.unpack_from(self._incoming)
-            if not bulk_follows:
+            size, bulk_follows, waits, self._confirmed = _HEADER.unpack_from(self._incoming)
+            if waits and not bulk_follows:
                 # If the link closes just now, the message still counts, and the next call will tell.
                 with contextlib.suppress(LinkClosed):
                     self.send_receipt()
@@ -112,19 +138,23 @@ class Link:
         data = bytes(self._incoming[_HEADER.size : _HEADER.size + size])
         if size > _INLINE:
             rest = bytearray(size - _INLINE)
-            self.receive_into(_as_tensor(rest), timeout)
+            (self.receive_into if waits else self._fill)(_as_tensor(rest), timeout)
             data += rest
+        self._received += 1
         try:
             return codec.decode(data)
         except ValueError as error:
             raise self._broken(str(error)) from None
 
     def receive_into(self, buffer: torch.Tensor, timeout: float | None = None) -> None:
+        self._fill(buffer, timeout)
+        self.send_receipt()
+
+    def _fill(self, buffer: torch.Tensor, timeout: float | None) -> None:
         with self._closing_on_error():
             bulk = self._group.recv([buffer], self._peer, _TRAFFIC)
             _wait(self._group.recv([_NOTHING], self._peer, _TRAFFIC), timeout)
             _wait(bulk)
-        self.send_receipt()
 
     def start_receiving(self, buffer: torch.Tensor) -> Any:
         """The other end's `start_sending`. A marker for each chunk would cost a fifth more processor time."""

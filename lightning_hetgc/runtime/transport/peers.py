@@ -1,5 +1,6 @@
 """The master's end of one link: a thread that sends, and the loop that receives."""
 
+import contextlib
 import dataclasses
 import threading
 import time
@@ -89,7 +90,7 @@ class Peer:
         self._urgent: deque[Instruction | Address | Cancel] = deque()  # they overtake the orders
         self._stop: Stop | None = None
         self._closed = False
-        self._welcomed = False
+        self._welcomed = self._is_sending = False
         self._near = near
         self._memory: OfferedMemory | None = None
         self._held = 0  # the version of the weights that the worker is known to have
@@ -101,12 +102,24 @@ class Peer:
         with self._changed:
             if self._orders and self._orders[0].step != order.step:
                 self._orders.clear()
-            self._orders.append(order)
-            self._changed.notify()
+            if self._is_idle() and not self._needs_weights(order) and self._link.can_post():
+                # Waking the sender would cost more than the message, and this thread may then hold the GIL for long.
+                with contextlib.suppress(LinkClosed):  # the receiving thread reports it
+                    self._link.post(self._with_news(order))
+            else:
+                self._orders.append(order)
+                self._changed.notify()
+
+    def _is_idle(self) -> bool:
+        return self._welcomed and not self.is_sending and not self._has_more()
 
     @property
     def queued_orders(self) -> int:
         return len(self._orders)
+
+    @property
+    def is_sending(self) -> bool:
+        return self._is_sending or bool(self._orders)
 
     def tell(self, message: Instruction | Address | Cancel) -> None:
         with self._changed:
@@ -214,7 +227,10 @@ class Peer:
     def _next(self) -> Order | Stop | Heartbeat | Instruction | Address | Cancel | _WeightsFor | None:
         """What to send now: a message, the weights of a step, or nothing more."""
         with self._changed:
-            if not self._changed.wait_for(self._has_more, self._shared.heartbeat_seconds):
+            self._is_sending = False
+            has_more = self._changed.wait_for(self._has_more, self._shared.heartbeat_seconds)
+            self._is_sending = True
+            if not has_more:
                 return Heartbeat()
             if self._closed:
                 return None

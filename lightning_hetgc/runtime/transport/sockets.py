@@ -21,7 +21,7 @@ T = TypeVar("T")
 LOOPBACK = "127.0.0.1"
 
 _inodes: dict[int, int] = {}  # by descriptor; the inode tells our socket from a later use of the same number
-_threaded: set[weakref.ref[object]] = set()
+_threaded = weakref.WeakValueDictionary[int, object]()
 _kept: list[object] = []
 
 
@@ -34,8 +34,8 @@ def not_inherited() -> Iterator[None]:
 
 
 def never_freed_in_children(native: T) -> T:
-    """The destructor of a store or a group waits for its threads. In a forked child they do not exist."""
-    _threaded.add(weakref.ref(native, _threaded.discard))
+    """The destructor of a store, a group or a send waits for its threads. In a forked child they do not exist."""
+    _threaded[id(native)] = native
     return native
 
 
@@ -94,7 +94,7 @@ def _is_local(descriptor: int) -> bool:
 
 
 def _drop_in_child() -> None:
-    _kept.extend(reference() for reference in list(_threaded))
+    _kept.extend(_threaded.values())
     if not _inodes:
         return
     # The number stays taken, so that an object that closes it later cannot close something else.

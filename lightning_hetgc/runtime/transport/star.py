@@ -24,6 +24,7 @@ from lightning_hetgc.runtime.transport.threads import join_all
 
 GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
 _TICK_SECONDS = 0.05
+_BETWEEN_VISITS = 0.25  # seconds, to the door, while no rank is missing
 
 
 class Listener(Protocol):
@@ -57,7 +58,7 @@ class Star:
         self.adding_in: Pool | None = None  # if the listener adds payloads up as they come
         self._uploading = threading.Lock()
         self._call, self._shared, self._lock, self._listener = call, shared, lock, listener
-        self._door = Door(call, world_size)
+        self._door, self._expected = Door(call, world_size), set(range(1, world_size))
         self._peers: dict[int, Peer] = {}
         self._leaving: dict[Peer, float] = {}  # dismissed, with the time at which the link is closed regardless
         self._newest: dict[int, str] = {}  # by rank: the token of its latest request to join
@@ -74,6 +75,10 @@ class Star:
     @property
     def queued_orders(self) -> int:
         return sum(peer.queued_orders for peer in list(self._peers.values()))
+
+    @property
+    def is_sending(self) -> bool:
+        return any(peer.is_sending for peer in self._peers.values())
 
     def post(self, rank: int, order: Order) -> None:
         self._peers[rank].post(order)
@@ -126,9 +131,10 @@ class Star:
         try:
             while not self._closing.wait(_TICK_SECONDS):
                 now = time.monotonic()
-                for request, refusal in self._door.answer_all():
-                    self._receive(request, refusal)
-                self.heard_until = now
+                if now - self.heard_until > _BETWEEN_VISITS or not self._peers.keys() >= self._expected:
+                    for request, refusal in self._door.answer_all():
+                        self._receive(request, refusal)
+                    self.heard_until = now
                 with self._lock:
                     self._listener.tick()
                     overstayed = [peer for peer, until in self._leaving.items() if until < time.monotonic()]

@@ -7,6 +7,7 @@ import queue
 import sys
 import threading
 import uuid
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -68,6 +69,13 @@ class _Outgoing:
     message: _Message
     payload: Lease | None
 
+    @property
+    def is_brief(self) -> bool:
+        """Whether no large buffer has to be copied or sent with it."""
+        if isinstance(self.message, Submission) and self.payload is not None:
+            return self.payload.pool is self.connection.slots and not self.message.kept
+        return not isinstance(self.message, Probe)
+
 
 class Uplink:
     def __init__(self, call: CallStore, placement: Placement, device: torch.device, timeout: float) -> None:
@@ -82,7 +90,7 @@ class Uplink:
         self._hardware = model_name(device)
         self._staging = Pool(device, on_host=True)
         self._outgoing: queue.Queue[_Outgoing | None] = queue.Queue()
-        self._sending_payload = threading.Semaphore(1)
+        self._turn, self._sending_payload = threading.Lock(), threading.Semaphore(1)
         self._done = threading.Event()
         say, own = functools.partial(self.send, payload=None), call.rendezvous.own_address
         relay = Relay(placement.rank, call.rendezvous.secret, lambda _: own, say, self._staging, self._relay_failed)
@@ -104,7 +112,12 @@ class Uplink:
             return
         if payload is not None:
             self._sending_payload.acquire()  # behind a slow link, payloads must not pile up
-        self._outgoing.put(_Outgoing(connection, message, payload))
+        item = _Outgoing(connection, message, payload)
+        with self._turn:
+            if item.is_brief and not self._outgoing.unfinished_tasks and connection.link.can_post():
+                self._transmit(item, connection.link.post)  # which costs less than waking the sender
+            else:
+                self._outgoing.put(item)
 
     def close(self) -> None:
         """Confirm the Stop if one came, and end the threads."""
@@ -215,33 +228,39 @@ class Uplink:
 
     def _send_all(self) -> None:
         while (item := self._outgoing.get()) is not None:
-            try:
-                if isinstance(item.message, Submission) and item.payload is not None:
-                    self._submit(item.connection, item.message, item.payload)
-                elif isinstance(item.message, Probe):
-                    item.connection.link.send(bulk.send_filler(item.connection.link, item.message))
-                else:
-                    item.connection.link.send(item.message)
-            except LinkClosed:
-                pass  # the receiving thread joins again
-            except Exception as error:
-                self._halt(Stop("restart", f"it could not send: {error!r}"))
-            finally:
-                if item.payload is not None:
-                    self._sending_payload.release()
+            self._transmit(item, item.connection.link.send)
+            self._outgoing.task_done()
 
-    def _submit(self, connection: _Connection, submission: Submission, payload: Lease) -> None:
-        link, slots = connection.link, connection.slots
+    def _transmit(self, item: _Outgoing, send: Callable[[object], None]) -> None:
+        try:
+            if isinstance(item.message, Submission) and item.payload is not None:
+                self._submit(item.connection, item.message, item.payload, send)
+            elif isinstance(item.message, Probe):
+                send(bulk.send_filler(item.connection.link, item.message))
+            else:
+                send(item.message)
+        except LinkClosed:
+            pass  # the receiving thread joins again
+        except Exception as error:
+            self._halt(Stop("restart", f"it could not send: {error!r}"))
+        finally:
+            if item.payload is not None:
+                self._sending_payload.release()
+
+    def _submit(
+        self, connection: _Connection, submission: Submission, payload: Lease, send: Callable[[object], None]
+    ) -> None:
+        slots = connection.slots
         payload = self._staged(payload, slots)
         if submission.kept:
             self.depot.keep(submission.report.step, submission.report.number, payload)
-            link.send(submission)
+            send(submission)
             return
         if slots is not None and payload.pool is slots:
-            link.send(dataclasses.replace(submission, slot=slots.slot_of(payload.flat)))  # the master frees the slot
+            send(dataclasses.replace(submission, slot=slots.slot_of(payload.flat)))  # the master frees the slot
             return
         try:
-            link.send(submission, payload.flat)
+            connection.link.send(submission, payload.flat)
         finally:
             payload.release()
 

@@ -64,10 +64,12 @@ def test_a_step_sends_no_pickle_and_no_message_for_each_tensor(monkeypatch):
     def forbid(*args, **kwargs):
         raise AssertionError("pickle was used")
 
-    sent, send = [], links.Link.send
-    monkeypatch.setattr(
-        links.Link, "send", lambda link, *args: sent.append(type(args[0]).__name__) or send(link, *args)
-    )
+    def pack(link, message, has_buffers, waits, real=links.Link._pack):
+        sent.append(type(message).__name__)
+        return real(link, message, has_buffers, waits)
+
+    sent = []
+    monkeypatch.setattr(links.Link, "_pack", pack)
     for name in ("dumps", "loads", "dump", "load"):
         monkeypatch.setattr(pickle, name, forbid)
     hetgc(devices=2, strategy={"scheme": "naive"}, max_steps=5).fit(Deep(), loader(8))

@@ -49,13 +49,12 @@ def refuse(name):
     ids=["shared", "computed elsewhere, as on a GPU", "no free slot", "another container", "forbidden", "turned off"],
 )
 def test_memory_is_shared_where_it_can_be_and_the_model_is_the_same(monkeypatch, patch, over_the_socket):
-    def send(link, message, *buffers):
+    def pack(link, message, has_buffers, waits, real=links.Link._pack):
         if isinstance(message, Weights | Submission):
-            Journal().add(kind=type(message).__name__, bulk=bool(buffers))
-        real(link, message, *buffers)
+            Journal().add(kind=type(message).__name__, bulk=has_buffers)
+        return real(link, message, has_buffers, waits)
 
-    real = links.Link.send
-    monkeypatch.setattr(links.Link, "send", send)
+    monkeypatch.setattr(links.Link, "_pack", pack)
     monkeypatch.setattr(uplink, "_is_near", lambda rendezvous: True)
     patch(monkeypatch)
     fit_and_compare(strategy={"scheme": "naive"})

@@ -63,7 +63,7 @@ class ParameterGuard:
         self._alarms.append(Reading(self._tripwire.alarm(self._tensors)))
         return self._alarms[-1]
 
-    def has_found_more(self, with_gradient: Collection[int]) -> bool | None:
+    def has_found_more(self, has_gradient: Callable[[int], bool]) -> bool | None:
         """After a row: whether other parameters have moved, which spoils it. None if they cannot be put back."""
         alarms, self._alarms, flags = self._alarms, [], self._tensors.flags()
         if (
@@ -81,7 +81,7 @@ class ParameterGuard:
         before = _marks(self._parameters) if restored else marks
         found = [i for i, (then, now) in enumerate(zip(before, marks, strict=True)) if then != now]
         self._tripwire.arm(self._tensors)
-        if refused := toggled + [position for position in found if position in with_gradient]:
+        if refused := toggled + list(filter(has_gradient, found)):
             raise UnsupportedError(
                 f"`training_step` changes the parameter `{self._layout.parameters[refused[0]].name}` in place although"
                 " it is being trained, or freezes or unfreezes it. Under HetGCStrategy it runs once for each"

@@ -5,7 +5,6 @@ reading those of a large model around every row would cost more than all other b
 A CPU reads all of them in the first steps, and from then on a window of each parameter, which moves on with every step.
 """
 
-import operator
 from collections.abc import Collection
 
 import torch
@@ -13,6 +12,7 @@ import xxhash
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.tensors.devices import addresses, memory_of
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
 _WHOLE_STEPS = 4
@@ -38,9 +38,9 @@ class Tripwire:
         self._versions = torch_private.versions(parameters)
         if self._staged is not None:
             self.storages, self._checksum = [each.data for each in parameters], self._add_up(tensors)
-        elif parameters is not self._parameters or _addresses(parameters) != self._addresses:
-            self.storages, self._addresses = [each.data for each in parameters], _addresses(parameters)
-            self._bytes = [_bytes(each) for each in self.storages if type(each) is Tensor and each.numel()]
+        elif parameters is not self._parameters or addresses(parameters) != self._addresses:
+            self.storages, self._addresses = [each.data for each in parameters], addresses(parameters)
+            self._bytes = [memory_of(each) for each in self.storages if type(each) is Tensor and each.numel()]
         self._parameters = parameters
         share = 1.0 if self._steps <= _WHOLE_STEPS else _BYTES_READ / max(1, self._end)
         self._windows = self._bytes if share >= 1 else [_window(each, share, self._steps) for each in self._bytes]
@@ -55,25 +55,14 @@ class Tripwire:
         versions = torch_private.versions(self._parameters)
         for position in but:
             versions[position] = self._versions[position]
-        moved = self._staged is None and _addresses(self._parameters) != self._addresses
-        digests = list(map(xxhash.xxh3_64_intdigest, self._windows))
-        return moved or versions != self._versions or digests != self._digests
+        if versions != self._versions or (self._staged is None and addresses(self._parameters) != self._addresses):
+            return True
+        return list(map(xxhash.xxh3_64_intdigest, self._windows)) != self._digests
 
     def _add_up(self, tensors: Tensors) -> Tensor:
         assert self._staged is not None
         self._staged.pack(tensors)
         return self._staged.flat[: self._end].view(torch.int32).sum()
-
-
-def _addresses(parameters: list[Tensor]) -> list[int]:
-    return list(map(operator.methodcaller("data_ptr"), parameters))
-
-
-def _bytes(parameter: Tensor) -> memoryview:
-    storage = torch.empty(0, dtype=torch.uint8, device="cpu").set_(parameter.untyped_storage())
-    last = sum((size - 1) * stride for size, stride in zip(parameter.shape, parameter.stride(), strict=True))
-    first, size = int(parameter.storage_offset()), parameter.dtype.itemsize
-    return memoryview(storage.numpy().data)[first * size : (first + last + 1) * size]
 
 
 def _window(values: memoryview, share: float, turn: int) -> memoryview:

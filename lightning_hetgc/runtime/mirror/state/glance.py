@@ -3,35 +3,47 @@
 After a forward pass little is left in the processor's caches, so what counts is to touch few objects.
 """
 
+import functools
 import itertools
 import operator
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+from torch import Tensor
+from torch.optim import Optimizer
+
+from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects
-from lightning_hetgc.runtime.mirror.state.nodes import Node
+from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 
 _MOST_RESTLESS = 32
+_LAST_SHARED_INTEGER = 256  # a larger version is another object each time that it is read
+
+_Reader = Callable[[Any], Iterable[Any]]
 
 
 class _Entry(NamedTuple):
+    """The node is unchanged while `container` has this length, and `read` finds the very same objects in it."""
+
     container: Any
     length: int
-    read: Callable[[Any], Iterable[Any]]
+    read: _Reader
     known: list[Any]
 
     @classmethod
     def of(cls, node: Node) -> "_Entry | None":
         """None if the node has to be compared by itself."""
-        if node.live is None:
+        if isinstance(node.live, tuple):
+            return _CONSTANT
+        if node.live is not None:
+            read = _reader(node)
+            return cls(node.live, len(node.seen), read, list(read(_as_seen(node))))
+        if (found := _stand_in(node)) is None:
             return None
-        read = _reader(node)
-        return (
-            cls(node.live, len(node.seen), read, list(read(_as_seen(node))))
-            if not isinstance(node.live, tuple)
-            else _CONSTANT
-        )
+        container, read = found
+        entry = cls(container, len(container), read, list(read(container)))
+        return entry if node.difference() is None else None
 
     def is_unchanged(self) -> bool:
         members = itertools.chain.from_iterable(map(self.read, [self.container]))
@@ -55,30 +67,42 @@ class Glance:
             self._arrange()
 
     def update(self, nodes: list[Node]) -> None:
-        """These have been remembered anew."""
-        ours = [node for node in nodes if node in self._entries]
+        """These have been remembered anew, or have turned out to be unchanged after all."""
+        if not (ours := [node for node in nodes if node in self._entries]):
+            return
         self._entries.update({node: _Entry.of(node) for node in ours})
         if not self._restless.issuperset(ours):
             self._restless.update(ours if len(self._restless) + len(ours) <= _MOST_RESTLESS else ())
             self._arrange()
 
-    def suspects(self) -> list[Node]:
-        """The nodes that have to be compared one by one."""
+    def differences(self) -> list[Difference]:
         members = itertools.chain.from_iterable(map(operator.call, self._readers, self._filled))
-        is_calm = list(map(len, self._containers)) == self._lengths and _are(members, self._known)
-        nodes = self._apart if is_calm else self._entries
-        return [node for node in nodes if (entry := self._entries[node]) is None or not entry.is_unchanged()]
+        is_calm = (
+            not any(map(len, self._empty))
+            and list(map(len, self._filled)) == self._lengths
+            and _are(members, self._known)
+        )
+        found, alarmed = [], []
+        for node in self._apart if is_calm else self._entries:
+            if (entry := self._entries[node]) is None or not entry.is_unchanged():
+                if (difference := node.difference()) is not None:
+                    found.append(difference)
+                elif entry is not None:
+                    alarmed.append(node)
+        self.update(alarmed)
+        return found
 
     def _arrange(self) -> None:
         self._apart = [node for node, entry in self._entries.items() if entry is None or node in self._restless]
         calm = [entry for node, entry in self._entries.items() if entry is not None and node not in self._restless]
-        self._containers, self._lengths = [entry.container for entry in calm], [entry.length for entry in calm]
-        self._readers = [entry.read for entry in calm if entry.length]
-        self._filled = [entry.container for entry in calm if entry.length]
-        self._known = [member for entry in calm for member in entry.known]
+        filled = [entry for entry in calm if entry.length]
+        self._empty = [entry.container for entry in calm if not entry.length and entry is not _CONSTANT]
+        self._filled, self._lengths = [entry.container for entry in filled], [entry.length for entry in filled]
+        self._readers = [entry.read for entry in filled]
+        self._known = [member for entry in filled for member in entry.known]
 
 
-def _reader(node: Node) -> Callable[[Any], Iterable[Any]]:
+def _reader(node: Node) -> _Reader:
     """It gives all that must stay the same in a container whose length has."""
     if not isinstance(node.live, dict):
         return iter
@@ -90,9 +114,25 @@ def _reader(node: Node) -> Callable[[Any], Iterable[Any]]:
     return _keys_and_values
 
 
+def _stand_in(node: Node) -> tuple[Any, _Reader] | None:
+    """For the usual objects whose members stand in no one container."""
+    value = node.value
+    if node.kind == "open" and isinstance(value, type):
+        return vars(value), _items
+    if node.kind == "open" and isinstance(value, Optimizer):
+        return [value], functools.partial(map, operator.attrgetter("param_groups"))
+    if type(value) is Tensor and not value.is_inference() and torch_private.version(value) <= _LAST_SHARED_INTEGER:
+        return [value], torch_private.versions
+    return None
+
+
 def _keys_and_values(mapping: Any) -> Iterable[Any]:
     base: Any = OrderedDict if isinstance(mapping, OrderedDict) else dict
     return (*base.keys(mapping), *base.values(mapping))
+
+
+def _items(mapping: Mapping[Any, Any]) -> Iterable[Any]:
+    return (*mapping, *mapping.values())
 
 
 def _as_seen(node: Node) -> Any:

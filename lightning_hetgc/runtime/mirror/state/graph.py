@@ -69,8 +69,7 @@ class Graph:
 
         Without `layers` it leaves out torch's own, which are most of a model's objects and seldom change.
         """
-        nodes = (self._layers.suspects() if layers else []) + self._rest.suspects()
-        return [difference for node in nodes if (difference := node.difference()) is not None]
+        return (self._layers.differences() if layers else []) + self._rest.differences()
 
     def look(
         self, depth: Depth = Depth.NONE, precise: bool = False, layers: bool = True
@@ -79,7 +78,9 @@ class Graph:
 
         If it is `precise`, a write to a tensor is narrowed down to the spans that it changed.
         """
-        found, restructured = self.differences(layers), False
+        if not (found := self.differences(layers)):
+            return self.read(depth), []
+        restructured = False
         for position, difference in enumerate(found):
             node = difference.node
             children, kind = node.children, node.kind

@@ -6,7 +6,7 @@ After its pass a replay coasts to the end for the sake of its logs, and stops if
 
 import contextlib
 import itertools
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -87,7 +87,7 @@ class Replayer(PartitionRunner):
         return self.run(loader, call, context, model, closely, backward)
 
     @override
-    def must_repeat(self, model: StepModel, with_gradient: Collection[int] = ()) -> bool:
+    def must_repeat(self, model: StepModel, has_gradient: Callable[[int], bool] = lambda position: False) -> bool:
         self.settle(model)
         spoiled, self._is_spoiled = self._is_spoiled, False
         return spoiled

@@ -79,6 +79,8 @@ class Router:
         """
         transfers = self.transfers
         transfers.withdraw_sum()
+        if not self.hosts.of:  # all are on the master's host
+            return {}
         groups = self._relaying(busy)
         transfers.direct = sum(rank in self.hosts.of for rank in busy) - sum(map(len, groups.values()))
         self._back = self._route(payload, groups)
