@@ -64,8 +64,12 @@ def drain_queue(store: Any, key: str, most: int) -> list[bytes]:
 
 
 def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
-    if targets:
-        torch._foreach_copy_(targets, sources)
+    try:
+        if targets:
+            torch._foreach_copy_(targets, sources)
+    except RuntimeError:  # it refuses a target that is a conjugate view. Any other error comes again
+        for target, source in zip(targets, sources, strict=True):
+            target.copy_(source)
 
 
 def add_each(targets: list[Tensor], sources: list[Tensor], factor: float = 1.0) -> None:

@@ -30,6 +30,7 @@ HOOKS: dict[Stage, str] = {"validate": "validation", "test": "test", "predict": 
 class Turn:
     batch: Any
     is_real: bool  # or else a stand-in for hooks that do not look at it
+    is_inert: bool  # nothing in it can change the mirrored state
     step: Callable[[Callable[[], Any]], Any]  # it is given the user's step, and returns that step's output
 
 
@@ -157,7 +158,8 @@ class Evaluation(_EvaluationLoop):
                     stack.enter_context(_once(self.trainer.lightning_module, "_on_before_batch_transfer", _unchanged))
                     stack.enter_context(_once(strategy, "batch_to_device", _unchanged))
             run(batch, batch_idx, loader, iterator)
-            self._passes("step")
+            if turn is None or not turn.is_inert:
+                self._passes("step")
 
     def _passes(self, what: Literal["hooks", "loading", "step"]) -> None:
         if self._role is not None:

@@ -13,6 +13,8 @@ from lightning.pytorch.utilities.data import extract_batch_size
 from torch import Tensor
 from torchmetrics import Metric
 
+from lightning_hetgc.runtime.patching import replaced
+
 _OPTIONS = ("prog_bar", "logger", "on_step", "on_epoch", "add_dataloader_idx", "metric_attribute")
 _MORE_OPTIONS = ("enable_graph", "rank_zero_only")  # Lightning refuses a name that is logged in two ways
 
@@ -92,8 +94,18 @@ def log(trainer: Trainer, call: LogCall) -> None:
         results.reset(metrics=False, fx=call.hook)
     reduction: Any = call.reduction
     options = call.options if trainer.training else {**call.options, "sync_dist_fn": trainer.strategy.reduce}
-    results.log(call.hook, call.name, call.value, reduce_fx=reduction, batch_size=call.batch_size, **options)
+    with _not_moved_in_vain(results, call):
+        results.log(call.hook, call.name, call.value, reduce_fx=reduction, batch_size=call.batch_size, **options)
     connector._current_fx = call.hook
+
+
+def _not_moved_in_vain(results: _ResultCollection, call: LogCall) -> contextlib.AbstractContextManager[None]:
+    """Lightning spends most of a call on moving its entry to the value's device, and rank 0 logs for all ranks."""
+    loader = results.dataloader_idx if call.options["add_dataloader_idx"] else None
+    entry = results.get(f"{call.hook}.{call.name}" + ("" if loader is None else f".{loader}"))
+    held = getattr(entry, "value", None)
+    is_there = held is call.value or (isinstance(held, Tensor) and held.device == call.value.device)
+    return replaced(entry, to=lambda *_: entry) if is_there else contextlib.nullcontext()
 
 
 def _logging_loop(trainer: Trainer) -> Any:

@@ -40,9 +40,12 @@ class PrivateGenerators:
             self._places.append((owner, key, self._streams.setdefault(path, twin)))
         return len(self._streams) > known
 
-    @contextlib.contextmanager
-    def seeded(self, *key: int | str) -> Iterator[None]:
+    def seeded(self, *key: int | str) -> contextlib.AbstractContextManager[None]:
         """Seed each from `key` for this block, and leave it as it was."""
+        return self._seeded(key) if self._places else contextlib.nullcontext()
+
+    @contextlib.contextmanager
+    def _seeded(self, key: tuple[int | str, ...]) -> Iterator[None]:
         with contextlib.ExitStack() as restore:
             for owner, name, stream in self._places:
                 if is_private(generator := objects.member(owner, name)):

@@ -12,7 +12,7 @@ import torch
 from torch.utils.data import get_worker_info
 
 _device: ContextVar[torch.device | None] = ContextVar("device", default=None)
-_set_aside: ContextVar[bool] = ContextVar("set_aside", default=False)
+_aside: ContextVar[list[Any] | None] = ContextVar("aside", default=None)  # the states of the streams
 
 
 @contextlib.contextmanager
@@ -28,26 +28,42 @@ def including(device: torch.device) -> Iterator[None]:
 @contextlib.contextmanager
 def set_aside() -> Iterator[None]:
     """Put the streams back after this block, which spares the `seeded` blocks directly within it that work."""
-    states, device, on_device, token = global_states(), _accelerator(), device_state(), _set_aside.set(True)
+    if _aside.get() is not None:
+        yield
+        return
+    token = _aside.set(states := _states())
     try:
         yield
     finally:
-        _set_aside.reset(token)
-        restore_global_states(states)
-        if device is not None:
-            torch.get_device_module(device).set_rng_state(on_device, device)
+        _aside.reset(token)
+        _restore(states)
+
+
+@contextlib.contextmanager
+def taken_up() -> Iterator[None]:
+    """Draw from the streams that have been set aside, and keep where that leaves them."""
+    if (states := _aside.get()) is None:
+        yield
+        return
+    _restore(states)
+    token = _aside.set(None)
+    try:
+        yield
+    finally:
+        _aside.reset(token)
+        states[:] = _states()
 
 
 @contextlib.contextmanager
 def seeded(*key: int | str) -> Iterator[None]:
     """Seed torch, NumPy and `random` from `key` for this block, and leave their streams as they were."""
-    with contextlib.nullcontext() if _set_aside.get() else set_aside():
-        token = _set_aside.set(False)
+    with contextlib.nullcontext() if _aside.get() is not None else set_aside():
+        token = _aside.set(None)
         try:
             seed(*key)
             yield
         finally:
-            _set_aside.reset(token)
+            _aside.reset(token)
 
 
 def seed(*key: int | str) -> None:
@@ -76,6 +92,16 @@ def restore_global_states(states: tuple[Any, ...]) -> None:
     torch.set_rng_state(states[0])
     np.random.set_state(states[1])
     random.setstate(states[2])
+
+
+def _states() -> list[Any]:
+    return [global_states(), device_state()]
+
+
+def _restore(states: list[Any]) -> None:
+    restore_global_states(states[0])
+    if (device := _accelerator()) is not None:
+        torch.get_device_module(device).set_rng_state(states[1], device)
 
 
 def _accelerator() -> torch.device | None:

@@ -123,14 +123,14 @@ def _flatten(value: Any, out: _Output) -> Any:
         return {"reference": _flatten(name, dataclasses.replace(out, refer=None))}
     if kind is list:
         return _items(value, out)
+    if _RECORDS.get(kind.__name__) is kind:
+        return {kind.__name__: _items(map(value.__getattribute__, _fields(kind.__name__)), out)}
     if kind in (tuple, set, frozenset, torch.Size):
         return {"tuple" if kind is torch.Size else kind.__name__: _items(value, out)}
     if kind is deque:
         return {"deque": [_items(value, out), value.maxlen]}
     if kind in (dict, OrderedDict):
         return {"dict": [[_flatten(key, out), _flatten(item, out)] for key, item in value.items()]}
-    if _RECORDS.get(kind.__name__) is kind:
-        return {kind.__name__: _flatten([getattr(value, name) for name in _fields(kind.__name__)], out)}
     if kind is Reading:
         return _reading(value, out)
     if kind is bytes:

@@ -12,10 +12,9 @@ from torch import Tensor
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter import user_hooks
 from lightning_hetgc.runtime.adapter.loops import FitLoop
-from lightning_hetgc.runtime.data import splitting
+from lightning_hetgc.runtime.data import seeding, splitting
 from lightning_hetgc.runtime.data.loaders import TrainLoaders, train_loaders
 from lightning_hetgc.runtime.data.loading import PartitionLoader
-from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import NO_RESTART, MismatchError, leave
 from lightning_hetgc.runtime.mirror.diagnosis import describe, failure
 from lightning_hetgc.runtime.mirror.state.follower import Follower
@@ -64,9 +63,10 @@ class _Worker:
     def serve(self) -> Stop:
         uplink = self._uplink
         try:
-            while uplink.stop is None:
-                if (order := uplink.mailbox.take()) is not None and uplink.stop is None:
-                    self._obey(order)
+            with seeding.set_aside():  # once, instead of for each order
+                while uplink.stop is None:
+                    if (order := uplink.mailbox.take()) is not None and uplink.stop is None:
+                        self._obey(order)
             return uplink.stop
         finally:
             uplink.close()
@@ -187,7 +187,8 @@ class _Worker:
         self._batch = context.total_batch_idx
         if self._hooks_are_due(context):
             self._follower.note_present(news)
-            self._catch_up(context)
+            with seeding.taken_up():
+                self._catch_up(context)
         self._follower.apply(news)
         if news:
             self._serial = context.serial
@@ -249,7 +250,7 @@ class _Worker:
             if reloads and epoch == context.loader_epoch:
                 self._follower.prepare(for_loaders)
                 self._build_loaders(True)
-            with seeded(welcome.seed, "hooks", epoch):
+            with seeding.seeded(welcome.seed, "hooks", epoch):
                 self._replay("on_train_epoch_start")
         self._next_epoch = context.epoch + 1
 

@@ -45,7 +45,10 @@ class Dealer:
         self._firsts: dict[int, Piece] = {}
         self._undealt: list[Piece] = []
         self._own: dict[Key, Piece] = {}
-        self._own_since = 0.0
+        self._own_since: float | None = None  # while it runs one
+        # Rank 0 also passes the others' results through Lightning's loop: since when, and for how long since its own.
+        self._passing_since: float | None = None
+        self._passing = 0.0
         self._hands: defaultdict[int, _Hand] = defaultdict(_Hand)
         self._holders: dict[Key, int] = {}
         self._results: dict[Key, tuple[int, Evaluated]] = {}
@@ -67,7 +70,7 @@ class Dealer:
             rank: _free_at(self._hands[rank].since, len(self._hands[rank].orders), seconds[rank], now)
             for rank in workers
         }
-        free[0] = _free_at(self._own_since, len(self._own), seconds.get(0, 0.0), now)
+        free[0] = _free_at(self._own_since or now, len(self._own), seconds.get(0, 0.0), now)
         pace = sum(1 / seconds[rank] for rank in workers)
         while self._undealt and workers:
             rank = min(workers, key=lambda rank: free[rank] + seconds[rank])
@@ -89,8 +92,10 @@ class Dealer:
 
     def take(self, piece: Piece, now: float) -> tuple[int, Evaluated] | Literal["own"] | None:
         """The result of the batch whose turn it is, with its rank. None if that is worth waiting for."""
-        key = _key(piece)
+        key, since, self._passing_since = _key(piece), self._passing_since, None
+        self._passing += 0.0 if since is None else now - since
         if key in self._results:
+            self._passing_since = now
             return self._results.pop(key)
         if (rank := self._holders.get(key)) is not None:
             hand = self._hands[rank]
@@ -107,7 +112,8 @@ class Dealer:
     def ran(self, piece: Piece, seconds: float) -> None:
         """Rank 0 has finished a batch."""
         self._own.pop(_key(piece), None)
-        self._seconds[0].append(seconds)
+        self._seconds[0].append(seconds + self._passing)
+        self._passing, self._own_since = 0.0, None
         if len(self._seconds[0]) == 1:  # what it has been dealt so far rests on a guess
             while self._own:
                 self.offer(self._own.popitem()[1])

@@ -66,8 +66,8 @@ class Rescuer:
         self._usual: tuple[float, dict[int, float]] | None = None  # worked out once a step
         self._next_look = 0.0
 
-    def begin_step(self) -> None:
-        self._usual = None
+    def begin_step(self, now: float) -> None:
+        self._usual, self._next_look = None, now + PROGRESS_SECONDS  # no row counts as late before that
 
     def is_due(self, now: float) -> bool:
         """Whether to look for late rows. Lost ones call for a look at any time."""

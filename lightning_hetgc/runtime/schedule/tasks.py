@@ -180,7 +180,7 @@ class TaskRunner:
             arrivals = self.router.spread(busy, rows if self.rescues else (), task.payload.size)
             if able:
                 rows |= self._trials.rows(step, task.context, task.batch, plan.rows)
-            self._rescuer.begin_step()
+            self._rescuer.begin_step(self._clock())
         # The master goes last, since it starts computing only when the others' orders are on their way.
         for rank, worker in sorted(self.roster.workers.items(), key=lambda item: item[0] == 0):
             if worker.connected and (rank != 0 or task.batch is not None):

@@ -35,6 +35,7 @@ class _Group:
         self.start, self.end = _Copy(specs, device), _Copy(specs, device)
         self._may_be_bytes = device.type == "cpu" and _is_vector(specs[0])
         self._addresses: list[int] = []
+        self._known: list[Tensor] = []
         self._aliases: list[Tensor] = []
         self._memory: list[memoryview] = []
 
@@ -52,20 +53,20 @@ class _Group:
     def write(self, tensors: Tensors, copy: _Copy) -> None:
         buffers = list(map(tensors.buffers.__getitem__, self._positions))
         if memory := self._as_bytes(buffers):
-            any(map(operator.setitem, memory, _WHOLE, copy.each_memory))
+            any(map(operator.setitem, memory, _WHOLE, copy.each_memory))  # type: ignore[arg-type]
         else:
             with torch.no_grad():
                 torch_private.copy_each(buffers, copy.each)
 
     def _as_bytes(self, buffers: list[Tensor]) -> list[memoryview]:
         """Norm layers have many short vectors, which torch takes three times as long to copy."""
-        if self._may_be_bytes and set(map(type, buffers)) != {Tensor}:
-            self._may_be_bytes, self._memory = False, []
-        if self._may_be_bytes and (now := addresses(buffers)) != self._addresses:
-            self._may_be_bytes = all(map(_is_laid_out_like, buffers, self.start.each))
-            # The aliases keep that memory from being given to another tensor, which might have another shape.
-            self._addresses, self._aliases = now, [each.detach() for each in buffers]
-            self._memory = list(map(memory_of, buffers)) if self._may_be_bytes else []
+        is_same = self._memory and all(map(operator.is_, buffers, self._known))
+        if self._may_be_bytes and not (is_same and addresses(buffers) == self._addresses):
+            self._may_be_bytes, self._memory = all(map(_is_laid_out_like, buffers, self.start.each)), []
+            if self._may_be_bytes:
+                self._known, self._addresses = buffers, addresses(buffers)
+                self._memory = list(map(memory_of, buffers))
+                self._aliases = [each.detach() for each in buffers]  # so that no smaller tensor gets that memory
         return self._memory
 
 
@@ -74,7 +75,9 @@ def _is_vector(spec: TensorSpec) -> bool:
 
 
 def _is_laid_out_like(buffer: Tensor, like: Tensor) -> bool:
-    is_plain = buffer.is_cpu and buffer.is_contiguous() and not (buffer.is_conj() or buffer.is_neg())
+    if type(buffer) is not Tensor or not buffer.is_cpu or buffer.layout is not torch.strided:
+        return False
+    is_plain = buffer.is_contiguous() and not (buffer.is_conj() or buffer.is_neg())
     return is_plain and (buffer.shape, buffer.dtype) == (like.shape, like.dtype)
 
 

@@ -112,3 +112,46 @@ def test_a_forked_child_does_not_hang_on_a_store_or_link_that_became_garbage():
     status = child.exitcode
     child.kill()
     assert status == 0
+
+
+@pytest.fixture
+def ends():
+    rendezvous, opened = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1"), []
+    other = threading.Thread(target=lambda: opened.append(open_link(Rendezvous.join(rendezvous.address, 60), False)))
+    other.start()
+    opened.insert(0, open_link(rendezvous, is_master=True))
+    other.join()
+    yield opened
+    for link in opened:
+        link.close()
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 8), (10_000, 4), (1 << 20, 1)])
+def test_few_messages_are_posted_to_a_rank_that_reads_none_and_its_answer_makes_room(ends, size, count):
+    ours, theirs = ends
+    for _ in range(3):
+        posted = []
+        while ours.can_post():
+            posted.append((len(posted), b"x" * size))
+            ours.post(posted[-1])
+        assert len(posted) == count
+        assert [theirs.receive(30) for _ in posted] == posted
+        theirs.post("answer")
+        assert ours.receive(30) == "answer"
+
+
+def test_posted_and_sent_messages_keep_their_order_and_a_send_waits_for_its_own_receipt(ends):
+    ours, theirs = ends
+    messages = [(number, b"x" * size) for number, size in enumerate([1, 10_000, 10_000, 1, 1])]
+
+    def say():
+        for number, message in enumerate(messages):
+            (ours.send if number in (2, 4) else ours.post)(message)
+
+    thread = threading.Thread(target=say, daemon=True)
+    thread.start()
+    heard = [theirs.receive(30) for _ in messages[:-1]]
+    thread.join(0.2)
+    assert thread.is_alive()
+    assert [*heard, theirs.receive(30)] == messages
+    thread.join()

@@ -1,7 +1,7 @@
 """Notices what the batches of an evaluation change on this rank. Logs and metrics have their own way."""
 
 import contextlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from lightning.pytorch import Trainer
@@ -35,6 +35,7 @@ class Watch:
         self._tripwire.arm(self._tensors)
         self._buffers.begin_step(self._tensors)
         self._layout, self._batches = layout, 0
+        self._generators = _generators(self.graph.nodes())
         self._streams: list[tuple[Node, bytes]] = []
         self._large: list[Node] = []
 
@@ -48,7 +49,8 @@ class Watch:
         self._large = [node for node in self.graph.nodes() if node.is_worth_one_reading] if closely else []
         for node in self._large:
             node.read()
-        self._streams = [(node, _stream(node)) for node in self.graph.nodes() if generators.is_private(node.value)]
+        self._generators = [*filter(self.graph.holds, self._generators), *_generators(new)]
+        self._streams = [(node, _stream(node)) for node in self._generators]
 
     def after(self) -> list[Difference]:
         found = self.graph.differences() + self.graph.read(Depth.QUICK)
@@ -73,6 +75,10 @@ class Watch:
 
     def _is_collected(self, node: Node) -> bool:
         return any(each.path in self._lists for each in node.lineage())
+
+
+def _generators(nodes: Iterable[Node]) -> list[Node]:
+    return [node for node in nodes if generators.is_private(node.value)]
 
 
 def _stream(node: Node) -> bytes:

@@ -45,6 +45,11 @@ class Yield:
             resolve(watch.graph.roots, path).extend(items)
         return self.output
 
+    @property
+    def is_inert(self) -> bool:
+        """Whether replaying it only adds to logs and to the states of metrics."""
+        return not self.appended and all(isinstance(each, MetricState) for each in self.metrics)
+
     def fits(self, watch: Watch) -> bool:
         """Whether its lists are still there."""
         return all(type(resolve(watch.graph.roots, path)) is list for path in self.appended)

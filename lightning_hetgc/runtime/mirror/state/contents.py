@@ -66,6 +66,8 @@ class Contents:
         flat, old, old_form, length = _flat(value), self.digests, self.form, self.length
         now = _digests(flat, list(old))
         changed = [span for span in old if now[span] != old[span]]
+        if not changed and len(flat) == length and old_form == _form(value) and not isinstance(flat, list | tuple):
+            return []
         spans = _spans(flat, 0)
         self.digests = {span: now[span] for span in spans if span in now}
         self.digests |= _digests(flat, [span for span in spans if span not in now])
@@ -118,10 +120,6 @@ def digest(value: Any) -> int:
 
 
 def tensor_digest(tensor: Tensor) -> int:
-    if type(tensor) in (Tensor, nn.Parameter) and _is_ordinary(tensor):
-        return xxhash.xxh3_64_intdigest(
-            (tensor.detach() if tensor.requires_grad else tensor).numpy().data
-        )  # the same, in a fifth of the operations
     return xxhash.xxh3_64_intdigest(_bytes(_flat(tensor)))
 
 
@@ -185,6 +183,8 @@ def _is_dense(tensor: Tensor) -> bool:
 
 def _flat(value: Any) -> Any:
     """Something with a length and slices."""
+    if type(value) in (Tensor, nn.Parameter) and _is_ordinary(value):
+        return value.numpy(force=True).reshape(-1)  # the same as below, in a fifth of the operations
     if isinstance(value, Tensor) and _is_dense(value):
         with torch_private.plain_tensors():
             return value.detach().cpu().resolve_conj().resolve_neg().contiguous().view(-1)

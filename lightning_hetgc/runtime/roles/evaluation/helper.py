@@ -8,7 +8,7 @@ from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime.adapter import evaluation
 from lightning_hetgc.runtime.data.evaluation import EvaluationData
-from lightning_hetgc.runtime.data.seeding import seeded
+from lightning_hetgc.runtime.data.seeding import seeded, taken_up
 from lightning_hetgc.runtime.mirror.diagnosis import failure
 from lightning_hetgc.runtime.mirror.evaluation import yields
 from lightning_hetgc.runtime.mirror.evaluation.watch import Watch
@@ -64,7 +64,8 @@ class Helper:
     def _loaders(self, loop: evaluation.Evaluation, errand: Errand) -> EvaluationData:
         if self._data is None or self._data[0] != errand.loader_epoch:
             self.close()
-            loop.build_loaders()
+            with taken_up():
+                loop.build_loaders()
             self._data = errand.loader_epoch, EvaluationData(loop.loaders, self._seed)
         return self._data[1]
 

@@ -130,8 +130,10 @@ class _Evaluation:
             self._leader.trust.expect(loader, digest, ours)
             return output
 
-        with seeded(self._leader.seed, self._stage, piece.epoch, loader, batch_idx):
-            yield Turn(batch, is_real, step)
+        is_inert = found is not None and found.is_inert and not is_real and not self._has_hooks
+        key = (self._leader.seed, self._stage, piece.epoch, loader, batch_idx)
+        with contextlib.nullcontext() if is_inert else seeded(*key):
+            yield Turn(batch, is_real, is_inert, step)
         if found is None:
             self._ran(piece, started)
         if watching is not None:

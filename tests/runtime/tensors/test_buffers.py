@@ -1,0 +1,64 @@
+import pytest
+import torch
+from torch import nn
+
+from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
+from lightning_hetgc.runtime.tensors.buffers import BufferChanges
+from lightning_hetgc.runtime.tensors.weights import Layout
+
+CPU = torch.device("cpu")
+BUFFERS = {
+    "vector": lambda: torch.arange(4.0),
+    "scalar": lambda: torch.tensor(2.0),
+    "empty": lambda: torch.zeros(0),
+    "matrix": lambda: torch.arange(4.0).view(2, 2),
+    "every other": lambda: torch.arange(8.0)[::2],
+    "with an offset": lambda: torch.arange(8.0)[4:],
+    "bfloat16": lambda: torch.arange(4.0).bfloat16(),
+    "conjugate": lambda: torch.tensor([1 + 2j, 3 - 1j]).conj(),
+    "integer": lambda: torch.arange(4),
+}
+WRITES = {
+    "in place": lambda module: module.ours.add_(2),
+    "assigned": lambda module: setattr(module, "ours", module.ours + 2),
+    "through data": lambda module: setattr(module.ours, "data", module.ours + 2),
+    "moved": lambda module: module.ours.share_memory_().add_(2),
+    "assigned a view": lambda module: setattr(module, "ours", torch.stack([module.ours + 2] * 2, -1)[..., 0]),
+}
+
+
+def with_buffer(value):
+    module = nn.Linear(2, 2)
+    module.register_buffer("before", torch.ones(3))
+    module.register_buffer("ours", value)
+    return module, Layout.of(module)
+
+
+@pytest.mark.parametrize("write", WRITES)
+@pytest.mark.parametrize("kind", BUFFERS)
+def test_each_partition_starts_from_the_steps_values_and_the_step_gets_their_mean(kind, write):
+    module, layout = with_buffer(BUFFERS[kind]())
+    changes, expected = BufferChanges(layout, CPU), BUFFERS[kind]().clone()
+    for _ in range(2):
+        tensors, total = layout.tensors(module), torch.zeros(3 + expected.numel() * (1 + expected.is_complex()))
+        changes.begin_step(tensors)
+        for writes in (True, False):
+            assert torch.equal(module.ours, expected)
+            if writes:
+                WRITES[write](module)
+            layout.follow_rebinding(tensors)
+            changes.note(tensors)
+            changes.restore(tensors)
+            changes.add_to(total, 0.5)
+        changes.apply(total, tensors)
+        expected += 1
+    assert torch.equal(module.ours, expected)
+    assert module.before.tolist() == [1, 1, 1]
+
+
+def test_watched_tensors_can_still_be_resized():
+    module, layout = with_buffer(torch.ones(2))
+    BufferChanges(layout, CPU).begin_step(layout.tensors(module))
+    (tripwire := Tripwire(layout, CPU)).arm(layout.tensors(module))
+    assert module.ours.resize_(1000).shape == module.weight.data.resize_(1000).shape == (1000,)
+    assert tripwire.is_tripped(but=())
