@@ -175,7 +175,10 @@ class StrategyBase(ParallelStrategy):
         if self._call is not None:
             self._call.before_checkpoint_loads()
         with checkpoint_files.naming_damage(checkpoint_path):
-            return super().load_checkpoint(checkpoint_path, *args, **kwargs)
+            checkpoint = super().load_checkpoint(checkpoint_path, *args, **kwargs)
+        if self.is_global_zero:
+            checkpoint_files.warn_if_garbled(checkpoint_path)
+        return checkpoint
 
     @override
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:

@@ -11,7 +11,7 @@ from lightning_hetgc.runtime.adapter.packages import Callback
 from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.roles.master import Master, MasterCallback
 from lightning_hetgc.runtime.schedule.coordinator import Coordinator
-from lightning_hetgc.runtime.schedule.speeds import FEWEST_RATES
+from lightning_hetgc.runtime.schedule.planning.speeds import FEWEST_RATES
 
 _FORMAT = 1
 _FIRST_LOOK = FEWEST_RATES + 2  # one step to warm up, and one for the reports of abandoned rows to come in
@@ -87,7 +87,8 @@ class ThroughputRebalancer(Callback, MasterCallback):
         plan = coordinator.plan
         if plan is None or plan.rows.get(0, True) or not plan.rows.keys() <= self._speeds.keys():
             return
-        steps_per_probe = 1 / self._speeds[0] / plan.time(self._speeds)
+        assert coordinator.planner is not None
+        steps_per_probe = 1 / self._speeds[0] / coordinator.planner.time(plan, self._speeds)
         if (step - self._master_probed) * _MASTER_PROBE_SHARE < FEWEST_RATES * (steps_per_probe - 1):
             coordinator.probes[0] = 0
         else:

@@ -36,7 +36,7 @@ def read(path: Path) -> FinishedRun:
     if path.is_dir():
         path = _log_in(path)
     with path.open("rb") as file:
-        is_checkpoint = path.suffix.lower() in (".ckpt", ".pt", ".pth") or file.read(4) == b"PK\x03\x04"
+        is_checkpoint = path.suffix.lower() in (".ckpt", ".pt", ".pth") or file.read(4) == checkpoint_files.ZIP
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise ValueError(f"{path} is a workbook. Save it as CSV.")
     speeds, whole = _from_checkpoint(path) if is_checkpoint else _from_log(path)

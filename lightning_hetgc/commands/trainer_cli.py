@@ -101,11 +101,8 @@ class _CLI(LightningCLI):
     def _parse_ckpt_path(self) -> None:
         """Lightning 2.6 reads the checkpoint here already, for its hyperparameters."""
         path = self.config[self.config.subcommand].get("ckpt_path") if self.config.get("subcommand") else None
-        try:
+        with checkpoint_files.naming_damage(path):
             super()._parse_ckpt_path()
-        except Exception:
-            checkpoint_files.check_file(path)
-            raise
 
     @override
     def instantiate_classes(self) -> None:

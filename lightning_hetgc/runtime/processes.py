@@ -41,6 +41,7 @@ def become_child(parent: int) -> None:
     die_with_parent(parent)
     # Ctrl-C reaches the whole process group. The parent handles it, and ends its children.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})  # or the user's own subprocesses could never get it
 
 
 def queued_seconds() -> float:

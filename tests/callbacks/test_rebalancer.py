@@ -9,9 +9,9 @@ from lightning_hetgc import ThroughputRebalancer
 from lightning_hetgc.coding.timing import lower_bound
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol.messages import Report
-from lightning_hetgc.runtime.schedule.planner import Planner
+from lightning_hetgc.runtime.schedule.planning.planner import Planner
+from lightning_hetgc.runtime.schedule.planning.speeds import Estimate, SpeedMeter
 from lightning_hetgc.runtime.schedule.routing.router import Router
-from lightning_hetgc.runtime.schedule.speeds import Estimate, SpeedMeter
 from tests.support import Net, assert_same, coordinator_of, hetgc, loader, stock, trained, wait_until
 
 PERIOD, PARTITIONS = 20, 20

@@ -8,8 +8,8 @@ from torch.utils.data import DataLoader, Dataset
 from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
 from lightning_hetgc.runtime.protocol.partitions import calls, cut, default_partitions
 from lightning_hetgc.runtime.schedule import roster
-from lightning_hetgc.runtime.schedule.planner import Planner
-from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
+from lightning_hetgc.runtime.schedule.planning.planner import Planner
+from lightning_hetgc.runtime.schedule.planning.speeds import SpeedMeter
 from tests.support import NEVER, QUIET, Journal, Net, assert_same, dataset, hetgc, loader, stock, trained
 
 FUSED = {"scheme": "incremental", "fuse": True}

@@ -15,7 +15,7 @@ from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 from lightning_hetgc.runtime.adapter import packages
 from lightning_hetgc.runtime.errors import CheckpointError
 
-_ZIP = b"PK\x03\x04"
+ZIP = b"PK\x03\x04"
 
 
 def write_whole(io: object, target: Any, save: Callable[[Any], None]) -> None:
@@ -46,7 +46,10 @@ def naming_damage(path: Any) -> Iterator[None]:
     except Exception:
         check_file(path)
         raise
-    # torch compares no checksums, so it loads what a disk has garbled.
+
+
+def warn_if_garbled(path: Any) -> None:
+    """torch compares no checksums, so it loads what a disk has garbled. This reads the whole file."""
     if (member := _garbled(path)) is not None:
         rank_zero_warn(
             f"The checkpoint {path} seems to be damaged: the checksum of {member} is wrong. Use another one."
@@ -60,12 +63,12 @@ def check_file(path: Any) -> None:
     if file.is_dir():
         raise CheckpointError(f"The checkpoint {path} is a folder. Name a .ckpt file in it.")
     with file.open("rb") as opened:
-        start = opened.read(len(_ZIP))
+        start = opened.read(len(ZIP))
     if not start:
         cause = "it is empty, as a full disk leaves one"
-    elif _ZIP.startswith(start) and not zipfile.is_zipfile(file):
+    elif ZIP.startswith(start) and not zipfile.is_zipfile(file):
         cause = f"it ends after {file.stat().st_size:,} bytes, so its writing or copying was cut short"
-    elif start != _ZIP and not start.startswith(pickle.PROTO):
+    elif start != ZIP and not start.startswith(pickle.PROTO):
         cause = f"it begins with {start!r}, as no file of torch's does"
     elif (member := _garbled(file, everything=True)) is not None:
         cause = f"{member} in it is garbled"

@@ -37,7 +37,7 @@ from lightning_hetgc.runtime.roles.signals import HeldSignals
 from lightning_hetgc.runtime.roles.steps import Gradient, Steps
 from lightning_hetgc.runtime.schedule.copies import tolerance_for
 from lightning_hetgc.runtime.schedule.orders import Task
-from lightning_hetgc.runtime.schedule.planner import Planner
+from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.tensors import updates
 from lightning_hetgc.runtime.tensors.weights import Layout
 

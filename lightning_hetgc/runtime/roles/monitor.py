@@ -6,7 +6,7 @@ from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 from lightning_hetgc.runtime.adapter import logs
 from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.roles.cluster import Cluster
-from lightning_hetgc.runtime.schedule.planner import Planner
+from lightning_hetgc.runtime.schedule.planning.planner import Planner
 
 
 class Monitor:

@@ -12,14 +12,14 @@ from dataclasses import dataclass, field
 from lightning_hetgc.coding.incremental import OVERDUE, SUSPICIOUS, spread
 from lightning_hetgc.runtime.protocol.messages import Report
 from lightning_hetgc.runtime.protocol.partitions import effort
+from lightning_hetgc.runtime.schedule.planning.calls import CROWDED, CallCost
+from lightning_hetgc.runtime.schedule.planning.speeds import unhindered
 from lightning_hetgc.runtime.schedule.rounds import Round, Row
-from lightning_hetgc.runtime.schedule.speeds import CallCost, unhindered
 
 _REMEMBERED = 5
 PROGRESS_SECONDS = 0.005  # workers report no more finely than this
 _SLACK_SECONDS = 2 * PROGRESS_SECONDS
 _MOST_ROWS_PER_WORKER = 8
-_CROWDED = 0.25  # the share of its working time that a rank waits for a core
 _HOPELESS = 3.0  # times as long as planned; before that, help from a crowded rank may only slow the late one down
 _LOOK_SECONDS_PER_WORKER = 0.0003  # between looks; one for each message would cost the square of the workers
 
@@ -78,7 +78,7 @@ class Rescuer:
         if report.samples and report.seconds > 0:
             self._rates[rank].append(report.samples / report.seconds)
             self._crowding[rank].append(report.queued_seconds / (report.seconds + report.unfinished_seconds))
-            is_crowded = statistics.median(self._crowding[rank]) > _CROWDED
+            is_crowded = statistics.median(self._crowding[rank]) > CROWDED
             (self._crowded.add if is_crowded else self._crowded.discard)(rank)
             if round_trip is not None:
                 if rank not in self._overheads:

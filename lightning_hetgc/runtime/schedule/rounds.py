@@ -10,7 +10,7 @@ import numpy as np
 from lightning_hetgc.coding.decoding import decode_rows
 from lightning_hetgc.runtime.protocol.messages import Order, Outcome, Piece, Report, Submission
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls
-from lightning_hetgc.runtime.schedule.planner import Plan
+from lightning_hetgc.runtime.schedule.planning.planner import Plan
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 

@@ -12,13 +12,14 @@ from lightning_hetgc.runtime.protocol.messages import (
 from lightning_hetgc.runtime.schedule.copies import CopyCheck
 from lightning_hetgc.runtime.schedule.dealer import Dealer
 from lightning_hetgc.runtime.schedule.orders import Dispatcher, Outbox, Task
-from lightning_hetgc.runtime.schedule.planner import Plan, Planner
+from lightning_hetgc.runtime.schedule.planning.planner import Plan, Planner
+from lightning_hetgc.runtime.schedule.planning.speeds import SpeedMeter
 from lightning_hetgc.runtime.schedule.rescue import Rescuer
 from lightning_hetgc.runtime.schedule.roster import Roster
 from lightning_hetgc.runtime.schedule.rounds import Decoded, Round, Row
 from lightning_hetgc.runtime.schedule.routing.router import Router
-from lightning_hetgc.runtime.schedule.setbacks import Setbacks, SoloCheck
-from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
+from lightning_hetgc.runtime.schedule.setbacks import Setbacks
+from lightning_hetgc.runtime.schedule.solo import SoloCheck
 from lightning_hetgc.runtime.schedule.trials import Trials
 from lightning_hetgc.runtime.schedule.verification import Verifier
 from lightning_hetgc.runtime.tensors.editions import Edition

@@ -1,6 +1,7 @@
 import csv
 import os
 import signal
+from pathlib import Path
 
 import psutil
 import pytest
@@ -52,6 +53,8 @@ def test_when_the_master_is_ended_no_process_is_left(start_method, signum, statu
         wait_until(lambda: Journal().read(ready=True) or script.poll() is not None)
         family = [child.pid for child in psutil.Process(script.pid).children(recursive=True)]
         assert len(family) >= 3
+        # What a worker starts would inherit that, and could never be interrupted.
+        assert all("SigBlk:\t0000000000000000" in Path(f"/proc/{pid}/status").read_text() for pid in family)
         # A terminal sends Ctrl-C to the whole group.
         (os.killpg if signum == signal.SIGINT else os.kill)(script.pid, signum)
         assert script.wait() == status

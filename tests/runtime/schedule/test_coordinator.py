@@ -19,7 +19,7 @@ from lightning_hetgc.runtime.protocol.partitions import cut
 from lightning_hetgc.runtime.schedule.coordinator import Coordinator
 from lightning_hetgc.runtime.schedule.copies import CopyCheck
 from lightning_hetgc.runtime.schedule.orders import Task
-from lightning_hetgc.runtime.schedule.planner import Planner
+from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.roster import Roster
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Pool

@@ -5,8 +5,8 @@ import pytest
 
 from lightning_hetgc.runtime.protocol.messages import Report
 from lightning_hetgc.runtime.protocol.partitions import FIXED_SHARE, effort
-from lightning_hetgc.runtime.schedule.planner import Planner
-from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
+from lightning_hetgc.runtime.schedule.planning.planner import Planner
+from lightning_hetgc.runtime.schedule.planning.speeds import SpeedMeter
 
 
 def finished(speed):

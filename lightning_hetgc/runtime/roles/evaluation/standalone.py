@@ -18,7 +18,7 @@ from lightning_hetgc.runtime.roles.cluster import Cluster, LaunchInfo
 from lightning_hetgc.runtime.roles.evaluation.leader import Leader
 from lightning_hetgc.runtime.schedule.copies import tolerance_for
 from lightning_hetgc.runtime.schedule.orders import Task
-from lightning_hetgc.runtime.schedule.planner import Planner
+from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.tensors.weights import Layout
 
 

@@ -5,13 +5,13 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 from lightning_hetgc.runtime.errors import log, name_ranks
 from lightning_hetgc.runtime.protocol.relaying import Flow, Timed
-from lightning_hetgc.runtime.schedule.planner import Plan, Planner
+from lightning_hetgc.runtime.schedule.planning.planner import Plan, Planner
+from lightning_hetgc.runtime.schedule.planning.speeds import SpeedMeter
 from lightning_hetgc.runtime.schedule.routing import teams
 from lightning_hetgc.runtime.schedule.routing.hosts import Host, Hosts, Standing
 from lightning_hetgc.runtime.schedule.routing.shapes import Route, Shape, best_route
 from lightning_hetgc.runtime.schedule.routing.teams import Candidate, Team, Work
 from lightning_hetgc.runtime.schedule.routing.transfers import Tell, Terms, Transfers
-from lightning_hetgc.runtime.schedule.speeds import SpeedMeter
 from lightning_hetgc.runtime.tensors.editions import Edition
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.spans import size_of

@@ -8,10 +8,10 @@ import math
 import statistics
 from collections import defaultdict, deque
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from lightning_hetgc.runtime.protocol.messages import Report
-from lightning_hetgc.runtime.protocol.partitions import FIXED_SHARE, effort
+from lightning_hetgc.runtime.schedule.planning.calls import CallCost
 
 FEWEST_RATES = 3  # fewer might all be stalls
 _MOST_NEEDED = 12
@@ -22,9 +22,6 @@ _HELD_UP, _LONG_STALL = 2.0, 0.5  # times the usual, and seconds
 _RECENT = 7
 _NOISE_WINDOW = 32
 _KEPT = 256
-_UNLIKE_FILLS, _CROWDED = 0.3, 0.25
-_FEWEST_PAIRS, _KEPT_PAIRS = 5, 32  # one stall spoils two pairs
-_MOST_FIXED, _SMALLEST_CHANGE = 0.9, 0.04
 
 
 @dataclass(frozen=True)
@@ -41,42 +38,6 @@ def _best(rates: Iterable[float]) -> list[float]:
     ranked = sorted(rates, reverse=True)
     reference = ranked[math.ceil(_LUCKY * len(ranked)) - 1]
     return [rate for rate in ranked if rate * _ALIKE >= reference]
-
-
-class CallCost:
-    """Learns which share of a full fused call's time is fixed. Without it, small calls would pass for another speed.
-
-    It compares two rows that one worker ran in a row. Over a longer time, a worker that has slowed down and got
-    smaller calls for it would look like a large fixed share.
-    """
-
-    def __init__(self) -> None:
-        self.fixed = FIXED_SHARE
-        self._last: dict[int, tuple[float, float]] = {}  # by rank: its newest row's fill, and the time of such a call
-        self._shares: deque[float] = deque(maxlen=_KEPT_PAIRS)
-
-    def observe(self, rank: int, report: Report) -> None:
-        last = self._last.pop(rank, None)
-        if not report.samples or report.seconds <= 0 or report.queued_seconds > _CROWDED * report.seconds:
-            return
-        self._last[rank] = report.fill, report.seconds / report.samples * effort(report.fill, 1)
-        if last is None or abs(last[0] - report.fill) < _UNLIKE_FILLS:
-            return
-        (small, short), (large, long) = sorted([last, self._last[rank]])
-        slope = (long - short) / (large - small)
-        empty, full = short - slope * small, long + slope * (1 - large)
-        self._shares.append(min(max(empty / full, 0.0), _MOST_FIXED) if slope > 0 else _MOST_FIXED)
-        share = statistics.median(self._shares)
-        error = 1.86 * statistics.median(abs(each - share) for each in self._shares) / math.sqrt(len(self._shares))
-        if len(self._shares) >= _FEWEST_PAIRS and abs(share - self.fixed) > _SMALLEST_CHANGE + 2 * error:
-            self.fixed = share
-
-    def factor(self, fill: float) -> float:
-        """From the effort that a worker reports, which goes by the first guess, to the real one."""
-        return effort(fill, 1, self.fixed) / effort(fill, 1) if fill != 1 else 1.0
-
-    def corrected(self, report: Report) -> Report:
-        return report if report.fill == 1 else replace(report, samples=report.samples * self.factor(report.fill))
 
 
 class SpeedMeter:

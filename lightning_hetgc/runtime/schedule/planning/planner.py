@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from lightning_hetgc.coding import Code
 from lightning_hetgc.coding.schemes import SPEED_AWARE, build_for_survivors
 from lightning_hetgc.runtime.protocol.partitions import FIXED_SHARE, effort
-from lightning_hetgc.runtime.schedule.speeds import Estimate
+from lightning_hetgc.runtime.schedule.planning.speeds import Estimate
 
 _SMALLEST_GAIN = 0.06
 _FEWEST_POOLED, _POOLED_PERIODS = 3, 16
@@ -91,6 +91,10 @@ class Planner:
             )
         return self._plans[key]
 
+    def time(self, plan: Plan, speeds: Mapping[int, float]) -> float:
+        """For speeds that were measured along with the newest cost of a call."""
+        return plan.time(speeds, self._fixed)
+
     def adopt(self, speeds: Mapping[int, float]) -> None:
         self.speeds = dict(speeds)
         self._plans.clear()
@@ -138,9 +142,7 @@ class Planner:
         return gain
 
     def _adopt_for(self, speeds: Mapping[int, float], ranks: Sequence[int], least: float) -> float | None:
-        gain = self.plan(ranks).time(speeds, self._fixed) / self._build(speeds, ranks, self._fixed).time(
-            speeds, self._fixed
-        )
+        gain = self.time(self.plan(ranks), speeds) / self.time(self._build(speeds, ranks, self._fixed), speeds)
         if gain < 1 + least:
             return None
         self._planned_fixed = self._fixed

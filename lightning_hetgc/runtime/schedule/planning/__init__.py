@@ -1,0 +1,1 @@
+"""From the workers' reports to their speeds, and from those to the allocation."""
