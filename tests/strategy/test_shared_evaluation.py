@@ -323,3 +323,28 @@ def test_a_script_gets_the_same_results_on_every_rank():
     assert sorted(entry.pop("rank") for entry in results) == [0, 1]
     assert results[0] == results[1]
     assert {entry["stage"] for entry in Journal().read(rank=1)} == {"validate", "test", "predict"}
+
+
+@pytest.mark.parametrize("method", ["update", "forward"])
+def test_rank_0s_random_stream_does_not_depend_on_how_many_batches_workers_took(method):
+    class Sampled(SumMetric):
+        def compute(self):
+            return super().compute() + 0 * torch.rand(())
+
+    class Drawing(Net):
+        def __init__(self):
+            super().__init__()
+            self.total = Sampled()
+
+        def validation_step(self, batch):
+            Journal().add(rank=self.global_rank)
+            getattr(self.total, method)(batch[1].sum())
+            self.log("loss", self.loss(batch))
+
+    def stream_after(batches):
+        torch.manual_seed(0)
+        sharing(max_epochs=1).fit(Drawing(), loader(8, 48), loader(2, 2 * batches))
+        return torch.get_rng_state()
+
+    assert torch.equal(stream_after(10), stream_after(40))
+    assert share_of_the_workers(Journal().read(), 50) > 0.2

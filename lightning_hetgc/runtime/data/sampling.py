@@ -88,7 +88,9 @@ class GlobalLoader:
     @property
     def draws_only_at_first(self) -> bool:
         """Whether it leaves the global generators alone after an epoch's first batch, as torch's own samplers do."""
-        return self._plain and type(self.loader.batch_sampler.sampler) in _TORCHS
+        sampler = self.loader.batch_sampler.sampler if self._plain else None
+        # `torch.manual_seed` returns the global generator, and some scripts pass that on.
+        return type(sampler) in _TORCHS and getattr(sampler, "generator", None) is not torch.default_generator
 
     def draw(self, singly: bool = False) -> Iterator[Runs]:
         """One epoch of global batches, or `singly` of the loader's own."""

@@ -113,7 +113,7 @@ class Dealer:
         """Rank 0 has finished a batch."""
         self._own.pop(_key(piece), None)
         self._seconds[0].append(seconds + self._passing)
-        self._passing, self._own_since = 0.0, None
+        self._passing, self._passing_since, self._own_since = 0.0, None, None
         if len(self._seconds[0]) == 1:  # what it has been dealt so far rests on a guess
             while self._own:
                 self.offer(self._own.popitem()[1])

@@ -40,8 +40,10 @@ def device_for(address: str) -> Any:
     interface = os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]
     with sockets.not_inherited():
         if interface and not sockets.is_loopback(address):
-            return dist.ProcessGroupGloo.create_device(interface=interface)
-        return dist.ProcessGroupGloo.create_device(hostname=address)
+            device = dist.ProcessGroupGloo.create_device(interface=interface)
+        else:
+            device = dist.ProcessGroupGloo.create_device(hostname=address)
+    return sockets.never_freed_in_children(device)  # a failed handshake leaves it in a traceback
 
 
 class _Meeting(Protocol):
@@ -96,8 +98,12 @@ class Link:
         """Send it without waiting. The other end's next message confirms it, which saves half of the packets."""
         parts, sends = self._pack(message, False, waits=False), list[Any]()
         self._posted.append((self._sent, sum(part.numel() for part in parts), sends))
-        for part in [*parts, _NOTHING] if len(parts) > 1 else parts:
-            self.start_sending(part, sends)
+        try:
+            for part in [*parts, _NOTHING] if len(parts) > 1 else parts:
+                self.start_sending(part, sends)
+        except BaseException:  # such as Ctrl-C. The other end would take the next message for the rest of this one
+            self.close()
+            raise
 
     def _pack(self, message: object, has_buffers: bool, waits: bool) -> list[torch.Tensor]:
         """The frame, and the rest of the message if there is more."""

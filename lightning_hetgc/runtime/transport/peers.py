@@ -22,6 +22,7 @@ from lightning_hetgc.runtime.protocol.messages import (
     Handle,
     Heartbeat,
     Order,
+    Parcel,
     Report,
     Stop,
     Submission,
@@ -42,6 +43,8 @@ from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.transport import bulk
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.shared_memory import OfferedMemory
+
+_MOST_POSTED = 1 << 16  # bytes
 
 
 @dataclass
@@ -102,7 +105,7 @@ class Peer:
         with self._changed:
             if self._orders and self._orders[0].step != order.step:
                 self._orders.clear()
-            if self._is_idle() and not self._needs_weights(order) and self._link.can_post():
+            if self._is_idle() and not self._needs_weights(order) and self._is_short(order) and self._link.can_post():
                 # Waking the sender would cost more than the message, and this thread may then hold the GIL for long.
                 with contextlib.suppress(LinkClosed):  # the receiving thread reports it
                     self._link.post(self._with_news(order))
@@ -112,6 +115,12 @@ class Peer:
 
     def _is_idle(self) -> bool:
         return self._welcomed and not self.is_sending and not self._has_more()
+
+    def _is_short(self, order: Order) -> bool:
+        """Copying much state or many samples for each worker in turn would hold up the caller, and its lock."""
+        items = (item for piece in order.pieces for share in piece.indices for item in share or ())
+        samples = sum(len(item.data) for item in items if type(item) is Parcel)
+        return samples + sum(len(change.data) for change in self._shared.changes.since(self._serial)) <= _MOST_POSTED
 
     @property
     def queued_orders(self) -> int:

@@ -10,6 +10,7 @@ import ipaddress
 import os
 import socket
 import stat
+import threading
 import weakref
 from collections.abc import Iterator
 from typing import TypeVar
@@ -23,6 +24,7 @@ LOOPBACK = "127.0.0.1"
 _inodes: dict[int, int] = {}  # by descriptor; the inode tells our socket from a later use of the same number
 _threaded = weakref.WeakValueDictionary[int, object]()
 _kept: list[object] = []
+_forking = threading.local()
 
 
 @contextlib.contextmanager
@@ -34,7 +36,7 @@ def not_inherited() -> Iterator[None]:
 
 
 def never_freed_in_children(native: T) -> T:
-    """The destructor of a store, a group or a send waits for its threads. In a forked child they do not exist."""
+    """The destructor of a store or of one of Gloo's objects waits for threads. In a forked child they do not exist."""
     _threaded[id(native)] = native
     return native
 
@@ -93,8 +95,17 @@ def _is_local(descriptor: int) -> bool:
     return socket.AF_UNIX in address.raw[:2]  # which of the two bytes holds the family depends on the system
 
 
+def _hold() -> None:
+    """Before the fork, since the child may collect garbage before it gets to our handler."""
+    _forking.held = [reference() for reference in _threaded.valuerefs()]
+
+
+def _let_go() -> None:
+    del _forking.held
+
+
 def _drop_in_child() -> None:
-    _kept.extend(_threaded.values())
+    _kept.extend(_forking.held)
     if not _inodes:
         return
     # The number stays taken, so that an object that closes it later cannot close something else.
@@ -108,4 +119,4 @@ def _drop_in_child() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_drop_in_child)
+    os.register_at_fork(before=_hold, after_in_parent=_let_go, after_in_child=_drop_in_child)

@@ -1,9 +1,12 @@
 import random
 
 import numpy as np
+import pytest
 import torch
+from torch.utils.data import DataLoader, RandomSampler
 
 from lightning_hetgc.runtime.data import seeding
+from tests.support import Net, assert_same, dataset, hetgc, trained
 
 
 def draw():
@@ -24,3 +27,17 @@ def test_streams_that_are_set_aside_go_on_only_where_they_are_taken_up():
                     draw()
                 drawn.append(draw())
     assert [*drawn, draw()] == expected
+
+
+@pytest.mark.parametrize("generator", [None, torch.default_generator], ids=["none", "the global one"])
+def test_the_order_of_samples_does_not_depend_on_what_hooks_draw(generator):
+    class Drawing(Net):
+        def on_train_batch_end(self, *_):
+            torch.rand(7)
+
+    def run(model):
+        torch.manual_seed(0)
+        sampler = RandomSampler(data := dataset(200), replacement=True, generator=generator)
+        return trained(hetgc(devices=1, strategy={"scheme": "naive"}), model, DataLoader(data, 8, sampler=sampler))
+
+    assert_same(run(Drawing()), run(Net()), 0)

@@ -14,7 +14,7 @@ from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.transport import links
 from lightning_hetgc.runtime.transport.links import Link, device_for
 from lightning_hetgc.runtime.transport.rendezvous import CallStore, Rendezvous, StoreAddress
-from tests.support import wait_until
+from tests.support import block_forever, wait_until
 
 SIZE = 256 << 20
 
@@ -103,10 +103,17 @@ def test_a_forked_child_does_not_hang_on_a_store_or_link_that_became_garbage():
     )
     other = threading.Thread(target=lambda address=rendezvous.address: open_link(Rendezvous.join(address, 60), False))
     other.start()
-    held = [rendezvous, open_link(rendezvous, is_master=True)]
+    held = [rendezvous, open_link(rendezvous, is_master=True), device_for("127.0.0.1")]
     other.join()
     del rendezvous
-    child = context.Process(target=lambda: (held.clear(), gc.collect()))
+
+    def collect():
+        for _ in range(16):  # they take over the stacks of the parent's threads, which a destructor would wait for
+            threading.Thread(target=block_forever, daemon=True).start()
+        held.clear()
+        gc.collect()
+
+    child = context.Process(target=collect)
     child.start()
     child.join(60)
     status = child.exitcode
@@ -155,3 +162,17 @@ def test_posted_and_sent_messages_keep_their_order_and_a_send_waits_for_its_own_
     assert thread.is_alive()
     assert [*heard, theirs.receive(30)] == messages
     thread.join()
+
+
+def test_a_post_that_is_interrupted_closes_the_link(ends, monkeypatch):
+    def start_sending(buffer, sends, real=ends[0].start_sending):
+        real(buffer, sends)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(ends[0], "start_sending", start_sending)
+    with pytest.raises(KeyboardInterrupt):
+        ends[0].post(b"x" * 10_000)
+    with pytest.raises(LinkClosed):
+        ends[0].send("stop")
+    with pytest.raises(LinkClosed):
+        ends[1].receive(30)

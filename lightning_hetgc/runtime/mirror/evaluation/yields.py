@@ -47,8 +47,9 @@ class Yield:
 
     @property
     def is_inert(self) -> bool:
-        """Whether replaying it only adds to logs and to the states of metrics."""
-        return not self.appended and all(isinstance(each, MetricState) for each in self.metrics)
+        """Whether replaying it only adds to the epoch's logs and to metrics, with no `compute` and no logger."""
+        only_adds = all(isinstance(each, MetricState) and not each.called for each in self.metrics)
+        return only_adds and not self.appended and not any(call.options["on_step"] for call in self.logs)
 
     def fits(self, watch: Watch) -> bool:
         """Whether its lists are still there."""
