@@ -22,7 +22,7 @@ from lightning_hetgc.bench.short import copies
 from lightning_hetgc.commands import demo
 from lightning_hetgc.commands.local import in_child
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError, WorkerError
-from lightning_hetgc.runtime.schedule import dealer
+from lightning_hetgc.runtime.schedule import dealer, rescue
 from tests.runtime.mirror.effects.test_updates import Distilled
 from tests.strategy.manual.models import GAN
 from tests.support import (
@@ -174,11 +174,12 @@ def test_the_default_device_may_be_the_accelerator():
 @pytest.mark.parametrize("scheme", ["naive", "incremental"])
 @on_device
 def test_copies_do_not_grow_with_the_model_and_a_call_waits_once(scheme):
+    rescue._SLACK_SECONDS = NEVER  # or a busy host would add a rescue's calls to the counts
     small, large, more = (copies.counted(*case, scheme) for case in ((2, 1), (12, 1), (2, 3)))
     for rank in (0, 1):
         assert small[rank][device.READS] == more[rank][device.READS] == 0
-        assert more[rank][device.DOWNLOADS] - small[rank][device.DOWNLOADS] == 2 or scheme == "incremental"
-        assert small[rank] == large[rank] or scheme == "incremental"
+        assert more[rank][device.DOWNLOADS] - small[rank][device.DOWNLOADS] == 2
+        assert small[rank] == large[rank]
         assert large[rank][device.UNPINNED] < 1000
 
 
