@@ -9,7 +9,7 @@ import random
 import re
 import types
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import PurePath
 from typing import Any
 
@@ -53,6 +53,10 @@ class Namespace:
     """Members that belong together without being one object's attributes, such as a script's globals."""
 
     def members(self) -> dict[Any, Any]:
+        raise NotImplementedError
+
+    def glimpse(self) -> Iterable[Any]:
+        """Objects that are quick to get, and stay the very same only while the members do. Counts come first."""
         raise NotImplementedError
 
     def assign(self, key: Any, value: Any) -> None:

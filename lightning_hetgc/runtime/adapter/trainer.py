@@ -175,6 +175,8 @@ def to_device(trainer: Trainer, batch: Any, loader: int = 0) -> Any:
 def training_step(trainer: Trainer, batch: Any, batch_idx: int) -> tuple[Tensor | None, Mapping[str, Any]]:
     """Return the loss, and the other entries if the step returned a dict."""
     output = call_training_step(trainer, batch, batch_idx)
+    if type(output) is Tensor and output.is_floating_point():
+        return output, {}
     result = packages.of(trainer).get("loops.optimization.automatic.ClosureResult").from_training_step_output(output)
     return result.closure_loss, result.extra
 

@@ -18,19 +18,20 @@ _aside: ContextVar[list[Any] | None] = ContextVar("aside", default=None)  # the 
 @contextlib.contextmanager
 def including(device: torch.device) -> Iterator[None]:
     """Within this block, seeding covers the generator of this rank's device too."""
-    token = _device.set(device)
+    token = _device.set(None if device.type == "cpu" else device)
     try:
         yield
     finally:
         _device.reset(token)
 
 
-@contextlib.contextmanager
-def set_aside() -> Iterator[None]:
+def set_aside() -> contextlib.AbstractContextManager[None]:
     """Put the streams back after this block, which spares the `seeded` blocks directly within it that work."""
-    if _aside.get() is not None:
-        yield
-        return
+    return _put_back() if _aside.get() is None else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _put_back() -> Iterator[None]:
     token = _aside.set(states := _states())
     try:
         yield
@@ -57,7 +58,7 @@ def taken_up() -> Iterator[None]:
 @contextlib.contextmanager
 def seeded(*key: int | str) -> Iterator[None]:
     """Seed torch, NumPy and `random` from `key` for this block, and leave their streams as they were."""
-    with contextlib.nullcontext() if _aside.get() is not None else set_aside():
+    with set_aside():
         token = _aside.set(None)
         try:
             seed(*key)
@@ -90,7 +91,9 @@ def global_states() -> tuple[Any, ...]:
 
 def restore_global_states(states: tuple[Any, ...]) -> None:
     torch.set_rng_state(states[0])
-    np.random.set_state(states[1])
+    # NumPy takes the key number by number, which is ten times as fast from a list.
+    plain = states[1] if isinstance(states[1], dict) else (states[1][0], states[1][1].tolist(), *states[1][2:])
+    np.random.set_state(plain)
     random.setstate(states[2])
 
 
@@ -107,4 +110,4 @@ def _restore(states: list[Any]) -> None:
 def _accelerator() -> torch.device | None:
     """A forked loader process cannot use its parent's."""
     device = _device.get()
-    return None if device is None or device.type == "cpu" or get_worker_info() is not None else device
+    return None if device is None or get_worker_info() is not None else device

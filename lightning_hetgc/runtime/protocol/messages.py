@@ -8,7 +8,7 @@ from lightning_hetgc.runtime.protocol.relaying import Spans
 from lightning_hetgc.runtime.protocol.replays import Replay
 
 # Raise this with any change to these messages, to those in `relaying` and `replays`, or to the keys in the store.
-PROTOCOL = 8
+PROTOCOL = 9
 
 
 @record
@@ -249,6 +249,7 @@ class Report:
     warnings: tuple[str, ...] = ()  # about the user's code, for the master to give
     queued_seconds: float = 0.0  # of all those, the time for which the rank was ready to run and had no core
     fill: float = 1.0  # the finished calls' mean size, as a share of the largest that is allowed
+    prefetches: bool = True  # otherwise its orders need no `upcoming` pieces
 
 
 @record

@@ -61,14 +61,14 @@ class _Row:
     samples: float = 0
     seconds: float = 0.0
 
-    def report(self, warnings: tuple[str, ...]) -> Report:
+    def report(self, warnings: tuple[str, ...], prefetches: bool) -> Report:
         order, unfinished = self.order, self.calls[len(self.losses) :]
         begun = effort(fused(unfinished[0]).size, order.largest_call) if unfinished else 0
         counts = self.samples, self.seconds, begun, time.perf_counter() - self.start - self.seconds if begun else 0.0
         sizes = [fused(call).size for call in self.calls[: len(self.losses)]] if order.largest_call else []
         fill = sum(sizes) / len(sizes) / order.largest_call if sizes else 1.0
         queued = queued_seconds() - self.queued
-        return Report(order.step, order.number, self.losses, *counts, self.batches, warnings, queued, fill)
+        return Report(order.step, order.number, self.losses, *counts, self.batches, warnings, queued, fill, prefetches)
 
 
 class RowRunner:
@@ -136,7 +136,7 @@ class RowRunner:
                 if valid:
                     break
                 start, queued = time.perf_counter(), queued_seconds()
-            report = row.report(self.partitions.take_warnings())
+            report = row.report(self.partitions.take_warnings(), loader.prefetches)
             if not self._mailbox.is_wanted(order) or not any(order.coefficients):
                 return report, None
             unsent.pop_all()

@@ -75,6 +75,7 @@ class PartitionRunner:
 
     def __init__(self, trainer: Trainer, welcome: Welcome, layout: Layout) -> None:
         self._trainer, self._welcome, self._layout = trainer, welcome, layout
+        self._is_master = trainer.global_rank == 0
         self._warnings: dict[str, bool] = {}  # whether each has been handed over
         module, device = trainer.lightning_module, trainer.strategy.root_device
         tensors = layout.tensors(module)
@@ -120,7 +121,7 @@ class PartitionRunner:
             return Ran(None, weight, [None] * len(done.gradients), effects, done.batch_digest, done.drew)
         return Ran(done.loss.value, weight, done.gradients, effects, done.batch_digest, done.drew)
 
-    def must_repeat(self, model: StepModel, has_gradient: Callable[[int], bool] = lambda position: False) -> bool:
+    def must_repeat(self, model: StepModel, has_gradient: Callable[[int], bool]) -> bool:
         """After some partitions: whether they moved parameters or made generators that we knew nothing of."""
         found = model.guard.has_found_more(has_gradient)
         model.intact &= found is not None
@@ -154,7 +155,7 @@ class PartitionRunner:
     ) -> Pass:
         trainer, tensors, guard, piece = self._trainer, model.tensors, model.guard, call[0]
         batch = loader.take(call)
-        digest = contents.digest(batch) if closely else None
+        digest, has_ended = contents.digest(batch) if closely else None, False
         try:
             with self.effects.capture() as captured, self.isolated(piece):
                 stream = seeding.device_state() if closely else None
@@ -168,13 +169,12 @@ class PartitionRunner:
                     )
                 drew = stream is not None and contents.digest(stream) != contents.digest(seeding.device_state())
             self._layout.follow_rebinding(tensors)
-            if backward is not None or closely:
-                self.buffers.note(tensors)
-            if closely:
-                self._check_buffers()
+            has_ended = True
         finally:
-            self.buffers.restore(tensors)
-            moves, gradients = guard.undo(keep=trainer.global_rank == 0), take_gradients(tensors)
+            self.buffers.restore(tensors, note=has_ended and (backward is not None or closely))
+            moves, gradients = guard.undo(keep=self._is_master), take_gradients(tensors)
+        if closely:
+            self._check_buffers()
         done = Pass(captured, None if loss is None else Reading(loss), weight, gradients, digest, drew)
         captured.moves = moves
         captured.readings = [each for each in (done.loss, weight, guard.alarm()) if each is not None]

@@ -18,7 +18,7 @@ from lightning_hetgc.runtime.mirror.effects import parameters
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Shares
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
-from lightning_hetgc.runtime.protocol import codec, exceptions
+from lightning_hetgc.runtime.protocol import exceptions
 from lightning_hetgc.runtime.protocol.messages import Context, Welcome
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, fused
 from lightning_hetgc.runtime.roles.batches import Batches
@@ -60,13 +60,13 @@ class StepResult:
 @contextlib.contextmanager
 def gradients_set_aside(tensors: Tensors) -> Iterator[None]:
     """The master's own partitions must not see, or add to, what has been accumulated."""
-    accumulated = take_gradients(tensors)
+    gradients = take_gradients(tensors)
+    accumulated = [(each, held) for each, held in zip(tensors.parameters, gradients, strict=True) if held is not None]
     try:
         yield
     finally:
-        for parameter, gradient in zip(tensors.parameters, accumulated, strict=True):
-            if gradient is not None:
-                parameter.grad = gradient
+        for parameter, gradient in accumulated:
+            parameter.grad = gradient
 
 
 class Steps:
@@ -77,7 +77,7 @@ class Steps:
     ) -> None:
         self._trainer, self._cluster, self._batches, self._recorder = trainer, cluster, batches, recorder
         self._runner = RowRunner(trainer, welcome, layout, cluster.pool, cluster.mailbox, cluster.answer)
-        self.layout = layout
+        self.layout, self._device = layout, trainer.strategy.root_device
         self._verification = Verification(cluster, recorder.has_hooks)
         self._warn = OnceOnly()
         tensors = self.layout.tensors(trainer.lightning_module)
@@ -93,7 +93,7 @@ class Steps:
         return tensors
 
     def run(self) -> StepResult:
-        trainer, runner = self._trainer, self._runner
+        runner = self._runner
         tensors = self.prepare()
         payload = self.order(self.context, self._batches.current)
         model, loader = self._begin(tensors)
@@ -101,7 +101,7 @@ class Steps:
             decoded = self.collect(loader, model)
             total, made = decoded.add_up(payload, self._cluster.pool), dict(sorted(decoded.calls.items()))
             outcomes = [decoded.outcomes[partition] for partition in made]
-            captured: list[Captured] = [codec.decode(each.effects, trainer.strategy.root_device) for each in outcomes]
+            captured = [Captured.decoded(each.effects, self._device) for each in outcomes]
             self._check_and_move(decoded, captured, loader, model)
 
         shares = self._shares(decoded)
@@ -132,8 +132,7 @@ class Steps:
         return shares
 
     def _mean_loss(self, shares: Shares, payload: PayloadLayout) -> Tensor | None:
-        loss, device = shares.loss, self._trainer.strategy.root_device
-        return None if loss is None else torch.full((), loss, dtype=payload.dtype, device=device)
+        return None if (loss := shares.loss) is None else torch.full((), loss, dtype=payload.dtype, device=self._device)
 
     def give_warnings(self) -> None:
         """Each once, whichever ranks have found cause for it."""
@@ -185,7 +184,7 @@ class Steps:
                 try:
                     ran = runner.run(loader, decoded.calls[partition], self.context, model, closely=True)
                 finally:
-                    again = runner.must_repeat(model)
+                    again = runner.must_repeat(model, lambda position: False)
                 if not again:
                     return ran
 

@@ -266,10 +266,7 @@ class Round:
     def _weights(self, rows: list[Row]) -> list[float] | None:
         pieces, plan = self.batch.pieces, self.plan
         if plan is not None and len(pieces) == plan.code.matrix.shape[1]:
-            # The code's own rows, whose patterns recur from step to step and are cached.
-            workers = [plan.positions[row.rank] for row in rows]
-            cached = plan.code.decode(workers)
-            return None if cached is None else cached[workers].tolist()
+            return plan.weights(tuple(row.rank for row in rows))
         matrix = np.zeros((len(rows), max(pieces) + 1))
         for line, row in zip(matrix, rows, strict=True):
             line[row.partitions] = row.order.coefficients

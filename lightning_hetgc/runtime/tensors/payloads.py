@@ -1,5 +1,6 @@
 """A payload: the coded sum of some partitions' gradients and changes to buffers, in one flat, reused tensor."""
 
+import functools
 import math
 import weakref
 from collections.abc import Collection, Sequence
@@ -11,6 +12,19 @@ from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.tensors.pools import Lease, Lender
 from lightning_hetgc.runtime.tensors.weights import Layout
+
+
+class _Views:
+    """Of one payload. They are kept, since making one costs as much as a small addition."""
+
+    def __init__(self, flat: Tensor, dtype: torch.dtype, shapes: list[tuple[int, ...]], end: int) -> None:
+        self.whole, self._shapes = flat.view(dtype), shapes
+        self.gradients, self.buffers = self.whole[:end], self.whole[end:]
+
+    @functools.cached_property
+    def each(self) -> list[Tensor]:
+        parts = self.gradients.split([math.prod(shape) for shape in self._shapes]) if self._shapes else ()
+        return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
 
 class PayloadLayout:
@@ -25,33 +39,34 @@ class PayloadLayout:
         self.dtype = torch.float64 if wide else torch.float32
         self._has_complex = any(spec.dtype.startswith("complex") for spec in specs)
         self._shapes = [_real_shape(spec.shape, spec.dtype) for spec in specs]
-        self._sizes = [math.prod(shape) for shape in self._shapes]
-        self._end = sum(self._sizes)
+        self._end = sum(map(math.prod, self._shapes))
         buffers = sum(math.prod(_real_shape(spec.shape, spec.dtype)) for spec in layout.buffers)
         self.size = (self._end + buffers) * self.dtype.itemsize
         # They go with the lender, whose memory may be that of a worker that has died.
-        self._views: weakref.WeakKeyDictionary[Lender, dict[Tensor, list[Tensor]]] = weakref.WeakKeyDictionary()
+        self._views: weakref.WeakKeyDictionary[Lender, dict[Tensor, _Views]] = weakref.WeakKeyDictionary()
 
     def gradients(self, payload: Lease) -> Tensor:
-        return payload.flat.view(self.dtype)[: self._end]
+        return self._views_of(payload).gradients
 
     def buffers(self, payload: Lease) -> Tensor:
-        return payload.flat.view(self.dtype)[self._end :]
+        return self._views_of(payload).buffers
 
     def views(self, payload: Lease) -> list[Tensor]:
         """One for each trainable parameter."""
-        known = self._views.setdefault(payload.pool, {})
-        if payload.flat not in known:
-            parts = self.gradients(payload).split(self._sizes) if self._sizes else ()
-            known[payload.flat] = [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
-        return known[payload.flat]
+        return self._views_of(payload).each
 
     def scale(self, payload: Lease, weight: float) -> None:
         if weight != 1:
-            payload.flat.view(self.dtype).mul_(weight)
+            self._views_of(payload).whole.mul_(weight)
 
     def add(self, total: Lease, payload: Lease, weight: float = 1.0) -> None:
-        total.flat.view(self.dtype).add_(payload.flat.view(self.dtype), alpha=weight)
+        self._views_of(total).whole.add_(self._views_of(payload).whole, alpha=weight)
+
+    def _views_of(self, payload: Lease) -> _Views:
+        known = self._views.setdefault(payload.pool, {})
+        if (views := known.get(payload.flat)) is None:
+            views = known[payload.flat] = _Views(payload.flat, self.dtype, self._shapes, self._end)
+        return views
 
     def as_real(self, tensors: list[Tensor]) -> list[Tensor]:
         return list(map(as_real, tensors)) if self._has_complex else tensors

@@ -18,6 +18,7 @@ from lightning_hetgc.runtime.protocol.messages import (
     Answer,
     Attached,
     Cancel,
+    Change,
     Goodbye,
     Handle,
     Heartbeat,
@@ -105,22 +106,17 @@ class Peer:
         with self._changed:
             if self._orders and self._orders[0].step != order.step:
                 self._orders.clear()
-            if self._is_idle() and not self._needs_weights(order) and self._is_short(order) and self._link.can_post():
+            is_free = self._is_idle() and not self._needs_weights(order) and self._link.can_post()
+            if is_free and _is_short(order, changes := self._shared.changes.since(self._serial)):
                 # Waking the sender would cost more than the message, and this thread may then hold the GIL for long.
                 with contextlib.suppress(LinkClosed):  # the receiving thread reports it
-                    self._link.post(self._with_news(order))
+                    self._link.post(self._with_news(order, changes))
             else:
                 self._orders.append(order)
                 self._changed.notify()
 
     def _is_idle(self) -> bool:
         return self._welcomed and not self.is_sending and not self._has_more()
-
-    def _is_short(self, order: Order) -> bool:
-        """Copying much state or many samples for each worker in turn would hold up the caller, and its lock."""
-        items = (item for piece in order.pieces for share in piece.indices for item in share or ())
-        samples = sum(len(item.data) for item in items if type(item) is Parcel)
-        return samples + sum(len(change.data) for change in self._shared.changes.since(self._serial)) <= _MOST_POSTED
 
     @property
     def queued_orders(self) -> int:
@@ -224,7 +220,7 @@ class Peer:
                 else:
                     if isinstance(item, Stop) and item.with_weights:
                         self._send_weights()
-                    self._link.send(self._with_news(item))
+                    self._link.send(self._with_news(item, self._shared.changes.since(self._serial)))
                     if isinstance(item, Stop):
                         return
         except LinkClosed as error:
@@ -254,8 +250,8 @@ class Peer:
         has_order = bool(self._orders) and not (relayed and self._needs_weights(self._orders[0]))
         return has_order or bool(self._urgent) or self._stop is not None or self._closed
 
-    def _with_news(self, item: Order | Stop) -> Order | Stop:
-        changes, is_current = self._shared.changes.since(self._serial), self._held == self._shared.edition.version
+    def _with_news(self, item: Order | Stop, changes: tuple[Change, ...]) -> Order | Stop:
+        is_current = self._held == self._shared.edition.version
         if changes:
             self._serial = changes[-1].serial
         if isinstance(item, Stop):
@@ -304,3 +300,10 @@ class Peer:
         assert weights is not None
         bulk.send_weights(self._link, weights, edition, self._held)
         return edition.version
+
+
+def _is_short(order: Order, changes: tuple[Change, ...]) -> bool:
+    """Copying much state or many samples for each worker in turn would hold up the caller, and its lock."""
+    items = (item for piece in order.pieces for share in piece.indices for item in share or ())
+    samples = sum(len(item.data) for item in items if type(item) is Parcel)
+    return samples + sum(len(change.data) for change in changes) <= _MOST_POSTED

@@ -5,10 +5,12 @@ The master applies one copy of each partition's effects, so that each sample cou
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 from torchmetrics import Metric, MetricCollection
@@ -62,7 +64,15 @@ class Captured:
     trail: Trail | None = None  # under manual optimization
     readings: list[codec.Reading] = field(default_factory=list)  # the rank's own, which `encoded` fetches with the rest
 
+    @classmethod
+    def decoded(cls, data: bytes, device: torch.device) -> "Captured":
+        captured: Captured = codec.decode(data, device) if data else cls()
+        return captured
+
     def encoded(self) -> bytes:
+        """No bytes if the partition has had no effect."""
+        if not any(_effects_of(self)) and all(each.pending is None for each in self.readings):
+            return b""
         try:
             return codec.encode(self)
         except codec.NotPlainError as error:
@@ -70,6 +80,9 @@ class Captured:
                 f"`training_step` returned {error}, or gave one to a metric. HetGCStrategy carries those to rank 0"
                 " without pickle, so use tensors, numbers, strings, and lists or dicts of them."
             ) from None
+
+
+_effects_of = operator.attrgetter(*(each.name for each in fields(Captured) if each.name != "readings"))
 
 
 def _unregistered(path: Path) -> UnsupportedError:

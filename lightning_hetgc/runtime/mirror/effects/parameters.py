@@ -42,9 +42,12 @@ class ParameterGuard:
         self._moving.update(positions)
         self._start |= {i: self._storages[i].clone() for i in self._moving - set(self._start)}
 
-    @torch.no_grad()
     def undo(self, keep: bool) -> Moves:
         """After a partition: put the known parameters back, and say how they had moved."""
+        return self._undo(keep) if self._start else {}
+
+    @torch.no_grad()
+    def _undo(self, keep: bool) -> Moves:
         now = {i: self._parameters[i].detach() for i in self._start}
         suspects = [i for i, start in self._start.items() if not start.is_cpu or not torch.equal(now[i], start)]
         measures = torch.stack([_measure(now[i], self._start[i]) for i in suspects]).tolist() if suspects else []

@@ -7,7 +7,8 @@ import functools
 import itertools
 import operator
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -24,11 +25,11 @@ _Reader = Callable[[Any], Iterable[Any]]
 
 
 class _Entry(NamedTuple):
-    """The node is unchanged while `container` has this length, and `read` finds the very same objects in it."""
+    """The node is unchanged while `container` has this length, and `readers` find the very same objects in it."""
 
     container: Any
     length: int
-    read: _Reader
+    readers: tuple[_Reader, ...]
     known: list[Any]
 
     @classmethod
@@ -37,20 +38,19 @@ class _Entry(NamedTuple):
         if isinstance(node.live, tuple):
             return _CONSTANT
         if node.live is not None:
-            read = _reader(node)
-            return cls(node.live, len(node.seen), read, list(read(_as_seen(node))))
+            return cls(node.live, len(node.seen), *_readers(node))
         if (found := _stand_in(node)) is None:
             return None
-        container, read = found
-        entry = cls(container, len(container), read, list(read(container)))
+        container, readers = found
+        entry = cls(container, len(container), readers, [each for read in readers for each in read(container)])
         return entry if node.difference() is None else None
 
     def is_unchanged(self) -> bool:
-        members = itertools.chain.from_iterable(map(self.read, [self.container]))
+        members = (each for read in self.readers for each in read(self.container))
         return len(self.container) == self.length and _are(members, self.known)
 
 
-_CONSTANT = _Entry((), 0, iter, [])
+_CONSTANT = _Entry((), 0, (), [])
 
 
 class Glance:
@@ -76,7 +76,7 @@ class Glance:
             self._arrange()
 
     def differences(self) -> list[Difference]:
-        members = itertools.chain.from_iterable(map(operator.call, self._readers, self._filled))
+        members = itertools.chain.from_iterable(map(operator.call, self._readers, self._read))
         is_calm = (
             not any(map(len, self._empty))
             and list(map(len, self._filled)) == self._lengths
@@ -98,45 +98,36 @@ class Glance:
         filled = [entry for entry in calm if entry.length]
         self._empty = [entry.container for entry in calm if not entry.length and entry is not _CONSTANT]
         self._filled, self._lengths = [entry.container for entry in filled], [entry.length for entry in filled]
-        self._readers = [entry.read for entry in filled]
+        self._readers = [read for entry in filled for read in entry.readers]
+        self._read = [entry.container for entry in filled for _ in entry.readers]
         self._known = [member for entry in filled for member in entry.known]
 
 
-def _reader(node: Node) -> _Reader:
-    """It gives all that must stay the same in a container whose length has."""
+def _readers(node: Node) -> tuple[tuple[_Reader, ...], list[Any]]:
+    """They give all that must stay the same in a container whose length has. With what they gave at the last look."""
     if not isinstance(node.live, dict):
-        return iter
+        return (iter,), list(node.seen.values())
     if node.live is not node.value and type(node.live) is dict:
         # The order of attributes means nothing, and most of a module's are torch's own.
         ignored = objects.ignored_fields(node.value)
         if len(names := [name for name in node.seen if name not in ignored]) > 1:
-            return operator.itemgetter(*names)
-    return _keys_and_values
+            return (operator.itemgetter(*names),), [node.seen[name] for name in names]
+    base: Any = OrderedDict if isinstance(node.live, OrderedDict) else dict
+    return (base.keys, base.values), [*node.seen, *node.seen.values()]
 
 
-def _stand_in(node: Node) -> tuple[Any, _Reader] | None:
+def _stand_in(node: Node) -> tuple[Any, tuple[_Reader, ...]] | None:
     """For the usual objects whose members stand in no one container."""
     value = node.value
     if node.kind == "open" and isinstance(value, type):
-        return vars(value), _items
+        return vars(value), (iter, MappingProxyType.values)
     if node.kind == "open" and isinstance(value, Optimizer):
-        return [value], functools.partial(map, operator.attrgetter("param_groups"))
+        return [value], (functools.partial(map, operator.attrgetter("param_groups")),)
+    if isinstance(value, objects.Namespace):
+        return [value], (lambda _: value.glimpse(),)
     if type(value) is Tensor and not value.is_inference() and torch_private.version(value) <= _LAST_SHARED_INTEGER:
-        return [value], torch_private.versions
+        return [value], (torch_private.versions,)
     return None
-
-
-def _keys_and_values(mapping: Any) -> Iterable[Any]:
-    base: Any = OrderedDict if isinstance(mapping, OrderedDict) else dict
-    return (*base.keys(mapping), *base.values(mapping))
-
-
-def _items(mapping: Mapping[Any, Any]) -> Iterable[Any]:
-    return (*mapping, *mapping.values())
-
-
-def _as_seen(node: Node) -> Any:
-    return node.seen if isinstance(node.live, dict) else node.seen.values()
 
 
 def _are(members: Iterable[Any], known: list[Any]) -> bool:

@@ -1,8 +1,10 @@
 """The named objects from which all mirrored state is reached. Every rank finds the same ones."""
 
 import inspect
+import itertools
+import operator
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from types import FunctionType
 from typing import Any
 
@@ -17,6 +19,7 @@ from lightning_hetgc.runtime.protocol.changes import Path
 CALLBACKS, DATA, OPTIMIZERS = "callbacks", "data", "optimizers"
 # The model seldom reads what is kept there. What cannot be sent is left as it is, and verification has the last word.
 _PERIPHERAL = (OPTIMIZERS, CALLBACKS, "classes", "globals")
+_scheduler_of = operator.attrgetter("scheduler")
 
 
 def of(trainer: Trainer) -> dict[str, Any]:
@@ -53,6 +56,10 @@ class _Optimizers(Namespace):
         schedulers = {f"scheduler{i}": each.scheduler for i, each in enumerate(self._trainer.lr_scheduler_configs)}
         return {**dict(enumerate(self._trainer.optimizers)), **schedulers}
 
+    def glimpse(self) -> Iterable[Any]:
+        optimizers, configs = self._trainer.optimizers, self._trainer.lr_scheduler_configs
+        return len(optimizers), len(configs), *optimizers, *map(_scheduler_of, configs)
+
     def assign(self, key: Any, value: Any) -> None:
         if value is ABSENT or key not in self.members():
             return
@@ -71,16 +78,20 @@ class _TrainData(Namespace):
     def members(self) -> dict[Any, Any]:
         return {key: getattr(loader, name) for key, (loader, name) in self._places().items()}
 
+    def glimpse(self) -> Iterable[Any]:
+        loaders = self._loaders()
+        return len(loaders), *loaders, *[getattr(each.loader, name) for each in loaders for name in each.mirrored]
+
     def assign(self, key: Any, value: Any) -> None:
         if value is not ABSENT and (place := self._places().get(key)) is not None:
             place[0].replace(place[1], value)
 
     def _places(self) -> dict[str, tuple[Any, str]]:
+        return {f"{name}{i or ''}": (x, name) for i, x in enumerate(self._loaders()) for name in x.mirrored}
+
+    def _loaders(self) -> list[GlobalLoader]:
         combined = internals.combined_loader(self._trainer)
-        loaders = [
-            each for each in (combined.flattened if combined is not None else ()) if isinstance(each, GlobalLoader)
-        ]
-        return {f"{name}{i or ''}": (x, name) for i, x in enumerate(loaders) for name in x.mirrored}
+        return [] if combined is None else [each for each in combined.flattened if isinstance(each, GlobalLoader)]
 
 
 class _Globals(Namespace):
@@ -89,6 +100,9 @@ class _Globals(Namespace):
 
     def members(self) -> dict[Any, Any]:
         return {name: self._scope[name] for name in self._names if name in self._scope}
+
+    def glimpse(self) -> Iterable[Any]:
+        return map(self._scope.get, self._names, itertools.repeat(ABSENT))
 
     def assign(self, key: Any, value: Any) -> None:
         if value is not ABSENT:

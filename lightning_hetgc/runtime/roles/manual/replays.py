@@ -87,7 +87,7 @@ class Replayer(PartitionRunner):
         return self.run(loader, call, context, model, closely, backward)
 
     @override
-    def must_repeat(self, model: StepModel, has_gradient: Callable[[int], bool] = lambda position: False) -> bool:
+    def must_repeat(self, model: StepModel, has_gradient: Callable[[int], bool]) -> bool:
         self.settle(model)
         spoiled, self._is_spoiled = self._is_spoiled, False
         return spoiled

@@ -10,11 +10,11 @@ from typing_extensions import override
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle
+from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Share, Shares
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
-from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.messages import Context, Welcome
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls, fused
 from lightning_hetgc.runtime.protocol.replays import Event, Replay
@@ -130,12 +130,11 @@ class ManualSteps(Steps):
                 with self._naming_splits():
                     self._verification.check(decoded, context, repeat, False)
         others = {j: fused(call) for j, call in decoded.calls.items() if call[0].run != _OWN_RUN}
-        device = self._trainer.strategy.root_device
         return Round(
             Gradient(payload, total, tensors.parameters, decoded.unused),
             self._mean_loss(self._shares(decoded), payload),
             payload.buffers(total).clone(),
-            {j: codec.decode(decoded.outcomes[j].effects, device) for j in others},
+            {j: Captured.decoded(decoded.outcomes[j].effects, self._device) for j in others},
             {j: piece.size for j, piece in others.items()},
         )
 

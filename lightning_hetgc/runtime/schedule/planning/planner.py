@@ -15,7 +15,7 @@ from lightning_hetgc.runtime.schedule.planning.speeds import Estimate
 
 _SMALLEST_GAIN = 0.06
 _FEWEST_POOLED, _POOLED_PERIODS = 3, 16
-_CACHED_PLANS = 16
+_CACHED_PLANS, _CACHED_PATTERNS = 16, 64
 _ALWAYS_CODED = ("heter_aware", "cyclic")
 _MOST_ACCURATE_STRAGGLERS = 4
 
@@ -28,9 +28,16 @@ class Plan:
     fusing: int = 0  # so many partitions make one call
 
     @functools.cached_property
-    def positions(self) -> dict[int, int]:
-        """Each rank's row in the code."""
-        return {rank: position for position, rank in enumerate(self.ranks)}
+    def weights(self) -> Callable[[tuple[int, ...]], list[float] | None]:
+        """Those that decode the rows of some ranks. The same ranks recur from step to step."""
+        code, positions = self.code, {rank: position for position, rank in enumerate(self.ranks)}
+
+        @functools.lru_cache(_CACHED_PATTERNS)
+        def decode(ranks: tuple[int, ...]) -> list[float] | None:
+            workers = [positions[rank] for rank in ranks]
+            return None if (found := code.decode(workers)) is None else list(found[workers].tolist())
+
+        return decode
 
     @classmethod
     def build(
