@@ -1,12 +1,14 @@
 """The private parts of the Trainer that the master and the workers need, behind plain functions."""
 
 import math
+import operator
 import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
+from lightning.fabric.utilities import move_data_to_device
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
@@ -21,6 +23,13 @@ from lightning_hetgc.runtime.protocol.settings import Settings
 
 # Lightning's own bookkeeping in a module or a data module, as opposed to the user's state.
 LIGHTNING_FIELDS = frozenset({*vars(LightningModule()), *vars(LightningDataModule()), "_hparams_initial"})
+
+_transfer_hooks = operator.attrgetter("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+_STOCK_TRANSFERS = frozenset(
+    [hook for owner in packages.either("core.hooks.DataHooks") for hook in _transfer_hooks(owner)]
+    + [package.get("strategies.Strategy").batch_to_device for package in packages.PACKAGES]
+)
+_NO_PROFILERS = packages.either("profilers.PassThroughProfiler")
 
 _signatures: weakref.WeakKeyDictionary[Callable[..., Any], bool] = weakref.WeakKeyDictionary()
 
@@ -168,8 +177,18 @@ def _calls(trainer: Trainer) -> Any:
 
 def to_device(trainer: Trainer, batch: Any, loader: int = 0) -> Any:
     batch = trainer.precision_plugin.convert_input(batch)
+    if _transfers_as_usual(trainer):  # Lightning's way to its three hooks takes longer than the transfer
+        return move_data_to_device(batch, trainer.strategy.root_device)
     batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=loader)
     return _calls(trainer)._call_strategy_hook(trainer, "batch_to_device", batch, dataloader_idx=loader)
+
+
+def _transfers_as_usual(trainer: Trainer) -> bool:
+    """Whether neither the user nor a profiler has a part in it."""
+    module, data = trainer.lightning_module, datamodule(trainer)
+    hooks = trainer.strategy.batch_to_device, *_transfer_hooks(module), *(() if data is None else _transfer_hooks(data))
+    is_stock = _STOCK_TRANSFERS.issuperset([getattr(hook, "__func__", None) for hook in hooks])
+    return is_stock and type(vars(trainer)["profiler"]) in _NO_PROFILERS
 
 
 def training_step(trainer: Trainer, batch: Any, batch_idx: int) -> tuple[Tensor | None, Mapping[str, Any]]:

@@ -31,7 +31,8 @@ class PartitionLoader:
         self._seed = seed
         self._sources = [_Source(loader, pieces_per_batch) for loader in loaders.flat]
         self._epoch: int | None = None
-        self.prefetches = not all(source.is_direct for source in self._sources)
+        self._prefetching = {i: source for i, source in enumerate(self._sources) if not source.is_direct}
+        self.prefetches = bool(self._prefetching)
 
     def enter_epoch(self, epoch: int) -> None:
         if epoch != self._epoch:
@@ -43,7 +44,7 @@ class PartitionLoader:
         """Prefetch `bundles` in this order, and forget whatever else was planned."""
         self.enter_epoch(epoch)
         bundles = [bundle for bundle in bundles if not self._taken or _name(bundle) not in self._taken]
-        for position, source in enumerate(self._sources):
+        for position, source in self._prefetching.items():
             source.plan([request for bundle in bundles if (request := self._request(bundle, position))])
 
     def take(self, bundle: Bundle) -> Any:
@@ -204,8 +205,6 @@ class _Source:
         )
 
     def plan(self, requests: list[_Request]) -> None:
-        if self.is_direct:
-            return
         self._planned = requests
         self._ready = {request: self._ready[request] for request in requests if request in self._ready}
         under_way = {*self._ready, *self._requests.issued}

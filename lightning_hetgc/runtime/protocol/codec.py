@@ -19,12 +19,13 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from lightning_hetgc.runtime.memory import is_plain_memory, memory_of
+
 T = TypeVar("T")
 
 _LENGTH = struct.Struct("<I")
 _SCALARS = frozenset({type(None), bool, int, float, str})
 _COLLECTIONS: dict[str, type] = {"tuple": tuple, "set": set, "frozenset": frozenset}
-_IN_NUMPY = frozenset({torch.float32, torch.float64, torch.int64, torch.int32, torch.uint8, torch.bool})
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 _RECORDS: dict[str, type] = {}
 
@@ -158,7 +159,7 @@ def _items(values: Iterable[Any], out: _Output) -> list[Any]:
     return [item if type(item) in _SCALARS else _flatten(item, out) for item in values]
 
 
-def _append(data: bytes, blobs: bytearray) -> list[int]:
+def _append(data: bytes | memoryview, blobs: bytearray) -> list[int]:
     blobs += data
     return [len(blobs) - len(data), len(blobs)]
 
@@ -169,8 +170,8 @@ def _raw(tensor: torch.Tensor) -> torch.Tensor:
 
 
 def _append_tensor(tensor: torch.Tensor, out: _Output) -> list[int]:
-    if type(tensor) is torch.Tensor and tensor.dtype in _IN_NUMPY and tensor.is_cpu and not tensor.is_nested:
-        return _append(tensor.numpy(force=True).tobytes(), out.blobs)  # the same, in a fifth of the operations
+    if is_plain_memory(tensor):
+        return _append(memory_of(tensor), out.blobs)  # the same, in a fifth of the operations
     if (raw := _raw(tensor)).is_cpu:
         return _append(raw.numpy().tobytes(), out.blobs)
     span = _append(bytes(len(raw)), out.blobs)

@@ -4,6 +4,7 @@ Rank 0 runs its own batches only when their turn comes, in Lightning's loop. It 
 """
 
 import bisect
+import math
 import statistics
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Mapping
@@ -72,20 +73,27 @@ class Dealer:
         }
         free[0] = _free_at(self._own_since or now, len(self._own), seconds.get(0, 0.0), now)
         pace = sum(1 / seconds[rank] for rank in workers)
-        while self._undealt and workers:
+        # One that is far slower than the others gets a batch from beyond those that they have room for.
+        reach = len(self._undealt) / (pace + 1 / seconds.get(0, math.inf)) if workers else 0.0
+        idle, position = {rank for rank in workers if not self._hands[rank].orders and seconds[rank] < reach}, 0
+        while position < len(self._undealt) and workers:
             rank = min(workers, key=lambda rank: free[rank] + seconds[rank])
             # Rank 0 can begin once all earlier batches have come. The others must not run out of work meanwhile.
-            horizon = max(free[rank] + seconds[rank], free[rank] + min(len(self._undealt), self.window / 2) / pace)
+            left = min(len(self._undealt) - position, self.window / 2)
+            horizon = max(free[rank] + seconds[rank], free[rank] + left / pace)
             if 0 in seconds and free[0] < free[rank] + seconds[rank] and free[0] + seconds[0] <= horizon:
                 rank = 0
             if len(self._hands[rank].orders if rank else self._own) >= self._depth:
-                return
-            piece = self._undealt.pop(0)
-            if rank:
-                free[rank] += self._give(rank, piece, now) * seconds[rank]
+                if not idle:
+                    return
+                position += 1
+            elif rank:
+                free[rank] += self._give(rank, self._undealt.pop(position), now) * seconds[rank]
+                idle.discard(rank)
             else:
+                piece = self._undealt.pop(position)
                 self._own[_key(piece)] = piece
-                free[0] += seconds[0]
+            free[rank] += seconds[rank]
 
     def own(self) -> set[Key]:
         return set(self._own)
@@ -145,7 +153,7 @@ class Dealer:
             self._withdraw(rank)
 
     def _give(self, rank: int, piece: Piece, now: float) -> int:
-        """Return the number of orders that this took."""
+        """Return the number of checks that were ordered along with it."""
         hand, loader = self._hands[rank], piece.partition
         checking = self._checking.setdefault(loader, set())
         hand.since = hand.since if hand.orders else now
@@ -154,7 +162,7 @@ class Dealer:
             checking.add(rank)
             hand.orders[self._post(rank, self._firsts[loader])] = self._firsts[loader]
         hand.orders[self._post(rank, piece)], self._holders[_key(piece)] = piece, rank
-        return 1 + is_due
+        return int(is_due)
 
     def _withdraw(self, rank: int) -> None:
         hand = self._hands[rank]

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.memory import addresses, is_plain_memory, memory_of
 from lightning_hetgc.runtime.protocol.messages import TensorSpec
-from lightning_hetgc.runtime.tensors.devices import addresses, memory_of
 from lightning_hetgc.runtime.tensors.payloads import as_real
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
@@ -104,10 +104,7 @@ def _is_vector(spec: TensorSpec) -> bool:
 
 
 def _is_laid_out_like(buffer: Tensor, like: Tensor) -> bool:
-    if type(buffer) is not Tensor or not buffer.is_cpu or buffer.layout is not torch.strided:
-        return False
-    is_plain = buffer.is_contiguous() and not (buffer.is_conj() or buffer.is_neg())
-    return is_plain and (buffer.shape, buffer.dtype) == (like.shape, like.dtype)
+    return is_plain_memory(buffer) and (buffer.shape, buffer.dtype) == (like.shape, like.dtype)
 
 
 class BufferChanges:

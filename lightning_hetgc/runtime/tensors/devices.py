@@ -1,7 +1,6 @@
 """What the runtime asks of an accelerator: pinned memory for copies, its model's name, and whether it still works."""
 
 import contextlib
-import ctypes
 import mmap
 import weakref
 
@@ -33,20 +32,6 @@ def pinned(flat: Tensor, device: torch.device | None, room: int = 0) -> Tensor:
             # The storage goes along, so that the memory is unpinned before it is freed.
             weakref.finalize(flat, lambda _: runtime.cudaHostUnregister(address), flat.untyped_storage()).atexit = False
     return flat
-
-
-def addresses(tensors: list[Tensor]) -> list[int]:
-    return list(map(Tensor.data_ptr, tensors))
-
-
-def memory_of(tensor: Tensor) -> memoryview:
-    """From its first element to its last, on the host. Use it only while the tensor has the same address.
-
-    `Tensor.numpy` would forbid resizing the user's tensor for good.
-    """
-    last = sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
-    size = (last + 1) * tensor.dtype.itemsize if tensor.numel() else 0
-    return memoryview((ctypes.c_char * size).from_address(tensor.data_ptr()) if size else bytearray()).cast("B")
 
 
 def model_name(device: torch.device) -> str:

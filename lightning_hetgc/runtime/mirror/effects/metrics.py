@@ -25,6 +25,7 @@ _MERGE: dict[Any, Callable[[Any, Any], Any]] = {
     dim_zero_max: torch.maximum,
     dim_zero_min: torch.minimum,
 }
+_WATCHED = ("forward", "update", "compute", "reset")
 _BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
 
 
@@ -93,24 +94,10 @@ class Metrics:
     @contextlib.contextmanager
     def watched(self, used: list[str]) -> Iterator[None]:
         """Append to `used` each call of `compute` or `reset`, whose result depends on what earlier batches put in."""
-        depth = 0
-
-        def spy(original: Callable[..., Any], name: str) -> Callable[..., Any]:
-            @functools.wraps(original)
-            def call(*args: Any, **kwargs: Any) -> Any:
-                nonlocal depth
-                used.extend([name] if not depth and name in ("compute", "reset") else [])
-                depth += 1
-                try:
-                    return original(*args, **kwargs)
-                finally:
-                    depth -= 1
-
-            return torch.compiler.disable(call)  # type: ignore[no-any-return]
-
+        note = functools.partial(_noting, used, [])
         with contextlib.ExitStack() as restore:
             for metric in self._metrics.values():
-                spies = {name: spy(getattr(metric, name), name) for name in ("forward", "update", "compute", "reset")}
+                spies = {name: functools.partial(note, name, getattr(metric, name)) for name in _WATCHED}
                 restore.enter_context(replaced(metric, **spies))
             yield
 
@@ -165,6 +152,17 @@ class Metrics:
                 self._depth -= 1
 
         return spy  # type: ignore[no-any-return]
+
+
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def _noting(used: list[str], within: list[str], name: str, method: Any, /, *args: Any, **kwargs: Any) -> Any:
+    if not within and name in ("compute", "reset"):
+        used.append(name)
+    within.append(name)
+    try:
+        return method(*args, **kwargs)
+    finally:
+        within.pop()
 
 
 def _additive(metric: Metric) -> list[tuple[str, Any]]:

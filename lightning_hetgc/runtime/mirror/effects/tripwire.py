@@ -12,7 +12,7 @@ import xxhash
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.tensors.devices import addresses, memory_of
+from lightning_hetgc.runtime.memory import addresses, memory_of
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
 _WHOLE_STEPS = 4

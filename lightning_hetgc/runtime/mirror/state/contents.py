@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.memory import is_plain_memory, memory_of
 
 Span = tuple[int, int]
 
@@ -61,7 +62,7 @@ class Contents:
 
     def update(self, value: Any) -> list[Span] | None:
         """The spans that have changed since the last time, or None if the change is not one of spans."""
-        if self.form is _UNREADABLE:
+        if self.form is _UNREADABLE or self._is_same_block(value):
             return []
         flat, old, old_form, length = _flat(value), self.digests, self.form, self.length
         now = _digests(flat, list(old))
@@ -74,6 +75,11 @@ class Contents:
         self.digests, self.form = dict(sorted(self.digests.items())), _form(value)
         comparable = old_form == (self.form[:length] if isinstance(self.form, list) else self.form)
         return changed if comparable and (not changed or has_parts(value)) else None
+
+    def _is_same_block(self, value: Any) -> bool:
+        """Small tensors are read around every hook and evaluated batch, and nearly always found as they were."""
+        is_one = len(self.digests) == 1 and is_plain_memory(value) and self.form == _form(value)
+        return is_one and tensor_digest(value) in self.digests.values()
 
 
 def has_parts(value: Any) -> bool:
@@ -120,7 +126,7 @@ def digest(value: Any) -> int:
 
 
 def tensor_digest(tensor: Tensor) -> int:
-    return xxhash.xxh3_64_intdigest(_bytes(_flat(tensor)))
+    return xxhash.xxh3_64_intdigest(_memory(tensor))
 
 
 class _Sink:
@@ -137,7 +143,7 @@ class _Walker(pickle.Pickler):
         kind = type(value)
         if kind in self.plain_records:
             return tuple, (), value.__dict__
-        if kind is Tensor and _is_ordinary(value):
+        if kind is Tensor and is_plain_memory(value) and value.nbytes <= _HUGE:
             return tuple, ((tensor_digest(value), *value.shape),)
         if value is tuple:
             return NotImplemented
@@ -172,22 +178,14 @@ def _is_file_backed(value: Any) -> bool:
     return isinstance(value, mmap.mmap)
 
 
-def _is_ordinary(tensor: Tensor) -> bool:
-    plain = tensor.dtype in (torch.float32, torch.int64, torch.uint8) and tensor.layout is torch.strided
-    return plain and tensor.is_cpu and not tensor.is_nested and tensor.is_contiguous() and tensor.nbytes <= _HUGE
-
-
 def _is_dense(tensor: Tensor) -> bool:
     return tensor.layout is torch.strided and not (tensor.is_quantized or tensor.is_meta or tensor.is_nested)
 
 
 def _flat(value: Any) -> Any:
     """Something with a length and slices."""
-    if type(value) in (Tensor, nn.Parameter) and _is_ordinary(value):
-        return value.numpy(force=True).reshape(-1)  # the same as below, in a fifth of the operations
     if isinstance(value, Tensor) and _is_dense(value):
-        with torch_private.plain_tensors():
-            return value.detach().cpu().resolve_conj().resolve_neg().contiguous().view(-1)
+        return np.frombuffer(_memory(value), f"V{value.dtype.itemsize}")
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return np.asarray(value).ravel()
     if isinstance(value, dict):
@@ -195,21 +193,26 @@ def _flat(value: Any) -> Any:
     return list(value) if isinstance(value, deque) else value if isinstance(value, list | tuple) else [value]
 
 
+def _memory(tensor: Tensor) -> memoryview:
+    if is_plain_memory(tensor):
+        return memory_of(tensor)  # the same as below, in a fifth of the operations
+    with torch_private.plain_tensors():
+        return memory_of(tensor.detach().cpu().resolve_conj().resolve_neg().contiguous())
+
+
 def _bytes(flat: Any) -> Any:
-    if isinstance(flat, Tensor):
-        return flat.as_strided((len(flat),), (1,)).view(torch.uint8).numpy()
     return flat.view(np.uint8) if flat.dtype.itemsize else b""
 
 
 def _spans(flat: Any, start: int) -> list[Span]:
     block = _BLOCK_ITEMS
-    if isinstance(flat, Tensor | np.ndarray):
+    if isinstance(flat, np.ndarray):
         block = max(_BLOCK_BYTES // max(1, flat.dtype.itemsize), len(flat) // _MOST_BLOCKS, 1)
     return [(first, min(first + block, len(flat))) for first in range(start, len(flat), block)]
 
 
 def _digests(flat: Any, spans: list[Span]) -> dict[Span, int]:
-    if isinstance(flat, Tensor | np.ndarray):
+    if isinstance(flat, np.ndarray):
         raw, size = _bytes(flat), flat.dtype.itemsize
         return {(a, b): xxhash.xxh3_64_intdigest(raw[a * size : b * size]) for a, b in spans}
     return {(a, b): digest(flat[a:b]) for a, b in spans}

@@ -5,6 +5,7 @@ Its own batches run for real. So whatever a worker cannot carry back is put righ
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import time
 from collections import deque
@@ -18,7 +19,7 @@ from lightning_hetgc.runtime.adapter import evaluation, logs, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Turn
 from lightning_hetgc.runtime.data import evaluation as data
-from lightning_hetgc.runtime.data.seeding import seeded
+from lightning_hetgc.runtime.data.seeding import seeded, set_aside
 from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror.evaluation import watch, yields
 from lightning_hetgc.runtime.mirror.hooks import batch_readers
@@ -112,32 +113,35 @@ class _Evaluation:
         assert (piece.partition, piece.batch_idx) == (loader, batch_idx)
         found, obstacle = self._await(piece)
         started, is_real = time.perf_counter(), found is None or self._hooks_read_batches
-        batch = self._data.take(piece, self._upcoming()) if is_real else torch.empty(piece.size, 0, device="cpu")
-        digest = None if batch_idx else contents.digest(batch)
-        if watching := self._watch if found is None or self._has_hooks else None:
-            watching.before(is_first=not batch_idx)
-
-        def step(run: Callable[[], Any]) -> Any:
-            if found is not None:
-                assert self._watch is not None
-                return found.replay(self._trainer, self._watch, piece.size)
-            if digest is None or watching is None:
-                return run()
-            totals = watching.metrics.totals()
-            with logs.overheard(self._trainer, values := list[Any]()):
-                output = run()
-            ours = yields.fingerprint(values, output, watching.appended(), watching.metrics.gains(totals))
-            self._leader.trust.expect(loader, digest, ours)
-            return output
-
         is_inert = found is not None and found.is_inert and not is_real and not self._has_hooks
+        watching = self._watch if found is None or self._has_hooks else None
         key = (self._leader.seed, self._stage, piece.epoch, loader, batch_idx)
-        with contextlib.nullcontext() if is_inert else seeded(*key):
-            yield Turn(batch, is_real, is_inert, step)
+        with contextlib.nullcontext() if is_inert else set_aside():
+            batch = self._data.take(piece, self._upcoming()) if is_real else torch.empty(piece.size, 0, device="cpu")
+            digest = None if batch_idx else contents.digest(batch)
+            if watching is not None:
+                watching.before(is_first=not batch_idx)
+            with contextlib.nullcontext() if is_inert else seeded(*key):
+                yield Turn(batch, is_real, is_inert, functools.partial(self._step, piece, found, digest))
         if found is None:
             self._ran(piece, started)
         if watching is not None:
             self._review(watching, piece, obstacle)
+
+    def _step(self, piece: Piece, found: yields.Yield | None, digest: int | None, run: Callable[[], Any]) -> Any:
+        """With the `digest` of a loader's first batch, its result is kept for the workers' to be compared with."""
+        watching = self._watch
+        if found is not None:
+            assert watching is not None
+            return found.replay(self._trainer, watching, piece.size)
+        if digest is None or watching is None:
+            return run()
+        totals = watching.metrics.totals()
+        with logs.overheard(self._trainer, values := list[Any]()):
+            output = run()
+        ours = yields.fingerprint(values, output, watching.appended(), watching.metrics.gains(totals))
+        self._leader.trust.expect(piece.partition, digest, ours)
+        return output
 
     def _draw_ahead(self) -> None:
         window = self._data.depth if self._dealer is None else self._dealer.window
