@@ -248,8 +248,12 @@ class Report:
     batches: dict[int, int] = field(default_factory=dict)  # by partition: a digest of its batch, in a rank's first rows
     warnings: tuple[str, ...] = ()  # about the user's code, for the master to give
     queued_seconds: float = 0.0  # of all those, the time for which the rank was ready to run and had no core
-    fill: float = 1.0  # the finished calls' mean size, as a share of the largest that is allowed
+    calls: tuple[tuple[float, float], ...] = ()  # if fused: the finished ones' shares of the largest size, and seconds
     prefetches: bool = True  # otherwise its orders need no `upcoming` pieces
+
+    @property
+    def fill(self) -> float:
+        return sum(share for share, _ in self.calls) / len(self.calls) if self.calls else 1.0
 
 
 @record

@@ -19,6 +19,7 @@ _MOST_PER_WORKER = 4
 _MOST_FOR_FEW = {1: 1, 2: 3}
 _SMALLEST_DEFAULT = 8  # BatchNorm's statistics get noisy on fewer samples
 _MOST_FUSED, _SMALLEST_FUSED = 8, 4  # these are mostly run together, so they cost next to nothing
+_UNEQUAL_EVERY, _SMALLEST_UNEQUAL = 4, 0.25  # batches, and the share of a full call that BatchNorm keeps
 FIXED_SHARE = 0.2  # of a full call's time does not depend on its samples: a first guess, for small models on a CPU
 
 
@@ -42,7 +43,10 @@ def default_partitions(workers: int, batch_size: int, fuse: bool = False) -> int
 
 
 def calls(pieces: Iterable[Piece], largest: int) -> list[list[Piece]]:
-    """As few calls of at most `largest` samples as adjacent pieces allow, and about equal ones."""
+    """As few calls of at most `largest` samples as adjacent pieces allow, and mostly about equal ones.
+
+    For every fourth batch two of them are as unequal as can be. That costs nothing, and shows what a call itself costs.
+    """
     stretches: list[list[Piece]] = []
     for piece in pieces:
         last = stretches[-1][-1] if stretches and largest else None
@@ -72,9 +76,20 @@ def fused(call: Sequence[Piece]) -> Piece:
 def _fewest(stretch: list[Piece], largest: int) -> list[list[Piece]]:
     for count in range(1, len(stretch)):
         parts = _evenly(stretch, count)
-        if all(sum(piece.size for piece in part) <= largest for part in parts):
-            return parts
+        if all(_size(part) <= largest for part in parts):
+            is_due = count > 1 and (stretch[0].epoch + stretch[0].batch_idx) % _UNEQUAL_EVERY == 1
+            return [*parts[:-2], *_unequal(parts[-2], parts[-1], largest)] if is_due else parts
     return [[piece] for piece in stretch]
+
+
+def _unequal(first: list[Piece], second: list[Piece], largest: int) -> tuple[list[Piece], list[Piece]]:
+    while _size(first) + second[0].size <= largest and _size(second[1:]) >= _SMALLEST_UNEQUAL * largest:
+        first, second = [*first, second[0]], second[1:]
+    return first, second
+
+
+def _size(call: list[Piece]) -> int:
+    return sum(piece.size for piece in call)
 
 
 def cut(

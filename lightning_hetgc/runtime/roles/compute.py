@@ -58,6 +58,7 @@ class _Row:
     losses: dict[int, float | None] = field(default_factory=dict)
     outcomes: dict[int, Outcome] = field(default_factory=dict)
     batches: dict[int, int] = field(default_factory=dict)
+    timed: list[tuple[float, float]] = field(default_factory=list)  # as `Report.calls`
     samples: float = 0
     seconds: float = 0.0
 
@@ -65,10 +66,8 @@ class _Row:
         order, unfinished = self.order, self.calls[len(self.losses) :]
         begun = effort(fused(unfinished[0]).size, order.largest_call) if unfinished else 0
         counts = self.samples, self.seconds, begun, time.perf_counter() - self.start - self.seconds if begun else 0.0
-        sizes = [fused(call).size for call in self.calls[: len(self.losses)]] if order.largest_call else []
-        fill = sum(sizes) / len(sizes) / order.largest_call if sizes else 1.0
-        queued = queued_seconds() - self.queued
-        return Report(order.step, order.number, self.losses, *counts, self.batches, warnings, queued, fill, prefetches)
+        queued, timed = queued_seconds() - self.queued, tuple(self.timed)
+        return Report(order.step, order.number, self.losses, *counts, self.batches, warnings, queued, timed, prefetches)
 
 
 class RowRunner:
@@ -194,6 +193,8 @@ class RowRunner:
         del ran
         for callback in self._callbacks:
             callback._after_partition(self._rank, order, piece, time.perf_counter() - begun)
+        if order.largest_call:
+            row.timed.append((piece.size / order.largest_call, time.perf_counter() - begun))
         row.samples, row.seconds = row.samples + effort(piece.size, order.largest_call), time.perf_counter() - row.start
 
     def _prefetch(self, loader: PartitionLoader, order: Order, done: int, known: int | None) -> int:

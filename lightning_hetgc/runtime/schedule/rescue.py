@@ -37,6 +37,7 @@ class _Outlook:
     """What to expect of one worker in the present step."""
 
     seconds: float  # for one partition
+    lately: float  # the same in its last rows. The plan may be out of date, and says only who is late
     overhead: float  # for a row's messages, the transfers above all
     free_at: float
     measured: bool  # whether that overhead is its own
@@ -63,7 +64,7 @@ class Rescuer:
         self._overheads: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._crowding: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._crowded: set[int] = set()
-        self._usual: tuple[float, dict[int, float]] | None = None  # worked out once a step
+        self._usual: tuple[float, dict[int, float], dict[int, float]] | None = None  # worked out once a step
         self._next_look = 0.0
 
     def begin_step(self, now: float) -> None:
@@ -117,13 +118,15 @@ class Rescuer:
     ) -> dict[int, _Outlook]:
         if self._usual is None and self._rates:
             # The speeds are relative. The upper median keeps a slow half from setting the pace.
-            scale = statistics.median_high(unhindered(r) / speeds[rank] for rank, r in self._rates.items())
-            self._usual = scale, {rank: statistics.median(each) for rank, each in self._overheads.items()}
-        scale, overheads = self._usual or (1.0, {})
+            rates = {rank: unhindered(each) for rank, each in self._rates.items()}
+            scale = statistics.median_high(rate / speeds[rank] for rank, rate in rates.items())
+            self._usual = scale, rates, {rank: statistics.median(each) for rank, each in self._overheads.items()}
+        scale, rates, overheads = self._usual or (1.0, {}, {})
         unmeasured, samples = max(overheads.values(), default=0.0), round_.partition_size
         outlooks = {
             rank: _Outlook(
                 samples / speeds[rank] / scale,
+                samples / rates.get(rank, math.inf),
                 overheads.get(rank, unmeasured),
                 now,
                 rank in overheads,
@@ -146,8 +149,8 @@ class Rescuer:
 def _judge(row: Row, outlook: _Outlook, now: float, fixed: float) -> None:
     """Forecast the row that a worker is on, from its pace so far and its silence since."""
     planned, left, silence = outlook.seconds, len(row.partitions) - row.done - row.in_hand, now - row.progressed
-    if row.done:
-        outlook.seconds = max(planned, (row.progressed - row.started - outlook.overhead) / row.done)
+    pace = (row.progressed - row.started - outlook.overhead) / row.done if row.done else outlook.lately
+    outlook.seconds = max(planned, pace)
     # The weights come before the first call and the payload after the last.
     transfers = outlook.overhead if not row.done or not left else 0.0
     call = effort(row.in_hand, row.order.largest_call / row.order.pieces[0].size, fixed)  # in partitions

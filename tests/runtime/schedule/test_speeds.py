@@ -102,7 +102,8 @@ def test_a_stall_is_told_from_a_wait_for_a_core():
 
 def call_of(samples, speed, fixed):
     """One fused call, of 24 samples at most."""
-    return Report(0, 0, {}, effort(samples, 24), (fixed * 24 + (1 - fixed) * samples) / speed, fill=samples / 24)
+    seconds = (fixed * 24 + (1 - fixed) * samples) / speed
+    return Report(0, 0, {}, effort(samples, 24), seconds, calls=((samples / 24, seconds),))
 
 
 @pytest.mark.parametrize("fixed", [0, 0.2, 0.5, 0.8])

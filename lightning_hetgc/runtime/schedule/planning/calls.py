@@ -1,5 +1,6 @@
 """Learns which share of a full fused call's time is fixed. Without it, small calls would pass for another speed."""
 
+import itertools
 import math
 import statistics
 from collections import deque
@@ -15,24 +16,26 @@ _MOST_FIXED, _SMALLEST_CHANGE = 0.9, 0.04
 
 
 class CallCost:
-    """It compares two rows that one worker ran in a row.
+    """It compares two calls that one worker made in a row.
 
     Over a longer time, a worker that has slowed down and got smaller calls for it would look like a large fixed share.
     """
 
     def __init__(self) -> None:
         self.fixed = FIXED_SHARE
-        self._last: dict[int, tuple[float, float]] = {}  # by rank: its newest row's fill, and the time of such a call
+        self._last: dict[int, tuple[float, float]] = {}  # by rank: its newest call's fill and seconds
         self._shares: deque[float] = deque(maxlen=_KEPT_PAIRS)
 
     def observe(self, rank: int, report: Report) -> None:
         last = self._last.pop(rank, None)
-        if not report.samples or report.seconds <= 0 or report.queued_seconds > CROWDED * report.seconds:
+        if not report.calls or report.queued_seconds > CROWDED * report.seconds:
             return
-        self._last[rank] = report.fill, report.seconds / report.samples * effort(report.fill, 1)
-        if last is None or abs(last[0] - report.fill) < _UNLIKE_FILLS:
-            return
-        (small, short), (large, long) = sorted([last, self._last[rank]])
+        self._last[rank] = report.calls[-1]
+        for pair in itertools.pairwise(report.calls if last is None else (last, *report.calls)):
+            if abs(pair[0][0] - pair[1][0]) >= _UNLIKE_FILLS:
+                self._compare(*min(pair), *max(pair))
+
+    def _compare(self, small: float, short: float, large: float, long: float) -> None:
         slope = (long - short) / (large - small)
         empty, full = short - slope * small, long + slope * (1 - large)
         self._shares.append(min(max(empty / full, 0.0), _MOST_FIXED) if slope > 0 else _MOST_FIXED)
@@ -46,4 +49,4 @@ class CallCost:
         return effort(fill, 1, self.fixed) / effort(fill, 1) if fill != 1 else 1.0
 
     def corrected(self, report: Report) -> Report:
-        return report if report.fill == 1 else replace(report, samples=report.samples * self.factor(report.fill))
+        return report if (fill := report.fill) == 1 else replace(report, samples=report.samples * self.factor(fill))
