@@ -5,6 +5,7 @@ import ipaddress
 import itertools
 import operator
 import socket
+import sys
 from collections.abc import Callable, Iterator
 from datetime import timedelta
 from typing import Any
@@ -21,6 +22,8 @@ MODULE_FIELDS = frozenset(vars(nn.Module())) | {"_compiled_call_impl"}
 HOOKS = frozenset({"_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"})
 REGISTRIES = frozenset({"_modules", "_parameters", "_buffers"})
 MODULE_CONTAINERS = HOOKS | REGISTRIES | {"training"}  # the part of it that decides the gradient
+
+HAS_DICT_VERSIONS = sys.version_info[:3] != (3, 13, 0)  # which misses writes to attributes
 
 _IS_2_6 = torch.__version__.startswith("2.6.")
 _version_of = operator.attrgetter("_version")
@@ -114,6 +117,11 @@ def version(tensor: Tensor) -> int:
 
 def versions(parameters: list[Tensor]) -> list[int]:
     return list(map(_version_of, parameters))
+
+
+def dict_versions(dicts: list[dict[Any, Any]]) -> list[int]:
+    """Each changes with any write to its dict, unless that was empty. `torch.compile` relies on them too."""
+    return list(map(torch._C._dynamo.guards.dict_version, dicts))
 
 
 def is_normalising(layer: nn.Module) -> bool:

@@ -249,7 +249,6 @@ class Report:
     warnings: tuple[str, ...] = ()  # about the user's code, for the master to give
     queued_seconds: float = 0.0  # of all those, the time for which the rank was ready to run and had no core
     calls: tuple[tuple[float, float], ...] = ()  # if fused: the finished ones' shares of the largest size, and seconds
-    prefetches: bool = True  # otherwise its orders need no `upcoming` pieces
 
     @property
     def fill(self) -> float:

@@ -62,12 +62,12 @@ class _Row:
     samples: float = 0
     seconds: float = 0.0
 
-    def report(self, warnings: tuple[str, ...], prefetches: bool) -> Report:
+    def report(self, warnings: tuple[str, ...]) -> Report:
         order, unfinished = self.order, self.calls[len(self.losses) :]
         begun = effort(fused(unfinished[0]).size, order.largest_call) if unfinished else 0
         counts = self.samples, self.seconds, begun, time.perf_counter() - self.start - self.seconds if begun else 0.0
         queued, timed = queued_seconds() - self.queued, tuple(self.timed)
-        return Report(order.step, order.number, self.losses, *counts, self.batches, warnings, queued, timed, prefetches)
+        return Report(order.step, order.number, self.losses, *counts, self.batches, warnings, queued, timed)
 
 
 class RowRunner:
@@ -135,7 +135,7 @@ class RowRunner:
                 if valid:
                     break
                 start, queued = time.perf_counter(), queued_seconds()
-            report = row.report(self.partitions.take_warnings(), loader.prefetches)
+            report = row.report(self.partitions.take_warnings())
             if not self._mailbox.is_wanted(order) or not any(order.coefficients):
                 return report, None
             unsent.pop_all()

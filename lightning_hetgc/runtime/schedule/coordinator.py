@@ -194,7 +194,6 @@ class Coordinator(TaskRunner):
         worker = self.roster.workers[rank]
         self.warnings += report.warnings
         worker.busy_seconds += report.seconds
-        worker.prefetches = report.prefetches
         if report.samples:
             worker.worked()
         self.speeds.add(rank, report)

@@ -44,7 +44,6 @@ class Dispatcher:
     def order(self, rank: int, task: Task, row: dict[int, float], usual: Iterable[int], keep: bool) -> Order:
         """Post `row`. The worker prefetches its `usual` partitions of the next batches."""
         pieces = {} if task.batch is None else task.batch.pieces
-        upcoming = task.upcoming if self._roster.workers[rank].prefetches else ()
         held = [j for j in row if j in pieces]
         order = Order(
             self.step,
@@ -52,7 +51,7 @@ class Dispatcher:
             task.context,
             tuple(pieces[j] for j in held),
             tuple(row[j] for j in held),
-            tuple(batch.pieces[j] for batch in upcoming for j in usual if j in batch.pieces),
+            tuple(batch.pieces[j] for batch in task.upcoming for j in usual if j in batch.pieces),
             keep=keep,
             largest_call=0 if task.batch is None else task.batch.largest_call,
         )

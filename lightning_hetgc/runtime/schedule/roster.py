@@ -24,7 +24,6 @@ class Worker:
     failure: Failure | None = None  # its newest, unless it has finished a partition since
     restart_failed: bool = False  # a new process has failed as its predecessor did
     has_worked: bool = False
-    prefetches: bool = True
     has_stalled: bool = False  # it has been silent while many steps went by
     late_in_a_row: int = 0  # since it was last heard
     rests_until: int = 0

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import operator
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
@@ -11,12 +10,12 @@ import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.memory import addresses, is_plain_memory, memory_of
+from lightning_hetgc.runtime.memory import memory_of
 from lightning_hetgc.runtime.protocol.messages import TensorSpec
 from lightning_hetgc.runtime.tensors.payloads import as_real
+from lightning_hetgc.runtime.tensors.small import SmallTensors, fill, is_small
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
-_WHOLE = itertools.repeat(slice(None))
 _IN_NUMPY = (torch.float32, torch.float64, torch.int64)
 
 
@@ -31,23 +30,17 @@ class _Copy:
 
 
 class _Group:
-    """The buffers at `positions`, which have one type, and two flat copies of them.
-
-    Norm layers have many short vectors. On the host, torch takes three times as long as Python to copy those, and as
-    NumPy to compute with them.
-    """
+    """The buffers at `positions`, which have one type, and two flat copies of them."""
 
     def __init__(self, layout: Layout, positions: list[int], device: torch.device) -> None:
         specs, self._positions = [layout.buffers[position] for position in positions], positions
         self.start, self.end = _Copy(specs, device), _Copy(specs, device)
-        self._may_be_bytes = device.type == "cpu" and _is_vector(specs[0])
+        self._small = SmallTensors(specs)
         self._is_float = self.start.values.is_floating_point()
-        self.library: Any = np if self._may_be_bytes and self.start.values.dtype in _IN_NUMPY else torch
+        # NumPy computes with few numbers in half of torch's time.
+        in_numpy = device.type == "cpu" and is_small(specs[0]) and self.start.values.dtype in _IN_NUMPY
+        self.library: Any = np if in_numpy else torch
         self._start, self._end = (_in(self.library, each.values) for each in (self.start, self.end))
-        self._addresses: list[int] = []
-        self._known: list[Tensor] = []
-        self._aliases: list[Tensor] = []
-        self._memory: list[memoryview] = []
 
     def pairs(self) -> Iterable[tuple[int, Tensor, Tensor]]:
         return zip(self._positions, self.start.each, self.end.each, strict=True)
@@ -55,11 +48,11 @@ class _Group:
     def exchange(self, tensors: Tensors, into: _Copy | None, out_of: _Copy | None) -> None:
         """Read the buffers `into` one copy, and then fill them `out_of` another."""
         buffers = list(map(tensors.buffers.__getitem__, self._positions))
-        if memory := self._as_bytes(buffers):
+        if memory := self._small.memory(buffers):
             if into is not None:
                 into.memory[:] = b"".join(memory)
             if out_of is not None:
-                any(map(operator.setitem, memory, _WHOLE, out_of.each_memory))  # type: ignore[arg-type]
+                fill(memory, out_of.each_memory)
             return
         with torch.no_grad():
             if into is not None:
@@ -84,34 +77,16 @@ class _Group:
             whole = library.ceil(abs(change) * (1 - 1e-5) - 1e-4) * library.sign(change)
             self._end[:] = sum(library.asarray(each, dtype=library.int64) for each in (self._start, whole))
 
-    def _as_bytes(self, buffers: list[Tensor]) -> list[memoryview]:
-        is_same = self._memory and all(map(operator.is_, buffers, self._known))
-        if self._may_be_bytes and not (is_same and addresses(buffers) == self._addresses):
-            self._may_be_bytes, self._memory = all(map(_is_laid_out_like, buffers, self.start.each)), []
-            if self._may_be_bytes:
-                self._known, self._addresses = buffers, addresses(buffers)
-                self._memory = list(map(memory_of, buffers))
-                self._aliases = [each.detach() for each in buffers]  # so that no smaller tensor gets that memory
-        return self._memory
-
 
 def _in(library: Any, values: Tensor) -> Any:
     return values.numpy() if library is np else values
-
-
-def _is_vector(spec: TensorSpec) -> bool:
-    return len(spec.shape) <= 1
-
-
-def _is_laid_out_like(buffer: Tensor, like: Tensor) -> bool:
-    return is_plain_memory(buffer) and (buffer.shape, buffer.dtype) == (like.shape, like.dtype)
 
 
 class BufferChanges:
     """Starts each partition from the step's buffers and measures what the partition does to them."""
 
     def __init__(self, layout: Layout, device: torch.device) -> None:
-        kinds = [(spec.dtype, _is_vector(spec)) for spec in layout.buffers]
+        kinds = [(spec.dtype, is_small(spec)) for spec in layout.buffers]
         order = sorted(range(len(kinds)), key=kinds.__getitem__)  # which is the same on every rank
         self._groups = [_Group(layout, list(each), device) for _, each in itertools.groupby(order, kinds.__getitem__)]
         edges = [0, *itertools.accumulate(len(group.start.values) for group in self._groups)]

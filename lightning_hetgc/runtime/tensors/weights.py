@@ -12,7 +12,9 @@ from torch import Tensor, nn
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError
+from lightning_hetgc.runtime.memory import memory_of
 from lightning_hetgc.runtime.protocol.messages import TensorSpec
+from lightning_hetgc.runtime.tensors.small import SmallTensors, fill, is_small
 
 _ALIGNMENT = 64
 _form = operator.attrgetter("shape", "dtype")
@@ -132,23 +134,26 @@ class FlatWeights:
         self.flat, self._weights = flat, flat[: layout.size]
         self._views, self._specs = layout.views(flat), layout.parameters + layout.buffers
         self._staged = None if device is None or device.type == "cpu" else layout.staged(device)
-        # An accelerator batches only copies of one type.
-        self._by_type: defaultdict[str, list[int]] = defaultdict(list)
-        for position, spec in enumerate(self._specs):
-            self._by_type[spec.dtype].append(position)
+        everything = range(len(self._specs))
+        self._small = [i for i in everything if flat.is_cpu and self._staged is None and is_small(self._specs[i])]
+        self._small_tensors = SmallTensors([self._specs[i] for i in self._small])
+        self._small_views = [memory_of(self._views[i]) for i in self._small]
+        self._all, self._large = self._by_type(everything), self._by_type(sorted({*everything} - {*self._small}))
 
     @torch.no_grad()
     def pack(self, tensors: Tensors) -> None:
         if self._staged is None:
-            self._copy(self._views, tensors.parameters + tensors.buffers)
+            sources = tensors.parameters + tensors.buffers
+            fill(self._small_views, memory := self._small_tensors.memory(list(map(sources.__getitem__, self._small))))
+            _copy(self._views, sources, self._large if memory else self._all)
         else:
             self._staged.pack(tensors)
             self._weights.copy_(self._staged.flat)
 
     @torch.no_grad()
     def unpack(self, tensors: Tensors) -> None:
-        source = self._uploaded()
-        source._copy(tensors.parameters + tensors.buffers, source._views)
+        """Never as bytes, since code that caches something of a weight tells from its version that it has changed."""
+        _copy(tensors.parameters + tensors.buffers, self._uploaded()._views, self._all)
 
     @torch.no_grad()
     def unpack_matching(self, module: nn.Module) -> None:
@@ -164,9 +169,17 @@ class FlatWeights:
             self._staged.flat.copy_(self._weights)
         return self._staged or self
 
-    def _copy(self, targets: list[Tensor], sources: list[Tensor]) -> None:
-        for positions in self._by_type.values():
-            torch_private.copy_each([targets[i] for i in positions], [sources[i] for i in positions])
+    def _by_type(self, positions: Iterable[int]) -> list[list[int]]:
+        """An accelerator batches only copies of one type."""
+        groups = defaultdict(list)
+        for position in positions:
+            groups[self._specs[position].dtype].append(position)
+        return list(groups.values())
+
+
+def _copy(targets: list[Tensor], sources: list[Tensor], groups: list[list[int]]) -> None:
+    for positions in groups:
+        torch_private.copy_each([targets[i] for i in positions], [sources[i] for i in positions])
 
 
 def _is_current(tensors: Tensors) -> bool:

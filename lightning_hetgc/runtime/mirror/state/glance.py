@@ -45,6 +45,10 @@ class _Entry(NamedTuple):
         entry = cls(container, len(container), readers, [each for read in readers for each in read(container)])
         return entry if node.difference() is None else None
 
+    @property
+    def has_version(self) -> bool:
+        return torch_private.HAS_DICT_VERSIONS and type(self.container) is dict and self.length > 0
+
     def is_unchanged(self) -> bool:
         members = (each for read in self.readers for each in read(self.container))
         return len(self.container) == self.length and _are(members, self.known)
@@ -81,6 +85,7 @@ class Glance:
             not any(map(len, self._empty))
             and list(map(len, self._filled)) == self._lengths
             and _are(members, self._known)
+            and self._dicts_are_unchanged()
         )
         found, alarmed = [], []
         for node in self._apart if is_calm else self._entries:
@@ -92,10 +97,22 @@ class Glance:
         self.update(alarmed)
         return found
 
+    def _dicts_are_unchanged(self) -> bool:
+        """Only those that have been written to are read."""
+        if (versions := torch_private.dict_versions(self._dicts)) != self._versions:
+            written = itertools.compress(self._versioned, map(operator.ne, versions, self._versions))
+            if not all(entry.is_unchanged() for entry in written):
+                return False
+            self._versions = versions
+        return True
+
     def _arrange(self) -> None:
         self._apart = [node for node, entry in self._entries.items() if entry is None or node in self._restless]
         calm = [entry for node, entry in self._entries.items() if entry is not None and node not in self._restless]
-        filled = [entry for entry in calm if entry.length]
+        self._versioned = [entry for entry in calm if entry.has_version]
+        self._dicts = [entry.container for entry in self._versioned]
+        self._versions: list[int] = [-1] * len(self._dicts)
+        filled = [entry for entry in calm if entry.length and not entry.has_version]
         self._empty = [entry.container for entry in calm if not entry.length and entry is not _CONSTANT]
         self._filled, self._lengths = [entry.container for entry in filled], [entry.length for entry in filled]
         self._readers = [read for entry in filled for read in entry.readers]
