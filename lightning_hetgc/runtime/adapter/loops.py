@@ -47,8 +47,8 @@ class Driver(Protocol):
 
     def batch_done(self) -> None: ...
 
-    def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
-        """Run the step on the workers, and return its loss and extra outputs."""
+    def forward(self, zeroed: Optimizer | None) -> tuple[Tensor | None, dict[str, Any]]:
+        """Run the step on the workers, and return its loss and extra outputs. An optimizer may be `zeroed` next."""
 
     def backward(self) -> None:
         """Add the step's decoded gradient to `.grad`."""
@@ -215,6 +215,8 @@ class EpochLoop(_TrainingEpochLoop):
 
 
 class Optimization(_AutomaticOptimization):
+    _zeroed: Optimizer | None = None
+
     @property
     def _driver(self) -> Driver:
         driver: Driver = self.trainer.fit_loop.driver  # type: ignore[attr-defined]
@@ -222,9 +224,15 @@ class Optimization(_AutomaticOptimization):
 
     @override
     def _training_step(self, kwargs: OrderedDict[str, Any]) -> ClosureResult:
-        loss, extra = self._driver.forward()
+        loss, extra = self._driver.forward(self._zeroed)
         result: type[ClosureResult] = packages.of(self.trainer).get("loops.optimization.automatic.ClosureResult")
         return result(None if loss is None else loss / self.trainer.accumulate_grad_batches, extra=extra)
+
+    @override
+    def _make_zero_grad_fn(self, batch_idx: int, optimizer: Optimizer) -> Callable[[], None] | None:
+        zero_grad = super()._make_zero_grad_fn(batch_idx, optimizer)
+        self._zeroed = None if zero_grad is None else optimizer
+        return zero_grad
 
     @override
     def _make_backward_fn(self, optimizer: Optimizer) -> Callable[[Tensor], None] | None:

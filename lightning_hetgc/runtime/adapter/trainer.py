@@ -205,8 +205,9 @@ def call_training_step(trainer: Trainer, batch: Any, batch_idx: int) -> Any:
     arguments = (batch, batch_idx) if _takes_batch_idx(module.training_step) else (batch,)
     try:
         return _calls(trainer)._call_strategy_hook(trainer, "training_step", *arguments)
-    finally:
+    except BaseException:
         module._current_fx_name = hook
+        raise
 
 
 def _takes_batch_idx(step: Callable[..., Any]) -> bool:

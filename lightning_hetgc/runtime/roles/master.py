@@ -12,6 +12,7 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 from torch import Tensor
+from torch.optim import Optimizer
 
 from lightning_hetgc.runtime.adapter import checkpoints, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
@@ -69,6 +70,7 @@ class Master:
         self._leader: Leader | None = None
         self._gradient: Gradient | None = None
         self._has_start_hooks = user_hooks.has_any(trainer, user_hooks.START)
+        self._has_zeroing_hooks = user_hooks.has_any(trainer, ["on_before_zero_grad", "optimizer_zero_grad"])
         self._final_weights_are_wanted = launch.call is not None and (
             launch.workers_live_on or user_hooks.has_any(trainer, (*user_hooks.START, *user_hooks.END))
         )
@@ -147,8 +149,10 @@ class Master:
     def batch_done(self) -> None:
         self._signals.release()
 
-    def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
+    def forward(self, zeroed: Optimizer | None) -> tuple[Tensor | None, dict[str, Any]]:
         self._drop_gradient()
+        if zeroed is not None and not self._has_zeroing_hooks:
+            _free_gradients(zeroed)
         with self._step() as steps:
             result = steps.run()
             self._gradient = result.gradient
@@ -272,3 +276,11 @@ class Master:
         if self._gradient is not None:
             self._gradient.release()
             self._gradient = None
+
+
+def _free_gradients(optimizer: Optimizer) -> None:
+    """As `zero_grad` is about to. Until then they would be set aside, and take room beside the master's own."""
+    if getattr(optimizer.zero_grad, "__func__", None) is Optimizer.zero_grad:
+        for group in optimizer.param_groups:
+            for parameter in group["params"]:
+                parameter.grad = None

@@ -28,6 +28,9 @@ _BETWEEN_VISITS = 0.25  # seconds, to the door, while no rank is missing
 
 
 class Listener(Protocol):
+    @property
+    def rescues(self) -> bool: ...
+
     def joined(self, rank: int, host: int | None, hardware: str) -> None: ...
 
     def notice(self, rank: int, notice: Notice) -> None: ...
@@ -129,9 +132,9 @@ class Star:
 
     def _admit_and_tick(self) -> None:
         try:
-            while not self._closing.wait(_TICK_SECONDS):
+            while not self._closing.wait(_TICK_SECONDS if self._is_pressed() else _BETWEEN_VISITS):
                 now = time.monotonic()
-                if now - self.heard_until > _BETWEEN_VISITS or not self._peers.keys() >= self._expected:
+                if now - self.heard_until >= _BETWEEN_VISITS or self._misses_a_rank():
                     for request, refusal in self._door.answer_all():
                         self._receive(request, refusal)
                     self.heard_until = now
@@ -146,6 +149,13 @@ class Star:
         except Exception as error:
             # Without this thread no timeout would ever fire.
             self._fail(error)
+
+    def _is_pressed(self) -> bool:
+        """Otherwise only timeouts wait for a tick. Without a rank on another host there is no relay to watch."""
+        return self._listener.rescues or self._misses_a_rank() or not self.all_share_memory
+
+    def _misses_a_rank(self) -> bool:
+        return not self._peers.keys() >= self._expected
 
     def _receive(self, request: Request, refusal: str | None) -> None:
         self.arrived.add(request.rank)

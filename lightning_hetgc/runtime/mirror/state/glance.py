@@ -62,6 +62,7 @@ class Glance:
         self._entries: dict[Node, _Entry | None] = {}
         # Those that have changed before are kept apart, since they are likely to again.
         self._restless: set[Node] = set()
+        self._versions: list[int] = []
         self._arrange()
 
     def cover(self, nodes: list[Node]) -> None:
@@ -111,7 +112,7 @@ class Glance:
         calm = [entry for node, entry in self._entries.items() if entry is not None and node not in self._restless]
         self._versioned = [entry for entry in calm if entry.has_version]
         self._dicts = [entry.container for entry in self._versioned]
-        self._versions: list[int] = [-1] * len(self._dicts)
+        self._versions = [-1] * len(self._dicts)
         filled = [entry for entry in calm if entry.length and not entry.has_version]
         self._empty = [entry.container for entry in calm if not entry.length and entry is not _CONSTANT]
         self._filled, self._lengths = [entry.container for entry in filled], [entry.length for entry in filled]
