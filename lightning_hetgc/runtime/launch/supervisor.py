@@ -13,7 +13,7 @@ import psutil
 from lightning_hetgc.runtime.errors import NO_RESTART, log
 from lightning_hetgc.runtime.launch.start_methods import Starter
 
-_POLL_SECONDS = 0.2
+_POLL_SECONDS = 0.5
 _RESTART_WINDOW = 3600.0
 
 

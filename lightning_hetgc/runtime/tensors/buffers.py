@@ -91,7 +91,7 @@ class BufferChanges:
         self._groups = [_Group(layout, list(each), device) for _, each in itertools.groupby(order, kinds.__getitem__)]
         edges = [0, *itertools.accumulate(len(group.start.values) for group in self._groups)]
         self._spans = list(itertools.starmap(slice, itertools.pairwise(edges)))
-        self._libraries = {group.library for group in self._groups}
+        self._last: tuple[Tensor | None, list[tuple[_Group, Any]]] = None, []
 
     def begin_step(self, tensors: Tensors) -> None:
         for group in self._groups:
@@ -132,5 +132,8 @@ class BufferChanges:
             group.exchange(tensors, None, group.end)
 
     def _parts(self, changes: Tensor) -> list[tuple[_Group, Any]]:
-        flat = {library: _in(library, changes) for library in self._libraries}
-        return [(group, flat[group.library][span]) for group, span in zip(self._groups, self._spans, strict=True)]
+        """They are nearly always those of the last call."""
+        if changes is not self._last[0]:
+            pairs = zip(self._groups, self._spans, strict=True)
+            self._last = changes, [(group, _in(group.library, changes[span])) for group, span in pairs]
+        return self._last[1]

@@ -23,8 +23,8 @@ from lightning_hetgc.runtime.transport.rendezvous import CallStore
 from lightning_hetgc.runtime.transport.threads import join_all
 
 GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
-_TICK_SECONDS = 0.05
-_BETWEEN_VISITS = 0.25  # seconds, to the door, while no rank is missing
+_TICK_SECONDS, _CALM_TICK_SECONDS = 0.05, 0.25
+_BETWEEN_VISITS = 1.0  # seconds, to the door, while no rank is missing
 
 
 class Listener(Protocol):
@@ -132,7 +132,7 @@ class Star:
 
     def _admit_and_tick(self) -> None:
         try:
-            while not self._closing.wait(_TICK_SECONDS if self._is_pressed() else _BETWEEN_VISITS):
+            while not self._closing.wait(_TICK_SECONDS if self._is_pressed() else _CALM_TICK_SECONDS):
                 now = time.monotonic()
                 if now - self.heard_until >= _BETWEEN_VISITS or self._misses_a_rank():
                     for request, refusal in self._door.answer_all():

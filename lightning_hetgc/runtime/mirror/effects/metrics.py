@@ -71,9 +71,12 @@ class Metrics:
     def named(self, name: str) -> Metric:
         return self._metrics[name]
 
-    @contextlib.contextmanager
-    def capture(self, found: list[MetricState | MetricCall]) -> Iterator[None]:
+    def capture(self, found: list[MetricState | MetricCall]) -> contextlib.AbstractContextManager[None]:
         """Append to `found` what the block does to the metrics, and leave them as they were."""
+        return self._capture(found) if self._metrics or self._collections else contextlib.nullcontext()
+
+    @contextlib.contextmanager
+    def _capture(self, found: list[MetricState | MetricCall]) -> Iterator[None]:
         with contextlib.ExitStack() as restore:
             for collection in self._collections:
                 # Compute groups update one member only, and which one is guessed from each rank's first data.
