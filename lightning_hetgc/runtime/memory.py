@@ -25,7 +25,15 @@ def is_plain_memory(tensor: Tensor) -> bool:
     if type(tensor) not in _PLAIN or not tensor.is_cpu or tensor.layout is not torch.strided:
         return False
     is_special = tensor.is_nested or tensor.is_quantized or tensor.is_conj() or tensor.is_neg()
-    return not is_special and tensor.is_contiguous()
+    return not is_special and _has_address(tensor) and tensor.is_contiguous()
+
+
+def _has_address(tensor: Tensor) -> bool:
+    """Autograd's tensors of zeros have none, nor have those that were made within a transform of `torch.func`."""
+    try:
+        return bool(tensor.data_ptr()) or not tensor.numel()
+    except RuntimeError:
+        return False
 
 
 def memory_of(tensor: Tensor) -> memoryview:
@@ -35,6 +43,8 @@ def memory_of(tensor: Tensor) -> memoryview:
     if not tensor.is_contiguous():
         last = sum((length - 1) * stride for length, stride in zip(tensor.shape, tensor.stride(), strict=True))
         size = (last + 1) * tensor.dtype.itemsize
-    memory = _Memory.from_address(tensor.data_ptr())
+    if not (address := tensor.data_ptr()):
+        raise RuntimeError(f"a {type(tensor).__qualname__} has no memory of its own")
+    memory = _Memory.from_address(address)
     memory.owner = tensor
     return memoryview(memory).cast("B")[:size]

@@ -1,5 +1,7 @@
 """`fuse` and `hetgc_fast`."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from lightning.pytorch import Trainer
@@ -7,9 +9,11 @@ from torch.utils.data import DataLoader, Dataset
 
 from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
 from lightning_hetgc.runtime.protocol.partitions import calls, cut, default_partitions
+from lightning_hetgc.runtime.roles import compute
 from lightning_hetgc.runtime.schedule import roster
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.planning.speeds import SpeedMeter
+from lightning_hetgc.runtime.schedule.rescue import Rescuer
 from tests.support import NEVER, QUIET, Journal, Net, assert_same, dataset, hetgc, loader, stock, trained
 
 FUSED = {"scheme": "incremental", "fuse": True}
@@ -85,6 +89,33 @@ def test_calls_are_adjacent_even_and_within_batch_size():
     assert sizes_of(batch, range(3, 11)) == [[4] * 8]
     assert sizes_of(batch, range(11)) == [[4] * 6, [4] * 5]
     assert sizes_of(batch, [0, 1, 3]) == [[4, 4], [4]]
+
+
+def test_every_fourth_batch_has_two_unequal_calls_of_which_none_is_tiny():
+    def sizes(held, batch_idx=5):
+        return [sum(call) for call in sizes_of(cut(0, batch_idx, [[list(range(96))]], 24, 96, fusing=3), range(held))]
+
+    assert [sizes(held) for held in (8, 9, 11, 16, 19)] == [[32], [28, 8], [32, 12], [32, 32], [28, 32, 16]]
+    assert [sizes(11, batch_idx) for batch_idx in (6, 7, 8, 9)] == [[24, 20], [24, 20], [24, 20], [32, 12]]
+    assert sizes_of(cut(0, 1, [[list(range(8))]], 8, 8, fusing=2), range(5)) == [[1] * 3, [1] * 2]
+
+
+def test_the_cost_of_a_call_is_learnt_while_the_allocation_stays_as_it_is(monkeypatch):
+    """The workers' clock is simulated: a call takes a second, and another for every 32 samples."""
+    meters, seconds = set(), []
+    monkeypatch.setattr(compute, "time", SimpleNamespace(perf_counter=lambda: sum(seconds)))
+    monkeypatch.setattr(Rescuer, "is_due", lambda *_: False)
+    monkeypatch.setattr(compute, "queued_seconds", lambda: 0.0)
+    monkeypatch.setattr(SpeedMeter, "_is_stall", lambda meter, *_: meters.add(meter) or False)
+
+    class Slow(Net):
+        def training_step(self, batch, batch_idx):
+            seconds.append(1 + len(batch[0]) / 32)
+            return self.loss(batch)
+
+    strategy = {**FUSED, "throughputs": [2, 1]}
+    hetgc(devices=2, strategy=strategy, max_epochs=1).fit(Slow(), loader(32, 64 * 16))
+    assert [meter.calls.fixed for meter in meters] == [pytest.approx(0.5)]
 
 
 def test_no_call_spans_two_batches_of_a_batch_sampler():

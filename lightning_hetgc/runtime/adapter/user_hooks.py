@@ -12,6 +12,7 @@ from lightning_hetgc.runtime.adapter import trainer as internals
 
 START = ("on_train_start", "on_train_epoch_start", "train_dataloader")
 END = ("on_train_end", "on_fit_end", "teardown")
+ZEROING = ("on_before_zero_grad", "optimizer_zero_grad")
 # These can run between two steps of one epoch.
 BATCH = (
     *("on_train_batch_start", "on_train_batch_end", "on_before_backward", "on_after_backward", "on_before_zero_grad"),

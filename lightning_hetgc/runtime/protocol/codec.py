@@ -50,7 +50,7 @@ class Reading:
         elif source.is_cpu:
             self.value = float(source.item())
         else:
-            self.pending = source.detach().reshape(())
+            self.pending = source.detach().reshape(()).clone()
 
     def __float__(self) -> float:
         return self.value

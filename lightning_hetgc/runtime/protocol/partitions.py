@@ -83,7 +83,7 @@ def _fewest(stretch: list[Piece], largest: int) -> list[list[Piece]]:
 
 
 def _unequal(first: list[Piece], second: list[Piece], largest: int) -> tuple[list[Piece], list[Piece]]:
-    while _size(first) + second[0].size <= largest and _size(second[1:]) >= _SMALLEST_UNEQUAL * largest:
+    while _size(first) + second[0].size <= largest and _size(second[1:]) >= max(2, _SMALLEST_UNEQUAL * largest):
         first, second = [*first, second[0]], second[1:]
     return first, second
 

@@ -81,7 +81,7 @@ class PartitionRunner:
         tensors = layout.tensors(module)
         self.effects = self._effects(trainer, tensors.parameters + tensors.buffers, self.warn)
         self.buffers = BufferChanges(layout, device)
-        self._unusual_buffers = buffers.unusual(module, (spec.name for spec in layout.buffers))
+        self._unusual_buffers = tensors.unusual
         self._tripwire, self._moving = Tripwire(layout, device), set[int]()
 
     def take_warnings(self) -> tuple[str, ...]:
@@ -168,6 +168,7 @@ class PartitionRunner:
                         loss if scale == 1 else loss * scale, trainer.lightning_module, None
                     )
                 drew = stream is not None and contents.digest(stream) != contents.digest(seeding.device_state())
+            value = None if loss is None else Reading(loss)  # now, since a buffer may share its memory
             self._layout.follow_rebinding(tensors)
             has_ended = True
         finally:
@@ -175,7 +176,7 @@ class PartitionRunner:
             moves, gradients = guard.undo(keep=self._is_master), take_gradients(tensors)
         if closely:
             self._check_buffers()
-        done = Pass(captured, None if loss is None else Reading(loss), weight, gradients, digest, drew)
+        done = Pass(captured, value, weight, gradients, digest, drew)
         captured.moves = moves
         captured.readings = [each for each in (done.loss, weight, guard.alarm()) if each is not None]
         if self._welcome.wants_outputs:

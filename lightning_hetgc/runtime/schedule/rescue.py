@@ -149,14 +149,16 @@ class Rescuer:
 def _judge(row: Row, outlook: _Outlook, now: float, fixed: float) -> None:
     """Forecast the row that a worker is on, from its pace so far and its silence since."""
     planned, left, silence = outlook.seconds, len(row.partitions) - row.done - row.in_hand, now - row.progressed
-    pace = (row.progressed - row.started - outlook.overhead) / row.done if row.done else outlook.lately
-    outlook.seconds = max(planned, pace)
+    if row.done:
+        outlook.seconds = max(planned, (row.progressed - row.started - outlook.overhead) / row.done)
     # The weights come before the first call and the payload after the last.
     transfers = outlook.overhead if not row.done or not left else 0.0
     call = effort(row.in_hand, row.order.largest_call / row.order.pieces[0].size, fixed)  # in partitions
-    overdue = silence - call * outlook.seconds - transfers
     taken = (max(call * outlook.seconds, silence - SUSPICIOUS * transfers) - _SLACK_SECONDS) / call
     outlook.suspect, outlook.hopeless = taken > SUSPICIOUS * planned, taken > _HOPELESS * planned
     outlook.late = taken > (SUSPICIOUS if left else OVERDUE) * planned
+    if not row.done:
+        outlook.seconds = max(planned, outlook.lately)
+    overdue = silence - call * outlook.seconds - transfers
     # A call that is overdue is expected to stay so for as long again. So waiting never costs more than redoing.
     outlook.free_at = now + abs(overdue) + left * (outlook.seconds + max(0.0, overdue) / call)

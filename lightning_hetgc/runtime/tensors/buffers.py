@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +29,27 @@ class _Copy:
             self.memory, self.each_memory = memory_of(flat), list(map(memory_of, self.each))
 
 
+class _Live(NamedTuple):
+    """Some of the model's buffers, with their memory if they are copied as bytes."""
+
+    buffers: list[Tensor]
+    memory: list[memoryview]
+
+    def read_into(self, copy: _Copy) -> None:
+        if self.memory:
+            copy.memory[:] = b"".join(self.memory)
+        else:
+            with torch.no_grad():
+                torch_private.copy_each(copy.each, self.buffers)
+
+    def fill_from(self, copy: _Copy) -> None:
+        if self.memory:
+            fill(self.memory, copy.each_memory)
+        else:
+            with torch.no_grad():
+                torch_private.copy_each(self.buffers, copy.each)
+
+
 class _Group:
     """The buffers at `positions`, which have one type, and two flat copies of them."""
 
@@ -45,28 +66,17 @@ class _Group:
     def pairs(self) -> Iterable[tuple[int, Tensor, Tensor]]:
         return zip(self._positions, self.start.each, self.end.each, strict=True)
 
-    def exchange(self, tensors: Tensors, into: _Copy | None, out_of: _Copy | None) -> None:
-        """Read the buffers `into` one copy, and then fill them `out_of` another."""
+    def find(self, tensors: Tensors) -> _Live:
         buffers = list(map(tensors.buffers.__getitem__, self._positions))
-        if memory := self._small.memory(buffers):
-            if into is not None:
-                into.memory[:] = b"".join(memory)
-            if out_of is not None:
-                fill(memory, out_of.each_memory)
-            return
-        with torch.no_grad():
-            if into is not None:
-                torch_private.copy_each(into.each, buffers)
-            if out_of is not None:
-                torch_private.copy_each(buffers, out_of.each)
+        return _Live(buffers, self._small.memory(buffers))
 
     def add_to(self, part: Any, factor: float) -> None:
         library, start, end = self.library, self._start, self._end
         exact = part.dtype if self._is_float else library.int64
-        change = library.asarray(end, dtype=exact) - library.asarray(start, dtype=exact)
+        change = _as(end, exact) - _as(start, exact)
         if self._is_float:
             change = library.where(end == start, 0, change)  # a mask may hold infinities, whose difference is not zero
-        part += library.asarray(change, dtype=part.dtype) * factor
+        part += _as(change, part.dtype) * factor
 
     def move(self, change: Any) -> None:
         library = self.library
@@ -75,11 +85,21 @@ class _Group:
         else:
             # Away from zero, so that a counter moves if any partition moved it. The slack absorbs rounding.
             whole = library.ceil(abs(change) * (1 - 1e-5) - 1e-4) * library.sign(change)
-            self._end[:] = sum(library.asarray(each, dtype=library.int64) for each in (self._start, whole))
+            self._end[:] = _as(self._start, library.int64) + _as(whole, library.int64)
 
 
 def _in(library: Any, values: Tensor) -> Any:
     return values.numpy() if library is np else values
+
+
+def _as(values: Any, dtype: Any) -> Any:
+    return values if values.dtype == dtype else values.to(dtype) if isinstance(values, Tensor) else values.astype(dtype)
+
+
+def _mark_as_written(tensors: Tensors) -> None:
+    """Code may cache something of a buffer by its version. Torch itself moves running statistics without one."""
+    if tensors.unusual:
+        torch.autograd.graph.increment_version([tensors.buffers[position] for position in tensors.unusual])
 
 
 class BufferChanges:
@@ -95,17 +115,21 @@ class BufferChanges:
 
     def begin_step(self, tensors: Tensors) -> None:
         for group in self._groups:
-            group.exchange(tensors, group.start, None)
+            group.find(tensors).read_into(group.start)
 
     def note(self, tensors: Tensors) -> None:
         """Keep what a partition has left in them, for `changed` and `add_to`."""
         for group in self._groups:
-            group.exchange(tensors, group.end, None)
+            group.find(tensors).read_into(group.end)
 
     def restore(self, tensors: Tensors, note: bool = False) -> None:
         """To `note` them on the way saves one visit to each."""
-        for group in self._groups:
-            group.exchange(tensors, group.end if note else None, group.start)
+        found = [(group, group.find(tensors)) for group in self._groups]
+        for group, live in found if note else ():  # all before any is written, since one may be a view of another
+            live.read_into(group.end)
+        for group, live in found:
+            live.fill_from(group.start)
+        _mark_as_written(tensors)
 
     @np.errstate(all="ignore")
     def add_to(self, changes: Tensor, factor: float) -> None:
@@ -129,7 +153,8 @@ class BufferChanges:
         """Move the buffers by the decoded mean of the partitions' changes."""
         for group, change in self._parts(changes):
             group.move(change)
-            group.exchange(tensors, None, group.end)
+            group.find(tensors).fill_from(group.end)
+        _mark_as_written(tensors)
 
     def _parts(self, changes: Tensor) -> list[tuple[_Group, Any]]:
         """They are nearly always those of the last call."""

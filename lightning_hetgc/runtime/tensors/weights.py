@@ -30,6 +30,7 @@ class Tensors:
     layers: list[nn.Module]
     registered: list[object]  # what those held when the tensors were looked up
     registries: list[dict[str, Tensor]]  # where each buffer stands
+    unusual: frozenset[int]  # the positions of the buffers that are not a norm layer's
 
     def flags(self) -> list[bool]:
         """Which parameters need a gradient."""
@@ -105,9 +106,11 @@ class Layout:
                 " yet; keep a cache that changes size in a plain attribute."
             )
         ordered, layers, count = [named[spec.name] for spec, _ in self._specs], list(module.modules()), len(parameters)
-        owners = dict(module.named_modules(remove_duplicate=False))
-        registries = [torch_private.buffers_of(owners[spec.name.rpartition(".")[0]]) for spec in self.buffers]
-        return Tensors(module, ordered[:count], ordered[count:], layers, torch_private.registered(layers), registries)
+        by_name = dict(module.named_modules(remove_duplicate=False))
+        owners = [by_name[spec.name.rpartition(".")[0]] for spec in self.buffers]
+        registered, registries = torch_private.registered(layers), list(map(torch_private.buffers_of, owners))
+        unusual = frozenset(i for i, owner in enumerate(owners) if not torch_private.is_normalising(owner))
+        return Tensors(module, ordered[:count], ordered[count:], layers, registered, registries, unusual)
 
     def views(self, flat: Tensor) -> list[Tensor]:
         return [self.view(flat, offset, position) for position, offset in enumerate(self.offsets[:-1])]

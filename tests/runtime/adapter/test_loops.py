@@ -1,3 +1,6 @@
+import functools
+import weakref
+
 import pytest
 import torch
 from lightning.pytorch import callbacks
@@ -79,3 +82,53 @@ def test_stochastic_weight_averaging_with_its_last_pass_for_batchnorm():
     # With one partition, BatchNorm sees what it sees on one device.
     strategy = {"partitions": 1, "throughputs": [1, 2, 2, 1]}
     check_against_stock(Normalised, make_callbacks=averaging, max_epochs=4, strategy=strategy)
+
+
+class Remembering(torch.optim.SGD):
+    def zero_grad(self, set_to_none=True):
+        for parameter in self.param_groups[0]["params"]:
+            if parameter.grad is not None:
+                parameter.grad.mul_(0.5)
+
+
+class OwnZeroGrad(Net):
+    def configure_optimizers(self):
+        return Remembering(self.parameters(), lr=0.1)
+
+
+class SkipsZeroGrad(Net):
+    def optimizer_zero_grad(self, epoch, batch_idx, optimizer):
+        if batch_idx % 2:
+            optimizer.zero_grad()
+
+
+class SkipsItLater(Net):
+    def on_train_epoch_end(self):
+        self.optimizer_zero_grad = functools.partial(SkipsZeroGrad.optimizer_zero_grad, None)
+
+
+class ReadsOldGradients(Net):
+    def on_before_zero_grad(self, optimizer):
+        if (gradient := self.layers[0].bias.grad) is not None:
+            optimizer.param_groups[0]["lr"] = 0.1 + float(gradient.norm())
+
+
+@pytest.mark.parametrize("model", [OwnZeroGrad, SkipsZeroGrad, SkipsItLater, ReadsOldGradients])
+def test_the_last_steps_gradients_stay_for_code_that_uses_them(model):
+    check_against_stock(model)
+
+
+def test_otherwise_rank_0_does_not_hold_them_while_it_computes():
+    held, last = [], [lambda: None]
+
+    class Watching(Net):
+        def on_after_backward(self):
+            last[0] = weakref.ref(self.layers[0].weight.grad)
+
+        def training_step(self, batch, batch_idx):
+            held.append(last[0]() is not None)
+            return self.loss(batch)
+
+    hetgc(devices=2, strategy={"scheme": "naive"}).fit(Watching(), loader(8))
+    assert len(held) > 10
+    assert not any(held)

@@ -186,3 +186,25 @@ def test_shuffling_without_a_seed_uses_each_sample_once_an_epoch_in_a_new_order(
     first, second = torch.cat(trained(hetgc(straggler=1), Recording(), DataLoader(data, 8, shuffle=True)).seen).chunk(2)
     assert sorted(first.tolist()) == sorted(second.tolist()) == list(range(100))
     assert first.tolist() != second.tolist()
+
+
+def doubled(batch, *_):
+    return 2 * batch[0], batch[1]
+
+
+@pytest.mark.parametrize("hook", ["on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"])
+def test_a_data_modules_transfer_hook_runs(hook):
+    data = type("Data", (LightningDataModule,), {hook: lambda self, batch, *_: doubled(batch)})
+
+    def make(size):
+        (module := data()).train_dataloader = lambda: loader(size)
+        return module
+
+    model, _ = check_against_stock(Net, make)
+    assert_same(model, trained(stock(), Net(), loader(32, collate_fn=lambda batch: doubled(default_collate(batch)))))
+
+
+def test_a_profiler_sees_the_transfer():
+    trainer = hetgc(devices=2, strategy={"scheme": "naive"}, profiler="simple", max_steps=2)
+    trainer.fit(Net(), loader(8))
+    assert any("transfer_batch_to_device" in name for name in trainer.profiler.recorded_durations)

@@ -9,24 +9,23 @@ import pytest
 from lightning_hetgc.runtime.protocol.messages import Evaluated, Piece
 from lightning_hetgc.runtime.schedule.dealer import Dealer
 
-BATCHES, SIZE, TICK = 120, 32, 0.002
+BATCHES, TICK = 120, 0.002
 
 
-def evaluate(seconds, believed=None, dies=None, passing=0.0, batches=BATCHES, last=SIZE):
+def evaluate(seconds, believed=None, dies=None, passing=0.0, batches=BATCHES):
     """Return the time, and by batch the rank whose result was used. `dies` is a rank and a time.
 
-    Rank 0 takes `passing` seconds for each result of another rank. The `last` batch has so many samples.
+    Rank 0 takes `passing` seconds for each result of another rank.
     """
-    queues, numbers, cancelled, ends, lengths = defaultdict(deque), itertools.count(), set(), {}, {}
+    queues, numbers, cancelled, ends = defaultdict(deque), itertools.count(), set(), {}
 
     def post(rank, piece):
         queues[rank].append(number := next(numbers))
-        lengths[number] = seconds[rank] * piece.size / SIZE
         return number
 
     speeds = believed or {rank: 1 / each for rank, each in seconds.items()}
     dealer = Dealer(speeds, 3, set(), post, lambda _, number: cancelled.add(number))
-    pieces = [Piece(0, i, 0, SIZE if i + 1 < batches else last, 1.0, ([i],)) for i in range(batches)]
+    pieces = [Piece(0, i, 0, 1, 1.0, ([i],)) for i in range(batches)]
     used, offered, now, busy = [], 0, 0.0, 0.0
     while len(used) < batches:
         assert now < 100
@@ -34,7 +33,7 @@ def evaluate(seconds, believed=None, dies=None, passing=0.0, batches=BATCHES, la
         for piece in pieces[offered : (offered := max(offered, len(used) + dealer.window))]:
             dealer.offer(piece)
         for rank in (rank for rank in able if rank and queues[rank]):
-            if now >= ends.setdefault(rank, now + (0 if queues[rank][0] in cancelled else lengths[queues[rank][0]])):
+            if now >= ends.setdefault(rank, now + seconds[rank] * (queues[rank][0] not in cancelled)):
                 del ends[rank]
                 dealer.answered(rank, number := queues[rank].popleft(), Evaluated(0, number, seconds[rank], b""), now)
         dealer.deal(able, now)
@@ -45,7 +44,7 @@ def evaluate(seconds, believed=None, dies=None, passing=0.0, batches=BATCHES, la
             dealer.ran(pieces[len(used)], seconds[0])
             used.append(0)
         elif 0 not in ends and (taken := dealer.take(pieces[len(used)], now)) == "own":
-            ends[0] = now + seconds[0] * pieces[len(used)].size / SIZE
+            ends[0] = now + seconds[0]
         elif 0 not in ends and taken is not None:
             used.append(taken[0])
             busy = now + passing
@@ -58,13 +57,18 @@ def limit(seconds):
     return BATCHES / sum(1 / each for each in seconds.values())
 
 
-@pytest.mark.parametrize(
-    "times", [(1, 1, 2, 2), (2, 2, 1, 1), (1, 1), (5, 1, 1, 1), (1, 1, 1, 8), (0.2, 1, 1, 1), (1, 0.2, 1, 1, 1)]
-)
+@pytest.mark.parametrize("times", [(1, 1, 2, 2), (2, 2, 1, 1), (1, 1), (5, 1, 1, 1), (1, 1, 1, 8)])
 @pytest.mark.parametrize("known", [True, False])
 def test_batches_follow_the_speeds_and_nobody_waits_long(times, known):
     seconds = {rank: each / 10 for rank, each in enumerate(times)}
     took, _ = evaluate(seconds, None if known else dict.fromkeys(seconds, 1.0))
+    assert took < 1.1 * limit(seconds) + 2 * max(seconds.values())
+
+
+@pytest.mark.parametrize("times", [(1, 5, 5, 5), (5, 1, 5, 5, 5), (1, 4), (1, 10, 10, 10, 10)])
+def test_workers_far_slower_than_the_fastest_rank_still_get_their_share(times):
+    seconds = {rank: each / 50 for rank, each in enumerate(times)}
+    took, _ = evaluate(seconds)
     assert took < 1.1 * limit(seconds) + 2 * max(seconds.values())
 
 

@@ -179,3 +179,9 @@ def test_ranks_that_wait_for_a_core_help_only_with_a_row_that_is_hopelessly_late
     while not rescues_of(rig):
         rig.wait(0.1)
     assert rig.now - 1 == pytest.approx(rescued_at, abs=0.15)
+
+
+def test_a_worker_that_is_always_slower_than_planned_is_not_rescued_in_vain():
+    rig = Rig("incremental", 0, RANKS, SPEEDS, timeout=1000)
+    extra = [run_step(rig, lambda rank, done: 1.35 if rank == 1 else 1)[1] for _ in range(8)]
+    assert extra[3:] == [0] * 5

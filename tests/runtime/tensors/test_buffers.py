@@ -62,3 +62,29 @@ def test_watched_tensors_can_still_be_resized():
     (tripwire := Tripwire(layout, CPU)).arm(layout.tensors(module))
     assert module.ours.resize_(1000).shape == module.weight.data.resize_(1000).shape == (1000,)
     assert tripwire.is_tripped(but=())
+
+
+def test_a_small_buffer_may_be_a_view_of_a_large_one():
+    module, _ = with_buffer(torch.zeros(100, 64))
+    module.register_buffer("head", module.ours[:2])
+    tensors, total = (layout := Layout.of(module)).tensors(module), torch.zeros(3 + 102 * 64)
+    (changes := BufferChanges(layout, CPU)).begin_step(tensors)
+    module.ours.add_(1)
+    changes.restore(tensors, note=True)
+    changes.add_to(total, 1.0)
+    changes.apply(total, tensors)
+    assert module.ours.unique().tolist() == [1]
+
+
+@pytest.mark.parametrize("kind", ["vector", "matrix", "bfloat16", "integer"])
+def test_each_write_gives_a_buffer_a_new_version_whatever_the_default_device(kind):
+    module, layout = with_buffer(BUFFERS[kind]())
+    changes, tensors, total, versions = BufferChanges(layout, CPU), layout.tensors(module), torch.ones(7), set()
+    with torch.device("meta"):
+        changes.begin_step(tensors)
+        for write in (lambda: changes.restore(tensors, note=True), lambda: changes.apply(total, tensors)):
+            versions.add(module.ours._version)
+            write()
+            changes.add_to(torch.zeros_like(total), 1.0)
+            assert module.ours._version not in versions
+    assert torch.equal(module.ours, BUFFERS[kind]() + 1)

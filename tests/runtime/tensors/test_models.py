@@ -183,3 +183,23 @@ def test_batch_hooks_get_the_whole_batch_and_the_joined_dict_outputs():
     models = check_against_stock(Talkative, make_callbacks=lambda: [Listener()])
     ours, theirs = (next(c for c in model.trainer.callbacks if isinstance(c, Listener)).seen for model in models)
     torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-5)
+
+
+class KeepsItsLoss(Net):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("newest", torch.zeros(()))
+        self.losses = []
+
+    def training_step(self, batch, batch_idx):
+        self.newest = (loss := self.loss(batch)).detach()
+        return loss
+
+    def on_train_batch_end(self, outputs, *_):
+        self.losses.append(float(outputs["loss"]))
+
+
+@pytest.mark.filterwarnings("ignore:.*changes the buffer")
+def test_a_buffer_may_share_its_memory_with_the_loss():
+    ours, theirs = check_against_stock(KeepsItsLoss)
+    assert ours.losses == pytest.approx(theirs.losses, abs=1e-5)

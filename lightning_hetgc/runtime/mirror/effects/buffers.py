@@ -1,17 +1,10 @@
 """Judges what `training_step` does to buffers, which move by the mean of the partitions' changes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import UnsupportedError
-
-
-def unusual(module: nn.Module, names: Iterable[str]) -> set[int]:
-    """The positions of the buffers that are not known to average well."""
-    owners = (module.get_submodule(name.rpartition(".")[0]) for name in names)
-    return {position for position, owner in enumerate(owners) if not torch_private.is_normalising(owner)}
 
 
 def check_change(name: str, before: Tensor, now: Tensor, warn: Callable[[str], None]) -> None:

@@ -194,10 +194,11 @@ def _flat(value: Any) -> Any:
 
 
 def _memory(tensor: Tensor) -> memoryview:
-    if is_plain_memory(tensor):
-        return memory_of(tensor)  # the same as below, in a fifth of the operations
-    with torch_private.plain_tensors():
-        return memory_of(tensor.detach().cpu().resolve_conj().resolve_neg().contiguous())
+    if not is_plain_memory(tensor):
+        with torch_private.plain_tensors():
+            if not is_plain_memory(tensor := tensor.detach()):
+                tensor = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor)
+    return memory_of(tensor)
 
 
 def _bytes(flat: Any) -> Any:
