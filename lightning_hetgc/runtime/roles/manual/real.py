@@ -27,7 +27,6 @@ from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.patching import replaced
-from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.replays import Call, Event, Update
 from lightning_hetgc.runtime.roles.manual import paths
 from lightning_hetgc.runtime.roles.manual.losses import check_outputs, number_in, reading_of
@@ -106,7 +105,7 @@ class RealRun:
         if wants_outputs:
             captured.outputs.update(plain_outputs(outputs))
         assert self._last is not None
-        return codec.decode(captured.encoded(), trainer.strategy.root_device), self._last
+        return Captured.decoded(captured.encoded(), trainer.strategy.root_device), self._last
 
     def release(self) -> None:
         if self._hook is not None:
