@@ -27,7 +27,7 @@ from lightning_hetgc.runtime.tensors.pools import Lease
 
 _FAILURES_BEFORE_RESTART = 3
 _MASTER_RESTS_FOR = 100  # steps; it cannot be restarted
-_ROLL_CALL_SECONDS_PER_WORKER = 0.0001  # between two, since each looks at every worker
+_ROLL_CALL_SECONDS, _ROLL_CALL_SECONDS_PER_WORKER = 0.004, 0.0001  # between two, since each looks at every worker
 _SUSPENDED_AFTER = 1.0  # seconds between two ticks
 
 
@@ -121,7 +121,8 @@ class Coordinator(TaskRunner):
             # They cannot answer before the relay has brought their weights, and the relay has a watch of its own.
             self.roster.excuse(min(now - max(self._last_roll_call, self._open.started), 0.1), weights.parents)
         self._last_roll_call = now
-        self._next_roll_call = now + min(0.004 + _ROLL_CALL_SECONDS_PER_WORKER * len(self.roster.workers), 0.04)
+        pause = _ROLL_CALL_SECONDS + _ROLL_CALL_SECONDS_PER_WORKER * len(self.roster.workers)
+        self._next_roll_call = now + min(pause, 0.04)
         reasons = {w.rank: f"no progress for {self._timeout:g} s" for w in self.roster.overdue(now, self._timeout)}
         for rank, seconds in self.router.tick(set(self.roster.live)).items():
             reasons[rank] = f"it has relayed nothing for {seconds:.1f} s"
