@@ -2,7 +2,6 @@
 
 import contextlib
 import ipaddress
-import itertools
 import operator
 import socket
 import sys
@@ -85,10 +84,10 @@ def zero_each(targets: list[Tensor]) -> None:
         torch._foreach_zero_(targets)
 
 
-def registered(modules: list[nn.Module]) -> list[Any]:
-    """What each of these modules holds itself: submodules, parameters and buffers."""
-    registries = itertools.chain.from_iterable(map(_registries_of, modules))
-    return list(itertools.chain.from_iterable(registry.values() for registry in registries if registry))
+def registries(module: nn.Module) -> tuple[Any, ...]:
+    """The dicts of its own submodules, parameters and buffers."""
+    found: tuple[Any, ...] = _registries_of(module)
+    return found
 
 
 def buffers_of(module: nn.Module) -> Any:
@@ -122,6 +121,16 @@ def versions(parameters: list[Tensor]) -> list[int]:
 def dict_versions(dicts: list[dict[Any, Any]]) -> list[int]:
     """Each changes with any write to its dict, unless that was empty. `torch.compile` relies on them too."""
     return list(map(torch._C._dynamo.guards.dict_version, dicts))
+
+
+def form_guard(tensors: list[Tensor]) -> Callable[..., bool] | None:
+    """It takes as many tensors, and is false unless they have the shapes and types of these. Or it is too strict."""
+    if any(each.layout is not torch.strided or each.is_nested for each in tensors):
+        return None
+    sizes, strides = [list(each.shape) for each in tensors], [list(each.stride()) for each in tensors]
+    guards: Any = torch._C._dynamo.guards.TensorGuards
+    check: Callable[..., bool] = guards(*tensors, dynamic_dims_sizes=sizes, dynamic_dims_strides=strides).check
+    return check
 
 
 def is_normalising(layer: nn.Module) -> bool:

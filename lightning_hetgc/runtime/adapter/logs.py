@@ -109,6 +109,8 @@ def _not_moved_in_vain(results: _ResultCollection, call: LogCall) -> contextlib.
 
 
 def _logging_loop(trainer: Trainer) -> Any:
+    if trainer.training:
+        return trainer.fit_loop.epoch_loop
     return (
         None if trainer.predicting else trainer._evaluation_loop if trainer.evaluating else trainer.fit_loop.epoch_loop
     )

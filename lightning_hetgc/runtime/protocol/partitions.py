@@ -70,7 +70,7 @@ def fused(call: Sequence[Piece]) -> Piece:
     """The first piece, with the size and the weight of all."""
     if len(call) == 1:
         return call[0]
-    return replace(call[0], size=sum(piece.size for piece in call), weight=sum(piece.weight for piece in call))
+    return replace(call[0], size=_size(call), weight=sum(piece.weight for piece in call))
 
 
 def _fewest(stretch: list[Piece], largest: int) -> list[list[Piece]]:
@@ -88,7 +88,7 @@ def _unequal(first: list[Piece], second: list[Piece], largest: int) -> tuple[lis
     return first, second
 
 
-def _size(call: list[Piece]) -> int:
+def _size(call: Sequence[Piece]) -> int:
     return sum(piece.size for piece in call)
 
 

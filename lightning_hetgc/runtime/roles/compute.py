@@ -157,7 +157,7 @@ class RowRunner:
                 if row.seconds - told > self._welcome.progress_seconds:
                     told = row.seconds
                     self._send(Progress(order.number, done), None)
-                unchecked = True
+                unchecked, model.is_checked = True, position in (0, len(row.calls) - 1)
                 self._call(row, call, loader, model, encoder, order.coefficients[done])
                 # The end of the row is not enough, since what two partitions do to a parameter may cancel out.
                 if len(row.losses) == 1:
@@ -184,8 +184,8 @@ class RowRunner:
         row.start, begun = row.start - ran.spent, begun - ran.spent
         if not is_wanted():
             return
-        self.partitions.buffers.add_to(encoder.buffers, factor * piece.weight)  # by samples, whatever the loss weighs
         unused = encoder.add(ran.gradients, factor * (piece.weight if ran.weight is None else ran.weight))
+        self.partitions.buffers.add_to(encoder.buffers, factor * piece.weight)  # by samples, whatever the loss weighs
         row.outcomes[piece.partition] = Outcome(unused, ran.effects, ran.weight)
         row.losses[piece.partition] = ran.loss
         if ran.batch_digest is not None:

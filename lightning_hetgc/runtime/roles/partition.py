@@ -40,6 +40,7 @@ class StepModel:
     def __init__(self, tensors: Tensors, weights: Spread, make_guard: Callable[[], ParameterGuard]) -> None:
         self.tensors, self.weights, self._make_guard = tensors, weights, make_guard
         self.intact = True
+        self.is_checked = False  # `must_repeat` will be asked after the present partition
 
     @functools.cached_property
     def guard(self) -> ParameterGuard:
@@ -79,9 +80,8 @@ class PartitionRunner:
         self._warnings: dict[str, bool] = {}  # whether each has been handed over
         module, device = trainer.lightning_module, trainer.strategy.root_device
         tensors = layout.tensors(module)
-        self.effects = self._effects(trainer, tensors.parameters + tensors.buffers, self.warn)
+        self.effects = self._effects(trainer, tensors.every, self.warn)
         self.buffers = BufferChanges(layout, device)
-        self._unusual_buffers = tensors.unusual
         self._tripwire, self._moving = Tripwire(layout, device), set[int]()
 
     def take_warnings(self) -> tuple[str, ...]:
@@ -140,8 +140,8 @@ class PartitionRunner:
         with seeding.seeded(*key), self.effects.generators.seeded(*key), collectives.forbidden(), torch.enable_grad():
             yield
 
-    def _check_buffers(self) -> None:
-        for position, before, now in self.buffers.changed(self._unusual_buffers):
+    def _check_buffers(self, tensors: Tensors) -> None:
+        for position, before, now in self.buffers.changed(tensors.unusual):
             buffers.check_change(self._layout.buffers[position].name, before, now, self.warn)
 
     def _once(
@@ -175,10 +175,10 @@ class PartitionRunner:
             self.buffers.restore(tensors, note=has_ended and (backward is not None or closely))
             moves, gradients = guard.undo(keep=self._is_master), take_gradients(tensors)
         if closely:
-            self._check_buffers()
+            self._check_buffers(tensors)
         done = Pass(captured, value, weight, gradients, digest, drew)
         captured.moves = moves
-        captured.readings = [each for each in (done.loss, weight, guard.alarm()) if each is not None]
+        captured.readings = [each for each in (done.loss, weight, guard.alarm(model.is_checked)) if each is not None]
         if self._welcome.wants_outputs:
             captured.outputs.update(plain_outputs(extra))
         return done

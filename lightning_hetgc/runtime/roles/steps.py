@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import itertools
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -81,7 +83,7 @@ class Steps:
         self._verification = Verification(cluster, recorder.has_hooks)
         self._warn = OnceOnly()
         tensors = self.layout.tensors(trainer.lightning_module)
-        recorder.leave_to_weights(tensors.parameters + tensors.buffers)
+        recorder.leave_to_weights(tensors.every)
         self.context = self._describe(tensors)  # of the newest step
 
     def prepare(self) -> Tensors:
@@ -208,7 +210,7 @@ class Steps:
             is_last_batch=trainer.is_last_batch,
             accumulate=trainer.accumulate_grad_batches,
             loss_scale=internals.loss_scale(trainer),
-            frozen=tuple(position for position, each in enumerate(tensors.parameters) if not each.requires_grad),
+            frozen=tuple(itertools.compress(itertools.count(), map(operator.not_, tensors.flags()))),
             loader_epoch=self._batches.loaders.epoch,
             datasets=self._batches.datasets,
             monitored=internals.monitored(trainer),

@@ -42,24 +42,25 @@ class Verification:
 
     def check(self, decoded: Decoded, context: Context, repeat: Callable[[int], Ran], needs_master: bool) -> None:
         """Raise if a worker's loss is not the master's. With `needs_master`, the master runs at least one partition."""
-        copies = {
-            rank: {j: Copy(rank, loss, each.batches.get(j)) for each in reports for j, loss in each.losses.items()}
+        losses = {
+            rank: {j: loss for each in reports for j, loss in each.losses.items()}
             for rank, reports in decoded.reports.items()
         }
-        losses = {rank: {j: copy.loss for j, copy in held.items()} for rank, held in copies.items()}
         coordinator = self._cluster.coordinator
         with self._cluster.lock:
             if (needs_master or self._emptied_a_cache) and 0 not in decoded.reports:
                 coordinator.verifier.doubt()
             chosen = coordinator.verifier.choose(losses, len(decoded.losses))
         for partition, ranks in chosen.items():
+            copies = {
+                rank: Copy(rank, each.losses[partition], each.batches.get(partition))
+                for rank, reports in decoded.reports.items()
+                for each in reports
+                if partition in each.losses
+            }
             try:
-                own = copies.get(0, {}).get(partition) or _as_copy(repeat(partition))
-                wrong = [
-                    each
-                    for rank in ranks
-                    if not coordinator.copies.agree((each := copies[rank][partition]).loss, own.loss)
-                ]
+                own = copies.get(0) or _as_copy(repeat(partition))
+                wrong = [each for rank in ranks if not coordinator.copies.agree((each := copies[rank]).loss, own.loss)]
                 again = repeat(partition) if wrong else None
             except UnsupportedError:
                 raise

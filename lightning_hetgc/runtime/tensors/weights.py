@@ -1,10 +1,10 @@
 """The model's parameters and buffers as one flat buffer of bytes."""
 
+import functools
 import itertools
 import math
 import operator
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import torch
@@ -12,24 +12,23 @@ from torch import Tensor, nn
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError
-from lightning_hetgc.runtime.memory import memory_of
 from lightning_hetgc.runtime.protocol.messages import TensorSpec
-from lightning_hetgc.runtime.tensors.small import SmallTensors, fill, is_small
+from lightning_hetgc.runtime.tensors.registries import Registries
+from lightning_hetgc.runtime.tensors.selections import Copy, Selection, by_kind
 
 _ALIGNMENT = 64
 _form = operator.attrgetter("shape", "dtype")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Tensors:
-    """A module's live tensors, in the order of its layout."""
+    """A module's live tensors, in the order of its layout. A list is never changed, only replaced."""
 
     module: nn.Module
     parameters: list[Tensor]
     buffers: list[Tensor]
-    layers: list[nn.Module]
-    registered: list[object]  # what those held when the tensors were looked up
-    registries: list[dict[str, Tensor]]  # where each buffer stands
+    every: list[Tensor]  # the parameters, then the buffers
+    registries: Registries  # as they were when the tensors were looked up
     unusual: frozenset[int]  # the positions of the buffers that are not a norm layer's
 
     def flags(self) -> list[bool]:
@@ -52,8 +51,8 @@ class Layout:
         self.offsets = [0, *itertools.accumulate(sizes)]
         self.size = self.offsets[-1]
         self._forms = [(spec.shape, dtype) for spec, dtype in self._specs]
-        self._keys = [spec.name.rpartition(".")[2] for spec in buffers]
         self._found: Tensors | None = None
+        self._guard: Callable[..., bool] | None = None
         self._staged: FlatWeights | None = None
 
     @classmethod
@@ -72,18 +71,21 @@ class Layout:
     def tensors(self, module: nn.Module) -> Tensors:
         """The tensors as they are now, since hooks may have replaced some."""
         found = self._found
-        known = found is not None and found.module is module and _is_current(found)
-        if found is None or not known or list(map(_form, found.parameters + found.buffers)) != self._forms:
+        known = found is not None and found.module is module and found.registries.are_unchanged()
+        if found is None or not known or not self._have_their_forms(found.every):
             found = self._found = self._look_up(module)
         return found
 
     def follow_rebinding(self, tensors: Tensors) -> bool:
         """A forward pass may assign a new tensor to a buffer instead of writing to the old one. Has it?"""
-        if all(map(operator.is_, map(operator.getitem, tensors.registries, self._keys), tensors.buffers)):
+        if tensors.registries.have_the_same_buffers():
             return False
-        now = self._look_up(tensors.module)
-        tensors.buffers[:], tensors.registries[:] = now.buffers, now.registries
-        tensors.registered[:] = now.registered
+        now = self._found = self._look_up(tensors.module)
+        tensors.buffers, tensors.every, tensors.registries = (
+            now.buffers,
+            tensors.parameters + now.buffers,
+            now.registries,
+        )
         return True
 
     def staged(self, device: torch.device) -> "FlatWeights":
@@ -91,6 +93,14 @@ class Layout:
         if self._staged is None:
             self._staged = FlatWeights(self, torch.zeros(self.size, dtype=torch.uint8, device=device))
         return self._staged
+
+    def _have_their_forms(self, tensors: list[Tensor]) -> bool:
+        if self._guard is not None and self._guard(*tensors):
+            return True
+        if list(map(_form, tensors)) != self._forms:
+            return False
+        self._guard = torch_private.form_guard(tensors)
+        return True
 
     def _look_up(self, module: nn.Module) -> Tensors:
         parameters, buffers = dict(module.named_parameters()), dict(module.named_buffers(remove_duplicate=False))
@@ -105,12 +115,14 @@ class Layout:
                 " parameters and buffers. Create them all by `on_train_start` and freeze those that are not in use"
                 " yet; keep a cache that changes size in a plain attribute."
             )
-        ordered, layers, count = [named[spec.name] for spec, _ in self._specs], list(module.modules()), len(parameters)
-        by_name = dict(module.named_modules(remove_duplicate=False))
-        owners = [by_name[spec.name.rpartition(".")[0]] for spec in self.buffers]
-        registered, registries = torch_private.registered(layers), list(map(torch_private.buffers_of, owners))
-        unusual = frozenset(i for i, owner in enumerate(owners) if not torch_private.is_normalising(owner))
-        return Tensors(module, ordered[:count], ordered[count:], layers, registered, registries, unusual)
+        every, count = [named[spec.name] for spec, _ in self._specs], len(parameters)
+        by_name, paths = (
+            dict(module.named_modules(remove_duplicate=False)),
+            [x.name.rpartition(".") for x in self.buffers],
+        )
+        places = [(by_name[owner], key) for owner, _, key in paths]
+        unusual = frozenset(i for i, (owner, _) in enumerate(places) if not torch_private.is_normalising(owner))
+        return Tensors(module, every[:count], every[count:], every, Registries(module.modules(), places), unusual)
 
     def views(self, flat: Tensor) -> list[Tensor]:
         return [self.view(flat, offset, position) for position, offset in enumerate(self.offsets[:-1])]
@@ -137,18 +149,11 @@ class FlatWeights:
         self.flat, self._weights = flat, flat[: layout.size]
         self._views, self._specs = layout.views(flat), layout.parameters + layout.buffers
         self._staged = None if device is None or device.type == "cpu" else layout.staged(device)
-        everything = range(len(self._specs))
-        self._small = [i for i in everything if flat.is_cpu and self._staged is None and is_small(self._specs[i])]
-        self._small_tensors = SmallTensors([self._specs[i] for i in self._small])
-        self._small_views = [memory_of(self._views[i]) for i in self._small]
-        self._all, self._large = self._by_type(everything), self._by_type(sorted({*everything} - {*self._small}))
 
-    @torch.no_grad()
     def pack(self, tensors: Tensors) -> None:
         if self._staged is None:
-            sources = tensors.parameters + tensors.buffers
-            fill(self._small_views, memory := self._small_tensors.memory(list(map(sources.__getitem__, self._small))))
-            _copy(self._views, sources, self._large if memory else self._all)
+            for selection, copy in self._parts:
+                selection.of(tensors.every).read_into(copy)
         else:
             self._staged.pack(tensors)
             self._weights.copy_(self._staged.flat)
@@ -156,7 +161,8 @@ class FlatWeights:
     @torch.no_grad()
     def unpack(self, tensors: Tensors) -> None:
         """Never as bytes, since code that caches something of a weight tells from its version that it has changed."""
-        _copy(tensors.parameters + tensors.buffers, self._uploaded()._views, self._all)
+        for selection, copy in self._uploaded()._parts:
+            torch_private.copy_each(selection.pick(tensors.every), copy.each)
 
     @torch.no_grad()
     def unpack_matching(self, module: nn.Module) -> None:
@@ -172,22 +178,9 @@ class FlatWeights:
             self._staged.flat.copy_(self._weights)
         return self._staged or self
 
-    def _by_type(self, positions: Iterable[int]) -> list[list[int]]:
-        """An accelerator batches only copies of one type."""
-        groups = defaultdict(list)
-        for position in positions:
-            groups[self._specs[position].dtype].append(position)
-        return list(groups.values())
-
-
-def _copy(targets: list[Tensor], sources: list[Tensor], groups: list[list[int]]) -> None:
-    for positions in groups:
-        torch_private.copy_each([targets[i] for i in positions], [sources[i] for i in positions])
-
-
-def _is_current(tensors: Tensors) -> bool:
-    now = torch_private.registered(tensors.layers)
-    return len(now) == len(tensors.registered) and all(map(operator.is_, now, tensors.registered))
+    @functools.cached_property
+    def _parts(self) -> list[tuple[Selection, Copy]]:
+        return [(each, Copy(each.pick(self._views))) for each in by_kind(self._specs)]
 
 
 def _describe(named: Iterable[tuple[str, Tensor]]) -> tuple[TensorSpec, ...]:

@@ -88,3 +88,27 @@ def test_each_write_gives_a_buffer_a_new_version_whatever_the_default_device(kin
             changes.add_to(torch.zeros_like(total), 1.0)
             assert module.ours._version not in versions
     assert torch.equal(module.ours, BUFFERS[kind]() + 1)
+
+
+def test_infinities_stay_whichever_step_brings_them():
+    module, layout = with_buffer(torch.zeros(2))
+    changes, tensors = BufferChanges(layout, CPU), layout.tensors(module)
+    for step, first in enumerate([0.0, -torch.inf, 1.0, torch.inf], 1):
+        module.ours[0], total = first, torch.zeros(5)
+        changes.begin_step(tensors)
+        module.ours[1] += 1
+        changes.restore(tensors, note=True)
+        changes.add_to(total, 1.0)
+        changes.apply(total, tensors)
+        assert module.ours.tolist() == [first, step]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    ("mean", "move"), [(0, 0), (3e-5, 0), (0.01, 1), (0.99999, 1), (1, 1), (1.00005, 1), (1.01, 2), (4096.01, 4096)]
+)
+def test_a_counter_moves_if_any_partition_has_moved_it_but_not_by_rounding(mean, move, sign):
+    module, layout = with_buffer(torch.tensor(2**40 + 1))
+    (changes := BufferChanges(layout, CPU)).begin_step(tensors := layout.tensors(module))
+    changes.apply(torch.tensor([0.0, 0.0, 0.0, sign * mean]), tensors)
+    assert module.ours.item() == 2**40 + 1 + sign * move

@@ -34,6 +34,7 @@ class ParameterGuard:
         self._tripwire, self._parameters, self._storages = tripwire, tensors.parameters, tripwire.storages
         self._flags = tensors.flags()
         self._alarms: list[Reading] = []
+        self._is_calm = False  # known since the last partition
         self._start: dict[int, Tensor] = {}
         self._results: dict[int, Tensor] | None = None
         self.watch(())
@@ -44,6 +45,7 @@ class ParameterGuard:
 
     def undo(self, keep: bool) -> Moves:
         """After a partition: put the known parameters back, and say how they had moved."""
+        self._is_calm = False
         return self._undo(keep) if self._start else {}
 
     @torch.no_grad()
@@ -61,20 +63,24 @@ class ParameterGuard:
                 self._storages[position].copy_(start)
         return moves
 
-    def alarm(self) -> Reading:
-        """After `undo`. It must have been read before `has_found_more` is asked."""
+    def alarm(self, is_checked: bool) -> Reading:
+        """After `undo`. It must have been read before `has_found_more` is asked.
+
+        If that is to follow, most of its work is done now, while the parameters are in the processor's caches.
+        """
+        self._is_calm = is_checked and self._looks_calm()
         self._alarms.append(Reading(self._tripwire.alarm(self._tensors)))
         return self._alarms[-1]
 
+    def _looks_calm(self) -> bool:
+        return self._tensors.flags() == self._flags and not self._tripwire.is_tripped(self._start)
+
     def has_found_more(self, has_gradient: Callable[[int], bool]) -> bool | None:
         """After a row: whether other parameters have moved, which spoils it. None if they cannot be put back."""
-        alarms, self._alarms, flags = self._alarms, [], self._tensors.flags()
-        if (
-            flags == self._flags
-            and not any(alarm.value for alarm in alarms)
-            and not self._tripwire.is_tripped(self._start)
-        ):
+        alarms, self._alarms = self._alarms, []
+        if not any(alarm.value for alarm in alarms) and (self._is_calm or self._looks_calm()):
             return False
+        flags = self._tensors.flags()
         toggled = [i for i, (before, now) in enumerate(zip(self._flags, flags, strict=True)) if before != now]
         marks = _marks(self._parameters)
         for parameter, storage, flag in zip(self._parameters, self._storages, self._flags, strict=True):

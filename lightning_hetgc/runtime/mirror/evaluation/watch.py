@@ -29,7 +29,7 @@ class Watch:
         ignored = (roots.OPTIMIZERS, roots.DATA, *([roots.CALLBACKS] * trainer.is_global_zero))
         self.graph = Graph({name: value for name, value in roots.of(trainer).items() if name not in ignored})
         self._tensors, device = layout.tensors(trainer.lightning_module), trainer.strategy.root_device
-        self.graph.close(self._tensors.parameters + self._tensors.buffers)
+        self.graph.close(self._tensors.every)
         self.metrics, self._lists = Metrics.within(self.graph), lists
         self._tripwire, self._buffers = Tripwire(layout, device), BufferChanges(layout, device)
         self._tripwire.arm(self._tensors)

@@ -16,6 +16,7 @@ from torch.optim import Optimizer
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.dict_watch import DictWatch, has_version
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 
 _MOST_RESTLESS = 32
@@ -45,13 +46,9 @@ class _Entry(NamedTuple):
         entry = cls(container, len(container), readers, [each for read in readers for each in read(container)])
         return entry if node.difference() is None else None
 
-    @property
-    def has_version(self) -> bool:
-        return torch_private.HAS_DICT_VERSIONS and type(self.container) is dict and self.length > 0
-
     def is_unchanged(self) -> bool:
-        members = (each for read in self.readers for each in read(self.container))
-        return len(self.container) == self.length and _are(members, self.known)
+        container, length, readers, known = self
+        return len(container) == length and _are(readers, itertools.repeat(container), known)
 
 
 _CONSTANT = _Entry((), 0, (), [])
@@ -62,7 +59,6 @@ class Glance:
         self._entries: dict[Node, _Entry | None] = {}
         # Those that have changed before are kept apart, since they are likely to again.
         self._restless: set[Node] = set()
-        self._versions: list[int] = []
         self._arrange()
 
     def cover(self, nodes: list[Node]) -> None:
@@ -81,12 +77,11 @@ class Glance:
             self._arrange()
 
     def differences(self) -> list[Difference]:
-        members = itertools.chain.from_iterable(map(operator.call, self._readers, self._read))
         is_calm = (
-            not any(map(len, self._empty))
+            not any(self._empty)
             and list(map(len, self._filled)) == self._lengths
-            and _are(members, self._known)
-            and self._dicts_are_unchanged()
+            and _are(self._readers, self._read, self._known)
+            and self._dicts.is_calm()
         )
         found, alarmed = [], []
         for node in self._apart if is_calm else self._entries:
@@ -98,22 +93,12 @@ class Glance:
         self.update(alarmed)
         return found
 
-    def _dicts_are_unchanged(self) -> bool:
-        """Only those that have been written to are read."""
-        if (versions := torch_private.dict_versions(self._dicts)) != self._versions:
-            written = itertools.compress(self._versioned, map(operator.ne, versions, self._versions))
-            if not all(entry.is_unchanged() for entry in written):
-                return False
-            self._versions = versions
-        return True
-
     def _arrange(self) -> None:
         self._apart = [node for node, entry in self._entries.items() if entry is None or node in self._restless]
         calm = [entry for node, entry in self._entries.items() if entry is not None and node not in self._restless]
-        self._versioned = [entry for entry in calm if entry.has_version]
-        self._dicts = [entry.container for entry in self._versioned]
-        self._versions = [-1] * len(self._dicts)
-        filled = [entry for entry in calm if entry.length and not entry.has_version]
+        versioned = [entry for entry in calm if entry.length and has_version(entry.container)]
+        self._dicts = DictWatch(((entry.container, entry) for entry in versioned), _Entry.is_unchanged)
+        filled = [entry for entry in calm if entry.length and not has_version(entry.container)]
         self._empty = [entry.container for entry in calm if not entry.length and entry is not _CONSTANT]
         self._filled, self._lengths = [entry.container for entry in filled], [entry.length for entry in filled]
         self._readers = [read for entry in filled for read in entry.readers]
@@ -148,8 +133,8 @@ def _stand_in(node: Node) -> tuple[Any, tuple[_Reader, ...]] | None:
     return None
 
 
-def _are(members: Iterable[Any], known: list[Any]) -> bool:
+def _are(readers: Iterable[_Reader], containers: Iterable[Any], known: list[Any]) -> bool:
     try:
-        return all(map(operator.is_, members, known))
+        return all(map(operator.is_, itertools.chain.from_iterable(map(operator.call, readers, containers)), known))
     except KeyError:
         return False

@@ -271,7 +271,7 @@ class RealRun:
         stage.replayer.follow_rebinding(tensors)
         with contextlib.ExitStack() as back:
             back.enter_context(manual.as_if_outside(self._trainer, self._dtype))
-            back.enter_context(torch_private.versions_kept(tensors.parameters + tensors.buffers))
+            back.enter_context(torch_private.versions_kept(tensors.every))
             back.enter_context(stage.replayer.effects.set_aside())
             back.callback(tensors.set_flags, tensors.flags())
             tensors.set_flags(self._flags)

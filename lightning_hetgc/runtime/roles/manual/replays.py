@@ -130,7 +130,7 @@ class Replayer(PartitionRunner):
                         lambda: {} if batch is None else manual.training_step(trainer, batch, piece.batch_idx)
                     )
             if closely:
-                self._check_buffers()
+                self._check_buffers(tensors)
         finally:
             self._layout.follow_rebinding(tensors)
             self.buffers.restore(tensors)
