@@ -43,7 +43,7 @@ class _Group:
         else:
             # Away from zero, so that a counter moves if any partition moved it. The slack absorbs rounding.
             whole = change.sign().mul_(1 - 1e-4).add_(change, alpha=1 - 1e-5).long()
-            self.after.copy_(whole.add_(self.before))
+            self.after.copy_(whole.add_(self.before.long()))
 
 
 def _flat_copy(selection: Selection, device: torch.device) -> tuple[Copy, Tensor]:
@@ -64,7 +64,7 @@ class BufferChanges:
     """Starts each partition from the step's buffers and measures what the partition does to them."""
 
     def __init__(self, layout: Layout, device: torch.device) -> None:
-        self._groups = [_Group(selection, device) for selection in by_kind(layout.buffers)]
+        self._groups = [_Group(selection, device) for selection in by_kind(layout.buffers, device)]
         self._sizes = [len(group.before) for group in self._groups]
         self._changes: Tensor | None = None
         self._cut: list[tuple[_Group, Tensor]] = []

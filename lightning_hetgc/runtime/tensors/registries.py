@@ -1,4 +1,4 @@
-"""Tells whether a model still holds the very layers and tensors that it held, without visiting each."""
+"""Tells whether a model still holds the very layers and tensors that it held, and reads little of it for that."""
 
 import operator
 from collections.abc import Iterable
@@ -12,28 +12,33 @@ from lightning_hetgc.runtime.dict_watch import DictWatch
 
 class Registries:
     def __init__(self, layers: Iterable[nn.Module], buffers: Iterable[tuple[nn.Module, str]]) -> None:
-        """`buffers` has the layer and the key of each."""
-        # A layer may get new dicts too, as a Sequential does when it loses an item.
-        held = [(layer, torch_private.registries(layer)) for layer in layers]
-        self._layers = DictWatch(((vars(each[0]), each) for each in held), _has_the_same_dicts)
-        dicts = [registry for _, registries in held for registry in registries]
-        self._empty = [each for each in dicts if not each]
-        self._filled = DictWatch(((each, (each, list(each.values()))) for each in dicts if each), _has_the_same_values)
-        places: dict[int, tuple[Any, dict[str, Any]]] = {}
-        for layer, key in buffers:
-            registry = torch_private.buffers_of(layer)
-            places.setdefault(id(layer), (registry, {}))[1][key] = registry[key]
-        self._buffers = DictWatch(((each[0], each) for each in places.values()), _still_has)
+        """`buffers` has the layer and the key of each that is to be followed."""
+        self._layers = list(layers)
+        self._dicts = list(torch_private.registries(self._layers))
+        of_buffers = {id(torch_private.buffers_of(layer)) for layer in self._layers}
+        others = [each for each in self._dicts if id(each) not in of_buffers]
+        self._empty = [each for each in others if not each]
+        self._filled = DictWatch(((each, (each, list(each.values()))) for each in others if each), _has_the_same_values)
+        self._places = [(torch_private.buffers_of(layer), key) for layer, key in buffers]
+        self._held: dict[int, tuple[Any, dict[str, Any]]] = {id(each): (each, {}) for each, _ in self._places}
+        self.adopt(self._read_buffers())
+        self._buffers = DictWatch(((held[0], held) for held in self._held.values()), _still_has)
 
-    def are_unchanged(self) -> bool:
-        return self._layers.is_calm() and not any(self._empty) and self._filled.is_calm()
+    def have_the_same_layers(self) -> bool:
+        """With the same parameters. A layer may get new dicts too, as a Sequential does when it loses an item."""
+        has_them = all(map(operator.is_, torch_private.registries(self._layers), self._dicts))
+        return has_them and not any(self._empty) and self._filled.is_calm()
 
-    def have_the_same_buffers(self) -> bool:
-        return self._buffers.is_calm()
+    def rebound_buffers(self) -> list[Any] | None:
+        """All buffers, if any is another object than was last adopted. None stands for one that is gone."""
+        return None if self._buffers.is_calm() else self._read_buffers()
 
+    def adopt(self, buffers: list[Any]) -> None:
+        for (registry, key), buffer in zip(self._places, buffers, strict=True):
+            self._held[id(registry)][1][key] = buffer
 
-def _has_the_same_dicts(held: tuple[nn.Module, tuple[Any, ...]]) -> bool:
-    return all(map(operator.is_, torch_private.registries(held[0]), held[1]))
+    def _read_buffers(self) -> list[Any]:
+        return [_get(registry, key) for registry, key in self._places]
 
 
 def _has_the_same_values(held: tuple[Any, list[Any]]) -> bool:
@@ -41,4 +46,8 @@ def _has_the_same_values(held: tuple[Any, list[Any]]) -> bool:
 
 
 def _still_has(held: tuple[Any, dict[str, Any]]) -> bool:
-    return all(key in held[0] and held[0][key] is buffer for key, buffer in held[1].items())
+    return all(_get(held[0], key) is buffer for key, buffer in held[1].items())
+
+
+def _get(registry: Any, key: str) -> Any:
+    return registry[key] if key in registry else None  # noqa: SIM401 (TorchScript's have no `get`)

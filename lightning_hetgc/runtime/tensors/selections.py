@@ -30,12 +30,12 @@ class Copy:
 
 
 class Selection:
-    """Those of a list of tensors that stand at `positions`, where the tensors of a copy are on the same device."""
+    """Those of a list of tensors that stand at `positions`. Their copies are on `device`."""
 
-    def __init__(self, specs: Sequence[TensorSpec], positions: list[int]) -> None:
+    def __init__(self, specs: Sequence[TensorSpec], positions: list[int], device: torch.device) -> None:
         self.specs, self.positions = [specs[position] for position in positions], positions
         self._forms = [(spec.shape, getattr(torch, spec.dtype)) for spec in self.specs]
-        self._goes_as_bytes = all(map(_is_small, self.specs))
+        self._goes_as_bytes = device.type == "cpu" and all(map(_is_small, self.specs))
         self._among: list[Tensor] = []
         self._tensors: list[Tensor] = []
         self._matrices: list[Tensor] = []  # they can be transposed where they are
@@ -77,11 +77,11 @@ class Selection:
         return addresses(self._tensors) == self._addresses and all(map(Tensor.is_contiguous, self._matrices))
 
 
-def by_kind(specs: Sequence[TensorSpec]) -> list[Selection]:
+def by_kind(specs: Sequence[TensorSpec], device: torch.device) -> list[Selection]:
     """In an order that is the same on every rank. An accelerator batches only copies of one type."""
     kinds = [(spec.dtype, _is_small(spec)) for spec in specs]
     order = sorted(range(len(kinds)), key=kinds.__getitem__)
-    return [Selection(specs, list(each)) for _, each in itertools.groupby(order, kinds.__getitem__)]
+    return [Selection(specs, list(each), device) for _, each in itertools.groupby(order, kinds.__getitem__)]
 
 
 def _is_small(spec: TensorSpec) -> bool:

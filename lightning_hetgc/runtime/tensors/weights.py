@@ -28,7 +28,7 @@ class Tensors:
     parameters: list[Tensor]
     buffers: list[Tensor]
     every: list[Tensor]  # the parameters, then the buffers
-    registries: Registries  # as they were when the tensors were looked up
+    registries: Registries
     unusual: frozenset[int]  # the positions of the buffers that are not a norm layer's
 
     def flags(self) -> list[bool]:
@@ -71,21 +71,21 @@ class Layout:
     def tensors(self, module: nn.Module) -> Tensors:
         """The tensors as they are now, since hooks may have replaced some."""
         found = self._found
-        known = found is not None and found.module is module and found.registries.are_unchanged()
-        if found is None or not known or not self._have_their_forms(found.every):
-            found = self._found = self._look_up(module)
-        return found
+        if found is not None and found.module is module and found.registries.have_the_same_layers():
+            self.follow_rebinding(found)
+            if self._have_their_forms(found.every):
+                return found
+        self._found = self._look_up(module)
+        return self._found
 
     def follow_rebinding(self, tensors: Tensors) -> bool:
         """A forward pass may assign a new tensor to a buffer instead of writing to the old one. Has it?"""
-        if tensors.registries.have_the_same_buffers():
+        if (buffers := tensors.registries.rebound_buffers()) is None:
             return False
-        now = self._found = self._look_up(tensors.module)
-        tensors.buffers, tensors.every, tensors.registries = (
-            now.buffers,
-            tensors.parameters + now.buffers,
-            now.registries,
-        )
+        if [each is not None and _form(each) for each in buffers] != self._forms[len(self.parameters) :]:
+            buffers = self._look_up(tensors.module).buffers  # which says what is wrong, unless they have only moved
+        tensors.registries.adopt(buffers)
+        tensors.buffers, tensors.every = buffers, tensors.parameters + buffers
         return True
 
     def staged(self, device: torch.device) -> "FlatWeights":
@@ -180,7 +180,7 @@ class FlatWeights:
 
     @functools.cached_property
     def _parts(self) -> list[tuple[Selection, Copy]]:
-        return [(each, Copy(each.pick(self._views))) for each in by_kind(self._specs)]
+        return [(each, Copy(each.pick(self._views))) for each in by_kind(self._specs, self.flat.device)]
 
 
 def _describe(named: Iterable[tuple[str, Tensor]]) -> tuple[TensorSpec, ...]:

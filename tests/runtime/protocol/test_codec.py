@@ -86,6 +86,12 @@ def test_a_flat_sample_comes_back_as_it_was(sample):
     torch.testing.assert_close(back, sample, rtol=0, atol=0)
 
 
+def test_a_stream_may_resize_a_tensor_that_it_has_yielded():
+    data = flat_samples.pack(reused := torch.ones(2))
+    assert reused.resize_(1000).zero_().shape == (1000,)
+    assert flat_samples.unpack(data).tolist() == [1, 1]
+
+
 @pytest.mark.parametrize("sample", [3, (True,), (2**63,), {1: 2}, [[1]], torch.ones(1, dtype=torch.bfloat16)])
 def test_any_other_sample_is_left_to_the_codec(sample):
     assert flat_samples.pack(sample) is None

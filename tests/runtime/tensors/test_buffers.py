@@ -112,3 +112,15 @@ def test_a_counter_moves_if_any_partition_has_moved_it_but_not_by_rounding(mean,
     (changes := BufferChanges(layout, CPU)).begin_step(tensors := layout.tensors(module))
     changes.apply(torch.tensor([0.0, 0.0, 0.0, sign * mean]), tensors)
     assert module.ours.item() == 2**40 + 1 + sign * move
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int8, torch.uint16, torch.uint32, torch.uint64])
+def test_any_whole_type_can_move_either_way(dtype):
+    module, layout = with_buffer(torch.tensor([0, 1, 1]).to(dtype))
+    changes, tensors, total = BufferChanges(layout, CPU), layout.tensors(module), torch.zeros(6)
+    changes.begin_step(tensors)
+    module.ours.copy_(torch.tensor([1, 0, 1]))
+    changes.restore(tensors, note=True)
+    changes.add_to(total, 0.5)
+    changes.apply(total, tensors)
+    assert module.ours.tolist() == [1, 0, 1]

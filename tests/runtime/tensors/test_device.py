@@ -23,6 +23,7 @@ from lightning_hetgc.commands import demo
 from lightning_hetgc.commands.local import in_child
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError, WorkerError
 from lightning_hetgc.runtime.schedule import dealer, rescue
+from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout
 from tests.runtime.mirror.effects.test_updates import Distilled
 from tests.strategy.manual.models import GAN
 from tests.support import (
@@ -276,3 +277,13 @@ def test_a_gan_trains_from_a_stream():
         simulated(strategy={"scheme": "incremental", "throughputs": [1, 1, 1]}), GAN(), DataLoader(Samples(), 10)
     )
     assert_close(ours, fit(stock(), GAN(), DataLoader(Samples(), 30)))
+
+
+@on_device
+def test_a_small_parameter_may_stay_on_the_host():
+    module = torch.nn.Linear(2, 2).to(place := torch.device(device.NAME, 0))
+    module.table = torch.nn.Parameter(torch.arange(4.0).half(), requires_grad=False)
+    layout = Layout.of(module)
+    flat = FlatWeights(layout, torch.zeros(layout.size, dtype=torch.uint8), place)
+    flat.pack(layout.tensors(module))
+    assert layout.views(flat.flat)[-1].tolist() == [0, 1, 2, 3]

@@ -60,6 +60,8 @@ REPLACEMENTS = {
     "layer": lambda model: model.__setitem__(1, nn.BatchNorm1d(2)),
     "layer after a deletion": after_a_deletion,
     "dict of parameters": lambda model: setattr(model[0], "_parameters", nn.Linear(2, 2)._parameters),
+    "all attributes": lambda model: setattr(model[0], "__dict__", vars(nn.Linear(2, 2))),
+    "dict of buffers": lambda model: setattr(model[1], "_buffers", nn.BatchNorm1d(2)._buffers),
     "loaded by assignment": lambda model: model.load_state_dict(stack().state_dict(), assign=True),
     "frozen": lambda model: model[0].requires_grad_(not model[0].bias.requires_grad),
 }
@@ -69,6 +71,7 @@ MISFITS = {
     "a first layer": lambda model: model[2].add_module("inner", nn.Linear(1, 1)),
     "no buffer": lambda model: delattr(model[1], "running_var"),
     "another shape at the same address": lambda model: setattr(model[0].weight, "data", model[0].weight.data.view(4)),
+    "a buffer of another shape": lambda model: setattr(model[1], "running_var", torch.ones(3)),
     "a shorter buffer": lambda model: model[1].running_var.resize_(1),
     "another type": lambda model: model.double(),
     "another type at the same address": lambda model: setattr(
@@ -122,3 +125,14 @@ def test_a_cache_that_appears_later_is_not_followed(settled):
     for size in (1, 2):
         model[1].register_buffer("cache", torch.ones(size))
         assert not layout.follow_rebinding(tensors)
+        assert layout.tensors(model) is tensors
+
+
+def test_a_rebound_buffer_is_followed_without_a_new_search(settled):
+    model, layout = settled
+    parameters = (tensors := layout.tensors(model)).parameters
+    for _ in range(2):
+        REPLACEMENTS["buffer"](model)
+        assert layout.follow_rebinding(tensors)
+        assert are_the_models(tensors, model)
+        assert layout.tensors(model).parameters is parameters
