@@ -116,11 +116,8 @@ class Layout:
                 " yet; keep a cache that changes size in a plain attribute."
             )
         every, count = [named[spec.name] for spec, _ in self._specs], len(parameters)
-        by_name, paths = (
-            dict(module.named_modules(remove_duplicate=False)),
-            [x.name.rpartition(".") for x in self.buffers],
-        )
-        places = [(by_name[owner], key) for owner, _, key in paths]
+        by_name = dict(module.named_modules(remove_duplicate=False))
+        places = [(by_name[owner], key) for owner, _, key in (spec.name.rpartition(".") for spec in self.buffers)]
         unusual = frozenset(i for i, (owner, _) in enumerate(places) if not torch_private.is_normalising(owner))
         return Tensors(module, every[:count], every[count:], every, Registries(module.modules(), places), unusual)
 
