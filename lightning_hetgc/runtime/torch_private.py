@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrizations
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.utils.data import DataLoader
+from torch.utils.hooks import RemovableHandle
 
 # nn.Module's own bookkeeping, as opposed to the state that a user keeps in a module.
 MODULE_FIELDS = frozenset(vars(nn.Module())) | {"_compiled_call_impl"}
@@ -142,6 +143,11 @@ def is_normalising(layer: nn.Module) -> bool:
 
 def gradient_hooks(tensors: list[Tensor]) -> list[list[int]]:
     return [list(hooks) for tensor in tensors if (hooks := tensor._backward_hooks)]
+
+
+def hooks_registered() -> int:
+    """Counts every kind. A layer's backward hook is registered anew, on the graph, in each forward pass."""
+    return RemovableHandle.next_id
 
 
 def steps_in_backward(parameter: Tensor) -> bool:

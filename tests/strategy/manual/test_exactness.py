@@ -49,6 +49,7 @@ def check(way, kind, data=loader, **options):
     return model, oracle
 
 
+@pytest.mark.filterwarnings("error:.*workers go unverified")
 @pytest.mark.parametrize("kind", MODELS)
 @pytest.mark.parametrize(
     "way", ["coded", "fused", *(pytest.param(way, marks=pytest.mark.slow) for way in ("incremental", "dedicated"))]
@@ -56,6 +57,64 @@ def check(way, kind, data=loader, **options):
 def test_it_equals_one_device(kind, way):
     precision = "64-true" if kind is Curved else "32-true"
     check("incremental" if way == "fused" else way, kind, precision=precision, strategy=FUSED if way == "fused" else {})
+
+
+class Perturbing(Manual):
+    """From its third epoch on, it gets the gradient of its inputs in a way that raises nothing if there is none."""
+
+    way = None
+
+    def __init__(self):
+        super().__init__()
+        self.entry = nn.Identity()
+        if self.way == "layer-hook":
+            self.entry.register_full_backward_hook(lambda _, __, gradients: self.note(gradients[0]))
+
+    def training_step(self, batch, batch_idx):
+        seen, is_due = [], self.current_epoch == 2
+        self.note = lambda gradient: seen.append(gradient)
+        inputs = self.entry(batch[0].clone().requires_grad_(is_due)) * 1
+        if is_due and self.way == "tensor-hook":
+            inputs.register_hook(seen.append)
+        elif is_due and self.way == "node-hook":
+            inputs.grad_fn.register_prehook(lambda gradients: seen.append(gradients[0]))
+        elif is_due and self.way != "layer-hook":
+            inputs.retain_grad()
+        self.optimizers().zero_grad()
+        self.manual_backward(self.loss((inputs, batch[1])))
+        plain = self.loss(batch) if self.way == "after-a-forward-pass" else 0
+        if inputs.retains_grad and inputs.grad is not None:
+            seen.append(inputs.grad)
+        self.manual_backward(plain + self.loss((batch[0] + sum(0.1 * each.sign() for each in seen), batch[1])))
+        self.optimizers().step()
+
+
+@pytest.mark.filterwarnings("error:.*workers go unverified", "ignore:Full backward hook is firing")
+@pytest.mark.parametrize("way", ["grad", "after-a-forward-pass", "tensor-hook", "node-hook", "layer-hook"])
+def test_a_pass_is_not_skipped_if_the_step_would_notice(way):
+    check("incremental", type("Perturbing", (Perturbing,), {"way": way}))
+
+
+def test_a_gradient_penalty_makes_no_replay_run_an_earlier_pass():
+    class Counted(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, loss):
+            return loss.clone()
+
+        @staticmethod
+        def backward(ctx, gradient):
+            Journal().add(passed=True)
+            return gradient
+
+    class Penalised(Manual):
+        def training_step(self, batch, batch_idx):
+            inputs = batch[0].clone().requires_grad_()
+            (slopes,) = torch.autograd.grad(self.loss((inputs, batch[1])), inputs, create_graph=True)
+            self.manual_backward(Counted.apply(slopes.square().sum()))
+            super().training_step(batch, batch_idx)
+
+    hetgc(devices=1, max_steps=2, strategy={"partitions": 3}).fit(Penalised(), loader(30))
+    assert len(Journal().read(passed=True)) == 2 * 3
 
 
 @pytest.mark.parametrize("partitions", [1, 3])

@@ -24,6 +24,7 @@ class WithoutGradients(TorchFunctionMode):
     def __init__(self, tensors: Tensors, on_use: Callable[[], None]) -> None:
         super().__init__()
         self.is_on = self.has_given_nan = False
+        self.has_read_other_gradients = False  # an input's or an activation's, which is noted even while it is off
         self._weights, self._on_use = {*map(id, tensors.parameters), *map(id, tensors.buffers)}, on_use
         self._gradients: dict[int, Tensor | None] = {}
         self._expected: set[int] = set()
@@ -35,10 +36,12 @@ class WithoutGradients(TorchFunctionMode):
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if not self.is_on:
-            return func(*args, **kwargs)
         name = getattr(func, "__name__", "")
         subject = getattr(func.__self__, "__name__", "") if name in ("__get__", "__set__") else name  # type: ignore[attr-defined]
+        if subject == "grad" and name == "__get__" and id(args[0]) not in self._weights:
+            self.has_read_other_gradients = True
+        if not self.is_on:
+            return func(*args, **kwargs)
         if subject == "grad" and args and id(args[0]) in self._weights:
             return self._gradient(args[0]) if name == "__get__" else self._gradients.__setitem__(id(args[0]), args[1])
         if subject not in _DESCRIPTIONS:

@@ -1,6 +1,7 @@
 """Replays a `training_step` on a partition, to compute one of its backward passes.
 
-Earlier backward passes do nothing, and earlier optimizer steps load the weights that the master's run got from them.
+Earlier optimizer steps load the weights that the master's run got from them. Backward passes whose gradients are not
+wanted are skipped, unless the step may notice that.
 After its pass a replay coasts to the end for the sake of its logs, and stops if it would need the weights for that.
 """
 
@@ -45,6 +46,10 @@ class _Enough(BaseException):
     """Ends a replay. The user's `except Exception` lets it pass."""
 
 
+class _SkippedTooMuch(Exception):
+    """The step may have needed something of a backward pass that the replay has skipped."""
+
+
 class Replayer(PartitionRunner):
     _effects = ManualEffects
     effects: ManualEffects
@@ -53,7 +58,7 @@ class Replayer(PartitionRunner):
         super().__init__(trainer, welcome, layout)
         # On the master: it may answer for a call from the real run. Otherwise it makes way for a replay.
         self.stand_in: Callable[[Bundle, bool], Ran | None] = lambda call, with_backward: None
-        self.runs_earlier_passes = False  # the step needs gradients of inputs or activations from them
+        self.runs_every_pass = False  # the step needs more of them than the parameters' gradients
         self._updates: Updates | None = None
         self._is_armed = self._writes = self._is_spoiled = False
 
@@ -81,9 +86,9 @@ class Replayer(PartitionRunner):
         except Exception as error:
             if not model.intact:
                 return Ran(None, None, [None] * len(model.tensors.parameters), b"", None, False)
-            if self.runs_earlier_passes or not context.replay.target or isinstance(error, UnsupportedError):
+            if not isinstance(error, _SkippedTooMuch):
                 raise
-        self.runs_earlier_passes = True
+        self.runs_every_pass = True
         return self.run(loader, call, context, model, closely, backward)
 
     @override
@@ -183,10 +188,23 @@ class _Replay:
         self._mode = WithoutGradients(model.tensors, self._use)
         self._undo = contextlib.ExitStack()
         self._passes = self._passed = self._loaded = 0  # backward passes, events, and events whose weights it has
-        self._coasts = self._has_touched = self._has_mode = False
+        self._coasts = self._has_touched = self._has_mode = self._has_skipped = False
         self._hook: Any = None
+        self._known_hooks = 0  # those from before the step, and ours
 
     def play(self, step: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        self._known_hooks = torch_private.hooks_registered()
+        try:
+            outputs = self._play(step)
+        except Exception as error:
+            if self._has_skipped and (self._mode.has_read_other_gradients or not isinstance(error, UnsupportedError)):
+                raise _SkippedTooMuch from error
+            raise
+        if self._has_skipped and self._mode.has_read_other_gradients:
+            raise _SkippedTooMuch
+        return outputs
+
+    def _play(self, step: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         try:
             with self._undo:
                 outputs = step()
@@ -218,10 +236,13 @@ class _Replay:
         if is_target:
             self.loss, self._coasts = reading_of(loss), True
             self._note_buffers()
-        if (self._backward is not None and self._backward()) if is_target else self._owner.runs_earlier_passes:
+        is_wanted = is_target and self._backward is not None and self._backward()
+        if is_wanted or self._owner.runs_every_pass or torch_private.hooks_registered() != self._known_hooks:
             compute(loss if self._scale == 1 else loss * self._scale)
             gradients = take_gradients(self._tensors)
-            self.gradients = gradients if is_target else None
+            self.gradients = gradients if is_wanted else None
+        else:
+            self._has_skipped = True
         self._mode.expect(list(itertools.compress(self._tensors.parameters, flags)))
         self._go_on()
 
@@ -254,6 +275,7 @@ class _Replay:
         self._mode.is_on = True
         if not self._coasts and self._hook is None:
             self._hook = self._undo.enter_context(register_module_forward_pre_hook(self._forward))
+            self._known_hooks += 1
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _forward(self, *_: object) -> None:
