@@ -113,7 +113,7 @@ class PartitionRunner:
             done = self._once(loader, call, context, model, closely, backward)
             self.effects.classify(again)
         finally:
-            appended = self.effects.lists.take()
+            appended = self.effects.take_appended()
         done.captured.appended = appended
         effects = done.captured.encoded()  # the call's one wait for a device
         weight = None if done.weight is None else shares.checked(done.weight)

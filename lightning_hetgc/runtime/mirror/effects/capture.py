@@ -127,7 +127,7 @@ class Effects:
 
     @contextlib.contextmanager
     def capture(self) -> Iterator[Captured]:
-        """Everything but the items of lists is put back afterwards. Those wait for `lists.take`."""
+        """Everything but the items of lists is put back afterwards. Those wait for `take_appended`."""
         self._partitions += 1
         depth = Depth.QUICK if self._partitions <= _CLOSE_LOOKS or self._partitions.bit_count() == 1 else Depth.NONE
         self.refresh(depth)
@@ -176,6 +176,9 @@ class Effects:
         """Find out what kind of change the partition has made, if only running it again can tell."""
         if self.lists.undecided or self._accumulation.undecided:
             self._accumulation.decide(functools.partial(self.lists.decide, repeat))
+
+    def take_appended(self) -> list[Appended]:
+        return self.lists.take()
 
     def apply(self, partitions: Sequence[Captured], shares: Shares) -> dict[str, Any]:
         """Apply the step's partitions on the master, and return their extra outputs joined."""

@@ -67,6 +67,9 @@ class Lists:
         carried = not isinstance(value, dict) or self._uses.get((*node.path, ...), "record") == "record"
         return bool(made) and carried and len(new) == len(difference.members)
 
+    def is_record(self, path: Path) -> bool:
+        return self._uses.get(path) == "record"
+
     @property
     def undecided(self) -> bool:
         return any(growth.family not in self._uses for growth in self._grown)

@@ -24,7 +24,7 @@ from lightning_hetgc.runtime.mirror.effects.lists import Appended, added_in
 from lightning_hetgc.runtime.mirror.effects.shares import Shares
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.mirror.state.graph import Depth, resolve
-from lightning_hetgc.runtime.mirror.state.nodes import Difference
+from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 
 
@@ -36,6 +36,7 @@ class ManualEffects(Effects):
         self.is_wary = False
         self._looks_closely = False
         self._added: dict[Path, list[Any]] = {}  # by the real run
+        self._restorers: dict[Path, Callable[[], None]] = {}  # for the lists that the present replay has changed
 
     @contextlib.contextmanager
     def capture_real(self, closely: bool) -> Iterator[Captured]:
@@ -61,6 +62,17 @@ class ManualEffects(Effects):
             for again in filter(None, map(_revert, differences)):
                 redo.callback(again)
             yield
+            if not self._is_current:  # the last look may have seen items that have been taken since
+                self.refresh()
+
+    @override
+    def take_appended(self) -> list[Appended]:
+        """Only now is it known which lists are records. The others are put back."""
+        appended, restorers, self._restorers = super().take_appended(), self._restorers, {}
+        for path, restore in restorers.items():
+            if not self.lists.is_record(path):
+                restore()
+        return appended
 
     def apply_with_real(self, partitions: Sequence[Captured], real: Captured, shares: Shares) -> dict[str, Any]:
         """`real` is one of the `partitions`."""
@@ -98,6 +110,7 @@ class ManualEffects(Effects):
         if node.key in torch_private.REGISTRIES or difference == Difference(node):
             return
         if self.lists.notice(difference) and isinstance(node.value, list | deque):
+            self._restorers.setdefault(node.path, functools.partial(self._restore, node, _earlier_items(difference)))
             return
         made = added_in(difference)  # `lists` takes their items
         rest = {
@@ -112,6 +125,12 @@ class ManualEffects(Effects):
                     captured.trail.assigned[(*node.path, key)] = mark
         if (rest or not made) and _revert(dataclasses.replace(difference, members=rest)) is None:
             self._accumulation.notice(difference)
+
+    def _restore(self, node: Node, earlier: tuple[int, list[Any]] | None) -> None:
+        if earlier is None:
+            self._accumulation.say(node.path)
+        else:
+            _fill(node.value, *earlier)
 
     def _compare(self, trail: Trail) -> None:
         for path, theirs in trail.assigned.items():
@@ -135,19 +154,23 @@ def _mark(value: Any, closely: bool) -> float | None:
 def _revert(difference: Difference) -> Callable[[], None] | None:
     """Undo it, and return what makes it again. None for a write into the contents, which are not kept."""
     node, value = difference.node, difference.node.value
-    if isinstance(value, list | deque) and node.kind == "open":
-        now = list(value)
-        _fill(value, 0, node.seen.values())
-        return functools.partial(_fill, value, 0, now)
-    if isinstance(value, list | deque) and (start := difference.appended_from) is not None:
-        tail = contents.part(value, start, None)
-        _fill(value, start, ())
-        return functools.partial(_fill, value, start, tail)
+    if isinstance(value, list | deque) and (earlier := _earlier_items(difference)) is not None:
+        start, items = earlier
+        now = contents.part(value, start, None)
+        _fill(value, start, items)
+        return functools.partial(_fill, value, start, now)
     if not difference.members or node.key in torch_private.REGISTRIES:
         return None
     new = {key: objects.member(value, key) for key in difference.members}
     _assign(value, difference.members)
     return functools.partial(_assign, value, new)
+
+
+def _earlier_items(difference: Difference) -> tuple[int, list[Any]] | None:
+    """What a list held, from some position on. A long one's items are not kept."""
+    if difference.node.kind == "open":
+        return 0, list(difference.node.seen.values())
+    return None if difference.appended_from is None else (difference.appended_from, [])
 
 
 def _fill(target: Any, start: int, items: Iterable[Any]) -> None:
