@@ -42,7 +42,8 @@ class _Group:
             torch.add(self.before, change, out=self.after)
         else:
             # Away from zero, so that a counter moves if any partition moved it. The slack absorbs rounding.
-            whole = change.sign().mul_(1 - 1e-4).add_(change, alpha=1 - 1e-5).long()
+            size = change.abs()
+            whole = (size * (1 - 1e-5) - 1e-4).ceil_().maximum(size.round()).copysign_(change).long()
             self.after.copy_(whole.add_(self.before.long()))
 
 

@@ -105,7 +105,11 @@ def test_infinities_stay_whichever_step_brings_them():
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize(
-    ("mean", "move"), [(0, 0), (3e-5, 0), (0.01, 1), (0.99999, 1), (1, 1), (1.00005, 1), (1.01, 2), (4096.01, 4096)]
+    ("mean", "move"),
+    [
+        *[(0, 0), (3e-5, 0), (0.01, 1), (0.99999, 1), (1, 1), (1.00005, 1), (1.01, 2), (4096.01, 4096)],
+        *[(1e5, 10**5), (999_999.9, 10**6), (1_000_000.1, 10**6), (9_000_001, 9_000_001)],
+    ],
 )
 def test_a_counter_moves_if_any_partition_has_moved_it_but_not_by_rounding(mean, move, sign):
     module, layout = with_buffer(torch.tensor(2**40 + 1))
