@@ -109,11 +109,9 @@ def _not_moved_in_vain(results: _ResultCollection, call: LogCall) -> contextlib.
 
 
 def _logging_loop(trainer: Trainer) -> Any:
-    if trainer.training:
-        return trainer.fit_loop.epoch_loop
-    return (
-        None if trainer.predicting else trainer._evaluation_loop if trainer.evaluating else trainer.fit_loop.epoch_loop
-    )
+    if trainer.predicting:
+        return None
+    return trainer._evaluation_loop if trainer.evaluating else trainer.fit_loop.epoch_loop
 
 
 def is_logging_step(trainer: Trainer) -> bool:

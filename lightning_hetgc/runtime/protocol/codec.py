@@ -87,7 +87,7 @@ def decode(data: bytes, device: torch.device | None = None, resolve: Callable[[A
     try:
         end = _LENGTH.size + _LENGTH.unpack_from(data)[0]
         rebuild = functools.partial(_rebuild, source=_Input(memoryview(data)[end:], device), resolve=resolve)
-        return json.JSONDecoder(object_hook=rebuild).decode(str(data[_LENGTH.size : end], "utf-8"))
+        return json.loads(str(data[_LENGTH.size : end], "utf-8"), object_hook=rebuild)
     except Exception as error:
         raise ValueError(f"malformed message ({error!r})") from error
 

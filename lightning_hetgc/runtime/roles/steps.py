@@ -2,8 +2,6 @@
 
 import contextlib
 import functools
-import itertools
-import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -210,7 +208,7 @@ class Steps:
             is_last_batch=trainer.is_last_batch,
             accumulate=trainer.accumulate_grad_batches,
             loss_scale=internals.loss_scale(trainer),
-            frozen=tuple(itertools.compress(itertools.count(), map(operator.not_, tensors.flags()))),
+            frozen=tuple(position for position, flag in enumerate(tensors.flags()) if not flag),
             loader_epoch=self._batches.loaders.epoch,
             datasets=self._batches.datasets,
             monitored=internals.monitored(trainer),

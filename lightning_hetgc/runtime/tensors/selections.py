@@ -16,6 +16,13 @@ from lightning_hetgc.runtime.protocol.messages import TensorSpec
 _LARGEST = 1 << 14  # bytes; the copy holds the GIL, and has one thread
 _WHOLE = itertools.repeat(slice(None))
 
+form_of = operator.attrgetter("shape", "dtype")
+
+
+def forms_in(specs: Sequence[TensorSpec]) -> list[tuple[tuple[int, ...], torch.dtype]]:
+    """What `form_of` gives for the tensors that they describe."""
+    return [(spec.shape, getattr(torch, spec.dtype)) for spec in specs]
+
 
 class Copy:
     """Contiguous tensors of our own, one for each of a selection's. If they adjoin, `flat` is all of them."""
@@ -34,7 +41,7 @@ class Selection:
 
     def __init__(self, specs: Sequence[TensorSpec], positions: list[int], device: torch.device) -> None:
         self.specs, self.positions = [specs[position] for position in positions], positions
-        self._forms = [(spec.shape, getattr(torch, spec.dtype)) for spec in self.specs]
+        self._forms = forms_in(self.specs)
         self._goes_as_bytes = device.type == "cpu" and all(map(_is_small, self.specs))
         self._among: list[Tensor] = []
         self._tensors: list[Tensor] = []
@@ -51,7 +58,7 @@ class Selection:
             self._among, self._tensors, self._memory = tensors, self.pick(tensors), []
         if self._goes_as_bytes and not (self._memory and self._have_stayed()):
             ours, self._memory = self._tensors, []
-            is_alike = [(each.shape, each.dtype) for each in ours] == self._forms
+            is_alike = list(map(form_of, ours)) == self._forms
             self._goes_as_bytes = is_alike and all(map(is_plain_memory, ours))
             if self._goes_as_bytes:
                 self._addresses, self._matrices = addresses(ours), [each for each in ours if each.dim() > 1]

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -14,10 +13,9 @@ from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError
 from lightning_hetgc.runtime.protocol.messages import TensorSpec
 from lightning_hetgc.runtime.tensors.registries import Registries
-from lightning_hetgc.runtime.tensors.selections import Copy, Selection, by_kind
+from lightning_hetgc.runtime.tensors.selections import Copy, Selection, by_kind, form_of, forms_in
 
 _ALIGNMENT = 64
-_form = operator.attrgetter("shape", "dtype")
 
 
 @dataclass
@@ -46,11 +44,10 @@ class Layout:
 
     def __init__(self, parameters: tuple[TensorSpec, ...], buffers: tuple[TensorSpec, ...]) -> None:
         self.parameters, self.buffers = parameters, buffers
-        self._specs = [(spec, getattr(torch, spec.dtype)) for spec in parameters + buffers]
-        sizes = (-(-math.prod(spec.shape) * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT for spec, dtype in self._specs)
+        self._forms = forms_in(parameters + buffers)
+        sizes = (-(-math.prod(shape) * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT for shape, dtype in self._forms)
         self.offsets = [0, *itertools.accumulate(sizes)]
         self.size = self.offsets[-1]
-        self._forms = [(spec.shape, dtype) for spec, dtype in self._specs]
         self._found: Tensors | None = None
         self._guard: Callable[..., bool] | None = None
         self._staged: FlatWeights | None = None
@@ -82,7 +79,7 @@ class Layout:
         """A forward pass may assign a new tensor to a buffer instead of writing to the old one. Has it?"""
         if (buffers := tensors.registries.rebound_buffers()) is None:
             return False
-        if [each is not None and _form(each) for each in buffers] != self._forms[len(self.parameters) :]:
+        if _forms_of(buffers) != self._forms[len(self.parameters) :]:
             buffers = self._look_up(tensors.module).buffers  # which says what is wrong, unless they have only moved
         tensors.registries.adopt(buffers)
         tensors.buffers, tensors.every = buffers, tensors.parameters + buffers
@@ -97,7 +94,7 @@ class Layout:
     def _have_their_forms(self, tensors: list[Tensor]) -> bool:
         if self._guard is not None and self._guard(*tensors):
             return True
-        if list(map(_form, tensors)) != self._forms:
+        if _forms_of(tensors) != self._forms:
             return False
         self._guard = torch_private.form_guard(tensors)
         return True
@@ -105,17 +102,15 @@ class Layout:
     def _look_up(self, module: nn.Module) -> Tensors:
         parameters, buffers = dict(module.named_parameters()), dict(module.named_buffers(remove_duplicate=False))
         named: dict[str, Tensor] = {**parameters, **buffers}
-        if len(parameters) != len(self.parameters) or any(
-            (tensor := named.get(spec.name)) is None or tensor.shape != spec.shape or tensor.dtype != dtype
-            for spec, dtype in self._specs
-        ):
+        names, count = [spec.name for spec in self.parameters + self.buffers], len(parameters)
+        if count != len(self.parameters) or _forms_of(map(named.get, names)) != self._forms:
             raise UnsupportedError(
                 "The model's tensors changed during training:"
                 f" {self._difference(module, 'at the first step', 'now')}. HetGCStrategy needs a fixed set of"
                 " parameters and buffers. Create them all by `on_train_start` and freeze those that are not in use"
                 " yet; keep a cache that changes size in a plain attribute."
             )
-        every, count = [named[spec.name] for spec, _ in self._specs], len(parameters)
+        every = [named[name] for name in names]
         by_name = dict(module.named_modules(remove_duplicate=False))
         places = [(by_name[owner], key) for owner, _, key in (spec.name.rpartition(".") for spec in self.buffers)]
         unusual = frozenset(i for i, (owner, _) in enumerate(places) if not torch_private.is_normalising(owner))
@@ -178,6 +173,10 @@ class FlatWeights:
     @functools.cached_property
     def _parts(self) -> list[tuple[Selection, Copy]]:
         return [(each, Copy(each.pick(self._views))) for each in by_kind(self._specs, self.flat.device)]
+
+
+def _forms_of(tensors: Iterable[Tensor | None]) -> list[object]:
+    return [None if each is None else form_of(each) for each in tensors]
 
 
 def _describe(named: Iterable[tuple[str, Tensor]]) -> tuple[TensorSpec, ...]:
