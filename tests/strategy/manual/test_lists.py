@@ -1,5 +1,6 @@
 """Lists that a manually optimizing step changes. Each replay finds them as the step began, and so leaves them."""
 
+import copy
 from collections import deque
 
 import pytest
@@ -39,6 +40,18 @@ class Scratch(Listing):
         return sum(self.items)
 
 
+class Carrying(Listing):
+    """Each batch leaves one item for the next."""
+
+    def before(self):
+        self.shift = sum(self.items)
+        self.items.clear()
+        self.items.append(2.0 + self.global_step % 3)
+
+    def between(self, inputs):
+        return self.shift
+
+
 class Rotating(Listing):
     def first_items(self):
         return [0.0, 1.0, -2.0, 0.5, 3.0]
@@ -63,10 +76,21 @@ class Draining(Listing):
 
 
 class Caching(Listing):
+    """What it keeps depends on when that was computed, and is not plain."""
+
     def between(self, inputs):
         if not self.items:
-            self.items.extend([0.5, 2.0])
-        return sum(self.items)
+            self.items.append(copy.deepcopy(self.layers[0]).requires_grad_(False))
+        return 10 * self.items[0].bias.sum()
+
+
+class KeepingGraphs(Listing):
+    def before(self):
+        self.items.clear()
+
+    def between(self, inputs):
+        self.items.append(self.layers[0](inputs))
+        return self.items[0].mean(1, keepdim=True)
 
 
 class Recording(Listing):
@@ -75,8 +99,10 @@ class Recording(Listing):
         return 1.0
 
 
-@pytest.mark.filterwarnings("error:.*`training_step` (changes|sets)")
-@pytest.mark.parametrize("kind", [Scratch, Rotating, RotatingQueue, Draining, Caching, Recording])
+@pytest.mark.filterwarnings("error:.*(`training_step` (changes|sets|gives)|unverified)")
+@pytest.mark.parametrize(
+    "kind", [Scratch, Carrying, Rotating, RotatingQueue, Draining, Caching, KeepingGraphs, Recording]
+)
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_it_equals_one_device(kind, ranks):
     if ranks == 1:  # with a single replay for each pass
@@ -84,7 +110,7 @@ def test_it_equals_one_device(kind, ranks):
         assert_same(model, oracle := trained(stock(), kind(), loader(30)))
     else:
         model, oracle = check_way("incremental", kind)
-    assert kind is Scratch or model.items == oracle.items
+    assert kind in (Scratch, Caching, KeepingGraphs) or model.items == oracle.items
 
 
 def test_a_list_that_is_too_long_to_be_put_back_is_warned_of():

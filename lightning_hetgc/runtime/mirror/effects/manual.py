@@ -67,12 +67,19 @@ class ManualEffects(Effects):
 
     @override
     def take_appended(self) -> list[Appended]:
-        """Only now is it known which lists are records. The others are put back."""
-        appended, restorers, self._restorers = super().take_appended(), self._restorers, {}
+        """Only now is it known which lists are records. The others are put back, and named without items."""
+        appended = [entry for entry in super().take_appended() if entry.only_at is None]
+        restorers, self._restorers = self._restorers, {}
         for path, restore in restorers.items():
             if not self.lists.is_record(path):
                 restore()
+                appended.append(Appended(path, [], 0))
         return appended
+
+    def lists_put_back(self, partitions: Iterable[Captured]) -> list[Any]:
+        """The master's own of those. They are state, so workers need what the real run leaves in them."""
+        paths = {entry.path for each in partitions for entry in each.appended if entry.only_at is not None}
+        return [resolve(self._graph.roots, path) for path in paths]
 
     def apply_with_real(self, partitions: Sequence[Captured], real: Captured, shares: Shares) -> dict[str, Any]:
         """`real` is one of the `partitions`."""
