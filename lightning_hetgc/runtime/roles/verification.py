@@ -1,6 +1,6 @@
 """Checks workers against the master, which has the true state, by repeating the forward pass of their partitions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from lightning_hetgc.runtime.errors import OnceOnly, UnsupportedError
 from lightning_hetgc.runtime.mirror.diagnosis import describe
@@ -22,6 +22,7 @@ class Verification:
         self._unsent: dict[Path, str] = {}
         self._epoch: int | None = None
         self._emptied_a_cache = False
+        self._is_under_way = False  # one pass of this step has been checked, so its later ones are too
         self._warn = OnceOnly()
 
     def expect(self, news: News, epoch: int) -> None:
@@ -36,9 +37,14 @@ class Verification:
                 " torch's. The workers' partitions go on as before, which is wrong if it changes the gradient. Do that"
                 " in `on_train_start` or `on_train_epoch_start`, which run on every rank."
             )
-        self._emptied_a_cache = news.emptied_a_cache
+        self._emptied_a_cache, self._is_under_way = news.emptied_a_cache, False
         with self._cluster.lock:
             self._cluster.coordinator.verifier.changed([*news.paths, *unseen], news.made_by_each)
+
+    def expect_unsent(self, paths: Iterable[Path]) -> None:
+        """The master has changed these, and workers may not have been told."""
+        with self._cluster.lock:
+            self._cluster.coordinator.verifier.changed(paths, everyone=False)
 
     def check(self, decoded: Decoded, context: Context, repeat: Callable[[int], Ran], needs_master: bool) -> None:
         """Raise if a worker's loss is not the master's. With `needs_master`, the master runs at least one partition."""
@@ -48,9 +54,10 @@ class Verification:
         }
         coordinator = self._cluster.coordinator
         with self._cluster.lock:
-            if (needs_master or self._emptied_a_cache) and 0 not in decoded.reports:
+            if self._is_under_way or ((needs_master or self._emptied_a_cache) and 0 not in decoded.reports):
                 coordinator.verifier.doubt()
             chosen = coordinator.verifier.choose(losses, len(decoded.losses))
+        self._is_under_way |= bool(chosen)
         for partition, ranks in chosen.items():
             copies = {
                 rank: Copy(rank, each.losses[partition], each.batches.get(partition))

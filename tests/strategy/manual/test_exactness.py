@@ -12,6 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 from torchmetrics.classification import MulticlassAccuracy
 
+from lightning_hetgc.runtime.errors import UnsupportedError
 from tests.strategy.manual.models import (
     GAN,
     Accumulating,
@@ -93,6 +94,27 @@ class Perturbing(Manual):
 @pytest.mark.parametrize("way", ["grad", "after-a-forward-pass", "tensor-hook", "node-hook", "layer-hook"])
 def test_a_pass_is_not_skipped_if_the_step_would_notice(way):
     check("incremental", type("Perturbing", (Perturbing,), {"way": way}))
+
+
+def test_verification_finds_what_only_an_autograd_function_takes_from_a_skipped_pass():
+    class Spy(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, inputs, seen):
+            ctx.seen = seen
+            return inputs.clone()
+
+        @staticmethod
+        def backward(ctx, gradient):
+            ctx.seen.append(gradient)
+            return gradient, None
+
+    class Spying(Manual):
+        def training_step(self, batch, batch_idx):
+            self.manual_backward(self.loss((Spy.apply(batch[0].clone().requires_grad_(), seen := []), batch[1])))
+            super().training_step((batch[0] + sum(each.sign() for each in seen), batch[1]), batch_idx)
+
+    with pytest.raises(UnsupportedError, match="does not compute what rank 0 does"):
+        three_workers("incremental").fit(Spying(), loader(10))
 
 
 def test_a_gradient_penalty_makes_no_replay_run_an_earlier_pass():

@@ -1,13 +1,13 @@
 """Lists that a manually optimizing step changes. Each replay finds them as the step began, and so leaves them."""
 
-import copy
 from collections import deque
 
 import pytest
 import torch
 
+from lightning_hetgc.runtime.errors import UnsupportedError
 from tests.strategy.manual.models import Manual
-from tests.support import assert_same, check_way, hetgc, loader, stock, trained
+from tests.support import assert_same, check_way, hetgc, loader, stock, three_workers, trained
 
 
 class Listing(Manual):
@@ -44,12 +44,10 @@ class Carrying(Listing):
     """Each batch leaves one item for the next."""
 
     def before(self):
-        self.shift = sum(self.items)
-        self.items.clear()
-        self.items.append(2.0 + self.global_step % 3)
+        self.items[:] = [2.0 + self.global_step % 3, sum(self.items[:1])]
 
     def between(self, inputs):
-        return self.shift
+        return self.items[1]
 
 
 class Rotating(Listing):
@@ -76,12 +74,36 @@ class Draining(Listing):
 
 
 class Caching(Listing):
-    """What it keeps depends on when that was computed, and is not plain."""
+    """What it keeps depends on when that was computed, and has a graph."""
 
     def between(self, inputs):
         if not self.items:
-            self.items.append(copy.deepcopy(self.layers[0]).requires_grad_(False))
-        return 10 * self.items[0].bias.sum()
+            self.items.append(self.layers[0].bias.clone())
+        return 10 * self.items[0].detach().sum()
+
+
+class CachingBesideInputGradients(Listing):
+    """Its first replay has to be made again."""
+
+    def training_step(self, batch, batch_idx):
+        if not self.items:
+            self.items = [] if self.items is None else self.items
+            self.items.extend([0.1, 0.3])
+        inputs = batch[0].clone().requires_grad_()
+        self.optimizers().zero_grad()
+        self.manual_backward(self.loss((inputs, batch[1])))
+        self.manual_backward(self.loss((batch[0] + sum(self.items) * inputs.grad.sign(), batch[1])))
+        self.optimizers().step()
+
+
+class MakingACache(CachingBesideInputGradients):
+    def first_items(self):
+        return None
+
+
+class FilledByHooks(Scratch):
+    def on_train_epoch_start(self):
+        self.items.extend([1.0] * 300)
 
 
 class KeepingGraphs(Listing):
@@ -99,18 +121,43 @@ class Recording(Listing):
         return 1.0
 
 
+class Averaging(Listing):
+    def first_items(self):
+        return [0.0]
+
+    def between(self, inputs):
+        mean = sum(self.items) / len(self.items)
+        self.items.append(float(inputs.mean()))
+        return 5 * mean
+
+
+OF_TENSORS = [Scratch, FilledByHooks, Caching, KeepingGraphs]
+OF_NUMBERS = [Rotating, RotatingQueue, Draining, CachingBesideInputGradients, MakingACache, Recording]
+
+
+def check_alone(kind):
+    """With a single replay for each pass."""
+    model = trained(hetgc(devices=1, strategy={"partitions": 2}), kind(), loader(30))
+    assert_same(model, oracle := trained(stock(), kind(), loader(30)))
+    return model, oracle
+
+
 @pytest.mark.filterwarnings("error:.*(`training_step` (changes|sets|gives)|unverified)")
-@pytest.mark.parametrize(
-    "kind", [Scratch, Carrying, Rotating, RotatingQueue, Draining, Caching, KeepingGraphs, Recording]
-)
+@pytest.mark.parametrize("kind", [*OF_TENSORS, *OF_NUMBERS])
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_it_equals_one_device(kind, ranks):
-    if ranks == 1:  # with a single replay for each pass
-        model = trained(hetgc(devices=1, strategy={"partitions": 2}), kind(), loader(30))
-        assert_same(model, oracle := trained(stock(), kind(), loader(30)))
-    else:
-        model, oracle = check_way("incremental", kind)
-    assert kind in (Scratch, Caching, KeepingGraphs) or model.items == oracle.items
+    model, oracle = check_alone(kind) if ranks == 1 else check_way("incremental", kind)
+    assert kind in OF_TENSORS or model.items == oracle.items
+
+
+def test_an_item_that_is_carried_to_the_next_batch_is_exact_on_one_rank():
+    check_alone(Carrying)
+
+
+@pytest.mark.parametrize("kind", [Carrying, Averaging])
+def test_a_pass_that_depends_on_items_which_workers_lack_is_refused(kind):
+    with pytest.raises(UnsupportedError, match="a list or counter that `training_step` keeps"):
+        three_workers("incremental").fit(kind(), loader(10))
 
 
 def test_a_list_that_is_too_long_to_be_put_back_is_warned_of():

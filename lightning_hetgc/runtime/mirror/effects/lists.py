@@ -67,8 +67,8 @@ class Lists:
         carried = not isinstance(value, dict) or self._uses.get((*node.path, ...), "record") == "record"
         return bool(made) and carried and len(new) == len(difference.members)
 
-    def is_record(self, path: Path) -> bool:
-        return self._uses.get(path) == "record"
+    def is_scratch(self, path: Path) -> bool:
+        return self._uses.get(path) == "scratch"
 
     @property
     def undecided(self) -> bool:
@@ -95,6 +95,10 @@ class Lists:
             if id(target) in again:
                 target.clear()
                 target.extend(items)
+
+    def forget(self) -> None:
+        """Neither take nor judge what the partition has added."""
+        self._grown = []
 
     def take(self) -> list[Appended]:
         """The partition's items. Those of a record leave this rank's list."""

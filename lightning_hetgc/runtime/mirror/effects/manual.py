@@ -36,6 +36,7 @@ class ManualEffects(Effects):
         self.is_wary = False
         self._looks_closely = False
         self._added: dict[Path, list[Any]] = {}  # by the real run
+        self.changed_lists: list[Path] = []  # by it too
         self._restorers: dict[Path, Callable[[], None]] = {}  # for the lists that the present replay has changed
 
     @contextlib.contextmanager
@@ -46,8 +47,9 @@ class ManualEffects(Effects):
         with metrics.capture(captured.metrics), logs.intercepted(self._trainer, calls):
             yield captured
         captured.logs.extend(logged.record(call, metrics) for call in calls)
-        self._added = {}
-        for difference in self._graph.differences(layers=False):
+        self._added, differences = {}, self._graph.differences(layers=False)
+        self.changed_lists = [each.node.path for each in differences if isinstance(each.node.value, list | deque)]
+        for difference in differences:
             environments.check(difference)
             self._added |= added_in(difference)
 
@@ -67,19 +69,15 @@ class ManualEffects(Effects):
 
     @override
     def take_appended(self) -> list[Appended]:
-        """Only now is it known which lists are records. The others are put back, and named without items."""
-        appended = [entry for entry in super().take_appended() if entry.only_at is None]
+        """Only now is it known which lists are scratch space. A replay that failed before that leaves nothing."""
         restorers, self._restorers = self._restorers, {}
+        if has_failed := self.lists.undecided:
+            self.lists.forget()
+        appended = super().take_appended()
         for path, restore in restorers.items():
-            if not self.lists.is_record(path):
+            if has_failed or self.lists.is_scratch(path):
                 restore()
-                appended.append(Appended(path, [], 0))
         return appended
-
-    def lists_put_back(self, partitions: Iterable[Captured]) -> list[Any]:
-        """The master's own of those. They are state, so workers need what the real run leaves in them."""
-        paths = {entry.path for each in partitions for entry in each.appended if entry.only_at is not None}
-        return [resolve(self._graph.roots, path) for path in paths]
 
     def apply_with_real(self, partitions: Sequence[Captured], real: Captured, shares: Shares) -> dict[str, Any]:
         """`real` is one of the `partitions`."""
@@ -116,7 +114,8 @@ class ManualEffects(Effects):
         self.is_wary |= self._graph.is_torchs(node)
         if node.key in torch_private.REGISTRIES or difference == Difference(node):
             return
-        if self.lists.notice(difference) and isinstance(node.value, list | deque):
+        is_for_lists = self.lists.notice(difference) or node.path in self._restorers
+        if is_for_lists and isinstance(node.value, list | deque):
             self._restorers.setdefault(node.path, functools.partial(self._restore, node, _earlier_items(difference)))
             return
         made = added_in(difference)  # `lists` takes their items
@@ -125,6 +124,9 @@ class ManualEffects(Effects):
             for key, old in difference.members.items()
             if not any(p[: len(node.path) + 1] == (*node.path, key) for p in made)
         }
+        for key, old in difference.members.items():
+            if key not in rest:
+                self._restorers.setdefault((*node.path, key), functools.partial(objects.assign, node.value, key, old))
         if captured.trail is not None and node.key not in torch_private.HOOKS:
             closely = self._partitions.bit_count() == 1
             for key in filter(objects.is_plain_key, rest):
@@ -174,10 +176,13 @@ def _revert(difference: Difference) -> Callable[[], None] | None:
 
 
 def _earlier_items(difference: Difference) -> tuple[int, list[Any]] | None:
-    """What a list held, from some position on. A long one's items are not kept."""
-    if difference.node.kind == "open":
-        return 0, list(difference.node.seen.values())
-    return None if difference.appended_from is None else (difference.appended_from, [])
+    """What a list held, from some position on. A long one's items are not kept, nor needed if the step empties it."""
+    node = difference.node
+    if node.kind == "open":
+        return 0, list(node.seen.values())
+    if difference.appended_from is not None:
+        return difference.appended_from, []
+    return (0, []) if 2 * len(node.value) < node.length() else None
 
 
 def _fill(target: Any, start: int, items: Iterable[Any]) -> None:

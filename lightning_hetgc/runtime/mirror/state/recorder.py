@@ -10,7 +10,7 @@ a step has gone without it ends the run.
 import contextlib
 import dataclasses
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 from lightning.pytorch import Trainer
 from torch import Tensor
@@ -104,11 +104,11 @@ class Recorder:
         """The master has loaded a batch. Each worker's own loading does the same to its datasets."""
         self._note(Origin.OWN_WORK, self._depth)
 
-    def note_step(self, origin: Origin = Origin.OWN_WORK, state_lists: Sequence[object] = ()) -> None:
-        """The master has run its partitions, and applied the effects of all. `state_lists` collect no outputs."""
+    def note_step(self, origin: Origin = Origin.OWN_WORK) -> None:
+        """The master has run its partitions, and applied the effects of all."""
         self._within_epoch, self._untouched, self._missed = True, False, self._exposed
         self._depth = Depth.QUICK if self._has_batch_hooks else Depth.NONE
-        self._note(origin, self._depth, state_lists)
+        self._note(origin, self._depth)
         if self._has_batch_hooks:
             self._deepen(self._affordable_depth())
 
@@ -164,7 +164,7 @@ class Recorder:
         if depth is Depth.ALL and self._within_epoch:
             self._spent += time.monotonic() - started
 
-    def _note(self, origin: Origin, depth: Depth, state_lists: Sequence[object] = ()) -> None:
+    def _note(self, origin: Origin, depth: Depth) -> None:
         # If the master's own work changes a layer after all, the next look takes that for a hook's doing and sends it.
         layers = origin is not Origin.OWN_WORK or not self._within_epoch or self._calm < _CALM_LOOKS
         with self._timed(depth):
@@ -176,7 +176,7 @@ class Recorder:
         for node in new:
             node.local = origin is Origin.OWN_WORK and not node.of_optimizer
         if origin is Origin.REAL_STEP:
-            differences, new = _without_own_work(differences, new, state_lists)
+            differences, new = _without_own_work(differences, new)
         for difference in differences:
             node = difference.node
             # Only the master steps or restores an optimizer, whenever that happens.
@@ -221,16 +221,12 @@ class Recorder:
             self._exposed = self._missed = False
 
 
-def _without_own_work(
-    differences: list[Difference], new: list[Node], state_lists: Sequence[object]
-) -> tuple[list[Difference], list[Node]]:
+def _without_own_work(differences: list[Difference], new: list[Node]) -> tuple[list[Difference], list[Node]]:
     """Of a real step, what loading has cached, collected outputs and results of autograd are not for the workers."""
     lasting, own = [], set[Node]()
     for difference in differences:
         node = difference.node
-        is_state = any(node.value is each for each in state_lists) and not any(map(_is_result, node.seen.values()))
-        collects = difference.appended_from is not None and not is_state
-        if not node.of_optimizer and (node.in_data or node.local or collects):
+        if not node.of_optimizer and (node.in_data or node.local or difference.appended_from is not None):
             _note_own_work(difference)
             own.add(node)
         elif kept := {k: old for k, old in difference.members.items() if not _is_result(node.seen.get(k))}:

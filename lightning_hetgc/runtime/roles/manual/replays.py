@@ -237,7 +237,7 @@ class _Replay:
             self.loss, self._coasts = reading_of(loss), True
             self._note_buffers()
         is_wanted = is_target and self._backward is not None and self._backward()
-        if is_wanted or self._owner.runs_every_pass or torch_private.hooks_registered() != self._known_hooks:
+        if is_wanted or not self._may_skip():
             compute(loss if self._scale == 1 else loss * self._scale)
             gradients = take_gradients(self._tensors)
             self.gradients = gradients if is_wanted else None
@@ -263,6 +263,11 @@ class _Replay:
             self._note_buffers()
         self._go_on()
         return result
+
+    def _may_skip(self) -> bool:
+        """A repeat, which wants no gradient, skips nothing. Verification then finds what the others have missed."""
+        has_hooks = torch_private.hooks_registered() != self._known_hooks
+        return self._backward is not None and not self._owner.runs_every_pass and not has_hooks
 
     def _go_on(self) -> None:
         """After a backward pass or a step."""

@@ -80,9 +80,9 @@ class ManualSteps(Steps):
         sizes = {**last.sizes, own.partition: own.size}
         shares = Shares([Share(sizes[j], sizes[j], None) for j in partitions], False)
         self._replayer.buffers.apply(last.buffer_changes, tensors)
-        state_lists = self._replayer.effects.lists_put_back(last.captured.values())
         outputs = self._replayer.effects.apply_with_real(list(partitions.values()), captured, shares)
-        self._recorder.note_step(Origin.REAL_STEP, state_lists)
+        self._recorder.note_step(Origin.REAL_STEP)
+        self._verification.expect_unsent(self._replayer.effects.changed_lists)
         self.give_warnings()
         return outputs
 
