@@ -160,6 +160,16 @@ def test_a_pass_that_depends_on_items_which_workers_lack_is_refused(kind):
         three_workers("incremental").fit(kind(), loader(10))
 
 
+def test_outputs_in_a_list_that_the_step_empties_now_and_then_are_warned_of():
+    class Restarting(Recording):
+        def before(self):
+            if self.trainer.fit_loop.batch_idx == 0:
+                self.items.clear()
+
+    with pytest.warns(UserWarning, match="`training_step` changes `self.items`"):
+        three_workers("incremental", max_epochs=3).fit(Restarting(), loader(10))
+
+
 def test_a_list_that_is_too_long_to_be_put_back_is_warned_of():
     class Long(Rotating):
         def first_items(self):

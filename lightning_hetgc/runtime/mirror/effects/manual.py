@@ -115,6 +115,8 @@ class ManualEffects(Effects):
         if node.key in torch_private.REGISTRIES or difference == Difference(node):
             return
         is_for_lists = self.lists.notice(difference) or node.path in self._restorers
+        if difference.appended_from and self.lists.is_scratch(node.path):  # outputs pile up in it, and are lost
+            self._accumulation.notice(difference)
         if is_for_lists and isinstance(node.value, list | deque):
             self._restorers.setdefault(node.path, functools.partial(self._restore, node, _earlier_items(difference)))
             return
