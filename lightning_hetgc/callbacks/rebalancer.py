@@ -11,6 +11,7 @@ from lightning_hetgc.runtime.adapter.packages import Callback
 from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.roles.master import Master, MasterCallback
 from lightning_hetgc.runtime.schedule.coordinator import Coordinator
+from lightning_hetgc.runtime.schedule.planning.drift import Drift
 from lightning_hetgc.runtime.schedule.planning.speeds import FEWEST_RATES
 
 _FORMAT = 1
@@ -55,6 +56,9 @@ class ThroughputRebalancer(Callback, MasterCallback):
         coordinator = master.cluster.coordinator
         if master.steps == 0:
             self._restore(coordinator)
+            assert coordinator.planner is not None
+            if coordinator.planner.fuses and coordinator.planner.rescues:
+                coordinator.drift = Drift(coordinator.speeds.calls)
         else:
             self._rebalance(coordinator)
         self._next_look = master.steps + min(self.every_n_steps, max(_FIRST_LOOK, master.steps))

@@ -11,10 +11,23 @@ from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
 from lightning_hetgc.runtime.protocol.partitions import calls, cut, default_partitions
 from lightning_hetgc.runtime.roles import compute
 from lightning_hetgc.runtime.schedule import roster
+from lightning_hetgc.runtime.schedule.planning.drift import Drift
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.planning.speeds import SpeedMeter
 from lightning_hetgc.runtime.schedule.rescue import Rescuer
-from tests.support import NEVER, QUIET, Journal, Net, assert_same, dataset, hetgc, loader, stock, trained
+from tests.support import (
+    NEVER,
+    QUIET,
+    Journal,
+    Net,
+    assert_same,
+    coordinator_of,
+    dataset,
+    hetgc,
+    loader,
+    stock,
+    trained,
+)
 
 FUSED = {"scheme": "incremental", "fuse": True}
 
@@ -48,6 +61,29 @@ def test_uneven_shares_rescues_and_a_short_batch_give_one_devices_model(dedicate
     sizes = {entry["size"] for entry in Journal().read()}
     assert min(sizes) < 12 < max(sizes) <= 16
     assert_same(model, trained(oracle := stock(max_epochs=3), Counting(), loader(48, 131)))
+    torch.testing.assert_close(trainer.callback_metrics, oracle.callback_metrics)
+
+
+@pytest.mark.parametrize("given", [None, [1, 1]])
+def test_rows_that_shift_from_step_to_step_give_one_devices_model(monkeypatch, given):
+    """The arrivals are scripted: each rank in turn is three times as fast for eight steps. Given speeds stay."""
+    loads, observe = [], Drift.observe
+
+    def scripted(drift, plan, seconds):
+        fast = len(loads) // 8 % 2
+        observe(drift, plan, {rank: plan.cost(rank, 0.2) / (3 if rank == fast else 1) for rank in seconds})
+
+    class Watched(Counting):
+        def on_after_backward(self):
+            if self.trainer.world_size > 1:
+                loads.append(len(coordinator_of(self.trainer).plan.rows[0]))
+
+    monkeypatch.setattr(Drift, "observe", scripted)
+    monkeypatch.setattr(Planner, "rebuild", lambda *_: None)
+    trainer = hetgc(devices=2, strategy={**FUSED, "throughputs": given})
+    model = trained(trainer, Watched(), loader(16, 900))
+    assert (min(loads), max(loads)) == (4, 4) if given else min(loads) < 4 < max(loads)
+    assert_same(model, trained(oracle := stock(), Watched(), loader(32, 900)))
     torch.testing.assert_close(trainer.callback_metrics, oracle.callback_metrics)
 
 

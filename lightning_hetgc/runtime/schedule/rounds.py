@@ -51,6 +51,7 @@ class Row:
     done: int = 0
     transfers: float = 0.0  # seconds to allow for them, once its weights have crossed a socket
     submission: Submission | None = None
+    arrived: float | None = None  # when that came
     given_up: bool = False  # its worker failed on it, dropped it, or has lost its link
     rescued: bool = False
     covered: bool = False  # by its submission, or by those of all its parts
@@ -144,7 +145,7 @@ class Round:
 
     def accept(self, submission: Submission, lease: Lease | None, now: float) -> None:
         row = self.rows[submission.report.number]
-        needed, row.submission = row.needed, submission
+        needed, row.submission, row.arrived = row.needed, submission, now
         for queued in self._by_rank[row.rank].values():
             if queued.outstanding:
                 queued.started = queued.progressed = now
@@ -178,6 +179,10 @@ class Round:
 
     def late_ranks(self) -> list[int]:
         return sorted({row.rank for row in self.rows.values() if row.parent is None and row.submission is None})
+
+    def arrivals(self, now: float) -> dict[int, float]:
+        """By rank: when its row of the plan came, or else `now`."""
+        return {row.rank: row.arrived or now for row in self.rows.values() if row.parent is None}
 
     def unrescued(self) -> list[Row]:
         """The missing rows that nobody else has been asked for."""
@@ -265,7 +270,7 @@ class Round:
 
     def _weights(self, rows: list[Row]) -> list[float] | None:
         pieces, plan = self.batch.pieces, self.plan
-        if plan is not None and len(pieces) == plan.code.matrix.shape[1]:
+        if plan is not None and plan.code is not None and len(pieces) == plan.code.matrix.shape[1]:
             return plan.weights(tuple(row.rank for row in rows))
         matrix = np.zeros((len(rows), max(pieces) + 1))
         for line, row in zip(matrix, rows, strict=True):

@@ -12,6 +12,7 @@ from lightning_hetgc.runtime.protocol.messages import (
 from lightning_hetgc.runtime.schedule.copies import CopyCheck
 from lightning_hetgc.runtime.schedule.dealer import Dealer
 from lightning_hetgc.runtime.schedule.orders import Dispatcher, Outbox, Task
+from lightning_hetgc.runtime.schedule.planning.drift import Drift
 from lightning_hetgc.runtime.schedule.planning.planner import Plan, Planner
 from lightning_hetgc.runtime.schedule.planning.speeds import SpeedMeter
 from lightning_hetgc.runtime.schedule.rescue import Rescuer
@@ -42,6 +43,7 @@ class TaskRunner:
         self.roster, self.speeds = roster, SpeedMeter()
         self.planner: Planner | None = None
         self.plan: Plan | None = None  # of the newest step
+        self.drift: Drift | None = None  # if fused rows may follow the speeds from step to step
         self.probes: dict[int, int] = {}  # by rank: partitions to run for measurement if it is given none
         self.decoded: Decoded | None = None
         self.error: Exception | None = None
@@ -122,6 +124,8 @@ class TaskRunner:
         self.roster.count_rows(round_.first_ranks(), set(self.late), now)
         self.error = self.error or self.solo.step_done(now)
         self._usual_seconds = now - self._open.started
+        if self.drift is not None and round_.plan is not None and self._may_drift(self._open):
+            self.drift.observe(round_.plan, {r: when - self._open.started for r, when in round_.arrivals(now).items()})
         self._finish()
 
     def _review(self) -> None:
@@ -175,6 +179,8 @@ class TaskRunner:
             self._round = Round(step, task.batch, None, task.payload, folds=self.rescues)
             if able:
                 plan = self.router.pick(able, self.planner, self.speeds, task.batch.size, task.payload.size)
+                if self.drift is not None and self._may_drift(self._open):
+                    plan = self.drift.plan(plan)
                 self.plan = self._round.plan = plan
                 rows = {rank: row or self._probe(rank) for rank, row in plan.rows.items()}
             busy = [rank for rank, row in rows.items() if not task.batch.pieces.keys().isdisjoint(row)]
@@ -189,6 +195,14 @@ class TaskRunner:
         for rank, seconds in arrivals.items():
             assert self._round is not None
             self._round.weights_arrive(rank, self._clock() + seconds)
+
+    def _may_drift(self, open_: _OpenTask) -> bool:
+        """Other rows would waste what loaders have prefetched. Manual optimization has chosen rank 0's first call."""
+        task, is_first_attempt = open_.task, self._dispatcher.step == open_.first_step
+        assert task.batch is not None
+        assert self.planner is not None
+        is_whole = len(task.batch.pieces) == self.planner.partitions
+        return is_first_attempt and is_whole and not task.upcoming and task.context.replay is None
 
     def _admit(self, rank: int) -> None:
         """End a rank's trial, and plan with it from the next round on."""

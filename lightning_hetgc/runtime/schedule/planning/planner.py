@@ -2,6 +2,7 @@
 
 import functools
 import heapq
+import itertools
 import math
 import statistics
 from collections import deque
@@ -23,7 +24,7 @@ _MOST_ACCURATE_STRAGGLERS = 4
 @dataclass(frozen=True)
 class Plan:
     ranks: tuple[int, ...]
-    code: Code
+    code: Code | None  # fused rows of `incremental` are only added up
     rows: dict[int, dict[int, float]]  # by rank: the coefficient of each partition that it holds
     fusing: int = 0  # so many partitions make one call
 
@@ -31,6 +32,7 @@ class Plan:
     def weights(self) -> Callable[[tuple[int, ...]], list[float] | None]:
         """Those that decode the rows of some ranks. The same ranks recur from step to step."""
         code, positions = self.code, {rank: position for position, rank in enumerate(self.ranks)}
+        assert code is not None
 
         @functools.lru_cache(_CACHED_PATTERNS)
         def decode(ranks: tuple[int, ...]) -> list[float] | None:
@@ -43,15 +45,32 @@ class Plan:
     def build(
         cls, scheme: str, speeds: Mapping[int, float], stragglers: int, partitions: int, fusing: int, fixed: float
     ) -> "Plan":
-        shares = _fused_shares(list(speeds.values()), partitions, fusing, fixed) if fusing else list(speeds.values())
-        code = build_for_survivors(scheme, shares, stragglers, partitions)
+        if fusing and scheme in SPEED_AWARE:
+            return cls._of_loads(_fused_loads(speeds, partitions, fusing, fixed, 0), fusing)
+        code = build_for_survivors(scheme, speeds.values(), stragglers, partitions)
         rows = [{int(j): float(row[j]) for j in row.nonzero()[0]} for row in code.matrix]
         return cls(tuple(speeds), code, dict(zip(speeds, rows, strict=True)), fusing)
 
+    @classmethod
+    def _of_loads(cls, loads: Mapping[int, int], fusing: int) -> "Plan":
+        partitions = itertools.count()
+        rows = {rank: dict.fromkeys(itertools.islice(partitions, load), 1.0) for rank, load in loads.items()}
+        return cls(tuple(loads), None, rows, fusing)
+
+    def shifted(self, speeds: Mapping[int, float], fixed: float) -> "Plan":
+        """The fused plan in which each rank of `speeds` keeps a partition at least. This one, if that is no faster."""
+        loads = _fused_loads(speeds, sum(map(len, self.rows.values())), self.fusing, fixed, 1)
+        other = self._of_loads(dict.fromkeys(self.ranks, 0) | loads, self.fusing)
+        return other if other.time(speeds, fixed) < self.time(speeds, fixed) else self
+
+    def cost(self, rank: int, fixed: float) -> float:
+        """Of a fused row, in partitions of a full call."""
+        return _cost(len(self.rows[rank]), self.fusing, fixed)
+
     def time(self, speeds: Mapping[int, float], fixed: float = FIXED_SHARE) -> float:
         """The worst case: a worker that needs longer uses up the tolerance that is meant for real stragglers."""
-        if self.fusing:
-            return max(_cost(len(row), self.fusing, fixed) / speeds[rank] for rank, row in self.rows.items())
+        if self.fusing or self.code is None:
+            return max(self.cost(rank, fixed) / speeds[rank] for rank, row in self.rows.items() if row)
         return self.code.worst_case_time([speeds[rank] for rank in self.ranks])
 
 
@@ -77,6 +96,10 @@ class Planner:
     def rescues(self) -> bool:
         """Whether the first rows have no copies, and a late one is ordered again within the step."""
         return self.scheme == "incremental"
+
+    @property
+    def fuses(self) -> bool:
+        return bool(self._fusing)
 
     @property
     def loses_accuracy(self) -> bool:
@@ -167,12 +190,12 @@ def _cost(load: int, fusing: int, fixed: float) -> float:
     return calls and calls * effort(load / calls, fusing, fixed)
 
 
-def _fused_shares(speeds: list[float], partitions: int, fusing: int, fixed: float) -> list[float]:
+def _fused_loads(speeds: Mapping[int, float], partitions: int, fusing: int, fixed: float, least: int) -> dict[int, int]:
     """Each partition goes to whoever would finish it first, when a further call has its price."""
-    loads = [0] * len(speeds)
-    queue = sorted((_cost(1, fusing, fixed) / speed, worker) for worker, speed in enumerate(speeds))
-    for _ in range(partitions):
-        worker = queue[0][1]
-        loads[worker] += 1
-        heapq.heapreplace(queue, (_cost(loads[worker] + 1, fusing, fixed) / speeds[worker], worker))
-    return [load or 0.5 for load in loads]
+    loads = dict.fromkeys(speeds, least)
+    queue = sorted((_cost(least + 1, fusing, fixed) / speed, rank) for rank, speed in speeds.items())
+    for _ in range(partitions - least * len(speeds)):
+        rank = queue[0][1]
+        loads[rank] += 1
+        heapq.heapreplace(queue, (_cost(loads[rank] + 1, fusing, fixed) / speeds[rank], rank))
+    return loads
