@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import multiprocessing
 import os
 import statistics
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,10 +12,10 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, RandomSampler, TensorDataset
 from typing_extensions import override
 
+from lightning_hetgc.bench.harness.pinning import busy, pin_to, two_cores
 from lightning_hetgc.bench.harness.runs import DDP, LIMIT, Run, Setback, train
 from lightning_hetgc.bench.harness.turns import Entrant, Schedule, Seat, take_turns
 from lightning_hetgc.bench.results import Point, Task
-from lightning_hetgc.runtime.processes import become_child
 from lightning_hetgc.workloads import AlexNet
 
 BATCH_SIZE = 192
@@ -62,8 +61,8 @@ def comparisons(
     figure: str, panel: str, make_task: Callable[[], Classification], series: Sequence[str], schedule: Schedule
 ) -> Iterator[Task]:
     """DDP, the `series` and the bare passes take turns."""
-    available = _two_cores()
-    pin = functools.partial(_pin, available)
+    available = two_cores()
+    pin = functools.partial(pin_to, available)
 
     def apart(rank: int) -> None:
         pin(rank)
@@ -86,7 +85,7 @@ def comparisons(
 
     def compare(x: str) -> Iterator[Point]:
         names = [DDP, *series]
-        with _busy(available[1]) if x != EVEN else contextlib.nullcontext():
+        with busy(available[1]) if x != EVEN else contextlib.nullcontext():
             *timings, passes = take_turns([*map(trained, names), Entrant(2, 2, bare)], schedule)
         yield from (Point(figure, panel, name, x, ranks[0]) for name, ranks in zip(names, timings, strict=True))
         yield Point(figure, panel, LIMIT, x, [statistics.harmonic_mean(step) for step in zip(*passes, strict=True)])
@@ -102,7 +101,7 @@ def in_turns(
     steps_per_batch: int = 1,
 ) -> Iterator[Point]:
     """A series for each pair of a scheme and a task, on even ranks."""
-    pin, steps = functools.partial(_pin, _two_cores()), [Setback()] * schedule.steps * steps_per_batch
+    pin, steps = functools.partial(pin_to, two_cores()), [Setback()] * schedule.steps * steps_per_batch
     entrants = []
     for scheme, task in runs.values():
         options = {"find_unused_parameters": True} if scheme == DDP and steps_per_batch > 1 else {}
@@ -110,31 +109,3 @@ def in_turns(
         entrants.append(Entrant(2, 2 if scheme == DDP else 1, functools.partial(train, run)))
     for name, ranks in zip(runs, take_turns(entrants, schedule), strict=True):
         yield Point(figure, "", name, x, ranks[0])
-
-
-def _two_cores() -> list[int]:
-    available = sorted(os.sched_getaffinity(0))[:2] if hasattr(os, "sched_getaffinity") else []
-    if len(available) < 2:
-        raise ValueError("it needs two cores that processes can be pinned to")
-    return available
-
-
-def _pin(cores: list[int], rank: int) -> None:
-    os.sched_setaffinity(0, {cores[rank]})
-
-
-@contextlib.contextmanager
-def _busy(core: int) -> Iterator[None]:
-    def spin(parent: int) -> None:
-        become_child(parent)
-        os.sched_setaffinity(0, {core})
-        while True:
-            pass
-
-    process = multiprocessing.get_context("fork").Process(target=spin, args=(os.getpid(),))
-    process.start()
-    try:
-        yield
-    finally:
-        process.kill()
-        process.join()

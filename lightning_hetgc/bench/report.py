@@ -36,11 +36,13 @@ FIGURES = {
     ),
     "cores": Figure("AlexNet on two pinned cores (real compute)", "ranks", "step time (ms)", "bars"),
     "short": Figure("Two pinned cores (real compute)", "ranks", "step time (ms)", "table", digits=1),
+    "ceiling": Figure("The narrow transformer (real compute)", "ranks", "step time (ms)", "table", digits=1),
     "bookkeeping": Figure(
         "Rank 0's fixed costs with ResNet-50's tensors", "for", "processor time (ms)", "table", digits=2
     ),
     "measured": Figure("Cluster-A (emulated and measured speeds)", "workers", "step time (ms)", "table"),
     "straggler": Figure("A random straggler among three (emulated speeds)", "scheme", "", "table", 1),
+    "wandering": Figure("A slow spell passes among three (emulated speeds)", "speeds", "step time (ms)", "table"),
     "validation": Figure("Validation on speeds 4:4:2:2 (emulated)", "workers", "", "table", 1, 1),
     "device": Figure("A step on a simulated device", "model", "", "table", 1),
     "streams": Figure("Tokens for the transformer (real compute)", "scheme", "step time (ms)", "table", digits=1),

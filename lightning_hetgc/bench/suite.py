@@ -11,6 +11,7 @@ from lightning_hetgc.bench import emulated, learning, real, relay, report, scale
 from lightning_hetgc.bench.results import Results, Task, this_machine
 from lightning_hetgc.bench.short import (
     bookkeeping,
+    ceiling,
     copies,
     defaults,
     growth,
@@ -30,6 +31,7 @@ EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
     "estimates": emulated.estimates,
     "cores": real.cores,
     "short": models.beside_ddp,
+    "ceiling": ceiling.beside_a_bare_loop,
     "bookkeeping": bookkeeping.fixed_costs,
     "measured": stalls.measured_speeds,
     "validation": validation.shared,

@@ -9,7 +9,17 @@ from lightning_hetgc.bench import real, relay, traffic
 from lightning_hetgc.bench.emulated import A_PARTITIONS, CLUSTER_A, SERIES, UNTUNED
 from lightning_hetgc.bench.harness.runs import DDP, FAST, LIMIT
 from lightning_hetgc.bench.results import Results
-from lightning_hetgc.bench.short import bookkeeping, copies, growth, manual, models, stalls, streams, validation
+from lightning_hetgc.bench.short import (
+    bookkeeping,
+    ceiling,
+    copies,
+    growth,
+    manual,
+    models,
+    stalls,
+    streams,
+    validation,
+)
 from lightning_hetgc.commands.clusters import CLUSTERS
 from lightning_hetgc.commands.step_times import Setting, forecasts
 
@@ -111,6 +121,9 @@ def _short_targets(results: Results, median: Callable[..., float]) -> Iterator[T
         even, shared = (_paired(results, FAST, DDP, figure="short", panel=name, x=x) for x in (real.EVEN, real.SHARED))
         yield Target(f"{name}, even ranks: `{FAST}` / DDP", even, 1.05)
         yield Target(f"{name}, one core shared: DDP / `{FAST}`", 1 / shared, 1.3, at_least=True)
+    for series in (FAST, ceiling.GIVEN, ceiling.BARE):
+        ratio = 1 / _paired(results, series, DDP, figure="ceiling")
+        yield Target(f"The narrow transformer for longer, one core shared: DDP / {series}", ratio, 1.3, at_least=True)
     for x in (bookkeeping.PARTITION, bookkeeping.STEP):
         ratio = median("bookkeeping", bookkeeping.NOW, x) / median("bookkeeping", bookkeeping.RELEASE, x)
         yield Target(f"Fixed processor time of {x} / that of {bookkeeping.RELEASE}", ratio, 0.33)
