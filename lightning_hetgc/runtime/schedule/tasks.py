@@ -202,7 +202,8 @@ class TaskRunner:
         assert task.batch is not None
         assert self.planner is not None
         is_whole = len(task.batch.pieces) == self.planner.partitions
-        return is_first_attempt and is_whole and not task.upcoming and task.context.replay is None
+        may_be_prefetched = bool(task.upcoming) or task.context.is_last_batch
+        return is_first_attempt and is_whole and not may_be_prefetched and task.context.replay is None
 
     def _admit(self, rank: int) -> None:
         """End a rank's trial, and plan with it from the next round on."""

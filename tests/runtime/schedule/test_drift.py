@@ -126,6 +126,7 @@ def test_a_short_batch_is_not_taken_for_a_change_of_speed():
     "task",
     [
         {"upcoming": [cut(0, 1, [[list(range(K))]], K, K, 2)]},
+        {"context": dataclasses.replace(CONTEXT, is_last_batch=True)},
         {"context": dataclasses.replace(CONTEXT, replay=Replay(0, (), (), False))},
     ],
 )
