@@ -26,6 +26,8 @@ class ThroughputRebalancer(Callback, MasterCallback):
     allocation takes effect with the next step and does not change the trained model. Under another strategy this
     callback does nothing.
 
+    Under ``incremental`` with ``fuse`` it also shifts partitions at each step, while the speeds keep changing.
+
     Args:
         every_n_steps: Steps between two looks at the speeds.
     """
