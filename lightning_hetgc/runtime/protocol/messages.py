@@ -8,7 +8,7 @@ from lightning_hetgc.runtime.protocol.relaying import Spans
 from lightning_hetgc.runtime.protocol.replays import Replay
 
 # Raise this with any change to these messages, to those in `relaying` and `replays`, or to the keys in the store.
-PROTOCOL = 9
+PROTOCOL = 10
 
 
 @record

@@ -17,9 +17,10 @@ from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.authentication import SIGNATURE_SIZE, Secret
 from lightning_hetgc.runtime.transport import sockets
 from lightning_hetgc.runtime.transport.rendezvous import HANDSHAKE_SECONDS
+from lightning_hetgc.runtime.transport.shortcut import Shortcut
 
-# Gloo waits once for the store and five times as long for the connection. The challenge has four more waits.
-LONGEST_HANDSHAKE = 12 * HANDSHAKE_SECONDS
+# Gloo waits once for the store and five times as long for the connection. The challenge and the shortcut take eight.
+LONGEST_HANDSHAKE = 16 * HANDSHAKE_SECONDS
 
 _FRAME = 4096  # Gloo needs a message's size in advance, so each starts with a frame of fixed size
 # The size, whether a bulk follows, whether the sender waits for receipts, and how many messages it has received.
@@ -29,6 +30,7 @@ _INLINE = _FRAME - _HEADER.size
 _LARGEST_ANSWER = 1 << 32  # the master's own messages carry the user's state, and have no limit
 _FOREVER = timedelta(days=3650)
 _TRAFFIC, _RECEIPT, _NEVER_SENT = range(3)
+_CLOSED = "its link closed"
 _NOTHING = torch.empty(0, dtype=torch.uint8, device="cpu")
 
 
@@ -57,11 +59,15 @@ class _Meeting(Protocol):
 class Link:
     """One thread may send while another receives. Any failure closes the link for good and raises `LinkClosed`."""
 
-    def __init__(self, store: _Meeting, device: Any, is_master: bool, patience: float = HANDSHAKE_SECONDS) -> None:
+    def __init__(
+        self, store: _Meeting, device: Any, is_master: bool, patience: float = HANDSHAKE_SECONDS, near: bool = False
+    ) -> None:
         """Between two workers, the one that is called takes the master's end."""
         self._is_master, self._peer = is_master, int(is_master)
         self._patience = patience
+        self._is_near = near  # on one host, if the other end thinks so too
         self._receipt: Any = None
+        self._shortcut: Shortcut | None = None
         try:
             with sockets.not_inherited():
                 group = torch_private.gloo_pair(store, 1 - self._peer, device, patience)
@@ -76,15 +82,18 @@ class Link:
         # For each that was posted: its number, its size, and its sends, which must live until they have left.
         self._posted = sockets.never_freed_in_children(deque[tuple[int, int, list[Any]]]())
         self._authenticate(store.secret)
+        if self._is_near:
+            with self._closing_on_error():
+                self._shortcut = Shortcut.open(self._swap, listens=is_master)
 
     def send(self, message: object, *buffers: torch.Tensor) -> None:
         """Return when the other end has it all."""
-        frame, *bulks = *self._pack(message, bool(buffers), waits=True), *buffers
-        batches = [[bulk, _NOTHING] for bulk in bulks] or [[]]
-        batches[0].insert(0, frame)
-        for batch in batches:
+        frame, rest = self._pack(message, bool(buffers), waits=True)
+        for position, batch in enumerate([[bulk, _NOTHING] for bulk in (*rest, *buffers)] or [[]]):
             sends: list[Any] = []
             with self.until_receipt(sends):
+                if not position:
+                    self._start_frame(frame, sends)
                 sends += [self._group.send([tensor], self._peer, _TRAFFIC) for tensor in batch]
         self._posted.clear()
 
@@ -96,23 +105,40 @@ class Link:
 
     def post(self, message: object) -> None:
         """Send it without waiting. The other end's next message confirms it, which saves half of the packets."""
-        parts, sends = self._pack(message, False, waits=False), list[Any]()
-        self._posted.append((self._sent, sum(part.numel() for part in parts), sends))
+        (frame, rest), sends = self._pack(message, False, waits=False), list[Any]()
+        self._posted.append((self._sent, _FRAME + sum(map(len, rest)), sends))
         try:
-            for part in [*parts, _NOTHING] if len(parts) > 1 else parts:
+            self._start_frame(frame, sends)
+            for part in rest and [*rest, _NOTHING]:
                 self.start_sending(part, sends)
         except BaseException:  # such as Ctrl-C. The other end would take the next message for the rest of this one
             self.close()
             raise
 
-    def _pack(self, message: object, has_buffers: bool, waits: bool) -> list[torch.Tensor]:
+    def _pack(self, message: object, has_buffers: bool, waits: bool) -> tuple[bytes, list[torch.Tensor]]:
         """The frame, and the rest of the message if there is more."""
-        data, frame = codec.encode(message), bytearray(_FRAME)
-        rest = [bytearray(memoryview(data)[_INLINE:])] if len(data) > _INLINE else []
-        first = _HEADER.pack(len(data), has_buffers or bool(rest), waits, self._received) + data[:_INLINE]
-        frame[: len(first)] = first
+        data = codec.encode(message)
+        rest = [_as_tensor(bytearray(memoryview(data)[_INLINE:]))] if len(data) > _INLINE else []
         self._sent += 1
-        return [_as_tensor(part) for part in (frame, *rest)]
+        return _HEADER.pack(len(data), has_buffers or bool(rest), waits, self._received) + data[:_INLINE], rest
+
+    def _start_frame(self, frame: bytes, sends: list[Any]) -> None:
+        if self._shortcut is None:
+            self.start_sending(_as_tensor(bytearray(frame.ljust(_FRAME, b"\0"))), sends)
+            return
+        try:
+            self._shortcut.send(frame)
+        except OSError:
+            raise self._broken(_CLOSED) from None
+
+    def _next_frame(self, timeout: float | None) -> bytes:
+        try:
+            if self._shortcut is not None:
+                return self._shortcut.receive(_FRAME, timeout)
+            _wait(self._group.recv([self._incoming_frame], self._peer, _TRAFFIC), timeout)
+        except (RuntimeError, OSError):
+            raise self._broken(_CLOSED) from None
+        return bytes(self._incoming)
 
     def start_sending(self, buffer: torch.Tensor, sends: list[Any]) -> None:
         """It does not wait, and any thread may call it while another is in `until_receipt(sends)`."""
@@ -132,16 +158,15 @@ class Link:
                 _wait(work)
 
     def receive(self, timeout: float | None = None) -> object:
-        with self._closing_on_error():
-            _wait(self._group.recv([self._incoming_frame], self._peer, _TRAFFIC), timeout)
-            size, bulk_follows, waits, self._confirmed = _HEADER.unpack_from(self._incoming)
-            if waits and not bulk_follows:
-                # If the link closes just now, the message still counts, and the next call will tell.
-                with contextlib.suppress(LinkClosed):
-                    self.send_receipt()
+        frame = self._next_frame(timeout)
+        size, bulk_follows, waits, self._confirmed = _HEADER.unpack_from(frame)
+        if waits and not bulk_follows:
+            # If the link closes just now, the message still counts, and the next call will tell.
+            with contextlib.suppress(LinkClosed):
+                self.send_receipt()
         if self._is_master and size > _LARGEST_ANSWER:
             raise self._broken(f"malformed message (it claims {size} bytes)")
-        data = bytes(self._incoming[_HEADER.size : _HEADER.size + size])
+        data = frame[_HEADER.size : _HEADER.size + size]
         if size > _INLINE:
             rest = bytearray(size - _INLINE)
             (self.receive_into if waits else self._fill)(_as_tensor(rest), timeout)
@@ -178,13 +203,16 @@ class Link:
 
     def close(self) -> None:
         """Wake every thread that waits on this link. In Gloo only a wait that times out does that."""
+        if self._shortcut is not None:
+            self._shortcut.close()
         with contextlib.suppress(RuntimeError):
             _wait(self._group.recv([_NOTHING], self._peer, _NEVER_SENT), 0.001)
 
     def _authenticate(self, secret: Secret) -> None:
         """Each end challenges the other. A response names its end, so that it cannot be played back to its sender."""
-        challenge = os.urandom(SIGNATURE_SIZE)
+        challenge = bytes([self._is_near]) + os.urandom(SIGNATURE_SIZE - 1)
         theirs = self._swap(challenge)
+        self._is_near &= bool(theirs[0])
         response = self._swap(secret.sign(f"end {1 - self._peer}", theirs + challenge))
         if not secret.has_signed(response, f"end {self._peer}", challenge + theirs):
             raise self._broken("the other end does not have the job's secret")
@@ -202,8 +230,10 @@ class Link:
     def _closing_on_error(self) -> Iterator[None]:
         try:
             yield
-        except RuntimeError:
-            raise self._broken("its link closed") from None
+        except LinkClosed:
+            raise
+        except (RuntimeError, OSError):
+            raise self._broken(_CLOSED) from None
 
     def _broken(self, reason: str) -> LinkClosed:
         self.close()

@@ -185,7 +185,7 @@ class Star:
         rank, token = request.rank, request.token
         try:
             address = self._door.address_for(request)
-            link = Link(self._call.link_store(token), device_for(address), is_master=True)
+            link = Link(self._call.link_store(token), device_for(address), is_master=True, near=request.near)
         except (OSError, RuntimeError) as error:
             self._door.note_link(request, False)
             if self._newest[rank] == token and not self._closing.is_set():

@@ -166,11 +166,8 @@ class Uplink:
             introduce(call, self._placement, error=(reason := f"it cannot listen (check GLOO_SOCKET_IFNAME): {error}"))
             self._halt(Stop("failed", reason))
             return None
-        place: dict[str, object] = {
-            "near": _is_near(call.rendezvous),
-            "host": self._placement.node_rank,
-            "hardware": self._hardware,
-        }
+        near = _is_near(call.rendezvous)
+        place = {"near": near, "host": self._placement.node_rank, "hardware": self._hardware}
         ends = {"address": call.rendezvous.master_address, "own_address": call.rendezvous.own_address}
         introduce(call, self._placement, token=token, **ends, **place)
         if not call.wait(f"answer/{token}", lambda: call.is_over() or self._done.is_set()):
@@ -178,7 +175,7 @@ class Uplink:
         elif (refusal := call.read(f"answer/{token}")) is not None:
             self._halt(Stop("failed", f"turned away: {refusal}"))
         else:
-            link = Link(call.link_store(token), device, is_master=False)
+            link = Link(call.link_store(token), device, is_master=False, near=near)
             self._connection = _Connection(link)
             return link
         return None

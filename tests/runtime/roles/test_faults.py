@@ -11,6 +11,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torch.utils.data import DataLoader, Subset
 
 from lightning_hetgc import FaultInjector
+from lightning_hetgc.runtime.protocol.messages import PROTOCOL
 from lightning_hetgc.runtime.transport import links, uplink
 from tests.scripts import faults
 from tests.support import (
@@ -84,7 +85,7 @@ class OwnData(Net):
         (lambda model: model.layers.pop(2), r"`layers.2.weight` is float32 .* on the master and missing on the worker"),
         (lambda model: setattr(model, "indices", range(90)), "has 90 samples.* the master's has 100 samples"),
         (lambda model: setattr(model, "indices", range(99, -1, -1)), "subset with checksum.*seed any random split"),
-        (lambda model: setattr(uplink, "PROTOCOL", 99), "protocol version 99 and the master version 9"),
+        (lambda model: setattr(uplink, "PROTOCOL", 99), f"protocol version 99 and the master version {PROTOCOL}"),
         (lambda model: 1 / 0, r"Traceback.*ZeroDivisionError"),
     ],
     ids=["model", "length", "order", "protocol", "set-up"],
