@@ -1,5 +1,6 @@
 """What the operating system does for a process: it ends it with its parent, limits its files, counts its waits."""
 
+import contextlib
 import ctypes
 import os
 import signal
@@ -44,13 +45,21 @@ def become_child(parent: int) -> None:
     signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})  # or the user's own subprocesses could never get it
 
 
-def queued_seconds() -> float:
-    """How long this thread has been ready to run without a core, in all. Zero where the system does not tell."""
-    try:
-        descriptor = os.open("/proc/thread-self/schedstat", os.O_RDONLY)
-        try:
-            return int(os.read(descriptor, 128).split()[1]) / 1e9
-        finally:
-            os.close(descriptor)
-    except (OSError, IndexError, ValueError):
+class RunQueue:
+    """How long the thread that made it has been ready to run without a core. Zero where the system does not tell."""
+
+    def __init__(self) -> None:
+        self._descriptor = -1
+        with contextlib.suppress(OSError):
+            self._descriptor = os.open("/proc/thread-self/schedstat", os.O_RDONLY)
+
+    def seconds(self) -> float:
+        with contextlib.suppress(OSError, IndexError, ValueError):
+            if self._descriptor >= 0:
+                return int(os.pread(self._descriptor, 128, 0).split()[1]) / 1e9
         return 0.0
+
+    def close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, -1
+        if descriptor >= 0:
+            os.close(descriptor)

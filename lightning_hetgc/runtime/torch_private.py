@@ -2,7 +2,6 @@
 
 import contextlib
 import ipaddress
-import itertools
 import operator
 import socket
 import sys
@@ -86,9 +85,10 @@ def zero_each(targets: list[Tensor]) -> None:
         torch._foreach_zero_(targets)
 
 
-def registries(modules: list[nn.Module]) -> Iterator[Any]:
-    """The dicts in which each holds its own submodules, parameters and buffers."""
-    return itertools.chain.from_iterable(map(_registries_of, modules))
+def registries(module: nn.Module) -> tuple[Any, ...]:
+    """The dicts in which it holds its own submodules, parameters and buffers."""
+    found: tuple[Any, ...] = _registries_of(module)
+    return found
 
 
 def buffers_of(module: nn.Module) -> Any:

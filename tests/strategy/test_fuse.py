@@ -141,7 +141,7 @@ def test_the_cost_of_a_call_is_learnt_while_the_allocation_stays_as_it_is(monkey
     meters, seconds = set(), []
     monkeypatch.setattr(compute, "time", SimpleNamespace(perf_counter=lambda: sum(seconds)))
     monkeypatch.setattr(Rescuer, "is_due", lambda *_: False)
-    monkeypatch.setattr(compute, "queued_seconds", lambda: 0.0)
+    monkeypatch.setattr(compute.RunQueue, "seconds", lambda _: 0.0)
     monkeypatch.setattr(SpeedMeter, "_is_stall", lambda meter, *_: meters.add(meter) or False)
 
     class Slow(Net):

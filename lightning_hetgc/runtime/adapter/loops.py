@@ -8,7 +8,6 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
-import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.optim import Optimizer
@@ -226,7 +225,8 @@ class Optimization(_AutomaticOptimization):
     def _training_step(self, kwargs: OrderedDict[str, Any]) -> ClosureResult:
         loss, extra = self._driver.forward(self._zeroed)
         result: type[ClosureResult] = packages.of(self.trainer).get("loops.optimization.automatic.ClosureResult")
-        return result(None if loss is None else loss / self.trainer.accumulate_grad_batches, extra=extra)
+        batches = self.trainer.accumulate_grad_batches
+        return result(loss if loss is None or batches == 1 else loss / batches, extra=extra)
 
     @override
     def _make_zero_grad_fn(self, batch_idx: int, optimizer: Optimizer) -> Callable[[], None] | None:
@@ -241,8 +241,7 @@ class Optimization(_AutomaticOptimization):
     def _backward(self, loss: Tensor) -> None:
         plugin, module = self.trainer.precision_plugin, self.trainer.lightning_module
         loss = plugin.pre_backward(loss, module)
-        with torch.no_grad():
-            self._driver.backward()
+        self._driver.backward()
         plugin.post_backward(loss, module)
 
 

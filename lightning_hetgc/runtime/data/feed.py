@@ -103,8 +103,8 @@ class Feed:
             return None
         batch, states = self._ahead.popleft()
         self._taken += 1
-        by_loader = zip(*(piece.indices for piece in batch.pieces.values()), strict=True)
-        indices = repr([[checkable(item) for share in shares for item in share or ()] for shares in by_loader])
+        by_loader = zip(*[piece.indices for piece in batch.pieces.values()], strict=True)
+        indices = repr([checkable(itertools.chain(*filter(None, shares))) for shares in by_loader])
         self._checksums.append(zlib.crc32(indices.encode(), self._checksums[-1]))
         self._states.append(states)
         if self._length is None:

@@ -1,5 +1,6 @@
 """All of a Trainer's train loaders, taken together."""
 
+import functools
 import itertools
 import math
 import zlib
@@ -32,7 +33,7 @@ class Drawn:
 
     @property
     def checksum(self) -> int:
-        return zlib.crc32(repr(list(map(checkable, self.items))).encode())
+        return zlib.crc32(repr(checkable(self.items)).encode())
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class TrainLoaders:
     epoch: int
     reload_every: int
 
-    @property
+    @functools.cached_property
     def streams(self) -> list[Stream]:
         return [loader for loader in self.flat if isinstance(loader, Stream)]
 
@@ -52,7 +53,7 @@ class TrainLoaders:
     def stateful(self) -> list[BatchStream]:
         return [loader for loader in self.flat if isinstance(loader, BatchStream) and loader.is_stateful]
 
-    @property
+    @functools.cached_property
     def yield_batches(self) -> bool:
         """If one of them does, each of them gives a partition one of its own batches."""
         return any(loader.yields_batches for loader in self.flat)

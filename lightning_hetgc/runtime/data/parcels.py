@@ -1,6 +1,7 @@
 """Wraps what the master has read, so that any rank can train on it, any number of times."""
 
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -58,9 +59,9 @@ def wrap_plain_samples(samples: list[Any]) -> list[Any]:
     return [sample if (data := _plainly(sample)) is None else Parcel("sample", data) for sample in samples]
 
 
-def checkable(item: object) -> object:
-    """What stands for an index or a parcel in a checksum."""
-    return xxhash.xxh3_64_intdigest(values.unsigned(item.data)) if isinstance(item, Parcel) else item
+def checkable(items: Iterable[object]) -> list[object]:
+    """What stands for indices or parcels in a checksum."""
+    return [xxhash.xxh3_64_intdigest(values.unsigned(x.data)) if isinstance(x, Parcel) else x for x in items]
 
 
 def _plainly(value: Any) -> bytes | None:

@@ -1,6 +1,8 @@
 """Seeding that makes every copy of a partition draw the same random numbers."""
 
 import contextlib
+import ctypes
+import functools
 import hashlib
 import random
 from collections.abc import Iterator
@@ -13,6 +15,7 @@ from torch.utils.data import get_worker_info
 
 _device: ContextVar[torch.device | None] = ContextVar("device", default=None)
 _aside: ContextVar[list[Any] | None] = ContextVar("aside", default=None)  # the states of the streams
+_numpy_bits = vars(np.random)["get_bit_generator"]  # which its stubs leave out
 
 
 @contextlib.contextmanager
@@ -91,20 +94,52 @@ def global_states() -> tuple[Any, ...]:
 
 def restore_global_states(states: tuple[Any, ...]) -> None:
     torch.set_rng_state(states[0])
-    # NumPy takes the key number by number, which is ten times as fast from a list.
-    plain = states[1] if isinstance(states[1], dict) else (states[1][0], states[1][1].tolist(), *states[1][2:])
-    np.random.set_state(plain)
+    np.random.set_state(states[1])
     random.setstate(states[2])
 
 
 def _states() -> list[Any]:
-    return [global_states(), device_state()]
+    return [torch.default_generator.get_state(), _numpy_state(), random.getstate(), device_state()]
 
 
 def _restore(states: list[Any]) -> None:
-    restore_global_states(states[0])
+    torch.default_generator.set_state(states[0])
+    _restore_numpy(states[1])
+    random.setstate(states[2])
     if (device := _accelerator()) is not None:
-        torch.get_device_module(device).set_rng_state(states[1], device)
+        torch.get_device_module(device).set_rng_state(states[3], device)
+
+
+def _numpy_state() -> Any:
+    """NumPy's own way copies the key number by number, and takes longer than all the rest of a `seeded` block."""
+    if (memory := _twister_memory(_numpy_bits())) is None:
+        return np.random.get_state(legacy=False)
+    # Normal numbers come in pairs. Only a draw shows whether the second of one is left over.
+    before, normal = bytes(memory), np.random.standard_normal()
+    if bytes(memory) != before:
+        _restore_numpy(before)
+        return before
+    np.random.set_state(state := {**np.random.get_state(legacy=False), "has_gauss": 1, "gauss": normal})
+    return state
+
+
+def _restore_numpy(state: Any) -> None:
+    if type(state) is not bytes:
+        np.random.set_state(state)
+    elif (memory := _twister_memory(_numpy_bits())) is not None:
+        np.random.seed(0)  # which drops a normal number that is left over
+        memory[:] = state
+
+
+@functools.lru_cache(1)
+def _twister_memory(bits: np.random.BitGenerator) -> memoryview | None:
+    """Its key and its position in that, if it is the usual kind. The cache keeps it alive."""
+    if type(bits) is not np.random.MT19937:
+        return None
+    state = bits.state["state"]
+    expected = state["key"].tobytes() + np.intc(state["pos"]).tobytes()
+    memory = memoryview((ctypes.c_char * len(expected)).from_address(bits.ctypes.state_address)).cast("B")
+    return memory if memory == expected else None
 
 
 def _accelerator() -> torch.device | None:

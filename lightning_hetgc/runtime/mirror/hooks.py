@@ -1,5 +1,6 @@
 """Gives the master's batch hooks the whole global batch, but only if one of them looks at it."""
 
+import functools
 from typing import Any
 
 import torch
@@ -33,7 +34,7 @@ class BatchHooks:
 
     def batch(self, loaders: TrainLoaders, version: int, batch: GlobalBatch, ahead: list[GlobalBatch]) -> Any:
         if not self.read_batch:
-            return torch.empty(batch.size, 0, device="cpu")  # `self.log` takes the batch size from it
+            return _stand_in(batch.size)
         loader, epoch = self._loader.get(loaders, version), self._trainer.current_epoch
         bundles = [list(each.pieces.values()) for each in [batch, *ahead]]
         loader.plan(epoch, [] if loaders.yield_batches else bundles)
@@ -56,6 +57,12 @@ class BatchHooks:
 
     def close(self) -> None:
         self._loader.close()
+
+
+@functools.lru_cache(4)
+def _stand_in(samples: int) -> torch.Tensor:
+    """`self.log` takes the batch size from it."""
+    return torch.empty(samples, 0, device="cpu")
 
 
 def _joined(loader: PartitionLoader, pieces: list[Piece]) -> Any:

@@ -35,6 +35,7 @@ class Changes:
         self._by_path: dict[Path, Change] = {}
         self._below: dict[Path, set[Path]] = {}  # for each path that has changes within it, the paths one level down
         self._moments: dict[Path, tuple[int, list[Change]]] = {}  # each one's serial, and what has been replaced since
+        self._newest = 0  # serial
         self._lock = threading.Lock()
 
     def add(self, *changes: Change) -> None:
@@ -44,12 +45,16 @@ class Changes:
 
     def since(self, serial: int) -> tuple[Change, ...]:
         """All that a worker has to be sent."""
+        if serial >= self._newest:
+            return ()
         with self._lock:
             kept = (change for _, replaced in self._moments.values() for change in replaced if change.serial > serial)
             return _in_order([*self._newer(serial), *kept])
 
     def between(self, after: int, up_to: int, moment: Path | None = None) -> tuple[Change, ...]:
         """Those that lead to the newest state, or to that of `moment`."""
+        if after >= up_to:
+            return ()
         with self._lock:
             end, replaced = (up_to, []) if moment is None else self._moments.get(moment, (0, []))
             found = (*self._newer(after), *replaced)
@@ -63,7 +68,7 @@ class Changes:
         return itertools.takewhile(lambda change: change.serial > serial, reversed(self._by_path.values()))
 
     def _add(self, change: Change) -> None:
-        path, replaced = change.path, [change.path]
+        path, replaced, self._newest = change.path, [change.path], max(self._newest, change.serial)
         if change.kind == "moment":
             self._moments[path] = change.serial, []
         elif change.kind == "contents":

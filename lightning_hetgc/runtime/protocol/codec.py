@@ -40,6 +40,13 @@ def record(cls: type[T]) -> type[T]:
     return cls
 
 
+def amended(message: T, **fields: object) -> T:
+    """A quicker `dataclasses.replace`, for a record whose `__init__` only stores its fields."""
+    copy = object.__new__(type(message))
+    vars(copy).update(vars(message), **fields)
+    return copy
+
+
 class Reading:
     """A number that may be on an accelerator. `encode` fetches it along with all tensors, and it arrives as a float."""
 

@@ -3,10 +3,12 @@
 import bisect
 import itertools
 import math
+import operator
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
+from lightning_hetgc.runtime.protocol.codec import amended
 from lightning_hetgc.runtime.protocol.messages import Parcel, Piece
 
 T = TypeVar("T")
@@ -22,6 +24,8 @@ _MOST_FUSED, _SMALLEST_FUSED = 8, 4  # these are mostly run together, so they co
 _UNEQUAL_EVERY, _SMALLEST_UNEQUAL = 4, 0.25  # batches, and the share of a full call that BatchNorm keeps
 FIXED_SHARE = 0.2  # of a full call's time does not depend on its samples: a first guess, for small models on a CPU
 
+_size_of, _weight_of = operator.attrgetter("size"), operator.attrgetter("weight")
+
 
 @dataclass(frozen=True)
 class GlobalBatch:
@@ -31,7 +35,7 @@ class GlobalBatch:
 
     @property
     def size(self) -> int:
-        return sum(piece.size for piece in self.pieces.values())
+        return _size(self.pieces.values())
 
 
 def default_partitions(workers: int, batch_size: int, fuse: bool = False) -> int:
@@ -47,9 +51,11 @@ def calls(pieces: Iterable[Piece], largest: int) -> list[list[Piece]]:
 
     For every fourth batch two of them are as unequal as can be. That costs nothing, and shows what a call itself costs.
     """
+    if not largest:
+        return [[piece] for piece in pieces]
     stretches: list[list[Piece]] = []
     for piece in pieces:
-        last = stretches[-1][-1] if stretches and largest else None
+        last = stretches[-1][-1] if stretches else None
         if last is not None and (last.batch_idx, last.run, last.partition + 1) == (
             piece.batch_idx,
             piece.run,
@@ -70,7 +76,7 @@ def fused(call: Sequence[Piece]) -> Piece:
     """The first piece, with the size and the weight of all."""
     if len(call) == 1:
         return call[0]
-    return replace(call[0], size=_size(call), weight=sum(piece.weight for piece in call))
+    return amended(call[0], size=_size(call), weight=sum(map(_weight_of, call)))
 
 
 def _fewest(stretch: list[Piece], largest: int) -> list[list[Piece]]:
@@ -88,8 +94,8 @@ def _unequal(first: list[Piece], second: list[Piece], largest: int) -> tuple[lis
     return first, second
 
 
-def _size(call: Sequence[Piece]) -> int:
-    return sum(piece.size for piece in call)
+def _size(pieces: Iterable[Piece]) -> int:
+    return sum(map(_size_of, pieces))
 
 
 def cut(

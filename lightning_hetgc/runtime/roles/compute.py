@@ -13,7 +13,7 @@ from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import CurrentLoader, PartitionLoader
 from lightning_hetgc.runtime.mirror.diagnosis import failure
-from lightning_hetgc.runtime.processes import queued_seconds
+from lightning_hetgc.runtime.processes import RunQueue
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
     Order,
@@ -62,11 +62,11 @@ class _Row:
     samples: float = 0
     seconds: float = 0.0
 
-    def report(self, warnings: tuple[str, ...]) -> Report:
+    def report(self, queued_now: float, warnings: tuple[str, ...]) -> Report:
         order, unfinished = self.order, self.calls[len(self.losses) :]
         begun = effort(fused(unfinished[0]).size, order.largest_call) if unfinished else 0
         counts = self.samples, self.seconds, begun, time.perf_counter() - self.start - self.seconds if begun else 0.0
-        queued, timed = queued_seconds() - self.queued, tuple(self.timed)
+        queued, timed = queued_now - self.queued, tuple(self.timed)
         return Report(order.step, order.number, self.losses, *counts, self.batches, warnings, queued, timed)
 
 
@@ -94,6 +94,11 @@ class RowRunner:
         self._rows = 0
         if self._device.type == "cpu":
             _keep_heap()
+        self._run_queue = RunQueue()
+
+    def close(self) -> None:
+        self._run_queue.close()
+        self.loaders.close()
 
     def payload_layout(self, frozen: tuple[int, ...]) -> PayloadLayout:
         if frozen != self._payload.frozen:
@@ -113,7 +118,7 @@ class RowRunner:
     def _answer(
         self, order: Order, loader: PartitionLoader, model: StepModel | None, spent: float
     ) -> tuple[Answer, Lease | None]:
-        start, queued = time.perf_counter() - spent, queued_seconds()
+        start, queued = time.perf_counter() - spent, self._run_queue.seconds()
         self._prefetch(loader, order, 0, None)
         for callback in self._callbacks:
             callback._before_order(self._rank, order, functools.partial(self._mailbox.pause, order))
@@ -134,8 +139,8 @@ class RowRunner:
                     return dropped(order), None
                 if valid:
                     break
-                start, queued = time.perf_counter(), queued_seconds()
-            report = row.report(self.partitions.take_warnings())
+                start, queued = time.perf_counter(), self._run_queue.seconds()
+            report = row.report(self._run_queue.seconds(), self.partitions.take_warnings())
             if not self._mailbox.is_wanted(order) or not any(order.coefficients):
                 return report, None
             unsent.pop_all()

@@ -36,7 +36,7 @@ from lightning_hetgc.runtime.roles.manual.steps import ManualSteps
 from lightning_hetgc.runtime.roles.monitor import Monitor
 from lightning_hetgc.runtime.roles.signals import HeldSignals
 from lightning_hetgc.runtime.roles.steps import Gradient, Steps
-from lightning_hetgc.runtime.schedule.copies import tolerance_for
+from lightning_hetgc.runtime.schedule.copies import OTHER_SAMPLES, tolerance_for
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.tensors import updates
@@ -70,6 +70,7 @@ class Master:
         self._leader: Leader | None = None
         self._gradient: Gradient | None = None
         self._has_start_hooks = user_hooks.has_any(trainer, user_hooks.START)
+        self._has_zeroing_hooks = user_hooks.has_any(trainer, user_hooks.ZEROING)
         self._final_weights_are_wanted = launch.call is not None and (
             launch.workers_live_on or user_hooks.has_any(trainer, (*user_hooks.START, *user_hooks.END))
         )
@@ -150,7 +151,7 @@ class Master:
 
     def forward(self, zeroed: Optimizer | None) -> tuple[Tensor | None, dict[str, Any]]:
         self._drop_gradient()
-        if zeroed is not None and not user_hooks.has_any(self._trainer, user_hooks.ZEROING):
+        if zeroed is not None and not self._has_zeroing_hooks:
             _free_gradients(zeroed)
         with self._step() as steps:
             result = steps.run()
@@ -197,7 +198,12 @@ class Master:
             for callback in internals.callbacks(self._trainer):
                 if isinstance(callback, MasterCallback):
                     callback._before_step(self)
-        yield steps
+        try:
+            yield steps
+        except UnsupportedError as error:
+            if str(error).startswith(OTHER_SAMPLES):
+                error.args = (f"{error}{splitting.advice(self._trainer, self._data.loaders)}",)
+            raise
         self.steps += 1
         self._monitor.step_done(time.perf_counter() - started)
 

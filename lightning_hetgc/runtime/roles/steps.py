@@ -11,9 +11,8 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.loading import PartitionLoader
-from lightning_hetgc.runtime.errors import OnceOnly, UnsupportedError, WorkerError
+from lightning_hetgc.runtime.errors import OnceOnly, WorkerError
 from lightning_hetgc.runtime.mirror.effects import parameters
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Shares
@@ -26,7 +25,6 @@ from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.compute import RowRunner
 from lightning_hetgc.runtime.roles.partition import Ran, Spread, StepModel, take_gradients
 from lightning_hetgc.runtime.roles.verification import Verification
-from lightning_hetgc.runtime.schedule.copies import OTHER_SAMPLES
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rounds import Decoded
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
@@ -142,23 +140,13 @@ class Steps:
             self._warn(text)
 
     def close(self) -> None:
-        self._runner.loaders.close()
-
-    @contextlib.contextmanager
-    def _naming_splits(self) -> Iterator[None]:
-        try:
-            yield
-        except UnsupportedError as error:
-            if str(error).startswith(OTHER_SAMPLES):
-                error.args = (f"{error}{splitting.advice(self._trainer, self._batches.loaders)}",)
-            raise
+        self._runner.close()
 
     def collect(self, loader: PartitionLoader, model: StepModel) -> Decoded:
         runner = self._runner
         runner.last_error = None
         try:
-            with self._naming_splits():
-                return self._cluster.collect(lambda order: runner.run(order, loader, model), self._interrupt)
+            return self._cluster.collect(lambda order: runner.run(order, loader, model), self._interrupt)
         except WorkerError as error:
             if runner.last_error is not None and self._trainer.world_size == 1:
                 raise runner.last_error from None
@@ -191,15 +179,14 @@ class Steps:
         if moved := parameters.agreed(self.layout, [each.moves for each in captured]):
             model.guard.watch(moved)
         needs_master = any(each.concerns_the_master for each in captured)
-        with self._naming_splits():
-            self._verification.check(decoded, self.context, repeat, needs_master)
+        self._verification.check(decoded, self.context, repeat, needs_master)
         if moved:
             if not model.guard.has_results(moved):
                 repeat(min(decoded.calls))
             model.guard.keep_results()
 
     def _describe(self, tensors: Tensors) -> Context:
-        trainer = self._trainer
+        trainer, flags = self._trainer, tensors.flags()
         return Context(
             epoch=trainer.current_epoch,
             batch_idx=trainer.fit_loop.batch_idx,
@@ -208,7 +195,7 @@ class Steps:
             is_last_batch=trainer.is_last_batch,
             accumulate=trainer.accumulate_grad_batches,
             loss_scale=internals.loss_scale(trainer),
-            frozen=tuple(position for position, flag in enumerate(tensors.flags()) if not flag),
+            frozen=() if all(flags) else tuple(position for position, flag in enumerate(flags) if not flag),
             loader_epoch=self._batches.loaders.epoch,
             datasets=self._batches.datasets,
             monitored=internals.monitored(trainer),

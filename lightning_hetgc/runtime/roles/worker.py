@@ -71,7 +71,7 @@ class _Worker:
         finally:
             uplink.close()
             if self._runner is not None:
-                self._runner.loaders.close()
+                self._runner.close()
             if self._helper is not None:
                 self._helper.close()
 

@@ -3,6 +3,7 @@
 A state machine with no threads or I/O. Its caller holds one lock around every method.
 """
 
+import math
 from collections.abc import Callable
 
 from typing_extensions import override
@@ -28,6 +29,7 @@ from lightning_hetgc.runtime.tensors.pools import Lease
 _FAILURES_BEFORE_RESTART = 3
 _MASTER_RESTS_FOR = 100  # steps; it cannot be restarted
 _ROLL_CALL_SECONDS, _ROLL_CALL_SECONDS_PER_WORKER = 0.004, 0.0001  # between two, since each looks at every worker
+_LONGEST_BETWEEN_ROLL_CALLS = 0.04  # only the relay between hosts needs them more often
 _SUSPENDED_AFTER = 1.0  # seconds between two ticks
 
 
@@ -122,7 +124,7 @@ class Coordinator(TaskRunner):
             self.roster.excuse(min(now - max(self._last_roll_call, self._open.started), 0.1), weights.parents)
         self._last_roll_call = now
         pause = _ROLL_CALL_SECONDS + _ROLL_CALL_SECONDS_PER_WORKER * len(self.roster.workers)
-        self._next_roll_call = now + min(pause, 0.04)
+        self._next_roll_call = now + min(pause if self.router.hosts.of else math.inf, _LONGEST_BETWEEN_ROLL_CALLS)
         reasons = {w.rank: f"no progress for {self._timeout:g} s" for w in self.roster.overdue(now, self._timeout)}
         for rank, seconds in self.router.tick(set(self.roster.live)).items():
             reasons[rank] = f"it has relayed nothing for {seconds:.1f} s"
@@ -198,9 +200,10 @@ class Coordinator(TaskRunner):
         if report.samples:
             worker.worked()
         self.speeds.add(rank, report)
-        row = self._round and self._round.rows.get(report.number)
-        round_trip = self._clock() - row.started if row and not row.parent else None
-        self._rescuer.observe(rank, self.speeds.calls.corrected(report), round_trip)
+        if self.rescues:
+            row = self._round and self._round.rows.get(report.number)
+            round_trip = self._clock() - row.started if row and not row.parent else None
+            self._rescuer.observe(rank, report, round_trip)
         if (disagreement := self.copies.compare(rank, report)) is None:
             return
         if self.rescues:

@@ -49,9 +49,9 @@ class Dispatcher:
             self.step,
             next(self._numbers),
             task.context,
-            tuple(pieces[j] for j in held),
-            tuple(row[j] for j in held),
-            tuple(batch.pieces[j] for batch in task.upcoming for j in usual if j in batch.pieces),
+            tuple(map(pieces.__getitem__, held)),
+            tuple(map(row.__getitem__, held)),
+            tuple([batch.pieces[j] for batch in task.upcoming for j in usual if j in batch.pieces]),
             keep=keep,
             largest_call=0 if task.batch is None else task.batch.largest_call,
         )

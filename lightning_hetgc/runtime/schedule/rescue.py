@@ -77,7 +77,7 @@ class Rescuer:
     def observe(self, rank: int, report: Report, round_trip: float | None) -> None:
         """Only finished partitions count. Were stalls to count, each would raise the bar for noticing the next."""
         if report.samples and report.seconds > 0:
-            self._rates[rank].append(report.samples / report.seconds)
+            self._rates[rank].append(report.samples * self._calls.factor(report.fill) / report.seconds)
             self._crowding[rank].append(report.queued_seconds / (report.seconds + report.unfinished_seconds))
             is_crowded = statistics.median(self._crowding[rank]) > CROWDED
             (self._crowded.add if is_crowded else self._crowded.discard)(rank)

@@ -91,7 +91,7 @@ class Roster:
 
     @property
     def live(self) -> tuple[int, ...]:
-        return tuple(rank for rank, worker in self.workers.items() if worker.status == "live")
+        return tuple([rank for rank, worker in self.workers.items() if worker.status == "live"])
 
     def overdue(self, now: float, timeout: float) -> list[Worker]:
         late = [
@@ -100,7 +100,7 @@ class Roster:
             if worker.status == "live" and worker.waiting_since is not None and now - worker.waiting_since > timeout
         ]
         # The master is known to be running, so it is given up on only in favour of someone else.
-        return late if len(late) < len(self.live) else [worker for worker in late if worker.rank != 0]
+        return late if not late or len(late) < len(self.live) else [worker for worker in late if worker.rank != 0]
 
     def wake_master(self, step: int) -> None:
         """A master that kept failing cannot be restarted, so it rests for some steps instead."""

@@ -1,6 +1,5 @@
 """One attempt at a step: the rows that were ordered, those that have come back, and whether they decode."""
 
-import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -100,7 +99,6 @@ class Round:
     def __init__(self, step: int, batch: GlobalBatch, plan: Plan | None, payload: PayloadLayout, folds: bool) -> None:
         """If it `folds`, rows are disjoint ones that may be rescued, and are added up as they arrive."""
         self.step, self.batch, self.plan = step, batch, plan
-        self.partition_size = batch.size / len(batch.pieces)
         self.rows: dict[int, Row] = {}  # by order number
         self._payload, self._folds = payload, folds
         self._sums: list[_Sum] = []
@@ -108,6 +106,10 @@ class Round:
         self._by_rank: defaultdict[int, dict[int, Row]] = defaultdict(dict)
         self._counted: Counter[int] = Counter()  # by partition: the rows that hold it, in sums that are no part of one
         self._solution: list[tuple[float, _Sum]] = []
+
+    @property
+    def partition_size(self) -> float:
+        return self.batch.size / len(self.batch.pieces)
 
     def add(self, rank: int, order: Order, now: float, parent: Row | None = None) -> None:
         if any(order.coefficients):
@@ -252,7 +254,7 @@ class Round:
         for each in sums:
             if parent is None:
                 self._counted.update(partition for held in each.rows for partition in held.partitions)
-            self._keep(dataclasses.replace(each, part_of=parent))
+            self._keep(_Sum(each.rows, each.lease, parent))
         if parent is not None and all(part.covered for part in parent.parts):
             whole = [held for held in self._sums if held.part_of is parent]
             self._sums = [held for held in self._sums if held.part_of is not parent]

@@ -17,9 +17,13 @@ class SoloCheck:
 
     def step_done(self, now: float) -> NoWorkersError | None:
         """The error that ends the run, once restarts have not helped or have had their time."""
-        failing = self._failing()
         self._steps += 1
-        self._solo_steps += bool(self._others) and all(w.failure or w.status != "live" for w in self._others)
+        for worker in (others := self._others):
+            if worker.has_worked and not worker.failure and worker.status == "live":
+                self._since = None
+                return None
+        failing = self._failing()
+        self._solo_steps += bool(others) and all(w.failure or w.status != "live" for w in others)
         self._since = None if not failing else now if self._since is None else self._since
         if self._since is None or (len(failing) == 1 and failing[0].has_worked):
             return None  # one machine that has broken is a fault to survive

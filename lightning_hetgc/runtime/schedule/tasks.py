@@ -70,7 +70,8 @@ class TaskRunner:
         self._launching = self._launching and task.batch is None
         self.roster.wake_master(step)
         self._start_round()
-        self._review()
+        if not self.roster.live:
+            self._review()
 
     def evaluate(self, context: Context, edition: Edition, depth: int, checked: set[tuple[int, int]]) -> Dealer:
         """Open a task whose orders the dealer gives. It lasts until `end_evaluation`."""

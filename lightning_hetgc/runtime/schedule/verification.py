@@ -36,9 +36,12 @@ class Verifier:
     def choose(self, losses: Losses, partitions: int) -> dict[int, list[int]]:
         """For a step that has decoded: the partitions to check, each with the ranks that it stands for."""
         self._partitions += partitions
+        wants_one = self._anyone_due or self._partitions - self._last >= _ROUTINE
+        if not wants_one and not self._due:
+            return {}
         workers = sorted((rank for rank in losses if rank != 0), key=self._checked.__getitem__)
         due = [rank for rank in workers if rank in self._due]
-        if not due and (self._anyone_due or self._partitions - self._last >= _ROUTINE):
+        if not due and wants_one:
             due = workers[:1]
         chosen: dict[int, list[int]] = {}
         for rank in due:

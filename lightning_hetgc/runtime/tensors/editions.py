@@ -25,6 +25,9 @@ class Edition:
     def size(self) -> int:
         return self.runs[-1][1] if self.runs else 0
 
+    def size_since(self, version: int) -> int:
+        return sum([end - start for start, end, changed in self.runs + self.updates if changed > version])
+
     def since(self, version: int) -> Spans:
         groups = (
             list(runs) for new, runs in itertools.groupby(self.runs + self.updates, lambda run: run[2] > version) if new

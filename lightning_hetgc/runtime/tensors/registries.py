@@ -14,9 +14,11 @@ class Registries:
     def __init__(self, layers: Iterable[nn.Module], buffers: Iterable[tuple[nn.Module, str]]) -> None:
         """`buffers` has the layer and the key of each that is to be followed."""
         self._layers = list(layers)
-        self._dicts = list(torch_private.registries(self._layers))
+        self._fields = list(map(vars, self._layers))
+        owners = [(layer, torch_private.registries(layer)) for layer in self._layers]
+        self._owners = DictWatch(zip(self._fields, owners, strict=True), _has_its_dicts)
         of_buffers = {id(torch_private.buffers_of(layer)) for layer in self._layers}
-        others = [each for each in self._dicts if id(each) not in of_buffers]
+        others = [each for _, dicts in owners for each in dicts if id(each) not in of_buffers]
         self._empty = [each for each in others if not each]
         self._filled = DictWatch(((each, (each, list(each.values()))) for each in others if each), _has_the_same_values)
         self._places = [(torch_private.buffers_of(layer), key) for layer, key in buffers]
@@ -26,7 +28,7 @@ class Registries:
 
     def have_the_same_layers(self) -> bool:
         """With the same parameters. A layer may get new dicts too, as a Sequential does when it loses an item."""
-        has_them = all(map(operator.is_, torch_private.registries(self._layers), self._dicts))
+        has_them = all(map(operator.is_, map(vars, self._layers), self._fields)) and self._owners.is_calm()
         return has_them and not any(self._empty) and self._filled.is_calm()
 
     def rebound_buffers(self) -> list[Any] | None:
@@ -39,6 +41,10 @@ class Registries:
 
     def _read_buffers(self) -> list[Any]:
         return [_get(registry, key) for registry, key in self._places]
+
+
+def _has_its_dicts(held: tuple[nn.Module, tuple[Any, ...]]) -> bool:
+    return all(map(operator.is_, torch_private.registries(held[0]), held[1]))
 
 
 def _has_the_same_values(held: tuple[Any, list[Any]]) -> bool:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from lightning_hetgc.runtime.tensors.registries import Registries
 from lightning_hetgc.runtime.tensors.selections import Copy, Selection, by_kind, form_of, forms_in
 
 _ALIGNMENT = 64
+_flag_of = operator.attrgetter("requires_grad")
 
 
 @dataclass
@@ -31,7 +33,7 @@ class Tensors:
 
     def flags(self) -> list[bool]:
         """Which parameters need a gradient."""
-        return [parameter.requires_grad for parameter in self.parameters]
+        return list(map(_flag_of, self.parameters))
 
     def set_flags(self, flags: list[bool]) -> None:
         for parameter, flag in zip(self.parameters, flags, strict=True):

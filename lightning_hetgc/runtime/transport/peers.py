@@ -1,7 +1,7 @@
 """The master's end of one link: a thread that sends, and the loop that receives."""
 
 import contextlib
-import dataclasses
+import operator
 import threading
 import time
 from collections import deque
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.protocol.changes import Changes
+from lightning_hetgc.runtime.protocol.codec import amended
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
     Attached,
@@ -46,6 +47,7 @@ from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.shared_memory import OfferedMemory
 
 _MOST_POSTED = 1 << 16  # bytes
+_data_of = operator.attrgetter("data")
 
 
 @dataclass
@@ -255,15 +257,15 @@ class Peer:
         if changes:
             self._serial = changes[-1].serial
         if isinstance(item, Stop):
-            return dataclasses.replace(item, changes=changes)
+            return amended(item, changes=changes)
         # Checked last: the changes and weights of a later step are made only once this one is retired.
         if item.step <= self._shared.retired:
             # It is still sent, without its row, because the worker owes an answer to it.
-            return dataclasses.replace(item, pieces=(), coefficients=(), changes=changes)
+            return amended(item, pieces=(), coefficients=(), changes=changes)
         where: Any = "shared" if self.attached else "sent" if is_current else None
         if where is not None:
             self._followed_epoch = item.context.epoch
-        return dataclasses.replace(item, changes=changes, weights=where)
+        return amended(item, changes=changes, weights=where)
 
     @property
     def attached(self) -> bool:
@@ -304,6 +306,6 @@ class Peer:
 
 def _is_short(order: Order, changes: tuple[Change, ...]) -> bool:
     """Copying much state or many samples for each worker in turn would hold up the caller, and its lock."""
-    items = (item for piece in order.pieces for share in piece.indices for item in share or ())
-    samples = sum(len(item.data) for item in items if type(item) is Parcel)
-    return samples + sum(len(change.data) for change in changes) <= _MOST_POSTED
+    shares = [share for piece in order.pieces for share in piece.indices if share]
+    parcels = [item for share in shares for item in share if type(item) is Parcel]
+    return sum(map(len, map(_data_of, (*parcels, *changes)))) <= _MOST_POSTED

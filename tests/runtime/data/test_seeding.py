@@ -29,6 +29,25 @@ def test_streams_that_are_set_aside_go_on_only_where_they_are_taken_up():
     assert [*drawn, draw()] == expected
 
 
+@pytest.fixture(params=[np.random.MT19937, np.random.PCG64])
+def bits(request):
+    usual = np.random.get_bit_generator()
+    yield request.param
+    np.random.set_bit_generator(usual)
+
+
+@pytest.mark.parametrize("inside", [0, 1, 2])
+def test_numpys_stream_goes_on_as_if_no_block_had_been_seeded(bits, inside):
+    """From every position in its key, with and without a normal number left over."""
+    np.random.set_bit_generator(bits(3))
+    oracle = np.random.RandomState(bits(3))
+    for count in range(700):
+        with seeding.seeded("block"):
+            np.random.normal(size=inside)
+        assert np.random.normal(size=count % 3).tolist() == oracle.normal(size=count % 3).tolist()
+        assert np.random.randint(1000) == oracle.randint(1000)
+
+
 @pytest.mark.parametrize("generator", [None, torch.default_generator], ids=["none", "the global one"])
 def test_the_order_of_samples_does_not_depend_on_what_hooks_draw(generator):
     class Drawing(Net):

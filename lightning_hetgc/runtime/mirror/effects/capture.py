@@ -182,6 +182,9 @@ class Effects:
 
     def apply(self, partitions: Sequence[Captured], shares: Shares) -> dict[str, Any]:
         """Apply the step's partitions on the master, and return their extra outputs joined."""
+        if not any(map(any, map(_effects_of, partitions))):
+            self.lists.extend(self._graph.roots, [])
+            return {}
         trainer, sizes = self._trainer, [share.size for share in shares.each]
         if any(each.metrics or any(isinstance(call.value, str) for call in each.logs) for each in partitions):
             self.refresh()

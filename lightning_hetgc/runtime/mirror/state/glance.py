@@ -90,7 +90,8 @@ class Glance:
                     found.append(difference)
                 elif entry is not None:
                     alarmed.append(node)
-        self.update(alarmed)
+        if alarmed:
+            self.update(alarmed)
         return found
 
     def _arrange(self) -> None:

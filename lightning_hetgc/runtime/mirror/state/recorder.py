@@ -148,31 +148,37 @@ class Recorder:
                 self._marks.add_member(node, key, Origin.EARLIER)
 
     def _flush(self) -> None:
+        if not self._marks:
+            return
         marks, self._marks = self._marks, Marks()
         self._publisher.publish(marks)
-        if marks and self.has_hooks:
+        if self.has_hooks:
             self._graph.complete(lambda node: not (node.local or node.diverged))
 
     def _affordable_depth(self) -> Depth:
         affordable = self._spent < _FREE_SECONDS + _SHARE * (time.monotonic() - self._began)
         return Depth.ALL if affordable else Depth.QUICK
 
-    @contextlib.contextmanager
-    def _timed(self, depth: Depth) -> Iterator[None]:
-        started = time.monotonic()
-        yield
+    def _charge(self, depth: Depth, started: float) -> None:
         if depth is Depth.ALL and self._within_epoch:
             self._spent += time.monotonic() - started
 
     def _note(self, origin: Origin, depth: Depth) -> None:
         # If the master's own work changes a layer after all, the next look takes that for a hook's doing and sends it.
         layers = origin is not Origin.OWN_WORK or not self._within_epoch or self._calm < _CALM_LOOKS
-        with self._timed(depth):
-            differences, new = self._graph.look(depth, precise=origin.is_sent, layers=layers)
-        self._calm = 0 if any(self._graph.is_torchs(each.node) for each in differences) else self._calm + 1
+        started = time.monotonic()
+        differences, new = self._graph.look(depth, precise=origin.is_sent, layers=layers)
+        self._charge(depth, started)
+        self._calm += 1
         if self.has_hooks:
             before, self._gradient_hooks = self._gradient_hooks, torch_private.gradient_hooks(self._parameters)
             self._hooked |= origin is Origin.HOOK and before != self._gradient_hooks
+        if differences:
+            self._take_in(origin, differences, new)
+
+    def _take_in(self, origin: Origin, differences: list[Difference], new: list[Node]) -> None:
+        if any(self._graph.is_torchs(each.node) for each in differences):
+            self._calm = 0
         for node in new:
             node.local = origin is Origin.OWN_WORK and not node.of_optimizer
         if origin is Origin.REAL_STEP:
@@ -201,8 +207,9 @@ class Recorder:
         """Bring the digests of the values that have not been read lately up to date."""
         if depth <= self._depth:
             return
-        with self._timed(depth):
-            differences = self._graph.read(depth, beyond=self._depth)
+        started = time.monotonic()
+        differences = self._graph.read(depth, beyond=self._depth)
+        self._charge(depth, started)
         for difference in differences:
             node = difference.node
             if node.diverged or not self._exposed or depth is Depth.QUICK:

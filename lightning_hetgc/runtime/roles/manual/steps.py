@@ -128,8 +128,7 @@ class ManualSteps(Steps):
                 return self._replayer.run(self._loader, decoded.calls[partition], context, self._model, closely=True)
 
             if events[-1].kind != "end":
-                with self._naming_splits():
-                    self._verification.check(decoded, context, repeat, False)
+                self._verification.check(decoded, context, repeat, False)
         others = {j: fused(call) for j, call in decoded.calls.items() if call[0].run != _OWN_RUN}
         return Round(
             Gradient(payload, total, tensors.parameters, decoded.unused),

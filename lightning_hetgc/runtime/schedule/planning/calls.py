@@ -4,7 +4,6 @@ import itertools
 import math
 import statistics
 from collections import deque
-from dataclasses import replace
 
 from lightning_hetgc.runtime.protocol.messages import Report
 from lightning_hetgc.runtime.protocol.partitions import FIXED_SHARE, effort
@@ -47,6 +46,3 @@ class CallCost:
     def factor(self, fill: float) -> float:
         """From the effort that a worker reports, which goes by the first guess, to the real one."""
         return effort(fill, 1, self.fixed) / effort(fill, 1) if fill != 1 else 1.0
-
-    def corrected(self, report: Report) -> Report:
-        return report if (fill := report.fill) == 1 else replace(report, samples=report.samples * self.factor(fill))

@@ -52,7 +52,7 @@ class SpeedMeter:
     def add(self, rank: int, report: Report) -> None:
         if rank in self._warm:
             self.calls.observe(rank, report)
-            self.stalls += self._is_stall(rank, self.calls.corrected(report))
+            self.stalls += self._is_stall(rank, report)
         if report.samples and report.seconds > 0:
             rate = report.samples / report.seconds
         elif report.unfinished_samples and report.unfinished_seconds > 0:
@@ -106,7 +106,8 @@ class SpeedMeter:
             return False
         # One that has finished nothing may never have, so it is compared with the others.
         speed = max(filter(None, map(self.recent, [rank] if report.samples else list(self._rates))), default=0.0)
-        return bool(speed) and seconds > least + factor * (report.samples + report.unfinished_samples) / speed
+        samples = report.samples * self.calls.factor(report.fill) + report.unfinished_samples
+        return bool(speed) and seconds > least + factor * samples / speed
 
     def _needed(self, rank: int) -> int:
         """The more often a worker has dipped and recovered, the more rates it takes to believe that it is slower."""

@@ -14,7 +14,6 @@ from lightning_hetgc.runtime.schedule.routing.teams import Candidate, Team, Work
 from lightning_hetgc.runtime.schedule.routing.transfers import Tell, Terms, Transfers
 from lightning_hetgc.runtime.tensors.editions import Edition
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
-from lightning_hetgc.runtime.tensors.spans import size_of
 
 _SMALLEST_MEASURED = 1 << 16  # bytes; for a smaller model no link is worth measuring
 _LONGEST_TICK = 0.1  # seconds; more than that, the master itself was held up and could hear nobody
@@ -42,7 +41,7 @@ class Router:
 
     def begin(self, edition: Edition) -> None:
         self.transfers.end()
-        change = size_of(edition.since(self._edition.version))
+        change = edition.size_since(self._edition.version)
         # The first steps' change is the whole model, which says nothing about the later ones'.
         self._usual_change += (change - self._usual_change) / min(8, max(1, self._steps - 1))
         self._edition, self._steps, self._benched = edition, self._steps + 1, set()
@@ -95,7 +94,7 @@ class Router:
             return [rank for rank in relays if transfers.held[rank] < edition.version]
 
         versions = [transfers.held[rank] for rank in lacking(busy)] or [edition.version]
-        out = self._route(size_of(edition.since(statistics.median_high(versions))), self._relaying(lacking(busy)))
+        out = self._route(edition.size_since(statistics.median_high(versions)), self._relaying(lacking(busy)))
         relayed = [] if out.shape == "star" else lacking({*busy, *spares})
         transfers.spread(edition, relayed, out)
         return dict.fromkeys(relayed, out.seconds)
