@@ -73,6 +73,33 @@ class Draining(Listing):
         return self.items.pop()
 
 
+class LongRotating(Rotating):
+    def first_items(self):
+        return torch.linspace(-2, 2, 300).tolist()
+
+
+class Taking(Listing):
+    """Most of what a hook has put in."""
+
+    taken = slice(400, None)
+
+    def on_train_batch_start(self, *_):
+        self.items[:] = torch.linspace(-1, 2 + self.global_step, 1000).tolist()
+
+    def between(self, inputs):
+        mean = sum(self.items[self.taken]) / 600
+        del self.items[self.taken]
+        return mean
+
+
+class TakingFromTheFront(Taking):
+    taken = slice(600)
+
+
+class TakingAll(Taking):
+    taken = slice(None)
+
+
 class Caching(Listing):
     """What it keeps depends on when that was computed, and has a graph."""
 
@@ -133,6 +160,7 @@ class Averaging(Listing):
 
 OF_TENSORS = [Scratch, FilledByHooks, Caching, KeepingGraphs]
 OF_NUMBERS = [Rotating, RotatingQueue, Draining, CachingBesideInputGradients, MakingACache, Recording]
+LONG = [LongRotating, Taking, TakingFromTheFront, TakingAll]
 
 
 def check_alone(kind):
@@ -143,7 +171,7 @@ def check_alone(kind):
 
 
 @pytest.mark.filterwarnings("error:.*(`training_step` (changes|sets|gives)|unverified)")
-@pytest.mark.parametrize("kind", [*OF_TENSORS, *OF_NUMBERS])
+@pytest.mark.parametrize("kind", [*OF_TENSORS, *OF_NUMBERS, *LONG])
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_it_equals_one_device(kind, ranks):
     model, oracle = check_alone(kind) if ranks == 1 else check_way("incremental", kind)
@@ -170,10 +198,15 @@ def test_outputs_in_a_list_that_the_step_empties_now_and_then_are_warned_of():
         three_workers("incremental", max_epochs=3).fit(Restarting(), loader(10))
 
 
-def test_a_list_that_is_too_long_to_be_put_back_is_warned_of():
-    class Long(Rotating):
+@pytest.mark.parametrize("taken", [slice(1), slice(100, None), slice(None)], ids=["one", "most", "all"])
+def test_a_list_that_is_too_long_to_be_put_back_is_warned_of(taken):
+    class Long(Listing):
         def first_items(self):
-            return torch.linspace(-2, 2, 300).tolist()
+            return torch.linspace(-2, 2, 10_100).tolist()
+
+        def between(self, inputs):
+            del self.items[taken]
+            return 1.0
 
     with pytest.warns(UserWarning, match="`training_step` changes `self.items`"):
         hetgc(devices=1, strategy={"partitions": 2}).fit(Long(), loader(30))

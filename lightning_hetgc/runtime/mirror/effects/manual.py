@@ -27,6 +27,10 @@ from lightning_hetgc.runtime.mirror.state.graph import Depth, resolve
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 
+_LONGEST_KEPT = 10_000  # items; a list is copied before each run
+
+_Items = tuple[int, list[Any]]  # from this position on
+
 
 class ManualEffects(Effects):
     def __init__(self, trainer: Trainer, weights: list[Tensor], warn: Callable[[str], None]) -> None:
@@ -38,6 +42,13 @@ class ManualEffects(Effects):
         self._added: dict[Path, list[Any]] = {}  # by the real run
         self.changed_lists: list[Path] = []  # by it too
         self._restorers: dict[Path, Callable[[], None]] = {}  # for the lists that the present replay has changed
+        self._long_lists: dict[Node, list[Any]] = {}  # as they were at the last look; a node keeps only a short one
+
+    @override
+    def refresh(self, depth: Depth = Depth.NONE) -> None:
+        super().refresh(depth)
+        lists = (node for node in self._graph.solid if isinstance(node.value, list | deque) and not node.in_data)
+        self._long_lists = {node: list(node.value) for node in lists if len(node.value) <= _LONGEST_KEPT}
 
     @contextlib.contextmanager
     def capture_real(self, closely: bool) -> Iterator[Captured]:
@@ -61,7 +72,7 @@ class ManualEffects(Effects):
         for difference in differences:
             environments.check(difference)
         with contextlib.ExitStack() as redo:
-            for again in filter(None, map(_revert, differences)):
+            for again in filter(None, map(self._revert, differences)):
                 redo.callback(again)
             yield
             if not self._is_current:  # the last look may have seen items that have been taken since
@@ -118,7 +129,8 @@ class ManualEffects(Effects):
         if difference.appended_from and self.lists.is_scratch(node.path):  # outputs pile up in it, and are lost
             self._accumulation.notice(difference)
         if is_for_lists and isinstance(node.value, list | deque):
-            self._restorers.setdefault(node.path, functools.partial(self._restore, node, _earlier_items(difference)))
+            earlier = self._earlier_items(difference)
+            self._restorers.setdefault(node.path, functools.partial(self._restore, node, earlier))
             return
         made = added_in(difference)  # `lists` takes their items
         rest = {
@@ -134,10 +146,32 @@ class ManualEffects(Effects):
             for key in filter(objects.is_plain_key, rest):
                 if (mark := _mark(objects.member(node.value, key), closely)) is not None:
                     captured.trail.assigned[(*node.path, key)] = mark
-        if (rest or not made) and _revert(dataclasses.replace(difference, members=rest)) is None:
+        if (rest or not made) and self._revert(dataclasses.replace(difference, members=rest)) is None:
             self._accumulation.notice(difference)
 
-    def _restore(self, node: Node, earlier: tuple[int, list[Any]] | None) -> None:
+    def _revert(self, difference: Difference) -> Callable[[], None] | None:
+        """Undo it, and return what makes it again. None for a write into the contents, which are not kept."""
+        node, value = difference.node, difference.node.value
+        if isinstance(value, list | deque):
+            earlier = self._earlier_items(difference)
+            again = earlier and functools.partial(_fill, value, earlier[0], contents.part(value, earlier[0], None))
+            self._restore(node, earlier)
+            return again
+        if not difference.members or node.key in torch_private.REGISTRIES:
+            return None
+        new = {key: objects.member(value, key) for key in difference.members}
+        _assign(value, difference.members)
+        return functools.partial(_assign, value, new)
+
+    def _earlier_items(self, difference: Difference) -> _Items | None:
+        node = difference.node
+        if node.kind == "open":
+            return 0, list(node.seen.values())
+        if difference.appended_from is not None:
+            return difference.appended_from, []
+        return (0, self._long_lists[node]) if node in self._long_lists else None
+
+    def _restore(self, node: Node, earlier: _Items | None) -> None:
         if earlier is None:
             self._accumulation.say(node.path)
         else:
@@ -160,31 +194,6 @@ def _mark(value: Any, closely: bool) -> float | None:
     if not closely or not isinstance(value, Tensor) or value.grad_fn is not None or not value.is_cpu:
         return None
     return float(value) if value.numel() == 1 and not value.is_complex() else float(contents.digest(value))
-
-
-def _revert(difference: Difference) -> Callable[[], None] | None:
-    """Undo it, and return what makes it again. None for a write into the contents, which are not kept."""
-    node, value = difference.node, difference.node.value
-    if isinstance(value, list | deque) and (earlier := _earlier_items(difference)) is not None:
-        start, items = earlier
-        now = contents.part(value, start, None)
-        _fill(value, start, items)
-        return functools.partial(_fill, value, start, now)
-    if not difference.members or node.key in torch_private.REGISTRIES:
-        return None
-    new = {key: objects.member(value, key) for key in difference.members}
-    _assign(value, difference.members)
-    return functools.partial(_assign, value, new)
-
-
-def _earlier_items(difference: Difference) -> tuple[int, list[Any]] | None:
-    """What a list held, from some position on. A long one's items are not kept, nor needed if the step empties it."""
-    node = difference.node
-    if node.kind == "open":
-        return 0, list(node.seen.values())
-    if difference.appended_from is not None:
-        return difference.appended_from, []
-    return (0, []) if 2 * len(node.value) < node.length() else None
 
 
 def _fill(target: Any, start: int, items: Iterable[Any]) -> None:

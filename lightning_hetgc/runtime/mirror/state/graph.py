@@ -29,7 +29,7 @@ class Graph:
         self._nodes: dict[int, Node] = {}
         self._tops = [Node(value, None, name) for name, value in named.items() if value is not None]
         self._numbers = itertools.count(1)
-        self._solid: list[Node] = []
+        self.solid: list[Node] = []
         self._is_torchs: dict[Node, bool] = {}
         self._layers, self._rest = Glance(), Glance()
         self._walk()
@@ -112,7 +112,7 @@ class Graph:
         nodes = (
             [
                 n
-                for n in self._solid
+                for n in self.solid
                 if not n.local and beyond < (Depth.QUICK if n.quick or n.hot else Depth.ALL) <= depth
             ]
             if depth
@@ -122,7 +122,7 @@ class Graph:
 
     def complete(self, wanted: Callable[[Node], bool]) -> None:
         """Take the first digests of new values and of appended items, which later readings are compared with."""
-        for node in filter(wanted, self._solid):
+        for node in filter(wanted, self.solid):
             if node.contents is None:
                 node.read()
             else:
@@ -164,7 +164,7 @@ class Graph:
 
     def _index(self) -> None:
         nodes = [node for node in self._nodes.values() if node.kind != "closed"]
-        self._solid = [node for node in nodes if node.kind == "solid"]
+        self.solid = [node for node in nodes if node.kind == "solid"]
         self._is_torchs = {
             node: self._is_torchs[node] if node in self._is_torchs else _is_torchs(node) for node in nodes
         }

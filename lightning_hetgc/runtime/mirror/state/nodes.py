@@ -136,10 +136,6 @@ class Node:
             Difference(self, whole=True) if found is None else Difference(self, spans=tuple(found)) if found else None
         )
 
-    def length(self) -> int:
-        """Of a sequence, as it was."""
-        return self._mark[0] if self.kind == "solid" else len(self.seen)
-
     def last_item(self) -> Any:
         """Of a sequence, as it was."""
         return self._mark[-1] if self.kind == "solid" else next(reversed(self.seen.values()), ABSENT)
