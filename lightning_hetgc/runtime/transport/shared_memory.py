@@ -11,6 +11,7 @@ import weakref
 import torch
 from torch import Tensor
 
+from lightning_hetgc.runtime.memory import memory_of
 from lightning_hetgc.runtime.protocol.messages import Handle, Offer
 from lightning_hetgc.runtime.tensors.devices import PAGE, pinned
 from lightning_hetgc.runtime.tensors.pools import Lease
@@ -60,7 +61,7 @@ class SharedWeights:
 
     def __init__(self, memory: Tensor, device: torch.device | None = None, room: int = 0) -> None:
         self.flat = pinned(memory[_HEADER:], device, room)
-        self._invalid_up_to = memory[:8].view(torch.int64).numpy()
+        self._invalid_up_to = memory_of(memory[:8]).cast("q")
 
     @staticmethod
     def size_for(weights: int) -> int:
@@ -71,16 +72,16 @@ class SharedWeights:
         self._invalid_up_to[0] = step
 
     def holds(self, step: int) -> bool:
-        return bool(self._invalid_up_to[0] < step)
+        return self._invalid_up_to[0] < step
 
 
 class PayloadSlots:
     """Room for one worker's payloads. The worker takes a free slot, and whoever holds the lease last frees it."""
 
     def __init__(self, memory: Tensor, device: torch.device | None = None) -> None:
-        self._device, self._flats = device, dict[int, Tensor]()
+        self._device, self._flats = device, dict[int, tuple[int, Tensor]]()  # by slot, each with its size
         self._pinned: dict[int, Tensor] = {}
-        self._taken = memory[:_SLOTS].numpy()
+        self._taken = memory_of(memory[:_SLOTS])
         self._slots = memory[_HEADER:].view(_SLOTS, -1)
         self._taking = threading.Lock()
 
@@ -113,9 +114,9 @@ class PayloadSlots:
         """Each time with the same tensor, by which its views are found again."""
         if slot not in self._pinned:
             self._pinned[slot] = pinned(self._slots[slot], self._device)
-        if slot not in self._flats or len(self._flats[slot]) != size:
-            self._flats[slot] = self._slots[slot, :size]
-        return Lease(self._flats[slot], self)
+        if slot not in self._flats or self._flats[slot][0] != size:
+            self._flats[slot] = size, self._slots[slot, :size]
+        return Lease(self._flats[slot][1], self)
 
 
 class OfferedMemory:
