@@ -58,8 +58,7 @@ class ThroughputRebalancer(Callback, MasterCallback):
         coordinator = master.cluster.coordinator
         if master.steps == 0:
             self._restore(coordinator)
-            assert coordinator.planner is not None
-            if coordinator.planner.fuses and coordinator.planner.rescues:
+            if coordinator.rescues:
                 coordinator.drift = Drift(coordinator.speeds.calls)
         else:
             self._rebalance(coordinator)

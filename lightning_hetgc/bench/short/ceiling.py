@@ -17,6 +17,7 @@ from lightning_hetgc.runtime.protocol.partitions import calls, cut, default_part
 from lightning_hetgc.runtime.schedule.planning.calls import CallCost
 from lightning_hetgc.runtime.schedule.planning.drift import Drift
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
+from lightning_hetgc.runtime.schedule.planning.plans import FusedPlan
 
 GIVEN, BARE = f"{FAST}, given 2:1", "bare loop"
 _SPEEDS = (2.0, 1.0)
@@ -66,6 +67,7 @@ def _bare_loop(
         pipe.send(time.perf_counter())
     partitions, cost, optimizer = default_partitions(2, _SIZE, fuse=True), CallCost(), task.configure_optimizers()
     steady, drift = Planner("incremental", 0, partitions, dict(enumerate(_SPEEDS)), fuse=True).plan([0, 1]), Drift(cost)
+    assert isinstance(steady, FusedPlan)
     batches = [cut(0, step, [[list(range(2 * _SIZE))]], partitions, 2 * _SIZE, 2).pieces for step in range(steps)]
     for pieces in batches:
         seat.on_train_batch_start()

@@ -9,7 +9,7 @@ import numpy as np
 from lightning_hetgc.coding.decoding import decode_rows
 from lightning_hetgc.runtime.protocol.messages import Order, Outcome, Piece, Report, Submission
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls
-from lightning_hetgc.runtime.schedule.planning.planner import Plan
+from lightning_hetgc.runtime.schedule.planning.plans import Plan
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 
@@ -175,16 +175,9 @@ class Round:
             self._enter(Row(rank, row.order, held.part_of, row.started, row.progressed, given_up=True))
         return bool(kept)
 
-    def first_ranks(self) -> list[int]:
-        """The ranks that were given a row of the plan, as opposed to a rescue."""
-        return list({row.rank for row in self.rows.values() if row.parent is None})
-
-    def late_ranks(self) -> list[int]:
-        return sorted({row.rank for row in self.rows.values() if row.parent is None and row.submission is None})
-
-    def arrivals(self, now: float) -> dict[int, float]:
-        """By rank: when its row of the plan came, or else `now`."""
-        return {row.rank: row.arrived or now for row in self.rows.values() if row.parent is None}
+    def arrivals(self) -> dict[int, float | None]:
+        """For the ranks that were given a row of the plan, as opposed to a rescue: when it came, if it has."""
+        return {row.rank: row.arrived for row in self.rows.values() if row.parent is None}
 
     def unrescued(self) -> list[Row]:
         """The missing rows that nobody else has been asked for."""
@@ -272,7 +265,7 @@ class Round:
 
     def _weights(self, rows: list[Row]) -> list[float] | None:
         pieces, plan = self.batch.pieces, self.plan
-        if plan is not None and plan.code is not None and len(pieces) == plan.code.matrix.shape[1]:
+        if plan is not None and len(pieces) == plan.partitions:
             return plan.weights(tuple(row.rank for row in rows))
         matrix = np.zeros((len(rows), max(pieces) + 1))
         for line, row in zip(matrix, rows, strict=True):

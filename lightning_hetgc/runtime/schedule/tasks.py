@@ -13,7 +13,8 @@ from lightning_hetgc.runtime.schedule.copies import CopyCheck
 from lightning_hetgc.runtime.schedule.dealer import Dealer
 from lightning_hetgc.runtime.schedule.orders import Dispatcher, Outbox, Task
 from lightning_hetgc.runtime.schedule.planning.drift import Drift
-from lightning_hetgc.runtime.schedule.planning.planner import Plan, Planner
+from lightning_hetgc.runtime.schedule.planning.planner import Planner
+from lightning_hetgc.runtime.schedule.planning.plans import FusedPlan, Plan
 from lightning_hetgc.runtime.schedule.planning.speeds import SpeedMeter
 from lightning_hetgc.runtime.schedule.rescue import Rescuer
 from lightning_hetgc.runtime.schedule.roster import Roster
@@ -34,6 +35,7 @@ class _OpenTask:
     setbacks: Setbacks
     started: float
     redo_at: float | None = None  # missing rows are waited for only until then
+    shifted: FusedPlan | None = None  # the plan of the present attempt, if it was free to follow the speeds
 
 
 class TaskRunner:
@@ -120,13 +122,14 @@ class TaskRunner:
         round_, now = self._round, self._clock()
         assert round_ is not None
         assert self._open is not None
-        self.decoded, self.late = round_.take(gathered), round_.late_ranks()
+        self.decoded, arrivals, started = round_.take(gathered), round_.arrivals(), self._open.started
+        self.late = sorted([rank for rank, when in arrivals.items() if when is None])
         self._trials.decoded(round_.step, self.decoded)
-        self.roster.count_rows(round_.first_ranks(), set(self.late), now)
+        self.roster.count_rows(arrivals, set(self.late), now)
         self.error = self.error or self.solo.step_done(now)
-        self._usual_seconds = now - self._open.started
-        if self.drift is not None and round_.plan is not None and self._may_drift(self._open):
-            self.drift.observe(round_.plan, {r: when - self._open.started for r, when in round_.arrivals(now).items()})
+        self._usual_seconds = now - started
+        if self.drift is not None and self._open.shifted is not None:
+            self.drift.observe(self._open.shifted, {rank: (when or now) - started for rank, when in arrivals.items()})
         self._finish()
 
     def _review(self) -> None:
@@ -167,7 +170,8 @@ class TaskRunner:
     def _start_round(self) -> None:
         if self._open is None or self.error is not None:
             return
-        task, able, self._open.redo_at = self._open.task, self._open.setbacks.able, None
+        task, able = self._open.task, self._open.setbacks.able
+        self._open.redo_at = self._open.shifted = None
         if self._round is not None:
             self._round.release()
         step = self._dispatcher.step = self._dispatcher.step + 1
@@ -180,8 +184,8 @@ class TaskRunner:
             self._round = Round(step, task.batch, None, task.payload, folds=self.rescues)
             if able:
                 plan = self.router.pick(able, self.planner, self.speeds, task.batch.size, task.payload.size)
-                if self.drift is not None and self._may_drift(self._open):
-                    plan = self.drift.plan(plan)
+                if self.drift is not None and isinstance(plan, FusedPlan) and self._may_drift(self._open):
+                    plan = self._open.shifted = self.drift.plan(plan)
                 self.plan = self._round.plan = plan
                 rows = {rank: row or self._probe(rank) for rank, row in plan.rows.items()}
             busy = [rank for rank, row in rows.items() if not task.batch.pieces.keys().isdisjoint(row)]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 from lightning_hetgc.runtime.schedule.planning.calls import CallCost
-from lightning_hetgc.runtime.schedule.planning.planner import Plan
+from lightning_hetgc.runtime.schedule.planning.plans import FusedPlan
 
 _IN_RECENT, _IN_USUAL = 0.7, 0.05  # the newest step's weight in the two means
 _FADING = 1 - 1 / 64  # of the evidence, in each step
@@ -26,13 +26,13 @@ class Drift:
         self._steps = 0  # with these ranks
         self._lead = self._variance = 0.0  # by how much the recent speeds' squared errors have been smaller
 
-    def plan(self, steady: Plan) -> Plan:
+    def plan(self, steady: FusedPlan) -> FusedPlan:
         """Only ranks that have a share in `steady` get one. Idle ones are the rebalancer's to probe."""
         if not self.is_followed or self._recent.keys() != {rank for rank, row in steady.rows.items() if row}:
             return steady
         return steady.shifted({rank: math.exp(each) for rank, each in self._recent.items()}, self._calls.fixed)
 
-    def observe(self, plan: Plan, seconds: Mapping[int, float]) -> None:
+    def observe(self, plan: FusedPlan, seconds: Mapping[int, float]) -> None:
         """`seconds` run from the step's start until each row came: it waits for messages and transfers too."""
         if not seconds or min(seconds.values()) <= 0:
             return

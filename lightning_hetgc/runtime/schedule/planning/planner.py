@@ -1,77 +1,21 @@
 """Keeps the code that fits the planned speeds and the workers that are there."""
 
-import functools
-import heapq
-import itertools
 import math
 import statistics
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 
-from lightning_hetgc.coding import Code
-from lightning_hetgc.coding.schemes import SPEED_AWARE, build_for_survivors
-from lightning_hetgc.runtime.protocol.partitions import FIXED_SHARE, effort
+from lightning_hetgc.coding.schemes import SPEED_AWARE
+from lightning_hetgc.runtime.protocol.partitions import FIXED_SHARE
+from lightning_hetgc.runtime.schedule.planning import plans
+from lightning_hetgc.runtime.schedule.planning.plans import Plan
 from lightning_hetgc.runtime.schedule.planning.speeds import Estimate
 
 _SMALLEST_GAIN = 0.06
 _FEWEST_POOLED, _POOLED_PERIODS = 3, 16
-_CACHED_PLANS, _CACHED_PATTERNS = 16, 64
+_CACHED_PLANS = 16
 _ALWAYS_CODED = ("heter_aware", "cyclic")
 _MOST_ACCURATE_STRAGGLERS = 4
-
-
-@dataclass(frozen=True)
-class Plan:
-    ranks: tuple[int, ...]
-    code: Code | None  # fused rows of `incremental` are only added up
-    rows: dict[int, dict[int, float]]  # by rank: the coefficient of each partition that it holds
-    fusing: int = 0  # so many partitions make one call
-
-    @functools.cached_property
-    def weights(self) -> Callable[[tuple[int, ...]], list[float] | None]:
-        """Those that decode the rows of some ranks. The same ranks recur from step to step."""
-        code, positions = self.code, {rank: position for position, rank in enumerate(self.ranks)}
-        assert code is not None
-
-        @functools.lru_cache(_CACHED_PATTERNS)
-        def decode(ranks: tuple[int, ...]) -> list[float] | None:
-            workers = [positions[rank] for rank in ranks]
-            return None if (found := code.decode(workers)) is None else list(found[workers].tolist())
-
-        return decode
-
-    @classmethod
-    def build(
-        cls, scheme: str, speeds: Mapping[int, float], stragglers: int, partitions: int, fusing: int, fixed: float
-    ) -> "Plan":
-        if fusing and scheme in SPEED_AWARE:
-            return cls._of_loads(_fused_loads(speeds, partitions, fusing, fixed, 0), fusing)
-        code = build_for_survivors(scheme, speeds.values(), stragglers, partitions)
-        rows = [{int(j): float(row[j]) for j in row.nonzero()[0]} for row in code.matrix]
-        return cls(tuple(speeds), code, dict(zip(speeds, rows, strict=True)), fusing)
-
-    @classmethod
-    def _of_loads(cls, loads: Mapping[int, int], fusing: int) -> "Plan":
-        partitions = itertools.count()
-        rows = {rank: dict.fromkeys(itertools.islice(partitions, load), 1.0) for rank, load in loads.items()}
-        return cls(tuple(loads), None, rows, fusing)
-
-    def shifted(self, speeds: Mapping[int, float], fixed: float) -> "Plan":
-        """The fused plan in which each rank of `speeds` keeps a partition at least. This one, if that is no faster."""
-        loads = _fused_loads(speeds, sum(map(len, self.rows.values())), self.fusing, fixed, 1)
-        other = self._of_loads(dict.fromkeys(self.ranks, 0) | loads, self.fusing)
-        return other if other.time(speeds, fixed) < self.time(speeds, fixed) else self
-
-    def cost(self, rank: int, fixed: float) -> float:
-        """Of a fused row, in partitions of a full call."""
-        return _cost(len(self.rows[rank]), self.fusing, fixed)
-
-    def time(self, speeds: Mapping[int, float], fixed: float = FIXED_SHARE) -> float:
-        """The worst case: a worker that needs longer uses up the tolerance that is meant for real stragglers."""
-        if self.fusing or self.code is None:
-            return max(self.cost(rank, fixed) / speeds[rank] for rank, row in self.rows.items() if row)
-        return self.code.worst_case_time([speeds[rank] for rank in self.ranks])
 
 
 class Planner:
@@ -96,10 +40,6 @@ class Planner:
     def rescues(self) -> bool:
         """Whether the first rows have no copies, and a late one is ordered again within the step."""
         return self.scheme == "incremental"
-
-    @property
-    def fuses(self) -> bool:
-        return bool(self._fusing)
 
     @property
     def loses_accuracy(self) -> bool:
@@ -180,22 +120,6 @@ class Planner:
         return gain
 
     def _build(self, speeds: Mapping[int, float], ranks: Sequence[int], fixed: float) -> Plan:
-        return Plan.build(
+        return plans.build(
             self.scheme, {rank: speeds[rank] for rank in ranks}, self.stragglers, self.partitions, self._fusing, fixed
         )
-
-
-def _cost(load: int, fusing: int, fixed: float) -> float:
-    calls = -(-load // fusing)
-    return calls and calls * effort(load / calls, fusing, fixed)
-
-
-def _fused_loads(speeds: Mapping[int, float], partitions: int, fusing: int, fixed: float, least: int) -> dict[int, int]:
-    """Each partition goes to whoever would finish it first, when a further call has its price."""
-    loads = dict.fromkeys(speeds, least)
-    queue = sorted((_cost(least + 1, fusing, fixed) / speed, rank) for rank, speed in speeds.items())
-    for _ in range(partitions - least * len(speeds)):
-        rank = queue[0][1]
-        loads[rank] += 1
-        heapq.heapreplace(queue, (_cost(loads[rank] + 1, fusing, fixed) / speeds[rank], rank))
-    return loads

@@ -5,7 +5,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 from lightning_hetgc.runtime.errors import log, name_ranks
 from lightning_hetgc.runtime.protocol.relaying import Flow, Timed
-from lightning_hetgc.runtime.schedule.planning.planner import Plan, Planner
+from lightning_hetgc.runtime.schedule.planning.planner import Planner
+from lightning_hetgc.runtime.schedule.planning.plans import Plan
 from lightning_hetgc.runtime.schedule.planning.speeds import SpeedMeter
 from lightning_hetgc.runtime.schedule.routing import teams
 from lightning_hetgc.runtime.schedule.routing.hosts import Host, Hosts, Standing
