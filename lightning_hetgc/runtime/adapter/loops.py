@@ -4,6 +4,7 @@ Everything else in them (hooks, accumulation, clipping, schedulers, validation, 
 """
 
 import contextlib
+import functools
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
@@ -210,7 +211,12 @@ class EpochLoop(_TrainingEpochLoop):
     @override
     def _should_check_val_fx(self, data_fetcher: _DataFetcher) -> bool:
         # Lightning would take ours for a `dataloader_iter` fetcher, which cannot tell when an epoch ends.
-        return super()._should_check_val_fx(packages.of(self.trainer).get("loops.fetchers._PrefetchDataFetcher")())
+        return super()._should_check_val_fx(_usual_fetcher(packages.of(self.trainer)))
+
+
+@functools.cache
+def _usual_fetcher(package: packages.Package) -> Any:
+    return package.get("loops.fetchers._PrefetchDataFetcher")()
 
 
 class Optimization(_AutomaticOptimization):

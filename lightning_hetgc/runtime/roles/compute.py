@@ -1,6 +1,5 @@
 """Computes one order: the same code on a worker and on a master that takes a share."""
 
-import contextlib
 import functools
 import time
 from collections.abc import Callable
@@ -126,25 +125,23 @@ class RowRunner:
             return dropped(order), None
         self._rows += 1
         layout = self.payload_layout(order.context.unsent)
-        with seeding.set_aside(), contextlib.ExitStack() as unsent:
-            lease = self._lend(layout.size) or self._pool.lease(layout.size)
-            unsent.callback(lease.release)
-            while True:
-                row, encoder = (
-                    _Row(order, start, queued, calls(order.pieces, order.largest_call)),
-                    Encoder(layout, lease),
-                )
-                valid = self._compute(row, loader, model, encoder)
-                if not model.intact:
-                    return dropped(order), None
-                if valid:
-                    break
-                start, queued = time.perf_counter(), self._run_queue.seconds()
+        lease, is_submitted = self._lend(layout.size) or self._pool.lease(layout.size), False
+        try:
+            with seeding.set_aside():
+                while True:
+                    row = _Row(order, start, queued, calls(order.pieces, order.largest_call))
+                    if self._compute(row, loader, model, Encoder(layout, lease)) or not model.intact:
+                        break
+                    start, queued = time.perf_counter(), self._run_queue.seconds()
+            if not model.intact:
+                return dropped(order), None
             report = row.report(self._run_queue.seconds(), self.partitions.take_warnings())
-            if not self._mailbox.is_wanted(order) or not any(order.coefficients):
+            if not (is_submitted := self._mailbox.is_wanted(order) and any(order.coefficients)):
                 return report, None
-            unsent.pop_all()
             return Submission(report, order.coefficients, row.outcomes, layout.size, kept=order.keep), lease
+        finally:
+            if not is_submitted:
+                lease.release()
 
     def _compute(self, row: _Row, loader: PartitionLoader, model: StepModel, encoder: Encoder) -> bool:
         """Run partitions until the row is done or stale. Return False if it has to be begun again."""

@@ -10,7 +10,8 @@ from lightning_hetgc.runtime.protocol.messages import Order
 class Mailbox:
     def __init__(self, longest_pause: float = math.inf) -> None:
         self._longest_pause = longest_pause
-        self._changed = threading.Condition()
+        self._lock = threading.RLock()
+        self._changed = threading.Condition(self._lock)
         self._orders: deque[Order] = deque()
         self._step = -1
         self._newest = -1
@@ -19,7 +20,7 @@ class Mailbox:
         self._woken = False
 
     def put(self, order: Order) -> None:
-        with self._changed:
+        with self._lock:
             if order.step != self._step:
                 self._orders.clear()
                 self._step, self._floor = order.step, order.number
@@ -30,30 +31,31 @@ class Mailbox:
 
     def take(self, timeout: float | None = None) -> Order | None:
         """The next order, stale or not, or None after `timeout` or a call to `expire`."""
-        with self._changed:
-            self._changed.wait_for(lambda: self._orders or self._woken, timeout)
+        with self._lock:
+            if not self._orders and timeout != 0:
+                self._changed.wait_for(lambda: self._orders or self._woken, timeout)
             self._woken = False
             return self._orders.popleft() if self._orders else None
 
     def queued(self) -> list[Order]:
-        with self._changed:
+        with self._lock:
             return list(self._orders)
 
     def expire(self) -> None:
         """Make every order so far stale."""
-        with self._changed:
+        with self._lock:
             self._floor = self._newest + 1
             self._woken = True
             self._changed.notify_all()
 
     def expire_before(self, step: int) -> None:
-        with self._changed:
+        with self._lock:
             if step != self._step:
                 self.expire()
 
     def cancel(self, number: int) -> None:
         """This may come before its order."""
-        with self._changed:
+        with self._lock:
             self._cancelled.add(number)
             self._changed.notify_all()
 
@@ -67,5 +69,5 @@ class Mailbox:
     def pause(self, order: Order, seconds: float) -> None:
         """Wait for `seconds`, or until the order is not wanted."""
         seconds = min(seconds, self._longest_pause)
-        with self._changed:
+        with self._lock:
             self._changed.wait_for(lambda: not self.is_wanted(order), seconds if math.isfinite(seconds) else None)
