@@ -100,6 +100,51 @@ class TakingAll(Taking):
     taken = slice(None)
 
 
+class Swapping(LongRotating):
+    """Its length and its last item stay, and it begins after the first close looks."""
+
+    def between(self, inputs):
+        first = self.items[0]
+        if self.global_step >= 2:
+            self.items[0] = 1 - first
+        return first
+
+
+class RotatingFlags(Rotating):
+    """Small integers are the same objects, so a rotation can leave the last item as it was."""
+
+    def first_items(self):
+        return [1, 0, 0, 1, 1, 1, 0, 1] * 40
+
+    def between(self, inputs):
+        return super().between(inputs) if self.global_step >= 2 else 0
+
+
+class GrowingFlags(RotatingFlags):
+    """This can pass for an append."""
+
+    def between(self, inputs):
+        first = self.items.pop(0)
+        self.items.extend([1, 1])
+        return first
+
+
+class Window(Listing):
+    length = 60
+
+    def first_items(self):
+        return deque(torch.linspace(-2, 2, self.length).tolist(), maxlen=self.length)
+
+    def between(self, inputs):
+        oldest = self.items[0]
+        self.items.extend(inputs[:, 0].tolist())
+        return 3 * oldest
+
+
+class LongWindow(Window):
+    length = 300
+
+
 class Caching(Listing):
     """What it keeps depends on when that was computed, and has a graph."""
 
@@ -160,7 +205,7 @@ class Averaging(Listing):
 
 OF_TENSORS = [Scratch, FilledByHooks, Caching, KeepingGraphs]
 OF_NUMBERS = [Rotating, RotatingQueue, Draining, CachingBesideInputGradients, MakingACache, Recording]
-LONG = [LongRotating, Taking, TakingFromTheFront, TakingAll]
+LONG = [LongRotating, Taking, TakingFromTheFront, TakingAll, Swapping, RotatingFlags, GrowingFlags, Window, LongWindow]
 
 
 def check_alone(kind):

@@ -34,6 +34,7 @@ class _Growth:
     family: Path  # lists that the step makes in one dict, under ever new keys, are judged together
     target: Any
     items: list[Any]
+    evicted: Sequence[Any] = ()  # by those, from a deque that is full
 
 
 class Lists:
@@ -49,7 +50,7 @@ class Lists:
         node, value = difference.node, difference.node.value
         if isinstance(value, list | deque):
             if added := _added(difference):
-                self._grown.append(_Growth(node.path, node.path, value, added))
+                self._grown.append(_Growth(node.path, node.path, value, added, _evicted(difference, added)))
             elif difference.whole or self._uses.get(node.path) == "record":
                 self._uses[node.path] = "scratch"
             # Scratch space that grows instead of starting over is a record that the step empties now and then.
@@ -110,6 +111,8 @@ class Lists:
             start = len(growth.target) - len(growth.items)
             if use == "record":
                 _drop_last(growth)
+                if growth.evicted:
+                    growth.target.extendleft(reversed(growth.evicted))
             elif growth.family != growth.path:
                 del self._uses[growth.path]
                 continue  # an entry of a cache by key, which the master's own passes make where they need it
@@ -174,6 +177,11 @@ def _added(difference: Difference) -> list[Any]:
         last, items = difference.node.last_item(), list(value)
         return next((items[i + 1 :] for i in reversed(range(len(items) - 1)) if items[i] is last), items)
     return []
+
+
+def _evicted(difference: Difference, added: list[Any]) -> list[Any]:
+    earlier = difference.node.items() if difference.appended_from is None else None
+    return [] if earlier is None else earlier[: max(0, len(earlier) + len(added) - len(difference.node.value))]
 
 
 def _drop_last(growth: _Growth) -> None:

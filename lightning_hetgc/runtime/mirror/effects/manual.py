@@ -27,8 +27,6 @@ from lightning_hetgc.runtime.mirror.state.graph import Depth, resolve
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 
-_LONGEST_KEPT = 10_000  # items; a list is copied before each run
-
 _Items = tuple[int, list[Any]]  # from this position on
 
 
@@ -42,13 +40,11 @@ class ManualEffects(Effects):
         self._added: dict[Path, list[Any]] = {}  # by the real run
         self.changed_lists: list[Path] = []  # by it too
         self._restorers: dict[Path, Callable[[], None]] = {}  # for the lists that the present replay has changed
-        self._long_lists: dict[Node, list[Any]] = {}  # as they were at the last look; a node keeps only a short one
 
     @override
     def refresh(self, depth: Depth = Depth.NONE) -> None:
         super().refresh(depth)
-        lists = (node for node in self._graph.solid if isinstance(node.value, list | deque) and not node.in_data)
-        self._long_lists = {node: list(node.value) for node in lists if len(node.value) <= _LONGEST_KEPT}
+        self._graph.keep_items()
 
     @contextlib.contextmanager
     def capture_real(self, closely: bool) -> Iterator[Captured]:
@@ -129,8 +125,7 @@ class ManualEffects(Effects):
         if difference.appended_from and self.lists.is_scratch(node.path):  # outputs pile up in it, and are lost
             self._accumulation.notice(difference)
         if is_for_lists and isinstance(node.value, list | deque):
-            earlier = self._earlier_items(difference)
-            self._restorers.setdefault(node.path, functools.partial(self._restore, node, earlier))
+            self._restorers.setdefault(node.path, functools.partial(self._restore, node, _earlier_items(difference)))
             return
         made = added_in(difference)  # `lists` takes their items
         rest = {
@@ -153,7 +148,7 @@ class ManualEffects(Effects):
         """Undo it, and return what makes it again. None for a write into the contents, which are not kept."""
         node, value = difference.node, difference.node.value
         if isinstance(value, list | deque):
-            earlier = self._earlier_items(difference)
+            earlier = _earlier_items(difference)
             again = earlier and functools.partial(_fill, value, earlier[0], contents.part(value, earlier[0], None))
             self._restore(node, earlier)
             return again
@@ -162,14 +157,6 @@ class ManualEffects(Effects):
         new = {key: objects.member(value, key) for key in difference.members}
         _assign(value, difference.members)
         return functools.partial(_assign, value, new)
-
-    def _earlier_items(self, difference: Difference) -> _Items | None:
-        node = difference.node
-        if node.kind == "open":
-            return 0, list(node.seen.values())
-        if difference.appended_from is not None:
-            return difference.appended_from, []
-        return (0, self._long_lists[node]) if node in self._long_lists else None
 
     def _restore(self, node: Node, earlier: _Items | None) -> None:
         if earlier is None:
@@ -194,6 +181,12 @@ def _mark(value: Any, closely: bool) -> float | None:
     if not closely or not isinstance(value, Tensor) or value.grad_fn is not None or not value.is_cpu:
         return None
     return float(value) if value.numel() == 1 and not value.is_complex() else float(contents.digest(value))
+
+
+def _earlier_items(difference: Difference) -> _Items | None:
+    if difference.appended_from is not None:
+        return difference.appended_from, []
+    return None if (items := difference.node.items()) is None else (0, items)
 
 
 def _fill(target: Any, start: int, items: Iterable[Any]) -> None:

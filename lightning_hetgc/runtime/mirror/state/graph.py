@@ -3,6 +3,7 @@
 import enum
 import itertools
 import operator
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -13,6 +14,8 @@ from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.glance import Glance
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
+
+_LONGEST_KEPT = 10_000  # items
 
 
 class Depth(enum.IntEnum):
@@ -29,7 +32,7 @@ class Graph:
         self._nodes: dict[int, Node] = {}
         self._tops = [Node(value, None, name) for name, value in named.items() if value is not None]
         self._numbers = itertools.count(1)
-        self.solid: list[Node] = []
+        self._solid: list[Node] = []
         self._is_torchs: dict[Node, bool] = {}
         self._layers, self._rest = Glance(), Glance()
         self._walk()
@@ -112,7 +115,7 @@ class Graph:
         nodes = (
             [
                 n
-                for n in self.solid
+                for n in self._solid
                 if not n.local and beyond < (Depth.QUICK if n.quick or n.hot else Depth.ALL) <= depth
             ]
             if depth
@@ -120,9 +123,15 @@ class Graph:
         )
         return [difference for node in nodes if (difference := node.read()) is not None]
 
+    def keep_items(self) -> None:
+        """Right after a look: have the next ones compare long lists item by item, and know what they held."""
+        for node in self._solid:
+            if isinstance(node.value, list | deque) and len(node.value) <= _LONGEST_KEPT and not node.in_data:
+                node.keep_items()
+
     def complete(self, wanted: Callable[[Node], bool]) -> None:
         """Take the first digests of new values and of appended items, which later readings are compared with."""
-        for node in filter(wanted, self.solid):
+        for node in filter(wanted, self._solid):
             if node.contents is None:
                 node.read()
             else:
@@ -164,7 +173,7 @@ class Graph:
 
     def _index(self) -> None:
         nodes = [node for node in self._nodes.values() if node.kind != "closed"]
-        self.solid = [node for node in nodes if node.kind == "solid"]
+        self._solid = [node for node in nodes if node.kind == "solid"]
         self._is_torchs = {
             node: self._is_torchs[node] if node in self._is_torchs else _is_torchs(node) for node in nodes
         }

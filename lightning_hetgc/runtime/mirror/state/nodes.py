@@ -58,6 +58,7 @@ class Node:
         self.contents: Contents | None = None
         self.kind: Literal["open", "solid", "closed"] = "closed" if self._is_closed() else "open"
         self.seen: dict[Any, Any] = {}
+        self._items: list[Any] | None = None  # of a solid sequence, if they are kept
         self.children: dict[Any, Any] = {}  # the members that have nodes
         self.live: Collection[Any] | None = None  # the container of an open node's members, if there is just one
         self._mark: tuple[Any, ...] = ()
@@ -86,7 +87,7 @@ class Node:
             return
         found = None if self._is_wide() else objects.members(self.value)
         self.kind, self.seen = "solid" if found is None else "open", {} if found is None else dict(found.items())
-        self._mark = self._present_mark() if found is None else ()
+        self._mark, self._items = self._present_mark() if found is None else (), None
         ignored = self.seen if self.key in torch_private.HOOKS else objects.ignored_fields(self.value)
         members = ((k, v) for k, v in self.seen.items() if type(v) not in objects.SCALARS and k not in ignored)
         self.children = {k: v for k, v in members if not objects.is_constant(v)}
@@ -136,6 +137,15 @@ class Node:
             Difference(self, whole=True) if found is None else Difference(self, spans=tuple(found)) if found else None
         )
 
+    def keep_items(self) -> None:
+        """Of a solid sequence that has no difference now. Until it is remembered anew, any change to them shows."""
+        if self._items is None:
+            self._items = list(self.value)
+
+    def items(self) -> list[Any] | None:
+        """Of a sequence, as it was, if they are known."""
+        return self._items if self.kind == "solid" else list(self.seen.values())
+
     def last_item(self) -> Any:
         """Of a sequence, as it was."""
         return self._mark[-1] if self.kind == "solid" else next(reversed(self.seen.values()), ABSENT)
@@ -166,6 +176,8 @@ class Node:
         return (len(value) if isinstance(value, set | bytearray) else value.shape if type(value) is np.ndarray else 0,)
 
     def _mark_difference(self) -> Difference | None:
+        if self._items is not None and not _identical(self.value, self._items):
+            return Difference(self, whole=True)
         old, now = self._mark, self._present_mark()
         if old[0] == now[0] and (len(old) == 1 or old[1] is now[1]):
             return None

@@ -48,6 +48,7 @@ class Recorder:
         self._parameters: list[Tensor] = list(trainer.lightning_module.parameters()) if has_workers else []
         self._gradient_hooks, self._hooked = torch_private.gradient_hooks(self._parameters), False
         self._has_workers = has_workers
+        self._step_may_change_lists = not trainer.lightning_module.automatic_optimization
         self._marks, self._publisher = Marks(), Publisher(self._graph, secret)
         self.changes = self._publisher.changes
         self._origin = Origin.HOOK
@@ -115,6 +116,8 @@ class Recorder:
     def publish(self) -> News:
         """Turn what has been noted into changes for the workers."""
         self.note_hooks()
+        if self._step_may_change_lists:
+            self._graph.keep_items()
         self._flush()
         news = self._publisher.take_news()
         news.hooked, self._hooked = news.hooked or self._hooked, False
