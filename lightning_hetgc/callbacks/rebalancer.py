@@ -58,7 +58,8 @@ class ThroughputRebalancer(Callback, MasterCallback):
         coordinator = master.cluster.coordinator
         if master.steps == 0:
             self._restore(coordinator)
-            if coordinator.rescues:
+            assert coordinator.planner is not None
+            if coordinator.planner.rescues:
                 coordinator.drift = Drift(coordinator.speeds.calls)
         else:
             self._rebalance(coordinator)

@@ -24,7 +24,7 @@ ALL = (*BATCH, "validation_step", *(name for name in {*dir(Callback), *dir(Light
 
 def has_any(trainer: Trainer, names: Iterable[str]) -> bool:
     owners = [trainer.lightning_module, internals.datamodule(trainer), *internals.callbacks(trainer)]
-    return any(_is_users(owner, name) for name in names for owner in owners)
+    return any(_is_users(owner, name) for name in names for owner in owners if owner is not None)
 
 
 def user_callbacks(trainer: Trainer) -> list[Callback]:
@@ -52,7 +52,11 @@ def replays(trainer: Trainer, name: str) -> Iterator[Callable[[], None]]:
 
 
 def is_users_code(code: Any) -> bool:
-    module = str(getattr(code, "__module__", ""))
+    return _is_users_module(str(getattr(code, "__module__", "")))
+
+
+@functools.cache
+def _is_users_module(module: str) -> bool:
     return not packages.is_lightning(module) and not module.startswith("lightning_hetgc.callbacks")
 
 

@@ -70,7 +70,6 @@ class Master:
         self._leader: Leader | None = None
         self._gradient: Gradient | None = None
         self._has_start_hooks = user_hooks.has_any(trainer, user_hooks.START)
-        self._has_zeroing_hooks = user_hooks.has_any(trainer, user_hooks.ZEROING)
         self._final_weights_are_wanted = launch.call is not None and (
             launch.workers_live_on or user_hooks.has_any(trainer, (*user_hooks.START, *user_hooks.END))
         )
@@ -151,7 +150,7 @@ class Master:
 
     def forward(self, zeroed: Optimizer | None) -> tuple[Tensor | None, dict[str, Any]]:
         self._drop_gradient()
-        if zeroed is not None and not self._has_zeroing_hooks:
+        if zeroed is not None and not user_hooks.has_any(self._trainer, user_hooks.ZEROING):
             _free_gradients(zeroed)
         with self._step() as steps:
             result = steps.run()
