@@ -245,8 +245,9 @@ class Coordinator(TaskRunner):
                 self.fail(error)
                 return
             repeated = self._open.setbacks.is_repeated(failure)
-            if self._round is not None:
+            if self._round is not None and self._round.awaits(rank):
                 self._round.give_up(rank)
+                self._stop_waiting_soon()
         shown = (
             f" {failure.summary}"
             if repeated or failure.summary == failure.text
@@ -279,8 +280,9 @@ class Coordinator(TaskRunner):
             self.router.drop(rank)
         if self._round is None:
             return
+        was_awaited = self._round.awaits(rank)
         if status == "lost":
             self._round.give_up(rank)
         had_payloads, was_relaying = self._round.forget(rank), rank != 0 and self.router.drop(rank)
-        if had_payloads or was_relaying:
+        if was_awaited or had_payloads or was_relaying:
             self._stop_waiting_soon()

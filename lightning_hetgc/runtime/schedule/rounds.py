@@ -156,6 +156,9 @@ class Round:
         elif lease is not None:
             lease.release()
 
+    def awaits(self, rank: int) -> bool:
+        return any(row.outstanding for row in self._by_rank[rank].values())
+
     def give_up(self, rank: int, number: int | None = None) -> bool:
         """Stop expecting one of a worker's rows, or all. Return whether there was one."""
         rows = [row for key, row in self._by_rank[rank].items() if number in (None, key)]

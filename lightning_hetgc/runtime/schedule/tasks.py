@@ -241,7 +241,7 @@ class TaskRunner:
         self.router.transfers.end()
 
     def _stop_waiting_soon(self) -> None:
-        """The relay has cost a code a row, so that the step may now hang on a straggler that it could have spared."""
+        """A fault has cost a code a row, so that the step may now hang on a straggler that it could have spared."""
         if self._open is not None and not self.rescues:
             now = self._clock()
             self._open.redo_at = now + max(self._usual_seconds, now - self._open.started)

@@ -134,6 +134,40 @@ def test_one_loss_within_the_tolerance_orders_nothing_anew_and_the_next_step_tol
     assert rig.decoded
 
 
+SETBACKS = {
+    "killed": lambda rig: rig.coordinator.closed(2, "gone"),
+    "an error": lambda rig: rig.coordinator.receive(2, Failure(rig.orders[2].step, rig.orders[2].number, "error", "x")),
+}
+
+
+@pytest.mark.parametrize("setback", SETBACKS)
+def test_a_loss_and_a_stall_in_one_step_cost_a_few_steps_and_not_the_timeout(setback):
+    rig = Rig(timeout=1000)
+    rig.wait(1)
+    for rank in (1, 2, 3):
+        rig.submit(rank)
+    rig.begin()
+    first = rig.orders[1].step
+    SETBACKS[setback](rig)
+    rig.submit(1)
+    rig.submit(3)
+    rig.wait(0.9)
+    assert (rig.decoded, rig.orders[1].step) == (False, first)
+    rig.wait(0.2)
+    rig.submit(1)
+    rig.submit(3)
+    assert rig.decoded
+
+
+def test_a_worker_that_dies_after_its_submission_causes_no_redo():
+    rig = Rig(timeout=1000)
+    rig.submit(2)
+    rig.coordinator.closed(2, "gone")
+    before = dict(rig.orders)
+    rig.wait(5)
+    assert rig.orders == before
+
+
 def test_progress_defers_the_timeout_and_silence_does_not():
     rig = Rig("naive", 0, (1, 2, 3))
     rig.submit(1)
