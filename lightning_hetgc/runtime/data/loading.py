@@ -50,8 +50,8 @@ class PartitionLoader:
     def take(self, bundle: Bundle) -> Any:
         if self.remembers and _name(bundle) in self._taken:
             return copy.deepcopy(self._taken[_name(bundle)])
-        requests = (self._request(bundle, position) for position in range(len(self._sources)))
-        batch = self.loaders.assemble([r and source.take(r) for source, r in zip(self._sources, requests, strict=True)])
+        parts = [source.take(r) if (r := self._request(bundle, i)) else None for i, source in enumerate(self._sources)]
+        batch = self.loaders.assemble(parts)
         if self.remembers:
             name = _name(bundle)
             self._taken = {other: kept for other, kept in self._taken.items() if other[0][:2] == name[0][:2]}

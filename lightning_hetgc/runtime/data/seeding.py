@@ -61,13 +61,15 @@ def taken_up() -> Iterator[None]:
 @contextlib.contextmanager
 def seeded(*key: int | str) -> Iterator[None]:
     """Seed torch, NumPy and `random` from `key` for this block, and leave their streams as they were."""
-    with set_aside():
-        token = _aside.set(None)
-        try:
-            seed(*key)
-            yield
-        finally:
-            _aside.reset(token)
+    states = _states() if _aside.get() is None else None
+    token = _aside.set(None)
+    try:
+        seed(*key)
+        yield
+    finally:
+        _aside.reset(token)
+        if states is not None:
+            _restore(states)
 
 
 def seed(*key: int | str) -> None:

@@ -112,7 +112,8 @@ class Effects:
 
     def refresh(self, depth: Depth = Depth.NONE) -> None:
         """Take in what has changed since the last partition."""
-        new = [node.value for node in self._graph.look(depth, layers=self._looks_at_layers(depth))[1]]
+        if not (new := [node.value for node in self._graph.look(depth, layers=self._looks_at_layers(depth))[1]]):
+            return
         if any(isinstance(value, Metric | MetricCollection) for value in new):
             self._metrics = Metrics.within(self._graph)
         if any(isinstance(value, objects.GENERATORS) for value in new):

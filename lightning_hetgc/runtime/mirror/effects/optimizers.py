@@ -65,16 +65,16 @@ def check(named: dict[str, Any], partitions: Sequence[Settings]) -> None:
 @contextlib.contextmanager
 def state_guarded(optimizers: Sequence[Optimizer]) -> Iterator[list["_StateSpy"]]:
     """Refuse a change to the optimizers' state. A worker has none to change, and can only tell that it was `used`."""
-    spies = [_StateSpy(optimizer.state) for optimizer in optimizers]
+    spies, replaced = [_StateSpy(optimizer.state) for optimizer in optimizers], False
     for optimizer, spy in zip(optimizers, spies, strict=True):
         vars(optimizer)["state"] = spy
     try:
         yield spies
     finally:
-        replaced = any(optimizer.state is not spy for optimizer, spy in zip(optimizers, spies, strict=True))
         for optimizer, spy in zip(optimizers, spies, strict=True):
+            replaced |= optimizer.state is not spy
             optimizer.state = spy.state
-    if replaced or any(spy.has_changed() for spy in spies):
+    if replaced or any(map(_StateSpy.has_changed, spies)):
         raise _refusal("changes the optimizer's state")
 
 

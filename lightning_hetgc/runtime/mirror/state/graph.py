@@ -112,15 +112,10 @@ class Graph:
 
     def read(self, depth: Depth, beyond: Depth = Depth.NONE) -> list[Difference]:
         """Compare the contents that `depth` covers and `beyond` does not."""
-        nodes = (
-            [
-                n
-                for n in self._solid
-                if not n.local and beyond < (Depth.QUICK if n.quick or n.hot else Depth.ALL) <= depth
-            ]
-            if depth
-            else []
-        )
+        if not depth:
+            return []
+        shared = (node for node in self._solid if not node.local)
+        nodes = [n for n in shared if beyond < (Depth.QUICK if n.quick or n.hot else Depth.ALL) <= depth]
         return [difference for node in nodes if (difference := node.read()) is not None]
 
     def keep_items(self) -> None:
