@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.protocol.changes import Changes
 from tests.strategy.manual.models import Manual
 from tests.support import assert_same, check_way, hetgc, loader, stock, three_workers, trained
 
@@ -231,6 +232,27 @@ def test_an_item_that_is_carried_to_the_next_batch_is_exact_on_one_rank():
 def test_a_pass_that_depends_on_items_which_workers_lack_is_refused(kind):
     with pytest.raises(UnsupportedError, match="a list or counter that `training_step` keeps"):
         three_workers("incremental").fit(kind(), loader(10))
+
+
+def test_a_hooks_change_to_one_item_of_a_long_list_sends_a_part_of_it(monkeypatch):
+    class Ring(Listing):
+        def first_items(self):
+            return torch.linspace(-2, 2, 9000).tolist()
+
+        def on_train_batch_start(self, *_):
+            self.items[0] = 0.1 * self.global_step
+
+        def between(self, inputs):
+            return self.items[0]
+
+    def add(changes, *new, real=Changes.add):
+        kinds.update(change.kind for change in new if "items" in change.path)
+        real(changes, *new)
+
+    kinds = set()
+    monkeypatch.setattr(Changes, "add", add)
+    check_way("incremental", Ring)
+    assert kinds == {"part"}
 
 
 def test_outputs_in_a_list_that_the_step_empties_now_and_then_are_warned_of():

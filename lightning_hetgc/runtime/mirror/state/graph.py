@@ -118,11 +118,11 @@ class Graph:
         nodes = [n for n in shared if beyond < (Depth.QUICK if n.quick or n.hot else Depth.ALL) <= depth]
         return [difference for node in nodes if (difference := node.read()) is not None]
 
-    def keep_items(self) -> None:
+    def keep_items(self, wanted: bool = True) -> None:
         """Right after a look: have the next ones compare long lists item by item, and know what they held."""
         for node in self._solid:
-            if isinstance(node.value, list | deque) and len(node.value) <= _LONGEST_KEPT and not node.in_data:
-                node.keep_items()
+            if isinstance(node.value, list | deque):
+                node.keep_items(wanted and len(node.value) <= _LONGEST_KEPT and not node.in_data)
 
     def complete(self, wanted: Callable[[Node], bool]) -> None:
         """Take the first digests of new values and of appended items, which later readings are compared with."""

@@ -137,10 +137,9 @@ class Node:
             Difference(self, whole=True) if found is None else Difference(self, spans=tuple(found)) if found else None
         )
 
-    def keep_items(self) -> None:
+    def keep_items(self, wanted: bool) -> None:
         """Of a solid sequence that has no difference now. Until it is remembered anew, any change to them shows."""
-        if self._items is None:
-            self._items = list(self.value)
+        self._items = (self._items or list(self.value)) if wanted else None
 
     def items(self) -> list[Any] | None:
         """Of a sequence, as it was, if they are known."""

@@ -48,7 +48,6 @@ class Recorder:
         self._parameters: list[Tensor] = list(trainer.lightning_module.parameters()) if has_workers else []
         self._gradient_hooks, self._hooked = torch_private.gradient_hooks(self._parameters), False
         self._has_workers = has_workers
-        self._step_may_change_lists = not trainer.lightning_module.automatic_optimization
         self._marks, self._publisher = Marks(), Publisher(self._graph, secret)
         self.changes = self._publisher.changes
         self._origin = Origin.HOOK
@@ -105,19 +104,23 @@ class Recorder:
         """The master has loaded a batch. Each worker's own loading does the same to its datasets."""
         self._note(Origin.OWN_WORK, self._depth)
 
+    def before_real_step(self) -> None:
+        """Right after `publish`. Only the step's change sends a long list whole, while a hook's goes in parts."""
+        self._graph.keep_items()
+
     def note_step(self, origin: Origin = Origin.OWN_WORK) -> None:
         """The master has run its partitions, and applied the effects of all."""
         self._within_epoch, self._untouched, self._missed = True, False, self._exposed
         self._depth = Depth.QUICK if self._has_batch_hooks else Depth.NONE
         self._note(origin, self._depth)
+        if origin is Origin.REAL_STEP:
+            self._graph.keep_items(False)
         if self._has_batch_hooks:
             self._deepen(self._affordable_depth())
 
     def publish(self) -> News:
         """Turn what has been noted into changes for the workers."""
         self.note_hooks()
-        if self._step_may_change_lists:
-            self._graph.keep_items()
         self._flush()
         news = self._publisher.take_news()
         news.hooked, self._hooked = news.hooked or self._hooked, False

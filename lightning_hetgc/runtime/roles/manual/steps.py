@@ -58,6 +58,7 @@ class ManualSteps(Steps):
 
     def run_manually(self) -> dict[str, Any]:
         tensors, self._count = self.prepare(), self._count + 1
+        self._recorder.before_real_step()
         self._batch, call = self._with_own_call(self._batches.current)
         self._checks = self._count <= _FIRST_CHECKS or self._count.bit_count() == 1
         self._include(tensors.flags())
