@@ -178,7 +178,9 @@ def _calls(trainer: Trainer) -> Any:
 def to_device(trainer: Trainer, batch: Any, loader: int = 0) -> Any:
     batch = trainer.precision_plugin.convert_input(batch)
     if _transfers_as_usual(trainer):  # Lightning's way to its three hooks takes longer than the transfer
-        return move_data_to_device(batch, trainer.strategy.root_device)
+        device = trainer.strategy.root_device
+        is_there = type(batch) is list and all(type(each) is Tensor and each.device == device for each in batch)
+        return list(batch) if is_there else move_data_to_device(batch, device)
     batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=loader)
     return _calls(trainer)._call_strategy_hook(trainer, "batch_to_device", batch, dataloader_idx=loader)
 

@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
+import itertools
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
 from lightning.pytorch import Trainer
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data import seeding
@@ -23,6 +25,8 @@ from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+
+_gradient_of, _NONE = operator.attrgetter("grad"), itertools.repeat(None)
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,8 @@ class PartitionRunner:
         self.effects = self._effects(trainer, tensors.every, self.warn)
         self.buffers = BufferChanges(layout, device)
         self._tripwire, self._moving = Tripwire(layout, device), set[int]()
+        self._parameters: list[Tensor] = []
+        self._accumulators: list[object] = []
 
     def take_warnings(self) -> tuple[str, ...]:
         new = tuple(text for text, taken in self._warnings.items() if not taken)
@@ -91,6 +97,8 @@ class PartitionRunner:
 
     def model(self, tensors: Tensors, weights: Spread) -> StepModel:
         """Begin a step."""
+        if tensors.parameters is not self._parameters:
+            self._parameters, self._accumulators = tensors.parameters, _accumulators(tensors.parameters)
         self.buffers.begin_step(tensors)
         guard = functools.partial(ParameterGuard, self._layout, tensors, self._tripwire, self._moving, weights.reload)
         return StepModel(tensors, weights, guard)
@@ -185,11 +193,20 @@ class PartitionRunner:
 
 
 def take_gradients(tensors: Tensors) -> list[Tensor | None]:
-    gradients = [parameter.grad for parameter in tensors.parameters]
-    for parameter, gradient in zip(tensors.parameters, gradients, strict=True):
-        if gradient is not None:
-            parameter.grad = None
+    gradients = list(map(_gradient_of, tensors.parameters))
+    holders = itertools.compress(tensors.parameters, map(operator.is_not, gradients, _NONE))
+    any(map(setattr, holders, itertools.repeat("grad"), _NONE))
     return gradients
+
+
+@torch.enable_grad()
+def _accumulators(parameters: list[Tensor]) -> list[object]:
+    """While these live, as under DDP, a pass need not make and free one for each parameter.
+
+    Not on an accelerator, where each is bound to the stream that it was made on.
+    """
+    plain = (each for each in parameters if type(each) is nn.Parameter and each.is_cpu and each.requires_grad)
+    return list(map(torch.autograd.graph.get_gradient_edge, plain))
 
 
 def _may_count(weight: Reading, loss: Tensor) -> bool:
