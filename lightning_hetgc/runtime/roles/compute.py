@@ -97,6 +97,7 @@ class RowRunner:
 
     def close(self) -> None:
         self._run_queue.close()
+        self.partitions.close()
         self.loaders.close()
 
     def payload_layout(self, frozen: tuple[int, ...]) -> PayloadLayout:

@@ -90,6 +90,10 @@ class PartitionRunner:
         self._parameters: list[Tensor] = []
         self._accumulators: list[object] = []
 
+    def close(self) -> None:
+        """An accumulator insists on its parameter's shape, which the script may change after the fit."""
+        self._accumulators = []
+
     def take_warnings(self) -> tuple[str, ...]:
         new = tuple(text for text, taken in self._warnings.items() if not taken)
         self._warnings.update(dict.fromkeys(new, True))

@@ -1,4 +1,5 @@
 import functools
+import gc
 import weakref
 
 import pytest
@@ -116,6 +117,17 @@ class ReadsOldGradients(Net):
 @pytest.mark.parametrize("model", [OwnZeroGrad, SkipsZeroGrad, SkipsItLater, ReadsOldGradients])
 def test_the_last_steps_gradients_stay_for_code_that_uses_them(model):
     check_against_stock(model)
+
+
+def test_a_parameter_can_be_given_another_shape_after_the_fit():
+    gc.disable()  # the fit's objects may outlive it
+    try:
+        bias = trained(hetgc(devices=1), Net(), loader(8)).layers[0].bias
+        bias.data, bias.grad = bias.data[:2], None
+        (2 * bias).sum().backward()
+    finally:
+        gc.enable()
+    assert bias.grad.tolist() == [2, 2]
 
 
 def test_otherwise_rank_0_does_not_hold_them_while_it_computes():
