@@ -26,7 +26,7 @@ MODULE_CONTAINERS = HOOKS | REGISTRIES | {"training"}  # the part of it that dec
 HAS_DICT_VERSIONS = sys.version_info[:3] != (3, 13, 0)  # which misses writes to attributes
 
 _IS_2_6 = torch.__version__.startswith("2.6.")
-_version_of = operator.attrgetter("_version")
+version_of = operator.attrgetter("_version")
 _registries_of = operator.attrgetter(*sorted(REGISTRIES))
 
 
@@ -116,7 +116,7 @@ def version(tensor: Tensor) -> int:
 
 
 def versions(parameters: list[Tensor]) -> list[int]:
-    return list(map(_version_of, parameters))
+    return list(map(version_of, parameters))
 
 
 def dict_versions(dicts: list[dict[Any, Any]]) -> list[int]:

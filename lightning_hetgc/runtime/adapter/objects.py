@@ -9,7 +9,7 @@ import random
 import re
 import types
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
@@ -24,6 +24,7 @@ from torchmetrics import Metric, MetricCollection
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import packages, user_hooks
 from lightning_hetgc.runtime.adapter.trainer import LIGHTNING_FIELDS
+from lightning_hetgc.runtime.glimpse import Glimpse
 
 ABSENT: Any = type("Absent", (), {"__repr__": lambda _: "ABSENT", "__slots__": ()})()
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes})
@@ -52,11 +53,8 @@ _CLOSED_PACKAGES = ("torch._", "logging", "weakref", "pyarrow", "matplotlib", "I
 class Namespace:
     """Members that belong together without being one object's attributes, such as a script's globals."""
 
-    def members(self) -> dict[Any, Any]:
-        raise NotImplementedError
-
-    def glimpse(self) -> Iterable[Any]:
-        """Objects that are quick to get, and stay the very same only while the members do. Counts come first."""
+    def members(self, glimpse: Glimpse) -> dict[Any, Any]:
+        """Whatever may change on the way to them is read through `glimpse`."""
         raise NotImplementedError
 
     def assign(self, key: Any, value: Any) -> None:
@@ -113,7 +111,7 @@ def members(value: Any) -> Mapping[Any, Any] | None:
     """All that a container or an object holds, or None if some of that is out of sight."""
     kind: Any = type(value)
     if issubclass(kind, Namespace):
-        return dict(value.members())
+        return dict(value.members(Glimpse()))
     if issubclass(kind, dict):
         found: dict[Any, Any] = value
         if kind is dict or not is_script_class(kind) or getattr(value, "__dict__", value) is value:

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_unflatten
 
 from lightning_hetgc.runtime.adapter import packages
+from lightning_hetgc.runtime.glimpse import Glimpse
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.messages import Context
 from lightning_hetgc.runtime.protocol.settings import Settings
@@ -30,12 +31,24 @@ _STOCK_TRANSFERS = frozenset(
     + [package.get("strategies.Strategy").batch_to_device for package in packages.PACKAGES]
 )
 _NO_PROFILERS = packages.either("profilers.PassThroughProfiler")
+_CPU, _is_cpu = torch.device("cpu"), operator.attrgetter("is_cpu")
 
 _signatures: weakref.WeakKeyDictionary[Callable[..., Any], bool] = weakref.WeakKeyDictionary()
 
 
 def combined_loader(trainer: Trainer) -> CombinedLoader | None:
     return trainer.fit_loop._combined_loader
+
+
+def flat_loaders(trainer: Trainer, glimpse: Glimpse) -> list[Any]:
+    combined = glimpse.attribute(trainer.fit_loop, "_combined_loader")
+    return [] if combined is None else glimpse.items(glimpse.attribute(combined, "_flattened"))
+
+
+def optimizers_and_schedulers(trainer: Trainer, glimpse: Glimpse) -> tuple[list[Any], list[Any]]:
+    lists = (glimpse.attribute(trainer.strategy, name) for name in ("_optimizers", "lr_scheduler_configs"))
+    optimizers, configs = map(glimpse.items, lists)
+    return optimizers, [glimpse.attribute(each, "scheduler") for each in configs]
 
 
 def combining_mode(combined: CombinedLoader) -> Any:
@@ -179,8 +192,12 @@ def to_device(trainer: Trainer, batch: Any, loader: int = 0) -> Any:
     batch = trainer.precision_plugin.convert_input(batch)
     if _transfers_as_usual(trainer):  # Lightning's way to its three hooks takes longer than the transfer
         device = trainer.strategy.root_device
-        is_there = type(batch) is list and all(type(each) is Tensor and each.device == device for each in batch)
-        return list(batch) if is_there else move_data_to_device(batch, device)
+        is_plain = type(batch) is list and set(map(type, batch)) == {Tensor}
+        return (
+            list(batch)
+            if is_plain and device == _CPU and all(map(_is_cpu, batch))
+            else move_data_to_device(batch, device)
+        )
     batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=loader)
     return _calls(trainer)._call_strategy_hook(trainer, "batch_to_device", batch, dataloader_idx=loader)
 
@@ -190,7 +207,11 @@ def _transfers_as_usual(trainer: Trainer) -> bool:
     module, data = trainer.lightning_module, datamodule(trainer)
     hooks = trainer.strategy.batch_to_device, *_transfer_hooks(module), *(() if data is None else _transfer_hooks(data))
     is_stock = _STOCK_TRANSFERS.issuperset([getattr(hook, "__func__", None) for hook in hooks])
-    return is_stock and type(vars(trainer)["profiler"]) in _NO_PROFILERS
+    return is_stock and not _is_profiled(trainer)
+
+
+def _is_profiled(trainer: Trainer) -> bool:
+    return type(vars(trainer)["profiler"]) not in _NO_PROFILERS
 
 
 def training_step(trainer: Trainer, batch: Any, batch_idx: int) -> tuple[Tensor | None, Mapping[str, Any]]:
@@ -203,13 +224,15 @@ def training_step(trainer: Trainer, batch: Any, batch_idx: int) -> tuple[Tensor 
 
 
 def call_training_step(trainer: Trainer, batch: Any, batch_idx: int) -> Any:
-    module, hook = trainer.lightning_module, trainer.lightning_module._current_fx_name
+    module = trainer.lightning_module
     arguments = (batch, batch_idx) if _takes_batch_idx(module.training_step) else (batch,)
+    hook, vars(module)["_current_fx_name"] = module._current_fx_name, "training_step"
     try:
-        return _calls(trainer)._call_strategy_hook(trainer, "training_step", *arguments)
-    except BaseException:
-        module._current_fx_name = hook
-        raise
+        if _is_profiled(trainer):
+            return _calls(trainer)._call_strategy_hook(trainer, "training_step", *arguments)
+        return trainer.strategy.training_step(*arguments)
+    finally:
+        vars(module)["_current_fx_name"] = hook
 
 
 def _takes_batch_idx(step: Callable[..., Any]) -> bool:

@@ -204,7 +204,8 @@ def test_a_data_modules_transfer_hook_runs(hook):
     assert_same(model, trained(stock(), Net(), loader(32, collate_fn=lambda batch: doubled(default_collate(batch)))))
 
 
-def test_a_profiler_sees_the_transfer():
+def test_a_profiler_sees_the_transfer_and_the_step():
     trainer = hetgc(devices=2, strategy={"scheme": "naive"}, profiler="simple", max_steps=2)
     trainer.fit(Net(), loader(8))
-    assert any("transfer_batch_to_device" in name for name in trainer.profiler.recorded_durations)
+    for hook in ("transfer_batch_to_device", "training_step"):
+        assert any(name.endswith(hook) for name in trainer.profiler.recorded_durations)

@@ -11,12 +11,13 @@ from collections.abc import Callable, Iterable
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.dict_watch import DictWatch, has_version
+from lightning_hetgc.runtime.glimpse import Glimpse
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 
 _MOST_RESTLESS = 32
@@ -38,7 +39,7 @@ class _Entry(NamedTuple):
         """None if the node has to be compared by itself."""
         if isinstance(node.live, tuple):
             return _CONSTANT
-        if node.live is not None:
+        if node.live is not None and not _lists_parameters(node):
             return cls(node.live, len(node.seen), *_readers(node))
         if (found := _stand_in(node)) is None:
             return None
@@ -96,11 +97,14 @@ class Glance:
 
     def _arrange(self) -> None:
         self._apart = [node for node, entry in self._entries.items() if entry is None or node in self._restless]
-        calm = [entry for node, entry in self._entries.items() if entry is not None and node not in self._restless]
-        versioned = [entry for entry in calm if entry.length and has_version(entry.container)]
-        self._dicts = DictWatch(((entry.container, entry) for entry in versioned), _Entry.is_unchanged)
-        filled = [entry for entry in calm if entry.length and not has_version(entry.container)]
-        self._empty = [entry.container for entry in calm if not entry.length and entry is not _CONSTANT]
+        calm = {node: entry for node, entry in self._entries.items() if entry and node not in self._restless}
+        # A root's version is of no use, since Lightning writes to the module for each hook that it calls.
+        versioned = {
+            n: entry for n, entry in calm.items() if entry.length and has_version(entry.container) and n.parent
+        }
+        self._dicts = DictWatch(((entry.container, entry) for entry in versioned.values()), _Entry.is_unchanged)
+        filled = [entry for node, entry in calm.items() if entry.length and node not in versioned]
+        self._empty = [entry.container for entry in calm.values() if not entry.length and entry is not _CONSTANT]
         self._filled, self._lengths = [entry.container for entry in filled], [entry.length for entry in filled]
         self._readers = [read for entry in filled for read in entry.readers]
         self._read = [entry.container for entry in filled for _ in entry.readers]
@@ -120,22 +124,31 @@ def _readers(node: Node) -> tuple[tuple[_Reader, ...], list[Any]]:
     return (base.keys, base.values), [*node.seen, *node.seen.values()]
 
 
+def _lists_parameters(node: Node) -> bool:
+    is_list = node.of_optimizer and node.live is node.value and type(node.value) is list
+    return is_list and all(type(each) is nn.Parameter and each.numel() > 1 for each in node.value)
+
+
 def _stand_in(node: Node) -> tuple[Any, tuple[_Reader, ...]] | None:
-    """For the usual objects whose members stand in no one container."""
+    """For the usual objects whose members stand in no one container, or are slow to read there."""
     value = node.value
+    if _lists_parameters(node):
+        # Lists compare without touching the items that are the very same. For any other, `==` is false or raises.
+        return [value], (functools.partial(map, list(value).__eq__),)
     if node.kind == "open" and isinstance(value, type):
         return vars(value), (iter, MappingProxyType.values)
     if node.kind == "open" and isinstance(value, Optimizer):
         return [value], (functools.partial(map, operator.attrgetter("param_groups")),)
     if isinstance(value, objects.Namespace):
-        return [value], (lambda _: value.glimpse(),)
+        value.members(glimpse := Glimpse())
+        return glimpse.reads, (functools.partial(map, operator.call),)
     if type(value) is Tensor and not value.is_inference() and torch_private.version(value) <= _LAST_SHARED_INTEGER:
-        return [value], (torch_private.versions,)
+        return [value], (functools.partial(map, torch_private.version_of),)
     return None
 
 
 def _are(readers: Iterable[_Reader], containers: Iterable[Any], known: list[Any]) -> bool:
     try:
         return all(map(operator.is_, itertools.chain.from_iterable(map(operator.call, readers, containers)), known))
-    except KeyError:
+    except (KeyError, RuntimeError):
         return False

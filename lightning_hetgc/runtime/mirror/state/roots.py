@@ -1,10 +1,8 @@
 """The named objects from which all mirrored state is reached. Every rank finds the same ones."""
 
 import inspect
-import itertools
-import operator
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from types import FunctionType
 from typing import Any
 
@@ -14,12 +12,12 @@ from lightning_hetgc.runtime.adapter import introspection, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.objects import ABSENT, Namespace
 from lightning_hetgc.runtime.data.sampling import GlobalLoader
+from lightning_hetgc.runtime.glimpse import Glimpse
 from lightning_hetgc.runtime.protocol.changes import Path
 
 CALLBACKS, DATA, OPTIMIZERS = "callbacks", "data", "optimizers"
 # The model seldom reads what is kept there. What cannot be sent is left as it is, and verification has the last word.
 _PERIPHERAL = (OPTIMIZERS, CALLBACKS, "classes", "globals")
-_scheduler_of = operator.attrgetter("scheduler")
 
 
 def of(trainer: Trainer) -> dict[str, Any]:
@@ -52,16 +50,12 @@ class _Optimizers(Namespace):
     def __init__(self, trainer: Trainer) -> None:
         self._trainer = trainer
 
-    def members(self) -> dict[Any, Any]:
-        schedulers = {f"scheduler{i}": each.scheduler for i, each in enumerate(self._trainer.lr_scheduler_configs)}
-        return {**dict(enumerate(self._trainer.optimizers)), **schedulers}
-
-    def glimpse(self) -> Iterable[Any]:
-        optimizers, configs = self._trainer.optimizers, self._trainer.lr_scheduler_configs
-        return len(optimizers), len(configs), *optimizers, *map(_scheduler_of, configs)
+    def members(self, glimpse: Glimpse) -> dict[Any, Any]:
+        optimizers, schedulers = internals.optimizers_and_schedulers(self._trainer, glimpse)
+        return {**dict(enumerate(optimizers)), **{f"scheduler{i}": each for i, each in enumerate(schedulers)}}
 
     def assign(self, key: Any, value: Any) -> None:
-        if value is ABSENT or key not in self.members():
+        if value is ABSENT or key not in self.members(Glimpse()):
             return
         if isinstance(key, int):
             self._trainer.optimizers = [value if i == key else old for i, old in enumerate(self._trainer.optimizers)]
@@ -75,34 +69,25 @@ class _TrainData(Namespace):
     def __init__(self, trainer: Trainer) -> None:
         self._trainer = trainer
 
-    def members(self) -> dict[Any, Any]:
-        return {key: getattr(loader, name) for key, (loader, name) in self._places().items()}
-
-    def glimpse(self) -> Iterable[Any]:
-        loaders = self._loaders()
-        return len(loaders), *loaders, *[getattr(each.loader, name) for each in loaders for name in each.mirrored]
+    def members(self, glimpse: Glimpse) -> dict[Any, Any]:
+        return {key: glimpse.attribute(x.loader, name) for key, (x, name) in self._places(glimpse).items()}
 
     def assign(self, key: Any, value: Any) -> None:
-        if value is not ABSENT and (place := self._places().get(key)) is not None:
+        if value is not ABSENT and (place := self._places(Glimpse()).get(key)) is not None:
             place[0].replace(place[1], value)
 
-    def _places(self) -> dict[str, tuple[Any, str]]:
-        return {f"{name}{i or ''}": (x, name) for i, x in enumerate(self._loaders()) for name in x.mirrored}
-
-    def _loaders(self) -> list[GlobalLoader]:
-        combined = internals.combined_loader(self._trainer)
-        return [] if combined is None else [each for each in combined.flattened if isinstance(each, GlobalLoader)]
+    def _places(self, glimpse: Glimpse) -> dict[str, tuple[GlobalLoader, str]]:
+        loaders = (each for each in internals.flat_loaders(self._trainer, glimpse) if isinstance(each, GlobalLoader))
+        return {f"{name}{i or ''}": (x, name) for i, x in enumerate(loaders) for name in x.mirrored}
 
 
 class _Globals(Namespace):
     def __init__(self, scope: dict[str, Any], names: Collection[str]) -> None:
         self._scope, self._names = scope, sorted(names)
 
-    def members(self) -> dict[Any, Any]:
-        return {name: self._scope[name] for name in self._names if name in self._scope}
-
-    def glimpse(self) -> Iterable[Any]:
-        return map(self._scope.get, self._names, itertools.repeat(ABSENT))
+    def members(self, glimpse: Glimpse) -> dict[Any, Any]:
+        found = {name: glimpse.entry(self._scope, name, ABSENT) for name in self._names}
+        return {name: value for name, value in found.items() if value is not ABSENT}
 
     def assign(self, key: Any, value: Any) -> None:
         if value is not ABSENT:

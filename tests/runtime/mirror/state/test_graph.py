@@ -5,10 +5,14 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.demos.boring_classes import BoringModel
+from lightning.pytorch.utilities.types import LRSchedulerConfig
 from torch import nn
+from torch.optim.lr_scheduler import StepLR
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.mirror.state import contents
+from lightning_hetgc.runtime.mirror.state import contents, roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph
 from lightning_hetgc.runtime.protocol import codec
 
@@ -107,3 +111,49 @@ def test_a_tensor_without_memory_for_its_values_is_read_and_sent_like_any_other(
 def test_a_tensor_that_wraps_others_has_a_digest():
     masked = torch.masked.masked_tensor(torch.ones(2), torch.tensor([True, False]))
     assert contents.digest([1, masked]) == contents.digest([1, masked])
+
+
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda held: held.__setitem__(1, nn.Parameter(held[1].detach().clone())),
+        lambda held: held.__setitem__(1, nn.Parameter(torch.ones(5))),
+        lambda held: held.__setitem__(1, None),
+        lambda held: held.append(held[0]),
+        list.reverse,
+        list.pop,
+    ],
+)
+def test_a_change_to_an_optimizers_parameters_is_found_also_if_their_values_are_equal(size, write):
+    optimizer = torch.optim.SGD([nn.Parameter(torch.ones(size)) for _ in range(2)])
+    graph, held = calm(optimizer), optimizer.param_groups[0]["params"]
+    write(held)
+    assert [each.node.value is held for each in graph.look()[0]] == [True]
+    assert graph.differences() == []
+
+
+@pytest.mark.parametrize("copies_first", [False, True])
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda trainer, other: setattr(trainer, "optimizers", [other.optimizer]),
+        lambda trainer, other: trainer.optimizers.__setitem__(0, other.optimizer),
+        lambda trainer, other: trainer.optimizers.append(other.optimizer),
+        lambda trainer, other: trainer.lr_scheduler_configs.clear(),
+        lambda trainer, other: trainer.lr_scheduler_configs.__setitem__(0, LRSchedulerConfig(other)),
+        lambda trainer, other: setattr(trainer.lr_scheduler_configs[0], "scheduler", other),
+    ],
+)
+def test_another_optimizer_or_scheduler_is_found_also_after_their_lists_were_copied(copies_first, write):
+    trainer, module = Trainer(accelerator="cpu", logger=False), BoringModel()
+    strategy, (first, other) = trainer.strategy, (StepLR(torch.optim.SGD(module.parameters()), 1) for _ in range(2))
+    strategy.connect(module)
+    strategy.optimizers, strategy.lr_scheduler_configs = [first.optimizer], [LRSchedulerConfig(first)]
+    graph = Graph(roots.of(trainer))
+    if copies_first:
+        strategy.optimizers, strategy.lr_scheduler_configs = [first.optimizer], [LRSchedulerConfig(first)]
+    assert graph.differences() == []
+    write(trainer, other)
+    assert [each.node.path for each in graph.look()[0]] == [(roots.OPTIMIZERS,)]
+    assert graph.differences() == []
