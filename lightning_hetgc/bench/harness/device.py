@@ -39,7 +39,9 @@ class _OnDevice(Tensor):
     @classmethod
     def wrap(cls, hosted: Tensor) -> "_OnDevice":
         form = hosted.shape, hosted.stride(), hosted.storage_offset()
-        outer: _OnDevice = Tensor._make_wrapper_subclass(cls, *form, dtype=hosted.dtype, device=torch.device(NAME, 0))
+        device = torch.device(NAME, 0)
+        with torch.inference_mode(hosted.is_inference()):  # a view is of its base's kind, in either mode
+            outer: _OnDevice = Tensor._make_wrapper_subclass(cls, *form, dtype=hosted.dtype, device=device)
         outer.hosted = hosted
         return outer
 

@@ -133,6 +133,21 @@ def test_training_and_validation_equal_one_cpu_past_faults(way, memory):
     assert_close(ours, fit(stock(**options), Busy(), loader(24), loader(5)))
 
 
+@pytest.mark.parametrize("call", ["validate", "test", "predict"])
+@on_device
+def test_a_call_outside_fit_is_shared_in_inference_mode(call):
+    class Noting(Evaluated):
+        def forward(self, inputs):
+            Journal().add(rank=self.global_rank)
+            return super().forward(inputs)
+
+    dealer._SLACK = dealer._FIRST_SLACK = NEVER
+    trainer = simulated(strategy={"share_evaluation": True, "dedicated_master": True})
+    ours = getattr(trainer, call)(Noting(), loader(5))
+    assert len(Journal().read(rank=0)) == 1
+    assert_close(ours, getattr(stock(), call)(Noting(), loader(5)))
+
+
 @on_device
 def test_a_teacher_that_the_step_moves_is_exact():
     model = functools.partial(Distilled, "in place through data", start=3)
