@@ -20,6 +20,9 @@ class Noting(Evaluated):
     def on_fit_start(self):
         assert not Noting.testing_now
 
+    def on_predict_end(self):
+        self.trainer.predict_dataloaders.dataset.tensors[0][30:] *= 2  # on rank 0 alone
+
     def forward(self, inputs):
         if not self.training:
             Journal().add(rank=self.global_rank, stage=self.trainer.state.stage.value)
@@ -30,7 +33,7 @@ def run(trainer, batch_size):
     model, data = Noting(), loader(3, 59)
     before = trainer.test(model, data, verbose=False)
     trainer.fit(model, loader(batch_size), data)
-    return model, before[0]["test_loss"], torch.cat(trainer.predict(model, data))
+    return model, before[0]["test_loss"], torch.cat([*trainer.predict(model, data), *trainer.predict(model, data)])
 
 
 dealer._SLACK = dealer._FIRST_SLACK = NEVER

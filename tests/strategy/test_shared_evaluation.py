@@ -4,7 +4,7 @@ import dataclasses
 import os
 import signal
 import warnings
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 
 import numpy as np
 import pytest
@@ -12,8 +12,8 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import BasePredictionWriter, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset
-from torchmetrics import MetricCollection, SumMetric
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
+from torchmetrics import Metric, MetricCollection, SumMetric
 from torchmetrics.classification import MulticlassAccuracy, MulticlassAUROC, MulticlassRecall
 
 from lightning_hetgc import FaultInjector
@@ -161,8 +161,26 @@ def running_mean(model, batch, batch_idx):
         model.log("running", torch.stack(model.losses).mean())
 
 
+class OwnCount(Metric):
+    def __init__(self):
+        super().__init__()
+        self.add_state("total", torch.zeros(()), "sum")
+        self.samples = 0
+
+    def update(self, values):
+        self.total += values.mean()
+        self.samples += len(values)
+
+    def compute(self):
+        return self.total / self.samples
+
+
 UNCARRIED = {
     "changes `self.extra`": count,
+    "changes `self.mean.samples`": lambda model, batch, _: model.mean.update(batch[0]),
+    "changes `train_dataloader.dataset.tensors.0`": lambda m, *_: m.trainer.train_dataloader.dataset.tensors[0].mul_(
+        0.99
+    ),
     " changes `self.extra`.": keep_one,
     "changes `self.table`": lambda model, batch, batch_idx: np.add.at(model.table, batch[1].numpy(), 1),
     "changes `self.wide`": lambda model, batch, batch_idx: np.add.at(model.wide, batch[1].numpy(), 1),
@@ -188,6 +206,7 @@ def test_rank_0_evaluates_alone_what_cannot_be_carried_and_says_why(reason):
             self.extra, self.table = 0, np.zeros(3)
             self.wide, self.pair, self.losses = np.zeros(4_000_000), ([], []), []
             self.noise, self.sum = torch.Generator().manual_seed(0), SumMetric()
+            self.mean = OwnCount()
             self.register_buffer("total", torch.zeros(()))
 
         def effect(self, batch, batch_idx):
@@ -195,6 +214,7 @@ def test_rank_0_evaluates_alone_what_cannot_be_carried_and_says_why(reason):
 
         def on_validation_end(self):
             self.epochs.append([self.table.copy(), self.wide[:3].copy(), [*self.pair[0], *self.losses]])
+            self.epochs.append([self.mean.total.clone(), self.mean.samples])
 
     _, alone = compare(Odd, strategy={"dedicated_master": True}, logger=CSVLogger("."))
     assert reason in alone[0]
@@ -217,6 +237,161 @@ def test_a_hook_that_changes_what_the_step_reads_is_followed():
             self.scale += batch_idx == 6
 
     assert "or a hook around it changes `self.scale`" in compare(Drifting)[1][0]
+
+
+class Rescaling(Scored):
+    def on_validation_batch_start(self, batch, batch_idx):
+        if batch_idx == 9:
+            self.scale += 1
+
+
+class RescalingByTheBatch(Scored):
+    def on_validation_batch_start(self, batch, batch_idx):
+        if batch_idx == 9:
+            self.scale += float(batch[0].std())
+
+
+class Shrinking(Scored):
+    def on_validation_batch_start(self, batch, batch_idx):
+        if batch_idx == 9:
+            next(self.parameters()).data.mul_(0.5)
+
+
+class Retouching(Scored):
+    def on_validation_batch_start(self, batch, batch_idx):
+        if batch_idx > 2:
+            batch[0].mul_(3)
+
+
+class Annotating(Scored):
+    def effect(self, batch, batch_idx):
+        batch.append(batch[0] + 1)
+
+
+class Consulting(Scored):
+    def effect(self, batch, batch_idx):
+        self.log("seen", float(sum(len(each.seen) for each in self.trainer.callbacks if isinstance(each, Seen))))
+
+
+@pytest.mark.parametrize(
+    ("make_model", "seen", "reason"),
+    [
+        (Rescaling, Seen, "changes `self.scale`"),
+        (RescalingByTheBatch, Seen, "changes `self.scale`"),
+        (Shrinking, Seen, "changes a parameter"),
+        (Retouching, Seen, "a hook changes the batch"),
+        (Annotating, SeenWithBatches, "changes its batch, which a hook then reads"),
+        (Consulting, Seen, "reads `trainer.callbacks`"),
+    ],
+)
+def test_the_step_and_the_hooks_around_it_see_each_others_changes_at_once(make_model, seen, reason):
+    assert reason in compare(make_model, seen=seen, strategy={"dedicated_master": True})[1][0]
+
+
+def test_a_step_may_change_a_batch_that_no_hook_reads():
+    assert not compare(Annotating, strategy={"dedicated_master": True})[1]
+
+
+class Cached(Dataset):
+    def __init__(self):
+        self.inputs, self.labels = (each.numpy() for each in dataset(59).tensors)
+        self.shifts, self.cache = np.zeros(100_000, np.float32), {}
+
+    def __len__(self):
+        return len(self.labels)
+
+    def __getitem__(self, index):
+        return self.cache.setdefault(index, self.inputs[index]) + self.shifts[index], self.labels[index]
+
+
+def shift_late_samples(model):
+    model.trainer.val_dataloaders.dataset.shifts[30:] += 1
+
+
+def relabel(model):
+    data = model.trainer.val_dataloaders.dataset
+    data.labels = np.concatenate([data.labels[:30], (data.labels[30:] + 1) % 3])
+
+
+@pytest.mark.parametrize("sanity", [0, 2])
+@pytest.mark.parametrize(
+    ("hook", "change"),
+    [
+        ("on_train_batch_end", shift_late_samples),
+        ("on_train_epoch_end", relabel),
+        ("on_validation_epoch_start", shift_late_samples),
+        ("on_validation_batch_end", relabel),
+    ],
+)
+def test_a_change_to_an_evaluation_dataset_that_is_not_mirrored_is_noticed(hook, change, sanity):
+    def once(model, *args):
+        if not model.trainer.sanity_checking and model.current_epoch == 0 and (not args or args[2] == 1):
+            change(model)
+
+    def by_name(model, outputs, batch, batch_idx):
+        once(model, outputs, None, batch_idx)
+
+    changing = type("Changing", (Scored,), {hook: by_name if "batch" in hook else once})
+    options = {"strategy": {"dedicated_master": True}, "num_sanity_val_steps": sanity}
+    assert (
+        "only rank 0 changes `loader.dataset." in compare(changing, lambda: DataLoader(Cached(), 3), **options)[1][-1]
+    )
+
+
+def test_a_dataset_that_the_module_holds_may_change_and_any_may_fill_a_cache():
+    class Holding(Scored):
+        def __init__(self):
+            super().__init__()
+            self.data = Cached()
+
+        def val_dataloader(self):
+            return [DataLoader(Subset(self.data, range(50)), 3), DataLoader(Cached(), 3)]
+
+        def on_train_epoch_end(self):
+            self.data.shifts[30:] += 1
+
+    assert not compare(Holding, lambda: None, strategy={"dedicated_master": True}, num_sanity_val_steps=2)[1]
+
+
+def test_so_may_one_that_training_uses_too():
+    class Shifting(Scored):
+        def on_train_epoch_end(self):
+            self.trainer.val_dataloaders.dataset.dataset.shifts[30:] += 1
+
+    def run(trainer, batch_size):
+        whole, model = Cached(), Shifting()
+        trainer.fit(
+            model, DataLoader(Subset(whole, range(24)), batch_size), DataLoader(Subset(whole, range(24, 59)), 3)
+        )
+        return model.epochs
+
+    ours = run(sharing(4, {"dedicated_master": True}), 8)
+    assert [entry["batch"] for entry in Journal().read(rank=0)] == [0, 0]
+    torch.testing.assert_close(ours, run(stock(), 24), rtol=0, atol=2e-5)
+
+
+def test_a_list_that_a_metric_keeps_beside_its_states_is_carried():
+    class Keeping(SumMetric):
+        def __init__(self):
+            super().__init__()
+            self.kept = []
+
+        def update(self, values):
+            super().update(values)
+            self.kept.append(values)
+
+    class Collecting(Scored):
+        def __init__(self):
+            super().__init__()
+            self.keeping = Keeping()
+
+        def effect(self, batch, batch_idx):
+            self.keeping.update(batch[1])
+
+        def on_validation_end(self):
+            self.epochs.append(self.keeping.kept.copy())
+
+    assert not compare(Collecting, strategy={"dedicated_master": True})[1]
 
 
 def test_data_that_differs_between_the_ranks_is_noticed():
@@ -281,6 +456,32 @@ def test_validate_test_and_predict_are_shared_with_the_weights_of_a_checkpoint()
 
     ours = run(sharing, 8, "ours", devices=4, strategy={"dedicated_master": True})
     torch.testing.assert_close(ours, run(stock, 24, "theirs"), rtol=0, atol=2e-5)
+
+
+@pytest.mark.parametrize("reads", [False, True])
+def test_a_writer_gets_each_batch_if_it_reads_it_and_predictions_keep_their_types(reads):
+    class Counted(TensorDataset):
+        def __getitem__(self, index):
+            Journal("loaded").add(pid=os.getpid())
+            return super().__getitem__(index)
+
+    class Shaping(Net):
+        def predict_step(self, batch):
+            return OrderedDict(total=float(batch[0].sum()), shape=batch[0].shape)
+
+    class Blind(BasePredictionWriter):
+        def write_on_batch_end(self, trainer, pl_module, prediction, batch_indices, batch, *_):
+            written.append((repr(prediction), batch_indices))
+
+    class Reading(BasePredictionWriter):
+        def write_on_batch_end(self, trainer, pl_module, prediction, batch_indices, batch, *_):
+            written.append((repr(prediction), batch[0].long().tolist()))
+
+    written, data = [], DataLoader(Counted(torch.arange(12.0)), 2)
+    sharing(strategy={"dedicated_master": True}, callbacks=[(Reading if reads else Blind)()]).predict(Shaping(), data)
+    expected = [OrderedDict(total=4.0 * i + 1, shape=torch.Size([2])) for i in range(6)]
+    assert written == [(repr(each), [2 * i, 2 * i + 1]) for i, each in enumerate(expected)]
+    assert sum(entry["pid"] == os.getpid() for entry in Journal("loaded").read()) == (12 if reads else 2)
 
 
 @dataclasses.dataclass

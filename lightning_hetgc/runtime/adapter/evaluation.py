@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.utilities import CombinedLoader
 from typing_extensions import override
 
 from lightning_hetgc.runtime.adapter import packages
-from lightning_hetgc.runtime.adapter.trainer import to_device
 
 if TYPE_CHECKING:
     from lightning.pytorch.loops.evaluation_loop import _EvaluationLoop
@@ -23,6 +23,7 @@ else:  # the class here is a mixin: see `packages`
     _EvaluationLoop = object
 
 Stage = Literal["validate", "test", "predict"]
+Part = Literal["building", "hooks", "loading", "step", "batches"]
 HOOKS: dict[Stage, str] = {"validate": "validation", "test": "test", "predict": "predict"}  # as their names have it
 
 
@@ -31,7 +32,8 @@ class Turn:
     batch: Any
     is_real: bool  # or else a stand-in for hooks that do not look at it
     is_inert: bool  # nothing in it can change the mirrored state
-    step: Callable[[Callable[[], Any]], Any]  # it is given the user's step, and returns that step's output
+    transferred: Callable[[Any], Any]  # it is given a real batch before the hooks are, and returns it
+    step: Callable[[Callable[[Any], Any], Any], Any]  # from the user's step and its batch to that step's output
 
 
 class Share(Protocol):
@@ -54,7 +56,7 @@ class Role(Protocol):
 
     def share(self, loop: "Evaluation") -> Share | None: ...
 
-    def evaluation_passes(self, what: Literal["hooks", "loading", "step"]) -> None:
+    def evaluation_passes(self, loop: "Evaluation", what: Part) -> None:
         """This part has just run. A dataset may open files as it is read, and a model fill its caches."""
 
 
@@ -83,7 +85,13 @@ class Evaluation(_EvaluationLoop):
 
     @property
     def loaders(self) -> list[Any]:
-        return [] if self._combined_loader is None else list(self._combined_loader.flattened)
+        """Until they are built, those that were passed to the Trainer."""
+        given: Any = self._combined_loader
+        if given is None and not self._data_source.is_module():
+            given = self._data_source.instance
+        return (
+            [] if given is None else list((given if hasattr(given, "flattened") else CombinedLoader(given)).flattened)
+        )
 
     @property
     def loader_epoch(self) -> float:
@@ -115,6 +123,11 @@ class Evaluation(_EvaluationLoop):
         return run() if self._role is None else self._role.evaluate(closing)
 
     @override
+    def setup_data(self) -> None:
+        super().setup_data()
+        self._passes("building")
+
+    @override
     def reset(self) -> None:
         self._share = None if self._role is None else self._role.share(self)
         combined, loaders = self._combined_loader, self.loaders
@@ -136,6 +149,7 @@ class Evaluation(_EvaluationLoop):
     @override
     def on_run_end(self) -> Any:
         self._close()
+        self._passes("batches")
         return super().on_run_end()
 
     @override
@@ -152,18 +166,25 @@ class Evaluation(_EvaluationLoop):
                 self._passes("loading")
             if turn is not None:
                 batch, strategy, name = turn.batch, self.trainer.strategy, f"{HOOKS[self.stage]}_step"
-                step = getattr(strategy, name)
-                stack.enter_context(_once(strategy, name, lambda *args: turn.step(lambda: step(*args))))
+                step, transfer = getattr(strategy, name), strategy.batch_to_device
+
+                def stepping(batch: Any, *others: Any) -> Any:
+                    return turn.step(lambda batch: step(batch, *others), batch)
+
+                def transferring(*args: Any, **kwargs: Any) -> Any:
+                    return turn.transferred(transfer(*args, **kwargs))
+
+                stack.enter_context(_once(strategy, name, stepping))
+                stack.enter_context(_once(strategy, "batch_to_device", transferring if turn.is_real else _unchanged))
                 if not turn.is_real:
                     stack.enter_context(_once(self.trainer.lightning_module, "_on_before_batch_transfer", _unchanged))
-                    stack.enter_context(_once(strategy, "batch_to_device", _unchanged))
             run(batch, batch_idx, loader, iterator)
             if turn is None or not turn.is_inert:
                 self._passes("step")
 
-    def _passes(self, what: Literal["hooks", "loading", "step"]) -> None:
+    def _passes(self, what: Part) -> None:
         if self._role is not None:
-            self._role.evaluation_passes(what)
+            self._role.evaluation_passes(self, what)
 
     def _close(self) -> None:
         share, self._share = self._share, None
@@ -176,15 +197,13 @@ class Evaluation(_EvaluationLoop):
         self._combined_loader = None
         self.setup_data()
 
-    def run_step(self, batch: Any, batch_idx: int, loader: int) -> tuple[Any, Any]:
-        """Return the batch as the step got it, and the step's output."""
+    def run_step(self, batch: Any, batch_idx: int, loader: int) -> Any:
         trainer, name = self.trainer, f"{HOOKS[self.stage]}_step"
         calls, module = packages.of(trainer).get("trainer.call"), trainer.lightning_module
-        batch = to_device(trainer, batch, loader)
         named = self._build_kwargs(batch, batch_idx, loader if self.num_dataloaders > 1 else None)
         before = module._current_fx_name
         try:
-            return batch, calls._call_strategy_hook(trainer, name, *self._build_step_args_from_hook_kwargs(named, name))
+            return calls._call_strategy_hook(trainer, name, *self._build_step_args_from_hook_kwargs(named, name))
         finally:
             module._current_fx_name = before
 
@@ -193,8 +212,18 @@ class Evaluation(_EvaluationLoop):
 
 
 def install(trainer: Trainer) -> None:
-    for loop in (trainer.fit_loop.epoch_loop.val_loop, trainer.validate_loop, trainer.test_loop, trainer.predict_loop):
+    for loop in _loops(trainer).values():
         packages.extend(loop, Evaluation)
+
+
+def of_this_call(trainer: Trainer) -> Evaluation:
+    loop: Evaluation = _loops(trainer)[getattr(trainer.state.fn, "value", "fit")]
+    return loop
+
+
+def _loops(trainer: Trainer) -> dict[str, Any]:
+    others: dict[str, Any] = {name: getattr(trainer, f"{name}_loop") for name in HOOKS}
+    return {"fit": trainer.fit_loop.epoch_loop.val_loop, **others}
 
 
 @contextlib.contextmanager

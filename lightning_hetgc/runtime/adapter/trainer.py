@@ -40,8 +40,8 @@ def combined_loader(trainer: Trainer) -> CombinedLoader | None:
     return trainer.fit_loop._combined_loader
 
 
-def flat_loaders(trainer: Trainer, glimpse: Glimpse) -> list[Any]:
-    combined = glimpse.attribute(trainer.fit_loop, "_combined_loader")
+def flat_loaders(loop: object, glimpse: Glimpse) -> list[Any]:
+    combined = glimpse.attribute(loop, "_combined_loader")
     return [] if combined is None else glimpse.items(glimpse.attribute(combined, "_flattened"))
 
 

@@ -24,7 +24,7 @@ ALL = (*BATCH, "validation_step", *(name for name in {*dir(Callback), *dir(Light
 
 def has_any(trainer: Trainer, names: Iterable[str]) -> bool:
     owners = [trainer.lightning_module, internals.datamodule(trainer), *internals.callbacks(trainer)]
-    return any(_is_users(owner, name) for name in names for owner in owners if owner is not None)
+    return any(is_users(owner, name) for name in names for owner in owners if owner is not None)
 
 
 def user_callbacks(trainer: Trainer) -> list[Callback]:
@@ -46,7 +46,7 @@ def replays(trainer: Trainer, name: str) -> Iterator[Callable[[], None]]:
         return run
 
     for callback in internals.callbacks(trainer):
-        if _is_users(callback, name):
+        if is_users(callback, name):
             yield replay(getattr(callback, name), trainer, module)
     yield replay(getattr(module, name))
 
@@ -73,5 +73,5 @@ def is_script_module(name: str) -> bool:
     return "site-packages" not in file and "dist-packages" not in file
 
 
-def _is_users(owner: object, name: str) -> bool:
+def is_users(owner: object, name: str) -> bool:
     return callable(hook := getattr(owner, name, None)) and is_users_code(hook)

@@ -1,13 +1,14 @@
 """Gives the master's batch hooks the whole global batch, but only if one of them looks at it."""
 
 import functools
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.adapter import objects, packages, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.introspection import reads_argument
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
@@ -19,13 +20,14 @@ from lightning_hetgc.runtime.protocol.messages import Piece
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 
 _DEEPEST = 6
+_WRITERS_HOOKS = [package.get("callbacks.BasePredictionWriter").on_predict_batch_end for package in packages.PACKAGES]
 
 
 class BatchHooks:
     def __init__(self, trainer: Trainer, seed: int) -> None:
         self._trainer, self._seed = trainer, seed
         self.want_outputs = bool(_readers(trainer, "on_train_batch_end", 0))
-        readers = batch_readers(trainer, "train")
+        readers = _readers(trainer, "on_train_batch_start", 0) + _readers(trainer, "on_train_batch_end", 1)
         self._loader = CurrentLoader(seed)
         self._given: tuple[Any, list[tuple[torch.Tensor, int]]] | None = None
         self.read_batch = bool(readers)
@@ -81,12 +83,39 @@ def _tensors_in(batch: Any, depth: int = 0) -> list[torch.Tensor]:
     return [tensor for member in (inside or {}).values() for tensor in _tensors_in(member, depth + 1)]
 
 
-def batch_readers(trainer: Trainer, stage: str) -> list[str]:
-    """The hooks that look at the batch. `stage` is as their names have it."""
-    return _readers(trainer, f"on_{stage}_batch_start", 0) + _readers(trainer, f"on_{stage}_batch_end", 1)
+@dataclass(frozen=True)
+class EvaluationHooks:
+    """Which batch hooks there are around the step of an evaluation."""
+
+    start: bool
+    end: bool
+    in_callbacks: bool  # of the user's, whose state may therefore change from batch to batch
+    start_reads_batch: bool
+    end_reads_batch: bool
+
+    @classmethod
+    def of(cls, trainer: Trainer, stage: str) -> "EvaluationHooks":
+        """`stage` is as their names have it."""
+        start, end = names = f"on_{stage}_batch_start", f"on_{stage}_batch_end"
+        callbacks = user_hooks.user_callbacks(trainer)
+        writes = any(_is_stock_writer(each, end) and vars(each)["interval"].on_batch for each in callbacks)
+        in_callbacks = writes or any(user_hooks.is_users(each, name) for each in callbacks for name in names)
+        exist = user_hooks.has_any(trainer, [start]), writes or user_hooks.has_any(trainer, [end])
+        return cls(*exist, in_callbacks, bool(_readers(trainer, start, 0)), bool(_readers(trainer, end, 1)))
 
 
 def _readers(trainer: Trainer, hook: str, position: int) -> list[str]:
     """The hooks that use their argument at `position`. A callback's hooks take two more before it."""
     owners = [(trainer.lightning_module, position), *((each, position + 2) for each in internals.callbacks(trainer))]
-    return [f"{type(owner).__name__}.{hook}" for owner, at in owners if reads_argument(getattr(owner, hook), at)]
+    return [f"{type(owner).__name__}.{hook}" for owner, at in owners if _reads(owner, hook, at)]
+
+
+def _reads(owner: Any, hook: str, position: int) -> bool:
+    if _is_stock_writer(owner, hook):  # it only passes the batch on, after its indices
+        return reads_argument(owner.write_on_batch_end, position + 1)
+    return reads_argument(getattr(owner, hook), position)
+
+
+def _is_stock_writer(owner: object, hook: str) -> bool:
+    """Whether it is a prediction writer, and this the hook in which Lightning calls it for each batch."""
+    return getattr(getattr(owner, hook), "__func__", None) in _WRITERS_HOOKS

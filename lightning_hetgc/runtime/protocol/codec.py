@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 _LENGTH = struct.Struct("<I")
 _SCALARS = frozenset({type(None), bool, int, float, str})
-_COLLECTIONS: dict[str, type] = {"tuple": tuple, "set": set, "frozenset": frozenset}
+_COLLECTIONS: dict[str, type] = {kind.__name__: kind for kind in (tuple, set, frozenset, torch.Size, dict, OrderedDict)}
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 _RECORDS: dict[str, type] = {}
 
@@ -135,11 +135,11 @@ def _flatten(value: Any, out: _Output) -> Any:
     if _RECORDS.get(kind.__name__) is kind:
         return {kind.__name__: _items(map(value.__getattribute__, _fields(kind.__name__)), out)}
     if kind in (tuple, set, frozenset, torch.Size):
-        return {"tuple" if kind is torch.Size else kind.__name__: _items(value, out)}
+        return {kind.__name__: _items(value, out)}
     if kind is deque:
         return {"deque": [_items(value, out), value.maxlen]}
     if kind in (dict, OrderedDict):
-        return {"dict": [[_flatten(key, out), _flatten(item, out)] for key, item in value.items()]}
+        return {kind.__name__: [[_flatten(key, out), _flatten(item, out)] for key, item in value.items()]}
     if kind is Reading:
         return _reading(value, out)
     if kind is bytes:
@@ -210,8 +210,6 @@ def _rebuild(source: _Input, resolve: Callable[[Any], Any] | None, node: dict[st
         return _COLLECTIONS[tag](body)
     if tag == "reference" and resolve is not None:
         return resolve(body)
-    if tag == "dict":
-        return dict(body)
     if tag == "deque":
         return deque(*body)
     if tag == "bytes":

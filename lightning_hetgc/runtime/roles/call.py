@@ -3,13 +3,13 @@
 import contextlib
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, Literal
+from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_hetgc.runtime.adapter import loops, user_hooks
+from lightning_hetgc.runtime.adapter import evaluation, loops, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Share
+from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Part, Share
 from lightning_hetgc.runtime.data import splitting, world
 from lightning_hetgc.runtime.data.loaders import unwrap_train_loaders
 from lightning_hetgc.runtime.data.parcels import Parcels
@@ -18,6 +18,7 @@ from lightning_hetgc.runtime.data.seeding import including, seeded
 from lightning_hetgc.runtime.data.streams import stand_in
 from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror.collectives import Collectives
+from lightning_hetgc.runtime.mirror.evaluation.datasets import DatasetWatch
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
@@ -30,6 +31,7 @@ from lightning_hetgc.runtime.roles.cluster import LaunchInfo
 from lightning_hetgc.runtime.roles.evaluation import standalone
 from lightning_hetgc.runtime.roles.master import Master
 
+_ORIGINS = {"hooks": Origin.HOOK, "loading": Origin.OWN_WORK, "step": Origin.EVALUATION}
 # A worker that is restarted in a later fit has run the script, but none of the hooks of the earlier calls.
 _changed_earlier: weakref.WeakKeyDictionary[LightningModule, list[Path]] = weakref.WeakKeyDictionary()
 
@@ -44,7 +46,8 @@ class TrainerCall:
         self._warn = OnceOnly(
             speaks=placement.rank == 0 and max(placement.world_size, settings.logical_workers or 1) > 1
         )
-        self._share: Callable[[Evaluation], Share | None] | None = None
+        self._share: Callable[[Evaluation, DatasetWatch], Share | None] | None = None
+        self._datasets: DatasetWatch | None = None
         self._fitting = self._together = self._building_loaders = self._restoring = self._evaluates_streams = False
         self._evaluation: contextlib.ExitStack | None = None  # it closes when the present one ends
 
@@ -60,9 +63,11 @@ class TrainerCall:
         try:
             with self._undo, self._set_up, including(self._trainer.strategy.root_device):
                 yield
+            if self._datasets is not None and self._launch.workers_live_on:
+                self._datasets.look("hooks")
         finally:
             self._fitting = self._together = False
-            self._loop.role = self._recorder = self._share = None
+            self._loop.role = self._recorder = self._share = self._datasets = None
             self.collectives.enter("after" if self._launch.workers_live_on else "alone")
 
     def run(self, fit: Callable[[], None]) -> None:
@@ -86,7 +91,7 @@ class TrainerCall:
         return returned
 
     def share(self, loop: Evaluation) -> Share | None:
-        return None if self._share is None else self._share(loop)
+        return None if self._share is None or self._datasets is None else self._share(loop, self._datasets)
 
     @contextlib.contextmanager
     def building_loaders(self) -> Iterator[None]:
@@ -151,11 +156,19 @@ class TrainerCall:
             self._undo.enter_context(self._recording_evaluation())
         elif self._recorder is not None:
             self._recorder.between_epochs()
+            if self._settings.share_evaluation and self._launch.call is not None:
+                self._datasets = DatasetWatch(self._recorder.watches, self._launch.workers_live_on)
+                self._datasets.follow(evaluation.of_this_call(self._trainer).loaders)
         self.collectives.enter("alone")
 
-    def evaluation_passes(self, what: Literal["hooks", "loading", "step"]) -> None:
-        if self._recorder is not None:
-            self._recorder.note({"hooks": Origin.HOOK, "loading": Origin.OWN_WORK, "step": Origin.EVALUATION}[what])
+    def evaluation_passes(self, loop: Evaluation, what: Part) -> None:
+        if self._recorder is not None and what in _ORIGINS:
+            self._recorder.note(_ORIGINS[what])
+        if self._datasets is not None and loop is evaluation.of_this_call(self._trainer):
+            if what == "building":
+                self._datasets.follow(loop.loaders)
+            else:
+                self._datasets.look(what)
 
     def _reading_for_all(self, run: Callable[[], Any]) -> Any:
         """Rank 0 evaluates a stream alone, so no library may shard it. The loaders may be built within `run`."""

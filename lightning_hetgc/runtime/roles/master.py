@@ -24,6 +24,7 @@ from lightning_hetgc.runtime.data.reading import Reader
 from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import NoWorkersError, UnsupportedError
 from lightning_hetgc.runtime.mirror import refusals
+from lightning_hetgc.runtime.mirror.evaluation.datasets import DatasetWatch
 from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.changes import EPOCH
@@ -167,9 +168,9 @@ class Master:
         self._gradient.add_to_parameters()
         self._drop_gradient()
 
-    def share(self, loop: Evaluation) -> Share | None:
+    def share(self, loop: Evaluation, datasets: DatasetWatch) -> Share | None:
         """Workers join with the first step, so whatever is validated before that is not shared."""
-        return None if self._leader is None else self._leader.share(loop)
+        return None if self._leader is None else self._leader.share(loop, datasets)
 
     def state_dict(self) -> dict[str, Any]:
         used = self._steps.used if isinstance(self._steps, ManualSteps) else ()

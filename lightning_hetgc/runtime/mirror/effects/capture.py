@@ -31,7 +31,7 @@ from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.mirror.state.nodes import Difference
 from lightning_hetgc.runtime.protocol import codec
-from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
+from lightning_hetgc.runtime.protocol.changes import METRICS, Path, as_attribute
 from lightning_hetgc.runtime.protocol.replays import Call
 
 _CLOSE_LOOKS = 8  # partitions around which small arrays and torch's layers are read; after them, ever more rarely
@@ -96,7 +96,9 @@ def _unregistered(path: Path) -> UnsupportedError:
 class Effects:
     def __init__(self, trainer: Trainer, weights: list[Tensor], warn: Callable[[str], None]) -> None:
         self._trainer = trainer
-        self._graph = Graph(roots.of(trainer))
+        self._graph = Graph(
+            {**roots.of(trainer), METRICS: {} if trainer.lightning_module.automatic_optimization else None}
+        )
         self._graph.close(weights)
         self._metrics = Metrics.within(self._graph)
         find = functools.partial(resolve, self._graph.roots)
@@ -116,6 +118,7 @@ class Effects:
             return
         if any(isinstance(value, Metric | MetricCollection) for value in new):
             self._metrics = Metrics.within(self._graph)
+            self._graph.look(depth)
         if any(isinstance(value, objects.GENERATORS) for value in new):
             self._new_generators |= self.generators.search()
 

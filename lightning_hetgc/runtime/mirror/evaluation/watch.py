@@ -1,13 +1,15 @@
 """Notices what the batches of an evaluation change on this rank. Logs and metrics have their own way."""
 
 import contextlib
+import functools
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from lightning.pytorch import Trainer
 from torchmetrics import Metric, MetricCollection
 
 from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.adapter.evaluation import Evaluation
+from lightning_hetgc.runtime.adapter.trainer import flat_loaders
 from lightning_hetgc.runtime.data import generators
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects.metrics import Metrics
@@ -16,7 +18,7 @@ from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.protocol import codec
-from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
+from lightning_hetgc.runtime.protocol.changes import EVALUATION_DATA, METRICS, TRAIN_DATA, Path, as_attribute
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.weights import Layout
 
@@ -24,10 +26,14 @@ from lightning_hetgc.runtime.tensors.weights import Layout
 class Watch:
     """It lasts for as long as the weights that it was made with."""
 
-    def __init__(self, trainer: Trainer, layout: Layout, lists: Collection[Path] = ()) -> None:
+    def __init__(self, loop: Evaluation, layout: Layout, lists: Collection[Path] = ()) -> None:
         """On rank 0 it leaves out the `lists` that are known to collect outputs, and the callbacks, whose hooks run."""
-        ignored = (roots.OPTIMIZERS, roots.DATA, *([roots.CALLBACKS] * trainer.is_global_zero))
-        self.graph = Graph({name: value for name, value in roots.of(trainer).items() if name not in ignored})
+        trainer = loop.trainer
+        ignored = (roots.OPTIMIZERS, *([roots.CALLBACKS] * trainer.is_global_zero))
+        named = {name: value for name, value in roots.of(trainer).items() if name not in ignored}
+        named[TRAIN_DATA] = named.pop(roots.DATA)
+        named[EVALUATION_DATA] = roots.LoaderData(functools.partial(flat_loaders, loop))
+        self.graph = Graph({**named, METRICS: {}})
         self._tensors, device = layout.tensors(trainer.lightning_module), trainer.strategy.root_device
         self.graph.close(self._tensors.every)
         self.metrics, self._lists = Metrics.within(self.graph), lists
@@ -38,27 +44,33 @@ class Watch:
         self._generators = _generators(self.graph.nodes())
         self._streams: list[tuple[Node, bytes]] = []
         self._large: list[Node] = []
+        self._written: list[Difference] = []  # since `before`; reading finds each only once
 
     def before(self, is_first: bool) -> None:
         """Take in what loading has done. Large arrays are read around a loader's first batch, then ever more rarely."""
-        self._batches += 1
+        self._batches, self._written = self._batches + 1, []
         closely = is_first or self._batches.bit_count() == 1
         _, new = self.graph.look(Depth.QUICK)
         if any(isinstance(node.value, Metric | MetricCollection) for node in new):
             self.metrics = Metrics.within(self.graph)
+            self.graph.look(Depth.QUICK)
         self._large = [node for node in self.graph.nodes() if node.is_worth_one_reading] if closely else []
         for node in self._large:
             node.read()
         self._generators = [*filter(self.graph.holds, self._generators), *_generators(new)]
         self._streams = [(node, _stream(node)) for node in self._generators]
 
-    def after(self) -> list[Difference]:
-        found = self.graph.differences() + self.graph.read(Depth.QUICK)
-        found += filter(None, (node.read() for node in self._large))
+    def so_far(self) -> list[Difference]:
+        self._written += filter(None, (*self.graph.read(Depth.QUICK), *(node.read() for node in self._large)))
+        found = self.graph.differences() + self._written
         found += (Difference(node, whole=True) for node, state in self._streams if _stream(node) != state)
+        return [each for each in found if each != Difference(each.node) and not self._is_collected(each.node)]
+
+    def after(self) -> list[Difference]:
+        found = self.so_far()
         for node in self._large:
             node.contents = None
-        return [each for each in found if each != Difference(each.node) and not self._is_collected(each.node)]
+        return found
 
     def appended(self) -> dict[Path, list[Any]]:
         """What lists have gained since `before`."""

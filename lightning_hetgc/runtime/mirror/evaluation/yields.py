@@ -14,12 +14,16 @@ from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import evaluation, logs, objects
+from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.mirror import collectives
 from lightning_hetgc.runtime.mirror.effects import logged
 from lightning_hetgc.runtime.mirror.effects.metrics import MetricCall, MetricState
 from lightning_hetgc.runtime.mirror.evaluation import watch as watching
 from lightning_hetgc.runtime.mirror.evaluation.watch import Watch
+from lightning_hetgc.runtime.mirror.hooks import EvaluationHooks
+from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.mirror.state.graph import resolve
+from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 
@@ -87,9 +91,14 @@ def agree(ours: Fingerprint, theirs: Fingerprint, close: Callable[[float, float]
 
 
 def capture(
-    trainer: Trainer, watch: Watch, lists: Sequence[Path], run: Callable[[], tuple[Any, Any]]
+    trainer: Trainer,
+    watch: Watch,
+    hooks: EvaluationHooks,
+    lists: Sequence[Path],
+    transfer: Callable[[], Any],
+    step: Callable[[Any], Any],
 ) -> tuple[Yield, str]:
-    """`run` returns the batch and the output. Return also what the step did that cannot be carried, if anything."""
+    """`step` gets the batch that `transfer` gives. Return also what it did that cannot be carried, if anything."""
     found, obstacles, calls, used = Yield(), list[str](), list[logs.LogCall](), list[str]()
     stopping = trainer.should_stop
     try:
@@ -101,7 +110,12 @@ def capture(
             _write_only(watch, lists, obstacles) as found.appended,
             collectives.forbidden(),
         ):
-            batch, found.output = run()
+            batch = transfer()
+            digest = contents.digest(batch) if hooks.end_reads_batch else None
+            with _callbacks_watched(trainer, obstacles) if hooks.in_callbacks else contextlib.nullcontext():
+                found.output = step(batch)
+            if digest is not None and digest != contents.digest(batch):
+                obstacles.append("changes its batch, which a hook then reads")
     finally:
         for difference in watch.after():
             obstacles.append(watching.describe(difference))
@@ -114,6 +128,12 @@ def capture(
             logged.record(dataclasses.replace(call, batch_size=logs.batch_size(call, batch)), watch.metrics)
         )
     return found, next(iter(obstacles), "")
+
+
+def _callbacks_watched(trainer: Trainer, obstacles: list[str]) -> contextlib.AbstractContextManager[None]:
+    """Their batch hooks run on rank 0 alone, and what those change is not sent during an evaluation."""
+    obstacle = "reads `trainer.callbacks`, of which one has a batch hook"
+    return replaced(trainer, callbacks=_Outbox(obstacle, obstacles, internals.callbacks(trainer)))
 
 
 @contextlib.contextmanager
@@ -138,8 +158,8 @@ def _put_back(path: Path, owner: Any, real: list[Any], outbox: "_Outbox", append
 
 
 class _Outbox(list[Any]):
-    def __init__(self, obstacle: str, obstacles: list[str]) -> None:
-        super().__init__([None])  # torch reads a list without calling its methods, and then fails on this
+    def __init__(self, obstacle: str, obstacles: list[str], items: Iterable[Any] = (None,)) -> None:
+        super().__init__(items)  # torch reads a list without calling its methods, and then fails on the None
         self.complain = functools.partial(obstacles.append, obstacle)
 
 

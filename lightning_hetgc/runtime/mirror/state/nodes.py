@@ -18,7 +18,7 @@ from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.mirror.state.contents import Contents, Span
-from lightning_hetgc.runtime.protocol.changes import Path
+from lightning_hetgc.runtime.protocol.changes import EVALUATION_DATA, TRAIN_DATA, Path
 
 _WIDEST = 256  # a longer container has no node for each item, but digests of its blocks
 _NARROW, _MOST_NESTED = 16, 4096  # the same for a shorter sequence of containers, with so many items in all
@@ -71,7 +71,12 @@ class Node:
     @property
     def is_worth_one_reading(self) -> bool:
         """Whether it is an array or container that `quick` leaves out, and is neither a dataset nor huge."""
-        if self.kind != "solid" or self.quick or self.in_data or self.root == "datamodule":
+        if (
+            self.kind != "solid"
+            or self.quick
+            or self.in_data
+            or self.root in ("datamodule", TRAIN_DATA, EVALUATION_DATA)
+        ):
             return False
         value = self.value
         return len(value) <= _MODERATE if isinstance(value, dict | list) else _size(value) <= 1000 * _MODERATE

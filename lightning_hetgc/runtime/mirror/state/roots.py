@@ -2,7 +2,7 @@
 
 import inspect
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from types import FunctionType
 from typing import Any
 
@@ -11,7 +11,7 @@ from lightning.pytorch import Trainer
 from lightning_hetgc.runtime.adapter import introspection, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.objects import ABSENT, Namespace
-from lightning_hetgc.runtime.data.sampling import GlobalLoader
+from lightning_hetgc.runtime.data.sampling import GlobalLoader, obstacle
 from lightning_hetgc.runtime.glimpse import Glimpse
 from lightning_hetgc.runtime.protocol.changes import Path
 
@@ -77,8 +77,28 @@ class _TrainData(Namespace):
             place[0].replace(place[1], value)
 
     def _places(self, glimpse: Glimpse) -> dict[str, tuple[GlobalLoader, str]]:
-        loaders = (each for each in internals.flat_loaders(self._trainer, glimpse) if isinstance(each, GlobalLoader))
+        loaders = (
+            each for each in internals.flat_loaders(self._trainer.fit_loop, glimpse) if isinstance(each, GlobalLoader)
+        )
         return {f"{name}{i or ''}": (x, name) for i, x in enumerate(loaders) for name in x.mirrored}
+
+
+class LoaderData(Namespace):
+    """The same of some ordinary loaders, to be watched and not sent."""
+
+    def __init__(self, loaders: Callable[[Glimpse], list[Any]]) -> None:
+        self._loaders = loaders
+
+    def members(self, glimpse: Glimpse) -> dict[Any, Any]:
+        loaders = enumerate(filter(has_dataset, self._loaders(glimpse)))
+        return {f"{name}{i or ''}": glimpse.attribute(x, name) for i, x in loaders for name in GlobalLoader.mirrored}
+
+    def assign(self, key: Any, value: Any) -> None:
+        raise TypeError(f"a loader's `{key}` is not put back")
+
+
+def has_dataset(loader: object) -> bool:
+    return obstacle(loader) is None
 
 
 class _Globals(Namespace):

@@ -7,11 +7,13 @@ from collections.abc import Callable
 from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime.adapter import evaluation
+from lightning_hetgc.runtime.adapter.trainer import to_device
 from lightning_hetgc.runtime.data.evaluation import EvaluationData
 from lightning_hetgc.runtime.data.seeding import seeded, taken_up
 from lightning_hetgc.runtime.mirror.diagnosis import failure
 from lightning_hetgc.runtime.mirror.evaluation import yields
 from lightning_hetgc.runtime.mirror.evaluation.watch import Watch
+from lightning_hetgc.runtime.mirror.hooks import EvaluationHooks
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.messages import Answer, Errand, Evaluated, Order
@@ -24,7 +26,7 @@ class Helper:
     def __init__(self, trainer: Trainer, layout: Layout, seed: int, mailbox: Mailbox) -> None:
         self._trainer, self._layout, self._seed, self._mailbox = trainer, layout, seed, mailbox
         self._data: tuple[float, EvaluationData] | None = None  # with the epoch of its loaders
-        self._watch: tuple[int, Watch] | None = None  # with the step whose weights the model has
+        self._watch: tuple[int, Watch, EvaluationHooks] | None = None  # with the step whose weights the model has
 
     def answer(self, order: Order, load_weights: Callable[[], bool]) -> Answer:
         trainer, errand, rank = self._trainer, order.context.errand, self._trainer.global_rank
@@ -39,10 +41,12 @@ class Helper:
                 self._watch = None
                 if not load_weights():
                     return dropped(order)
-                self._watch = order.step, Watch(trainer, self._layout)
             with evaluation.entered(trainer, errand.stage) as loop:
+                if self._watch is None:
+                    hooks = EvaluationHooks.of(trainer, evaluation.HOOKS[errand.stage])
+                    self._watch = order.step, Watch(loop, self._layout), hooks
                 data, started = self._loaders(loop, errand), time.perf_counter()
-                effects, obstacle = self._run(order, loop, data, self._watch[1])
+                effects, obstacle = self._run(order, loop, data, *self._watch[1:])
             for callback in worker_callbacks(trainer):
                 callback._after_partition(rank, order, order.pieces[0], time.perf_counter() - started)
         except Exception as error:
@@ -69,7 +73,9 @@ class Helper:
             self._data = errand.loader_epoch, EvaluationData(loop.loaders, self._seed)
         return self._data[1]
 
-    def _run(self, order: Order, loop: evaluation.Evaluation, data: EvaluationData, watch: Watch) -> tuple[bytes, str]:
+    def _run(
+        self, order: Order, loop: evaluation.Evaluation, data: EvaluationData, watch: Watch, hooks: EvaluationHooks
+    ) -> tuple[bytes, str]:
         (piece,), errand = order.pieces, order.context.errand
         assert errand is not None
         upcoming = [each for later in self._mailbox.queued() if self._mailbox.is_wanted(later) for each in later.pieces]
@@ -78,8 +84,9 @@ class Helper:
             digest = None if piece.batch_idx else contents.digest(batch)
             watch.before(is_first=False)
             with seeded(self._seed, errand.stage, piece.epoch, piece.partition, piece.batch_idx):
-                run = functools.partial(loop.run_step, batch, piece.batch_idx, piece.partition)
-                found, obstacle = yields.capture(self._trainer, watch, errand.lists, run)
+                transfer = functools.partial(to_device, self._trainer, batch, piece.partition)
+                step = functools.partial(loop.run_step, batch_idx=piece.batch_idx, loader=piece.partition)
+                found, obstacle = yields.capture(self._trainer, watch, hooks, errand.lists, transfer, step)
             found.batch_digest = digest
         if watch.weights_have_changed():
             self._watch, obstacle = None, "changes a parameter or a buffer"

@@ -15,14 +15,15 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
-from lightning_hetgc.runtime.adapter import evaluation, logs, user_hooks
+from lightning_hetgc.runtime.adapter import evaluation, logs
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Turn
 from lightning_hetgc.runtime.data import evaluation as data
 from lightning_hetgc.runtime.data.seeding import seeded, set_aside
 from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror.evaluation import watch, yields
-from lightning_hetgc.runtime.mirror.hooks import batch_readers
+from lightning_hetgc.runtime.mirror.evaluation.datasets import DatasetWatch
+from lightning_hetgc.runtime.mirror.hooks import EvaluationHooks
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path
@@ -49,7 +50,7 @@ class Leader:
         self._data: data.EvaluationData | None = None
         self._warn = OnceOnly()
 
-    def share(self, loop: Evaluation) -> "_Evaluation | None":
+    def share(self, loop: Evaluation, datasets: DatasetWatch) -> "_Evaluation | None":
         loaders = loop.loaders
         if (obstacle := loop.obstacle() or next(filter(None, map(data.obstacle, loaders)), None)) is not None:
             self.say_alone(obstacle)
@@ -57,7 +58,7 @@ class Leader:
         if self._data is None or list(map(id, self._data.loaders)) != list(map(id, loaders)):
             self.close()
             self._data = data.EvaluationData(loaders, self.seed)
-        return _Evaluation(self, loop, self._data)
+        return _Evaluation(self, loop, self._data, datasets)
 
     def say_alone(self, reason: str) -> None:
         self._warn(f"Rank 0 evaluates alone, because {reason}. The results are the same, and take longer.")
@@ -68,13 +69,15 @@ class Leader:
 
 
 class _Evaluation:
-    def __init__(self, leader: Leader, loop: Evaluation, batches: data.EvaluationData) -> None:
-        self._leader, self._loop, self._data = leader, loop, batches
+    def __init__(self, leader: Leader, loop: Evaluation, batches: data.EvaluationData, datasets: DatasetWatch) -> None:
+        self._leader, self._loop, self._data, self._datasets = leader, loop, batches, datasets
         self._trainer, self._cluster, self._stage = leader.trainer, leader.cluster, loop.stage
         self._coordinator, hooks = leader.cluster.coordinator, evaluation.HOOKS[loop.stage]
         self._step_name = f"`{hooks}_step`"
-        self._hooks_read_batches = bool(batch_readers(self._trainer, hooks))
-        self._has_hooks = user_hooks.has_any(self._trainer, [f"on_{hooks}_batch_start", f"on_{hooks}_batch_end"])
+        self._hooks = EvaluationHooks.of(self._trainer, hooks)
+        self._hooks_read_batches = self._hooks.start_reads_batch or self._hooks.end_reads_batch
+        self._has_hooks = self._hooks.start or self._hooks.end
+        self._given: int | None = None  # a digest of a worker's batch, as the start hooks get it
         self._source = batches.draw(loop.max_batches, self._trainer.global_step)
         self._ahead: deque[Piece] = deque()
         self._firsts: dict[int, Piece] = {}
@@ -90,9 +93,14 @@ class _Evaluation:
         if not leader.layout.fits(module) or any(each.is_inference() for each in module.parameters()):
             leader.say_alone("the model's tensors have been replaced")
             return
+        if (change := self._datasets.change) is not None:
+            leader.say_alone(
+                f"only rank 0 {change}. Changes reach the workers if the module or data module has the dataset"
+            )
+            return
         errand = Errand(self._stage, self._loop.loader_epoch, tuple(leader.lists))
         self._context = dataclasses.replace(leader.prepare(), errand=errand)
-        self._watch = watch.Watch(trainer, leader.layout, errand.lists)
+        self._watch = watch.Watch(self._loop, leader.layout, errand.lists)
         with self._cluster.lock:
             edition, checked = self._cluster.shared.edition, leader.trust.begin()
             self._dealer = self._coordinator.evaluate(self._context, edition, self._data.depth, checked)
@@ -122,23 +130,36 @@ class _Evaluation:
             if watching is not None:
                 watching.before(is_first=not batch_idx)
             with contextlib.nullcontext() if is_inert else seeded(*key):
-                yield Turn(batch, is_real, is_inert, functools.partial(self._step, piece, found, digest))
+                transferred = functools.partial(self._transferred, found is not None and self._hooks.start_reads_batch)
+                yield Turn(batch, is_real, is_inert, transferred, functools.partial(self._step, piece, found, digest))
         if found is None:
             self._ran(piece, started)
-        if watching is not None:
+        if watching is not None and watching is self._watch:
             self._review(watching, piece, obstacle)
 
-    def _step(self, piece: Piece, found: yields.Yield | None, digest: int | None, run: Callable[[], Any]) -> Any:
+    def _transferred(self, is_watched: bool, batch: Any) -> Any:
+        self._given = contents.digest(batch) if is_watched else None
+        return batch
+
+    def _step(
+        self, piece: Piece, found: yields.Yield | None, digest: int | None, run: Callable[[Any], Any], batch: Any
+    ) -> Any:
         """With the `digest` of a loader's first batch, its result is kept for the workers' to be compared with."""
         watching = self._watch
         if found is not None:
             assert watching is not None
-            return found.replay(self._trainer, watching, piece.size)
+            # The worker has run the step on the state and the batch from before the start hooks.
+            if self._given is not None and self._given != contents.digest(batch):
+                self._go_alone(f"a hook changes the batch of {self._step_name}")
+            elif not self._hooks.start or not (watching.so_far() or watching.weights_have_changed()):
+                return found.replay(self._trainer, watching, piece.size)
+            elif not self._hooks_read_batches:
+                batch = internals.to_device(self._trainer, self._data.take(piece, self._upcoming()), piece.partition)
         if digest is None or watching is None:
-            return run()
+            return run(batch)
         totals = watching.metrics.totals()
         with logs.overheard(self._trainer, values := list[Any]()):
-            output = run()
+            output = run(batch)
         ours = yields.fingerprint(values, output, watching.appended(), watching.metrics.gains(totals))
         self._leader.trust.expect(piece.partition, digest, ours)
         return output

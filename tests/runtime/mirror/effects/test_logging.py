@@ -91,3 +91,31 @@ class Measured(Net):
 def test_torchmetrics_count_each_sample_once(dedicated):
     model, _ = assert_logs_as_one_device(Measured, dedicated)
     assert model.count.compute() == 220
+
+
+@pytest.mark.parametrize("dedicated", [False, True])
+def test_a_metrics_own_list_is_carried_and_its_own_count_is_warned_of(dedicated):
+    class Keeping(SumMetric):
+        def __init__(self):
+            super().__init__()
+            self.kept, self.calls = [], 0
+
+        def update(self, values):
+            super().update(values)
+            self.kept.append(values)
+            self.calls += 1
+
+    class Counting(Net):
+        def __init__(self):
+            super().__init__()
+            self.total = Keeping()
+
+        def training_step(self, batch, batch_idx):
+            self.total.update(batch[1])
+            return self.loss(batch)
+
+    with pytest.warns(UserWarning, match="`training_step` changes `self.total.calls`"):
+        ours = trained(hetgc(devices=3 + dedicated, strategy={"dedicated_master": dedicated}), Counting(), loader(8))
+    theirs = trained(stock(), Counting(), loader(24))
+    assert torch.cat(ours.total.kept).tolist() == torch.cat(theirs.total.kept).tolist()
+    assert ours.total.compute() == theirs.total.compute()
