@@ -20,11 +20,6 @@ class Glimpse:
     def entry(self, mapping: Mapping[str, Any], key: str, default: object) -> Any:
         return self._read(mapping.get, key, default)
 
-    def keys(self, mapping: Mapping[str, Any]) -> list[str]:
-        """Only their number is remembered."""
-        self._read(len, mapping)
-        return list(mapping)
-
     def items(self, sequence: Sequence[T]) -> list[T]:
         return [self._read(operator.getitem, sequence, position) for position in range(self._read(len, sequence))]
 

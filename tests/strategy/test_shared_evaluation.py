@@ -1,6 +1,7 @@
 """`share_evaluation`, against a stock Trainer on one device."""
 
 import dataclasses
+import io
 import os
 import signal
 import warnings
@@ -14,7 +15,7 @@ from lightning.pytorch.callbacks import BasePredictionWriter, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 from torchmetrics import Metric, MetricCollection, SumMetric
-from torchmetrics.classification import MulticlassAccuracy, MulticlassAUROC, MulticlassRecall
+from torchmetrics.classification import BinaryAccuracy, MulticlassAccuracy, MulticlassAUROC, MulticlassRecall
 
 from lightning_hetgc import FaultInjector
 from lightning_hetgc.runtime.schedule import dealer
@@ -251,6 +252,16 @@ class RescalingByTheBatch(Scored):
             self.scale += float(batch[0].std())
 
 
+class Toggling(Scored):
+    def on_validation_batch_start(self, batch, batch_idx):
+        if batch_idx:
+            self.scale *= 2
+
+    def on_validation_batch_end(self, outputs, batch, batch_idx):
+        if batch_idx:
+            self.scale /= 2
+
+
 class Shrinking(Scored):
     def on_validation_batch_start(self, batch, batch_idx):
         if batch_idx == 9:
@@ -278,8 +289,9 @@ class Consulting(Scored):
     [
         (Rescaling, Seen, "changes `self.scale`"),
         (RescalingByTheBatch, Seen, "changes `self.scale`"),
+        (Toggling, Seen, "a hook before `validation_step` changes `self.scale`"),
         (Shrinking, Seen, "changes a parameter"),
-        (Retouching, Seen, "a hook changes the batch"),
+        (Retouching, Seen, "a hook before `validation_step` changes the batch"),
         (Annotating, SeenWithBatches, "changes its batch, which a hook then reads"),
         (Consulting, Seen, "reads `trainer.callbacks`"),
     ],
@@ -313,12 +325,18 @@ def relabel(model):
     data.labels = np.concatenate([data.labels[:30], (data.labels[30:] + 1) % 3])
 
 
+def keep_and_shift(model):
+    model.kept = model.trainer.val_dataloaders.dataset
+    shift_late_samples(model)
+
+
 @pytest.mark.parametrize("sanity", [0, 2])
 @pytest.mark.parametrize(
     ("hook", "change"),
     [
         ("on_train_batch_end", shift_late_samples),
         ("on_train_epoch_end", relabel),
+        ("on_train_epoch_end", keep_and_shift),
         ("on_validation_epoch_start", shift_late_samples),
         ("on_validation_batch_end", relabel),
     ],
@@ -336,6 +354,63 @@ def test_a_change_to_an_evaluation_dataset_that_is_not_mirrored_is_noticed(hook,
     assert (
         "only rank 0 changes `loader.dataset." in compare(changing, lambda: DataLoader(Cached(), 3), **options)[1][-1]
     )
+
+
+def test_so_is_one_that_outlasts_its_loader():
+    def make_model():
+        whole = Cached()
+
+        class Reloading(Scored):
+            def val_dataloader(self):
+                return DataLoader(Subset(whole, range(50)), 3)
+
+            def on_train_epoch_end(self):
+                whole.shifts[30:] += 1
+
+        return Reloading()
+
+    options = {"strategy": {"dedicated_master": True}, "reload_dataloaders_every_n_epochs": 1}
+    assert "only rank 0 changes `loader.dataset.dataset.shifts`" in compare(make_model, lambda: None, **options)[1][0]
+
+
+def test_a_dataset_may_work_out_its_length_and_open_its_file_when_it_is_first_asked():
+    class Lazy(Cached):
+        file = None
+
+        def __len__(self):
+            return vars(self).setdefault("length", 59)
+
+        def __getitem__(self, index):
+            self.file = self.file or io.BytesIO()
+            return self.inputs[index], self.labels[index]
+
+    class Peeking(Scored):
+        def on_validation_epoch_start(self):
+            self.trainer.val_dataloaders.dataset[0]
+
+    assert not compare(Peeking, lambda: DataLoader(Lazy(), 3), strategy={"dedicated_master": True})[1]
+
+
+@pytest.mark.parametrize("hook", ["on_validation_epoch_start", "on_validation_batch_start"])
+def test_a_metrics_settings_follow_rank_0(hook):
+    class Judging(Scored):
+        def __init__(self):
+            super().__init__()
+            self.hits = MetricCollection([BinaryAccuracy(0.99)])
+
+        def effect(self, batch, batch_idx):
+            if batch_idx:
+                self.hits.update(batch[0][:, 0].sigmoid(), batch[1] == 0)
+
+        def on_validation_end(self):
+            self.epochs.append(self.hits.compute())
+
+    def lower(model, batch=None, batch_idx=5):
+        if batch_idx == 5:
+            model.hits["BinaryAccuracy"].threshold -= 0.4
+
+    setattr(Judging, hook, lower)
+    assert bool(compare(Judging, strategy={"dedicated_master": True})[1]) == ("batch" in hook)
 
 
 def test_a_dataset_that_the_module_holds_may_change_and_any_may_fill_a_cache():
@@ -379,6 +454,7 @@ def test_a_list_that_a_metric_keeps_beside_its_states_is_carried():
         def update(self, values):
             super().update(values)
             self.kept.append(values)
+            self.shape = (*values.shape[1:], 1)
 
     class Collecting(Scored):
         def __init__(self):

@@ -23,7 +23,8 @@ else:  # the class here is a mixin: see `packages`
     _EvaluationLoop = object
 
 Stage = Literal["validate", "test", "predict"]
-Part = Literal["building", "hooks", "loading", "step", "batches"]
+# In their order. The first is all that has run before the loaders are built, and the last the loop over the batches.
+Part = Literal["waiting", "building", "hooks", "loading", "step", "batches"]
 HOOKS: dict[Stage, str] = {"validate": "validation", "test": "test", "predict": "predict"}  # as their names have it
 
 
@@ -124,8 +125,12 @@ class Evaluation(_EvaluationLoop):
 
     @override
     def setup_data(self) -> None:
+        is_kept = self._combined_loader is not None and self is _loops(self.trainer)["fit"]
+        if is_kept and not self._should_reload_val_dl:
+            return super().setup_data()
+        self._passes("waiting")
         super().setup_data()
-        self._passes("building")
+        return self._passes("building")
 
     @override
     def reset(self) -> None:

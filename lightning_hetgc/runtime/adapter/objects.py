@@ -30,10 +30,16 @@ ABSENT: Any = type("Absent", (), {"__repr__": lambda _: "ABSENT", "__slots__": (
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes})
 SEQUENCES = (list, tuple, deque)
 GENERATORS = (torch.Generator, np.random.RandomState, np.random.Generator, random.Random)
+METRICS = (Metric, MetricCollection)
 OWNERS = (nn.Module, *packages.either("LightningDataModule"))
 
 _ATTRIBUTE = "attribute of the dict"
 _FRAMEWORK_FIELDS = (torch_private.MODULE_FIELDS | LIGHTNING_FIELDS) - torch_private.MODULE_CONTAINERS
+_blank_metric = type("Blank", (Metric,), dict.fromkeys(["update", "compute"], lambda _: None))()
+_METRICS_FIELDS = (
+    _FRAMEWORK_FIELDS.union(vars(_blank_metric), vars(MetricCollection([_blank_metric])), ["forward", "reset"])
+    - torch_private.MODULE_CONTAINERS
+)
 _CONSTANTS = (
     *(type, types.ModuleType, types.FunctionType, types.BuiltinFunctionType, enum.Enum, numbers.Number, np.generic),
     *(str, bytes, range, slice, frozenset, PurePath, re.Pattern, np.dtype, torch.dtype, torch.device, type(ABSENT)),
@@ -46,7 +52,7 @@ _LOCAL_PACKAGES = (
     *("tensorboardX", "torch.utils.tensorboard", "torch.profiler", "torch.distributed", "lightning_hetgc.runtime"),
 )
 # They are sent when they are assigned, but not looked into: they have a mechanism of their own or never change.
-_CLOSED = (Metric, MetricCollection, DataLoader, IterableDataset, *GENERATORS)
+_CLOSED = (DataLoader, IterableDataset, *GENERATORS)
 _CLOSED_PACKAGES = ("torch._", "logging", "weakref", "pyarrow", "matplotlib", "IPython")
 
 
@@ -137,7 +143,11 @@ def members(value: Any) -> Mapping[Any, Any] | None:
 
 
 def ignored_fields(value: Any) -> frozenset[str]:
-    return _FRAMEWORK_FIELDS if isinstance(value, OWNERS) else frozenset()
+    """A metric's states have a mechanism of their own. Its settings are like any module's."""
+    if not isinstance(value, OWNERS):
+        return frozenset()
+    is_metric = isinstance(value, METRICS)
+    return _METRICS_FIELDS.union(vars(value).get("_defaults", ())) if is_metric else _FRAMEWORK_FIELDS
 
 
 def member(owner: Any, key: Any) -> Any:

@@ -12,8 +12,8 @@ Path = tuple[Any, ...]  # the name of a root, and then an attribute, key or inde
 # The moments: just before the train loaders were last built, and just before the newest epoch's start hooks.
 LOADERS: Path = ("loaders",)
 EPOCH: Path = ("epoch",)
-# Roots that are only watched for what a step does. The keys of the first are the metrics, as the user would write them.
-METRICS, TRAIN_DATA, EVALUATION_DATA = "metrics", "train_dataloader", "loader"
+# Roots that a shared evaluation watches, and of which nothing is sent.
+TRAIN_DATA, EVALUATION_DATA = "train_dataloader", "loader"
 
 
 def dotted(path: Path) -> str:
@@ -23,7 +23,7 @@ def dotted(path: Path) -> str:
 
 def as_attribute(path: Path) -> str:
     """The same, as seen from a method of the module."""
-    return dotted(("self", *path[1:]) if path[0] == "module" else path[1:] if path[0] == METRICS else path)
+    return dotted(("self", *path[1:]) if path[0] == "module" else path)
 
 
 class Changes:

@@ -157,18 +157,15 @@ class TrainerCall:
         elif self._recorder is not None:
             self._recorder.between_epochs()
             if self._settings.share_evaluation and self._launch.call is not None:
-                self._datasets = DatasetWatch(self._recorder.watches, self._launch.workers_live_on)
-                self._datasets.follow(evaluation.of_this_call(self._trainer).loaders)
+                loop = evaluation.of_this_call(self._trainer)
+                self._datasets = DatasetWatch(loop, self._recorder.node_of, self._launch.workers_live_on)
         self.collectives.enter("alone")
 
     def evaluation_passes(self, loop: Evaluation, what: Part) -> None:
         if self._recorder is not None and what in _ORIGINS:
             self._recorder.note(_ORIGINS[what])
-        if self._datasets is not None and loop is evaluation.of_this_call(self._trainer):
-            if what == "building":
-                self._datasets.follow(loop.loaders)
-            else:
-                self._datasets.look(what)
+        if self._datasets is not None and loop is self._datasets.loop:
+            self._datasets.look(what)
 
     def _reading_for_all(self, run: Callable[[], Any]) -> Any:
         """Rank 0 evaluates a stream alone, so no library may shard it. The loaders may be built within `run`."""

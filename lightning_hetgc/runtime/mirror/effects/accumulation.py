@@ -37,8 +37,10 @@ class Accumulation:
             return bool(changed) and self._count(node.path, counts, False)
         # Layers keep results of their forward pass, such as the weight that weight norm computes anew each time.
         in_a_layer = isinstance(owner, nn.Module) and node.parent is not None
+        counts = not isinstance(owner, objects.METRICS)  # whose results are numbers
         early = [
-            self._count((*node.path, k), _is_number(old) and _is_number(new), in_a_layer) for k, old, new in changed
+            self._count((*node.path, key), counts and _is_number(old) and _is_number(new), in_a_layer)
+            for key, old, new in changed
         ]
         return any(early)
 

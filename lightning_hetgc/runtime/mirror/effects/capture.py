@@ -13,7 +13,6 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
-from torchmetrics import Metric, MetricCollection
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import logs, objects
@@ -24,14 +23,14 @@ from lightning_hetgc.runtime.mirror.effects import environments, logged, optimiz
 from lightning_hetgc.runtime.mirror.effects.accumulation import Accumulation
 from lightning_hetgc.runtime.mirror.effects.lists import Appended, Lists
 from lightning_hetgc.runtime.mirror.effects.merging import merged
-from lightning_hetgc.runtime.mirror.effects.metrics import MetricCall, Metrics, MetricState
+from lightning_hetgc.runtime.mirror.effects.metrics import MetricCall, Metrics, MetricState, metric_of
 from lightning_hetgc.runtime.mirror.effects.parameters import Moves
 from lightning_hetgc.runtime.mirror.effects.shares import KEY, Shares
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.mirror.state.nodes import Difference
 from lightning_hetgc.runtime.protocol import codec
-from lightning_hetgc.runtime.protocol.changes import METRICS, Path, as_attribute
+from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 from lightning_hetgc.runtime.protocol.replays import Call
 
 _CLOSE_LOOKS = 8  # partitions around which small arrays and torch's layers are read; after them, ever more rarely
@@ -96,9 +95,7 @@ def _unregistered(path: Path) -> UnsupportedError:
 class Effects:
     def __init__(self, trainer: Trainer, weights: list[Tensor], warn: Callable[[str], None]) -> None:
         self._trainer = trainer
-        self._graph = Graph(
-            {**roots.of(trainer), METRICS: {} if trainer.lightning_module.automatic_optimization else None}
-        )
+        self._graph = Graph(roots.of(trainer))
         self._graph.close(weights)
         self._metrics = Metrics.within(self._graph)
         find = functools.partial(resolve, self._graph.roots)
@@ -116,9 +113,8 @@ class Effects:
         """Take in what has changed since the last partition."""
         if not (new := [node.value for node in self._graph.look(depth, layers=self._looks_at_layers(depth))[1]]):
             return
-        if any(isinstance(value, Metric | MetricCollection) for value in new):
+        if any(isinstance(value, objects.METRICS) for value in new):
             self._metrics = Metrics.within(self._graph)
-            self._graph.look(depth)
         if any(isinstance(value, objects.GENERATORS) for value in new):
             self._new_generators |= self.generators.search()
 
@@ -157,7 +153,7 @@ class Effects:
                 node.contents = None
             differences = self._graph.differences(self._looks_at_layers(depth)) + self._graph.read(depth)
             self._is_current = not differences
-            for difference in differences:
+            for difference in self._beside_metrics(differences):
                 if isinstance(difference.node.value, nn.Parameter):
                     raise _unregistered(difference.node.path)
                 if self._refuses_environments:
@@ -168,6 +164,13 @@ class Effects:
                     self._notice(difference, captured)
         captured.concerns_the_master |= any(state.used for state in states)
         captured.logs.extend(logged.record(call, self._metrics) for call in calls)
+
+    def _beside_metrics(self, differences: list[Difference]) -> list[Difference]:
+        return [each for each in differences if (x := metric_of(each.node)) is None or self._is_lost(x, each)]
+
+    def _is_lost(self, metric: nn.Module, difference: Difference) -> bool:
+        """Whether this change to a metric needs what a change to the module does."""
+        return not type(metric).__module__.startswith("torchmetrics.") and not self._metrics.carries(difference.node)
 
     def _looks_at_layers(self, depth: Depth) -> bool:
         return depth is not Depth.NONE

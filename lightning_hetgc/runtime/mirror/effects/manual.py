@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from lightning.pytorch import Trainer
-from torch import Tensor
+from torch import Tensor, nn
 from typing_extensions import override
 
 from lightning_hetgc.runtime import torch_private
@@ -54,7 +54,7 @@ class ManualEffects(Effects):
         with metrics.capture(captured.metrics), logs.intercepted(self._trainer, calls):
             yield captured
         captured.logs.extend(logged.record(call, metrics) for call in calls)
-        self._added, differences = {}, self._graph.differences(layers=False)
+        self._added, differences = {}, self._beside_metrics(self._graph.differences(layers=False))
         self.changed_lists = [each.node.path for each in differences if isinstance(each.node.value, list | deque)]
         for difference in differences:
             environments.check(difference)
@@ -63,7 +63,7 @@ class ManualEffects(Effects):
     @contextlib.contextmanager
     def set_aside(self) -> Iterator[None]:
         """In the middle of the real run: put the state back to the step's start, for replays."""
-        differences = self._graph.differences(self._looks_closely)
+        differences = self._beside_metrics(self._graph.differences(self._looks_closely))
         self.is_wary |= any(self._graph.is_torchs(each.node) for each in differences)
         for difference in differences:
             environments.check(difference)
@@ -110,6 +110,10 @@ class ManualEffects(Effects):
             for call in real.logs
         ]
         return self.apply(partitions, shares)
+
+    @override
+    def _is_lost(self, metric: nn.Module, difference: Difference) -> bool:
+        return False
 
     @override
     def _looks_at_layers(self, depth: Depth) -> bool:

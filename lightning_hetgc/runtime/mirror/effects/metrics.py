@@ -1,7 +1,7 @@
 """Makes torchmetrics in `training_step` count each sample once, on the master.
 
-Each partition starts from empty metrics and reports what it put in. This is the only file that knows torchmetrics'
-private fields.
+Each partition starts from empty metrics and reports what it put in. Beside `objects.ignored_fields`,
+this is the only file that knows torchmetrics' private fields.
 """
 
 import contextlib
@@ -12,16 +12,14 @@ from typing import Any
 
 import torch
 from torch import nn
-from torchmetrics import Metric, MetricCollection, SumMetric
+from torchmetrics import Metric, MetricCollection
 from torchmetrics.utilities.data import dim_zero_cat, dim_zero_max, dim_zero_min, dim_zero_sum
 
-from lightning_hetgc.runtime.adapter import objects
-from lightning_hetgc.runtime.adapter.objects import ABSENT, Namespace
-from lightning_hetgc.runtime.glimpse import Glimpse
+from lightning_hetgc.runtime.adapter.objects import METRICS
 from lightning_hetgc.runtime.mirror.effects.merging import concatenated
 from lightning_hetgc.runtime.mirror.state.graph import Graph
+from lightning_hetgc.runtime.mirror.state.nodes import Node
 from lightning_hetgc.runtime.patching import replaced
-from lightning_hetgc.runtime.protocol.changes import METRICS, as_attribute
 from lightning_hetgc.runtime.protocol.codec import record
 
 _MERGE: dict[Any, Callable[[Any, Any], Any]] = {
@@ -31,7 +29,6 @@ _MERGE: dict[Any, Callable[[Any, Any], Any]] = {
 }
 _WATCHED = ("forward", "update", "compute", "reset")
 _BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
-_USUAL_FIELDS = frozenset({*vars(SumMetric()), *_WATCHED})
 
 
 @record
@@ -55,32 +52,12 @@ class MetricCall:
     kwargs: dict[str, Any]
 
 
-class _OwnFields(Namespace):
-    """The attributes of a metric that merging would not carry."""
-
-    def __init__(self, metric: Metric) -> None:
-        self._metric = metric
-
-    def members(self, glimpse: Glimpse) -> dict[Any, Any]:
-        fields = vars(self._metric)
-        others = _USUAL_FIELDS.union(self._metric._defaults)
-        return {name: glimpse.entry(fields, name, ABSENT) for name in glimpse.keys(fields) if name not in others}
-
-    def assign(self, key: Any, value: Any) -> None:
-        objects.assign(self._metric, key, value)
-
-
 class Metrics:
     @classmethod
     def within(cls, graph: Graph) -> "Metrics":
-        """If it has the root `METRICS`, its next look takes in what the user's metrics hold besides their states."""
-        nodes = [node for node in graph.nodes() if isinstance(node.value, Metric | MetricCollection)]
-        metrics = cls({repr(node.path): node.value for node in nodes if node.root != METRICS})
-        if (fields := graph.roots.get(METRICS)) is not None:
-            named = (pair for node in nodes for pair in node.value.named_modules(prefix=as_attribute(node.path)))
-            fields.clear()
-            fields.update({name: _OwnFields(each) for name, each in named if metrics._is_users_and_merged(each)})
-        return metrics
+        nodes = (node for node in graph.nodes() if isinstance(node.value, METRICS))
+        outermost = (node for node in nodes if sum(isinstance(each.value, METRICS) for each in node.lineage()) == 1)
+        return cls({repr(node.path): node.value for node in outermost})
 
     def __init__(self, outermost: dict[str, nn.Module]) -> None:
         inner = (pair for name, each in outermost.items() for pair in each.named_modules(prefix=name))
@@ -91,9 +68,9 @@ class Metrics:
         self._by_calls = {id(inner) for metric in by_calls for inner in metric.modules()}
         self._depth = 0
 
-    def _is_users_and_merged(self, module: nn.Module) -> bool:
-        is_users = not type(module).__module__.startswith("torchmetrics.")
-        return is_users and isinstance(module, Metric) and id(module) not in self._by_calls
+    def carries(self, node: Node) -> bool:
+        """Whether it belongs to a metric whose calls the master makes again. Of the others only states are merged."""
+        return id(metric_of(node)) in self._by_calls
 
     def name_of(self, metric: Metric) -> str | None:
         return next((name for name, known in self._metrics.items() if known is metric), None)
@@ -185,6 +162,12 @@ class Metrics:
                 self._depth -= 1
 
         return spy  # type: ignore[no-any-return]
+
+
+def metric_of(node: Node) -> nn.Module | None:
+    """The metric that it is, or that holds it other than within a submodule."""
+    owner = next((each.value for each in node.lineage() if isinstance(each.value, nn.Module)), None)
+    return owner if isinstance(owner, METRICS) else None
 
 
 @torch.compiler.disable  # type: ignore[untyped-decorator]

@@ -1,55 +1,63 @@
 """Notices on rank 0 that the data of an evaluation is no longer what a worker builds from the mirrored state."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
-from lightning_hetgc.runtime.adapter.evaluation import Part
+from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Part
 from lightning_hetgc.runtime.mirror.evaluation.watch import describe
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph
-from lightning_hetgc.runtime.mirror.state.nodes import Difference
+from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.protocol.changes import EVALUATION_DATA
 
-# For later calls of the Trainer with the same workers. The graph keeps its dataset alive, and so its id unique.
-_changed_earlier: dict[int, tuple[str, Graph]] = {}
+# For later calls of the Trainer with the same workers.
+_changed_earlier: dict[int, tuple[object, str]] = {}
 
 
 class DatasetWatch:
-    """It leaves out whatever `is_mirrored`, since changes to that are sent."""
+    """It leaves out the objects that have a `mirrored` node, since changes to those are sent."""
 
-    def __init__(self, is_mirrored: Callable[[object], bool], workers_live_on: bool) -> None:
-        self._is_mirrored = is_mirrored
+    def __init__(self, loop: Evaluation, mirrored: Callable[[object], Node | None], workers_live_on: bool) -> None:
+        self.loop, self._mirrored = loop, mirrored
         self._graphs: dict[int, Graph] = {}  # by dataset
-        self._changed = _changed_earlier if workers_live_on else {}
+        self._changed = _changed_earlier if workers_live_on else {}  # by id: the object, and what was done to it
+        self._follow_loaders()
 
     @property
     def change(self) -> str | None:
-        """Described. It stands for as long as its dataset is in use."""
-        return next((self._changed[key][0] for key in self._graphs if key in self._changed), None)
-
-    def follow(self, loaders: Iterable[Any]) -> None:
-        """A dataset that is new is taken to be as the workers have it."""
-        usual = {id(loader.dataset): loader for loader in loaders if roots.has_dataset(loader)}
-        self._graphs = {key: self._graphs.get(key) or self._graph_of(loader) for key, loader in usual.items()}
+        """Described. It stands for as long as any loader reaches the object."""
+        reached = (id(node.value) for graph in self._graphs.values() for node in graph.nodes())
+        return next((self._changed[key][1] for key in reached if key in self._changed), None)
 
     def look(self, after: Part) -> None:
-        """Loading may fill caches and open files, as it does on a worker. So may the batches, in large values."""
-        depth, is_loadings = (
-            Depth.ALL if after in ("hooks", "batches") else Depth.QUICK,
-            after in ("loading", "batches"),
-        )
-        for key, graph in self._graphs.items():
-            if after == "hooks":  # the train loaders may have been built meanwhile, on the same data
-                self._close_mirrored(graph)
-            found = [] if key in self._changed else graph.look(depth)[0]
-            if not is_loadings and (found := [each for each in found if each != Difference(each.node)]):
-                self._changed[key] = describe(found[0]), graph
+        """Building and loading may fill caches, as they do on a worker. The batches may have, in large values."""
+        for graph in self._graphs.values():
+            if after in ("waiting", "hooks"):
+                # Not what a hook has merely put into the module: a worker gets a copy, which its loader does not use.
+                graph.close(
+                    [each.value for each in graph.nodes() if (node := self._mirrored(each.value)) and node.in_data]
+                )
+            found, _ = graph.look(Depth.QUICK if after in ("loading", "step") else Depth.ALL)
+            for each in filter(_matters, found if after in ("waiting", "hooks", "step") else ()):
+                self._changed.setdefault(id(each.node.value), (each.node.value, describe(each)))
+        if after == "building":
+            self._follow_loaders()
+
+    def _follow_loaders(self) -> None:
+        usual = {id(loader.dataset): loader for loader in self.loop.loaders if roots.has_dataset(loader)}
+        self._graphs = {key: self._graphs.get(key) or self._graph_of(loader) for key, loader in usual.items()}
 
     def _graph_of(self, loader: Any) -> Graph:
         graph = Graph({EVALUATION_DATA: roots.LoaderData(lambda _: [loader])})
-        self._close_mirrored(graph)
+        graph.close([node.value for node in graph.nodes() if self._mirrored(node.value)])
         graph.read(Depth.ALL)
         return graph
 
-    def _close_mirrored(self, graph: Graph) -> None:
-        graph.close([node.value for node in graph.nodes() if self._is_mirrored(node.value)])
+
+def _matters(difference: Difference) -> bool:
+    """A hook that reads a sample may make the dataset open its file."""
+    if not difference.members:
+        return difference != Difference(difference.node)
+    pairs = ((old, objects.member(difference.node.value, key)) for key, old in difference.members.items())
+    return not all((old is None or old is objects.ABSENT) and objects.is_local(new) for old, new in pairs)

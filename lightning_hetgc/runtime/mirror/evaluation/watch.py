@@ -5,8 +5,6 @@ import functools
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from torchmetrics import Metric, MetricCollection
-
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation
 from lightning_hetgc.runtime.adapter.trainer import flat_loaders
@@ -18,7 +16,7 @@ from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.protocol import codec
-from lightning_hetgc.runtime.protocol.changes import EVALUATION_DATA, METRICS, TRAIN_DATA, Path, as_attribute
+from lightning_hetgc.runtime.protocol.changes import EVALUATION_DATA, TRAIN_DATA, Path, as_attribute
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.weights import Layout
 
@@ -33,7 +31,7 @@ class Watch:
         named = {name: value for name, value in roots.of(trainer).items() if name not in ignored}
         named[TRAIN_DATA] = named.pop(roots.DATA)
         named[EVALUATION_DATA] = roots.LoaderData(functools.partial(flat_loaders, loop))
-        self.graph = Graph({**named, METRICS: {}})
+        self.graph = Graph(named)
         self._tensors, device = layout.tensors(trainer.lightning_module), trainer.strategy.root_device
         self.graph.close(self._tensors.every)
         self.metrics, self._lists = Metrics.within(self.graph), lists
@@ -51,9 +49,8 @@ class Watch:
         self._batches, self._written = self._batches + 1, []
         closely = is_first or self._batches.bit_count() == 1
         _, new = self.graph.look(Depth.QUICK)
-        if any(isinstance(node.value, Metric | MetricCollection) for node in new):
+        if any(isinstance(node.value, objects.METRICS) for node in new):
             self.metrics = Metrics.within(self.graph)
-            self.graph.look(Depth.QUICK)
         self._large = [node for node in self.graph.nodes() if node.is_worth_one_reading] if closely else []
         for node in self._large:
             node.read()
@@ -64,7 +61,8 @@ class Watch:
         self._written += filter(None, (*self.graph.read(Depth.QUICK), *(node.read() for node in self._large)))
         found = self.graph.differences() + self._written
         found += (Difference(node, whole=True) for node, state in self._streams if _stream(node) != state)
-        return [each for each in found if each != Difference(each.node) and not self._is_collected(each.node)]
+        found = [each for each in found if not self._is_collected(each.node) and not self.metrics.carries(each.node)]
+        return [each for each in found if not _is_idle(each)]
 
     def after(self) -> list[Difference]:
         found = self.so_far()
@@ -75,7 +73,8 @@ class Watch:
     def appended(self) -> dict[Path, list[Any]]:
         """What lists have gained since `before`."""
         grown = ((each, path) for each in self.graph.differences() for path in grown_lists(each))
-        return {path: resolve(self.graph.roots, path)[each.appended_from or 0 :] for each, path in grown}
+        ours = ((each, path) for each, path in grown if not self.metrics.carries(each.node))
+        return {path: resolve(self.graph.roots, path)[each.appended_from or 0 :] for each, path in ours}
 
     def weights_have_changed(self) -> bool:
         try:
@@ -87,6 +86,17 @@ class Watch:
 
     def _is_collected(self, node: Node) -> bool:
         return any(each.path in self._lists for each in node.lineage())
+
+
+def _is_idle(difference: Difference) -> bool:
+    """Whether it has at most put equal numbers or strings in the place of others, or tuples of them."""
+    if not difference.members:
+        return difference == Difference(difference.node)
+    pairs = ((old, objects.member(difference.node.value, key)) for key, old in difference.members.items())
+    return all(
+        type(old) is type(new) and objects.is_constant(old) and objects.is_constant(new) and old == new
+        for old, new in pairs
+    )
 
 
 def _generators(nodes: Iterable[Node]) -> list[Node]:

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
-from torchmetrics import Metric, MetricCollection
 
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.objects import ABSENT
@@ -117,7 +116,7 @@ class Follower:
     def _stand_in(self, change: Change, current: Any, what: str, reason: str, keys: list[Any] | None = None) -> Any:
         """For a value that was not sent whole. With `keys`, those members follow."""
         alike = current is not ABSENT and describe(current) == what
-        if alike and isinstance(current, nn.Parameter | Metric | MetricCollection):
+        if alike and isinstance(current, (nn.Parameter, *objects.METRICS)):
             return current  # the weights fill the one, and the others start empty in every partition
         named = isinstance(current, types.FunctionType | types.BuiltinFunctionType | type) and "<" not in what
         made_here = change.replayed and current is not self._before_hooks.get(change.path, ABSENT)

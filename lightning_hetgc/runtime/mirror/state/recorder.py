@@ -142,7 +142,11 @@ class Recorder:
         return list(dict.fromkeys([*published, *self._marks.paths()]))
 
     def watches(self, value: object) -> bool:
-        return (node := self._graph.node(value)) is not None and node.kind != "closed"
+        return self.node_of(value) is not None
+
+    def node_of(self, value: object) -> Node | None:
+        """If it is watched."""
+        return node if (node := self._graph.node(value)) is not None and node.kind != "closed" else None
 
     def leave_to_weights(self, tensors: Iterable[object]) -> None:
         self._graph.close(tensors)

@@ -25,6 +25,7 @@ from lightning_hetgc.runtime.mirror.evaluation import watch, yields
 from lightning_hetgc.runtime.mirror.evaluation.datasets import DatasetWatch
 from lightning_hetgc.runtime.mirror.hooks import EvaluationHooks
 from lightning_hetgc.runtime.mirror.state import contents
+from lightning_hetgc.runtime.mirror.state.nodes import Difference
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path
 from lightning_hetgc.runtime.protocol.messages import Context, Errand, Order, Piece
@@ -94,9 +95,8 @@ class _Evaluation:
             leader.say_alone("the model's tensors have been replaced")
             return
         if (change := self._datasets.change) is not None:
-            leader.say_alone(
-                f"only rank 0 {change}. Changes reach the workers if the module or data module has the dataset"
-            )
+            way_out = "That would reach the workers if `setup` had put the dataset in the module or the data module"
+            leader.say_alone(f"only rank 0 {change}. {way_out}")
             return
         errand = Errand(self._stage, self._loop.loader_epoch, tuple(leader.lists))
         self._context = dataclasses.replace(leader.prepare(), errand=errand)
@@ -149,11 +149,14 @@ class _Evaluation:
         if found is not None:
             assert watching is not None
             # The worker has run the step on the state and the batch from before the start hooks.
-            if self._given is not None and self._given != contents.digest(batch):
-                self._go_alone(f"a hook changes the batch of {self._step_name}")
-            elif not self._hooks.start or not (watching.so_far() or watching.weights_have_changed()):
+            differences = watching.so_far() if self._hooks.start else []
+            changes = _changes(watching, differences) if self._hooks.start else []
+            changes += ["changes the batch"] * (self._given is not None and self._given != contents.digest(batch))
+            if not differences and not changes:
                 return found.replay(self._trainer, watching, piece.size)
-            elif not self._hooks_read_batches:
+            if changes:
+                self._go_alone(f"a hook before {self._step_name} {changes[0]}")
+            if not self._hooks_read_batches:
                 batch = internals.to_device(self._trainer, self._data.take(piece, self._upcoming()), piece.partition)
         if digest is None or watching is None:
             return run(batch)
@@ -226,8 +229,7 @@ class _Evaluation:
         """After code of the user's has run here: the workers' batches must not depend on what it has changed."""
         lists, differences = self._leader.lists, watching.after()
         new = [path for each in differences for path in watch.grown_lists(each)]
-        changes = [watch.describe(each) for each in differences if not watch.grown_lists(each)]
-        changes += ["changes a parameter or a buffer"] * watching.weights_have_changed()
+        changes = _changes(watching, differences)
         lists += [path for path in new if path not in lists][: _MOST_LISTS - len(lists)]
         changes += ["collects outputs in too many lists"] * any(path not in lists for path in new)
         if changes and piece.batch_idx:  # a first batch often fills caches, or keeps a sample
@@ -246,3 +248,9 @@ class _Evaluation:
         self._dealer = self._watch = None
         with self._cluster.lock:
             self._coordinator.end_evaluation()
+
+
+def _changes(watching: watch.Watch, differences: list[Difference]) -> list[str]:
+    """In words. Lists that have only grown are left out."""
+    changes = [watch.describe(each) for each in differences if not watch.grown_lists(each)]
+    return changes + ["changes a parameter or a buffer"] * watching.weights_have_changed()

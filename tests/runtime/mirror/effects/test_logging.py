@@ -2,7 +2,13 @@ import pytest
 import torch
 from lightning.pytorch.loggers import Logger
 from torchmetrics import ClasswiseWrapper, MeanMetric, MetricCollection, PearsonCorrCoef, SumMetric
-from torchmetrics.classification import MulticlassAccuracy, MulticlassAUROC, MulticlassF1Score, MulticlassRecall
+from torchmetrics.classification import (
+    BinaryAccuracy,
+    MulticlassAccuracy,
+    MulticlassAUROC,
+    MulticlassF1Score,
+    MulticlassRecall,
+)
 
 from tests.support import Net, hetgc, loader, stock, trained
 
@@ -91,6 +97,30 @@ class Measured(Net):
 def test_torchmetrics_count_each_sample_once(dedicated):
     model, _ = assert_logs_as_one_device(Measured, dedicated)
     assert model.count.compute() == 220
+
+
+@pytest.mark.filterwarnings("error:`training_step` changes")
+def test_a_hook_may_change_a_metrics_settings_and_compute_may_keep_its_result():
+    class Keeping(MeanMetric):
+        def compute(self):
+            self.result = super().compute()
+            return self.result
+
+    class Judging(Net):
+        def __init__(self):
+            super().__init__()
+            self.hits, self.mean = BinaryAccuracy(0.9), Keeping()
+
+        def on_train_batch_end(self, *_):
+            self.hits.threshold -= 0.05
+
+        def training_step(self, batch, batch_idx):
+            self.hits(batch[0][:, 0].sigmoid(), batch[1] == 0)
+            self.mean(batch[0][:, 0])
+            self.log_dict({"hits": self.hits, "mean": self.mean}, on_step=True, on_epoch=True)
+            return self.loss(batch)
+
+    assert_logs_as_one_device(Judging, dedicated=True)
 
 
 @pytest.mark.parametrize("dedicated", [False, True])
