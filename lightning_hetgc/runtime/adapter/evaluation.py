@@ -90,9 +90,8 @@ class Evaluation(_EvaluationLoop):
         given: Any = self._combined_loader
         if given is None and not self._data_source.is_module():
             given = self._data_source.instance
-        return (
-            [] if given is None else list((given if hasattr(given, "flattened") else CombinedLoader(given)).flattened)
-        )
+        combined = given if given is None or hasattr(given, "flattened") else CombinedLoader(given)
+        return [] if combined is None else list(combined.flattened)
 
     @property
     def loader_epoch(self) -> float:

@@ -193,11 +193,8 @@ def to_device(trainer: Trainer, batch: Any, loader: int = 0) -> Any:
     if _transfers_as_usual(trainer):  # Lightning's way to its three hooks takes longer than the transfer
         device = trainer.strategy.root_device
         is_plain = type(batch) is list and set(map(type, batch)) == {Tensor}
-        return (
-            list(batch)
-            if is_plain and device == _CPU and all(map(_is_cpu, batch))
-            else move_data_to_device(batch, device)
-        )
+        is_there = is_plain and device == _CPU and all(map(_is_cpu, batch))
+        return list(batch) if is_there else move_data_to_device(batch, device)
     batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=loader)
     return _calls(trainer)._call_strategy_hook(trainer, "batch_to_device", batch, dataloader_idx=loader)
 

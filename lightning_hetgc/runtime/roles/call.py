@@ -158,7 +158,7 @@ class TrainerCall:
             self._recorder.between_epochs()
             if self._settings.share_evaluation and self._launch.call is not None:
                 loop = evaluation.of_this_call(self._trainer)
-                self._datasets = DatasetWatch(loop, self._recorder.node_of, self._launch.workers_live_on)
+                self._datasets = DatasetWatch(loop, self._recorder, self._launch.workers_live_on)
         self.collectives.enter("alone")
 
     def evaluation_passes(self, loop: Evaluation, what: Part) -> None:

@@ -1,7 +1,7 @@
 """Makes torchmetrics in `training_step` count each sample once, on the master.
 
-Each partition starts from empty metrics and reports what it put in. Beside `objects.ignored_fields`,
-this is the only file that knows torchmetrics' private fields.
+Each partition starts from empty metrics and reports what it put in. Beside `objects.ignored_fields`, this is the only
+file that knows torchmetrics' private fields.
 """
 
 import contextlib

@@ -1,6 +1,5 @@
 """Notices on rank 0 that the data of an evaluation is no longer what a worker builds from the mirrored state."""
 
-from collections.abc import Callable
 from typing import Any
 
 from lightning_hetgc.runtime.adapter import objects
@@ -8,7 +7,8 @@ from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Part
 from lightning_hetgc.runtime.mirror.evaluation.watch import describe
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph
-from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
+from lightning_hetgc.runtime.mirror.state.nodes import Difference
+from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.changes import EVALUATION_DATA
 
 # For later calls of the Trainer with the same workers.
@@ -16,10 +16,11 @@ _changed_earlier: dict[int, tuple[object, str]] = {}
 
 
 class DatasetWatch:
-    """It leaves out the objects that have a `mirrored` node, since changes to those are sent."""
+    """It leaves out what the `recorder` watches, since changes to that are sent."""
 
-    def __init__(self, loop: Evaluation, mirrored: Callable[[object], Node | None], workers_live_on: bool) -> None:
-        self.loop, self._mirrored = loop, mirrored
+    def __init__(self, loop: Evaluation, recorder: Recorder, workers_live_on: bool) -> None:
+        self.loop, self._recorder = loop, recorder
+        self._deepest = Depth.ALL if recorder.has_hooks else Depth.QUICK
         self._graphs: dict[int, Graph] = {}  # by dataset
         self._changed = _changed_earlier if workers_live_on else {}  # by id: the object, and what was done to it
         self._follow_loaders()
@@ -35,10 +36,8 @@ class DatasetWatch:
         for graph in self._graphs.values():
             if after in ("waiting", "hooks"):
                 # Not what a hook has merely put into the module: a worker gets a copy, which its loader does not use.
-                graph.close(
-                    [each.value for each in graph.nodes() if (node := self._mirrored(each.value)) and node.in_data]
-                )
-            found, _ = graph.look(Depth.QUICK if after in ("loading", "step") else Depth.ALL)
+                graph.close([node.value for node in graph.nodes() if self._recorder.watches_as_data(node.value)])
+            found, _ = graph.look(Depth.QUICK if after in ("loading", "step") else self._deepest)
             for each in filter(_matters, found if after in ("waiting", "hooks", "step") else ()):
                 self._changed.setdefault(id(each.node.value), (each.node.value, describe(each)))
         if after == "building":
@@ -50,8 +49,8 @@ class DatasetWatch:
 
     def _graph_of(self, loader: Any) -> Graph:
         graph = Graph({EVALUATION_DATA: roots.LoaderData(lambda _: [loader])})
-        graph.close([node.value for node in graph.nodes() if self._mirrored(node.value)])
-        graph.read(Depth.ALL)
+        graph.close([node.value for node in graph.nodes() if self._recorder.watches(node.value)])
+        graph.read(self._deepest)
         return graph
 
 

@@ -99,9 +99,7 @@ class Glance:
         self._apart = [node for node, entry in self._entries.items() if entry is None or node in self._restless]
         calm = {node: entry for node, entry in self._entries.items() if entry and node not in self._restless}
         # A root's version is of no use, since Lightning writes to the module for each hook that it calls.
-        versioned = {
-            n: entry for n, entry in calm.items() if entry.length and has_version(entry.container) and n.parent
-        }
+        versioned = {node: x for node, x in calm.items() if node.parent and x.length and has_version(x.container)}
         self._dicts = DictWatch(((entry.container, entry) for entry in versioned.values()), _Entry.is_unchanged)
         filled = [entry for node, entry in calm.items() if entry.length and node not in versioned]
         self._empty = [entry.container for entry in calm.values() if not entry.length and entry is not _CONSTANT]

@@ -142,11 +142,10 @@ class Recorder:
         return list(dict.fromkeys([*published, *self._marks.paths()]))
 
     def watches(self, value: object) -> bool:
-        return self.node_of(value) is not None
+        return (node := self._graph.node(value)) is not None and node.kind != "closed"
 
-    def node_of(self, value: object) -> Node | None:
-        """If it is watched."""
-        return node if (node := self._graph.node(value)) is not None and node.kind != "closed" else None
+    def watches_as_data(self, value: object) -> bool:
+        return (node := self._graph.node(value)) is not None and node.in_data
 
     def leave_to_weights(self, tensors: Iterable[object]) -> None:
         self._graph.close(tensors)
