@@ -22,6 +22,7 @@ from lightning_hetgc.runtime.launch.joining import GuestEnvironment
 from lightning_hetgc.runtime.launch.launcher import Launcher
 from lightning_hetgc.runtime.mirror import collectives, refusals
 from lightning_hetgc.runtime.mirror.collectives import Collectives
+from lightning_hetgc.runtime.mirror.isolation import scope
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.call import TrainerCall
@@ -36,16 +37,16 @@ T = TypeVar("T")
 _START_METHODS = {"": "popen", "_spawn": "spawn", "_fork": "fork", "_notebook": "fork"}  # by suffix of the name
 
 
-def _real(name: str) -> Any:
-    def read(strategy: "StrategyBase") -> Any:
+def _rank_or_size(name: str) -> Any:
+    def ask(strategy: "StrategyBase") -> Any:
         with world.of_one(False):
-            return getattr(super(StrategyBase, strategy), name)
+            return scope.told(name, getattr(super(StrategyBase, strategy), name), strategy.num_processes)
 
-    return property(read)
+    return property(ask)
 
 
 class StrategyBase(ParallelStrategy):
-    """Data-parallel training that gives the single-device model without waiting for slow or dead workers.
+    """Data-parallel training that gives the result of DDP without waiting for slow or dead workers.
 
     Each step's global batch (the loader's ``batch_size`` × workers) is cut into partitions, which workers compute in
     proportion to their speed. Rank 0 decodes the exact gradient from the first answers that suffice, and owns the
@@ -56,9 +57,10 @@ class StrategyBase(ParallelStrategy):
         scheme: One of ``naive``, ``cyclic``, ``fractional``, ``heter_aware``, ``group`` and ``incremental``.
         stragglers: How many workers a step can do without. None means 1, or 0 for ``naive`` or a single worker.
             ``incremental`` does without any number, whatever this is.
-        partitions: How many parts a global batch is cut into. BatchNorm sees one part at a time. None gives each
-            worker up to four parts of at least eight samples, or up to three if there are two workers. With
-            ``fuse`` that is up to eight parts of at least four.
+        partitions: What ``training_step`` gets. None gives it each rank's batch as DDP would, cut into parts only if a
+            probe shows that this changes nothing, and ``"whole"`` never cuts. A number cuts the global batch into so
+            many consecutive parts whatever that changes. So does ``"fine"``, with up to four for each worker, or eight
+            with ``fuse``.
         throughputs: One relative speed for each worker. None measures them, by adding a ``ThroughputRebalancer``.
         dedicated_master: Whether rank 0 only coordinates, which leaves ranks 1 and up as the workers.
         timeout: Seconds without progress before a silent worker is given up on. It must be longer than one
@@ -66,7 +68,7 @@ class StrategyBase(ParallelStrategy):
         start_method: How this host's other ranks are started, as in ``DDPStrategy``.
         max_restarts: How often within an hour each of those ranks is restarted when it dies.
         fuse: Whether a worker runs adjacent partitions as one batch of up to ``batch_size``, under ``incremental`` or
-            ``naive``. Dropout, BatchNorm and losses that couple samples then depend on who computed what.
+            ``naive``. Dropout and BatchNorm then depend on who computed what.
         share_evaluation: Whether the workers take batches of validation, test and predict, by their speed.
         logical_workers: The global batch and the default partitions are those of this many workers, on any number of
             ranks. None means the workers at launch.
@@ -79,7 +81,7 @@ class StrategyBase(ParallelStrategy):
         self,
         scheme: str = "heter_aware",
         stragglers: int | None = None,
-        partitions: int | None = None,
+        partitions: int | Literal["fine", "whole"] | None = None,
         throughputs: Sequence[float] | None = None,
         dedicated_master: bool = False,
         timeout: float = 120.0,
@@ -122,7 +124,7 @@ class StrategyBase(ParallelStrategy):
 
     # The Trainer tells of the real world even to a stream, whose split by rank then shows and is refused.
     global_rank, local_rank, node_rank, world_size = map(
-        _real, ("global_rank", "local_rank", "node_rank", "world_size")
+        _rank_or_size, ("global_rank", "local_rank", "node_rank", "world_size")
     )
 
     @property

@@ -1,4 +1,4 @@
-"""Small models, data and Trainers for the tests. The oracle is a stock Trainer on one device."""
+"""Small models, data and Trainers for the tests. The oracles are a stock Trainer on one device, and DDP."""
 
 import contextlib
 import json
@@ -22,6 +22,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset, get_wor
 
 from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
 from lightning_hetgc.bench.harness import namespaces
+from lightning_hetgc.runtime.mirror.isolation import scope
 
 ROOT = Path(__file__).parent.parent
 QUIET = {
@@ -32,6 +33,7 @@ QUIET = {
     "enable_model_summary": False,
     "num_sanity_val_steps": 0,
     "max_epochs": 2,
+    "use_distributed_sampler": False,  # so that an unshuffled loader gives one device's batches
 }
 NEVER = 3600.0  # a `timeout` under which waiting for a straggler fails the test
 
@@ -117,6 +119,27 @@ def stock(**options):
     return Trainer(**{**QUIET, **options}, devices=1)
 
 
+def under_ddp(make_model, make_data=None, *, devices=3, observe=lambda model: model.state_dict(), **options):
+    """What `observe` finds on rank 0 after a fit under real DDP."""
+
+    class Observer(Callback):
+        def on_fit_end(self, trainer, pl_module):
+            if trainer.is_global_zero:
+                torch.save(observe(pl_module), "observed.pt")
+
+    options = {**QUIET, "use_distributed_sampler": True, **options, "callbacks": [Observer()]}
+    Trainer(**options, devices=devices, strategy="ddp_fork").fit(make_model(), make_data and make_data())
+    return torch.load("observed.pt", weights_only=False)
+
+
+def like_ddp(name="hetgc", *, faults=(), callbacks=(), strategy=None, devices=3, **options):
+    """A Trainer with the default settings of one of our two names."""
+    settings = {"scheme": "incremental", "fuse": True} if name == "hetgc_fast" else {}
+    callbacks = [*callbacks, *([FaultInjector(faults=faults)] if faults else [])]
+    options = {"use_distributed_sampler": True, **options}
+    return hetgc(devices=devices, strategy={**settings, **(strategy or {})}, callbacks=callbacks, **options)
+
+
 def trained(trainer, model, *args, **kwargs):
     trainer.fit(model, *args, **kwargs)
     return model
@@ -168,6 +191,12 @@ def check_way(way, make_model, make_data=loader, *, make_callbacks=list, toleran
     return model, oracle
 
 
+def process_rank(module):
+    """Within `training_step`, `global_rank` is that of the batch and not of the process."""
+    environment = getattr(module.trainer.strategy, "cluster_environment", None)
+    return 0 if environment is None else environment.global_rank()
+
+
 def block_forever():
     threading.Event().wait()
 
@@ -187,7 +216,7 @@ class Journal:
         self.path = Path(name).absolute()
 
     def add(self, **entry):
-        with self.path.open("a") as file:
+        with scope.left(), self.path.open("a") as file:  # every call of `training_step` may write here
             file.write(json.dumps(entry) + "\n")
 
     def read(self, **match):
@@ -257,6 +286,16 @@ class At(Callback):
 
 def coordinator_of(trainer):
     return trainer.fit_loop.driver.cluster.coordinator
+
+
+def cut_of(trainer):
+    """During a fit."""
+    return trainer.fit_loop.driver._feed.cut
+
+
+def findings_of(trainer):
+    """After a fit: what its checkpoints say of the cut."""
+    return trainer.fit_loop.saved["findings"]
 
 
 def wait_for_status(trainer, rank, *statuses):

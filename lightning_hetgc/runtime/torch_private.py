@@ -14,8 +14,13 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.utils import parametrizations
 from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
+from torch.utils._pytree import tree_leaves as tree_leaves
+from torch.utils._pytree import tree_map as tree_map
 from torch.utils.data import DataLoader
 from torch.utils.hooks import RemovableHandle
+
+from lightning_hetgc.runtime.patching import replaced
 
 # nn.Module's own bookkeeping, as opposed to the state that a user keeps in a module.
 MODULE_FIELDS = frozenset(vars(nn.Module())) | {"_compiled_call_impl"}
@@ -148,6 +153,32 @@ def gradient_hooks(tensors: list[Tensor]) -> list[list[int]]:
 def hooks_registered() -> int:
     """Counts every kind. A layer's backward hook is registered anew, on the graph, in each forward pass."""
     return RemovableHandle.next_id
+
+
+def graph_nodes() -> int:
+    """How many nodes autograd has made in this thread so far."""
+    return int(torch.autograd._get_sequence_nr())
+
+
+def checking_saves(check: Callable[[Any], None]) -> contextlib.AbstractContextManager[None]:
+    """`check` gets each path that `torch.save` is about to open. It opens them in C++, which no audit hook sees."""
+    usual = torch.serialization._open_zipfile_writer
+
+    def opener(target: Any) -> Any:
+        check(target)
+        return usual(target)
+
+    return replaced(torch.serialization, _open_zipfile_writer=opener)
+
+
+def argument_names(operator: Any) -> list[str]:
+    return [argument.name for argument in operator._schema.arguments]
+
+
+def is_derived(layer: object, name: object) -> bool:
+    """Whether a hook computes this attribute anew before each forward pass, as weight norm and pruning do."""
+    has_hooks = isinstance(layer, nn.Module) and bool(layer._forward_pre_hooks)
+    return has_hooks and any(each.startswith(f"{name}_") for each in vars(layer)["_parameters"])
 
 
 def steps_in_backward(parameter: Tensor) -> bool:

@@ -186,6 +186,7 @@ trainer:
   devices: 2
   max_epochs: 2
   barebones: true
+  use_distributed_sampler: false
   strategy:
     class_path: lightning_hetgc.HetGCStrategy
     init_args: {scheme: naive, start_method: fork}

@@ -12,7 +12,7 @@ from lightning.pytorch import Callback, LightningDataModule
 
 from lightning_hetgc.runtime.transport import uplink
 from lightning_hetgc.runtime.transport.rendezvous import CallStore
-from tests.support import Evaluated, Journal, Pids, coordinator_of, hetgc, is_running, loader, wait_until
+from tests.support import Evaluated, Journal, Pids, coordinator_of, hetgc, is_running, loader, process_rank, wait_until
 
 
 class Data(LightningDataModule):
@@ -36,7 +36,7 @@ class Data(LightningDataModule):
 
 class Traced(Evaluated):
     def training_step(self, batch, batch_idx):
-        Journal().add(event="work", rank=self.global_rank, step=self.global_step)
+        Journal().add(event="work", rank=process_rank(self), step=self.global_step)
         return self.loss(batch)
 
 

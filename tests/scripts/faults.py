@@ -29,6 +29,7 @@ from tests.support import (
     coordinator_of,
     hetgc,
     loader,
+    process_rank,
     stock,
     trained,
     wait_for_status,
@@ -41,7 +42,7 @@ OVERRIDE = {}  # of the strategy's arguments, for a test that repeats a scenario
 
 class Traced(Net):
     def training_step(self, batch, batch_idx):
-        Journal().add(rank=self.global_rank, pid=os.getpid(), step=self.global_step)
+        Journal().add(rank=process_rank(self), pid=os.getpid(), step=self.global_step)
         return self.loss(batch)
 
 
@@ -80,7 +81,7 @@ def up_to_s_frozen_or_killed_and_the_survivors_tolerate_s_again(start_method):
 
     class Expecting(Traced):
         def training_step(self, batch, batch_idx):
-            if self.global_rank == 0 and self.global_step == 6:
+            if process_rank(self) == 0 and self.global_step == 6:
                 wait_until(lambda: Journal().read(rank=1, step=6))
             return super().training_step(batch, batch_idx)
 
@@ -138,7 +139,7 @@ def killed_or_frozen_in_the_middle_of_a_transfer(start_method):
 
     class Patient(Large):
         def training_step(self, batch, batch_idx):
-            if self.global_rank == 0:  # or it would decode alone before any payload is sent
+            if process_rank(self) == 0:  # or it would decode alone before any payload is sent
                 wait_until(lambda: len(Journal().read()) == 3)
             return super().training_step(batch, batch_idx)
 
@@ -148,7 +149,7 @@ def killed_or_frozen_in_the_middle_of_a_transfer(start_method):
 
 class Dying(Traced):
     def training_step(self, batch, batch_idx):
-        if self.global_rank and self.global_step == 3 and len(Pids().of(self.global_rank)) == 1:
+        if process_rank(self) and self.global_step == 3 and len(Pids().of(process_rank(self))) == 1:
             os.kill(os.getpid(), signal.SIGKILL)
         return super().training_step(batch, batch_idx)
 
@@ -172,7 +173,7 @@ def more_than_s_killed_are_redone_at_once_and_restarted_a_bounded_number_of_time
 
 class Plodding(Traced):
     def training_step(self, batch, batch_idx):
-        if self.global_rank == 1 and self.global_step == 1:
+        if process_rank(self) == 1 and self.global_step == 1:
             time.sleep(0.5)  # eight of these outlast the timeout
         return super().training_step(batch, batch_idx)
 
@@ -208,7 +209,7 @@ class Faulty(Net):
     poisoned = loader(1, 110).dataset[60][0]
 
     def training_step(self, batch, batch_idx):
-        if self.global_rank == 1 and self.global_step == 2:
+        if process_rank(self) == 1 and self.global_step == 2:
             raise OSError("a hiccup")
         if self.global_step >= 12 and (batch[0] == self.poisoned).all(1).any():
             raise ZeroDivisionError("a poisoned sample")
@@ -274,7 +275,7 @@ def a_worker_that_never_shows_up_is_named(start_method):
 
 class Stuck(Net):
     def training_step(self, batch, batch_idx):
-        if self.global_rank == 2:
+        if process_rank(self) == 2:
             block_forever()
         return self.loss(batch)
 

@@ -12,14 +12,14 @@ import torch
 from lightning.pytorch import Callback, seed_everything
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from tests.support import Journal, Noisy, assert_same, coordinator_of, hetgc, loader, wait_until
+from tests.support import Journal, Noisy, assert_same, coordinator_of, hetgc, loader, process_rank, wait_until
 
 STEPS, EVERY = 30, 5
 
 
 class Traced(Noisy):
     def training_step(self, batch, batch_idx):
-        Journal().add(event="work", rank=self.global_rank, step=self.global_step)
+        Journal().add(event="work", rank=process_rank(self), step=self.global_step)
         return self.loss(batch)
 
     def on_load_checkpoint(self, checkpoint):

@@ -8,14 +8,14 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader, random_split
 
-from tests.support import At, Evaluated, Journal, Pids, dataset, hetgc, wait_for_status
+from tests.support import At, Evaluated, Journal, Pids, dataset, hetgc, process_rank, wait_for_status
 
 
 class Annealed(Evaluated):
     scale = 1.0
 
     def training_step(self, batch, batch_idx):
-        Journal().add(event="step", rank=self.global_rank, pid=os.getpid())
+        Journal().add(event="step", rank=process_rank(self), pid=os.getpid())
         return self.scale * self.loss(batch)
 
     def on_train_epoch_end(self):

@@ -6,7 +6,20 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from lightning_hetgc import Fault, FaultInjector
-from tests.support import Net, Noisy, assert_same, block_forever, dataset, hetgc, loader, stock, trained
+from tests.support import (
+    At,
+    Net,
+    Noisy,
+    assert_same,
+    block_forever,
+    coordinator_of,
+    dataset,
+    hetgc,
+    loader,
+    process_rank,
+    stock,
+    trained,
+)
 
 
 class Stalling(Net):
@@ -15,7 +28,7 @@ class Stalling(Net):
         self.ranks = ranks
 
     def backward(self, loss):
-        if self.global_rank in self.ranks:
+        if process_rank(self) in self.ranks:
             block_forever()
         loss.backward()
 
@@ -56,9 +69,12 @@ def test_every_scheme_matches_one_device_while_s_workers_stall(scheme, stalled, 
 
 
 @pytest.mark.parametrize("scheme", ["heter_aware", "group", "incremental"])
-def test_a_dedicated_master_computes_no_gradient_and_does_not_count_in_the_batch(scheme):
-    trainer = hetgc(strategy={"scheme": scheme, "dedicated_master": True})
-    assert_same(trained(trainer, Stalling([0, 2]), loader(8)), trained(stock(), Net(), loader(24)))
+def test_a_dedicated_master_holds_no_row_and_does_not_count_in_the_batch(scheme):
+    holders = set()
+    watch = At({3: lambda trainer: holders.update(coordinator_of(trainer).plan.rows)})
+    trainer = hetgc(strategy={"scheme": scheme, "dedicated_master": True}, callbacks=[watch])
+    assert_same(trained(trainer, Stalling([2]), loader(8)), trained(stock(), Net(), loader(24)))
+    assert holders == {1, 2, 3}
 
 
 def test_the_master_can_be_the_straggler():

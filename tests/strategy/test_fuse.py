@@ -25,6 +25,7 @@ from tests.support import (
     dataset,
     hetgc,
     loader,
+    process_rank,
     stock,
     trained,
 )
@@ -35,7 +36,7 @@ FUSED = {"scheme": "incremental", "fuse": True}
 class Counting(Net):
     def training_step(self, batch, batch_idx):
         if torch.is_grad_enabled():
-            Journal().add(rank=self.global_rank, step=self.global_step, size=len(batch[0]))
+            Journal().add(rank=process_rank(self), step=self.global_step, size=len(batch[0]))
         self.log("mean", batch[0].mean(), on_epoch=True)
         return {"loss": self.loss(batch), "labels": batch[1]}
 

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 from lightning_hetgc import HetGCStrategy
 from lightning_hetgc.coding.arguments import SCHEMES
 from lightning_hetgc.workloads import DigitsDataModule, ImageClassifier, SmallCNN
-from tests.support import Journal, Net, Noisy, Samples, assert_same, hetgc, loader, stock, trained
+from tests.support import Journal, Net, Noisy, Samples, assert_same, hetgc, loader, process_rank, stock, trained
 
 EXACT = 1e-10  # in double precision, which BatchNorm's gradients do not amplify that far
 
@@ -62,7 +62,7 @@ def test_a_fused_call_has_batch_size_samples_at_most(ranks):
 
     strategy = {"logical_workers": 6, "scheme": "naive", "fuse": True}
     model = trained(hetgc(devices=ranks, strategy=strategy), Counting(), loader(16, 192))
-    assert {entry["size"] for entry in Journal().read()} == {16}
+    assert {entry["size"] for entry in Journal().read()} == {16, 3, 13}  # the last two are a probe's parts
     assert_same(model, trained(stock(), Net(), loader(96, 192)))
 
 
@@ -99,7 +99,7 @@ def test_the_recipes_learning_rate_follows_it(ranks):
 
 class OnAnotherTorch(Net):
     def setup(self, stage):
-        if self.global_rank == 1:
+        if process_rank(self) == 1:
             torch.__version__ = type(torch.__version__)("2.99.0")
 
 

@@ -143,7 +143,7 @@ def test_a_partition_that_returns_none_adds_nothing_and_the_others_keep_their_we
 
     class Oracle(Net):
         def training_step(self, batch, batch_idx):
-            parts = zip(batch[0].chunk(4), batch[1].chunk(4), strict=True)
+            parts = [(batch[0][rank::4], batch[1][rank::4]) for rank in range(4)]
             return sum(self.loss(part) / 4 for part in parts if part[1][0])
 
     model = trained(hetgc(straggler=1), Picky(), loader(8, 96))

@@ -75,6 +75,7 @@ def test_lightning_cli_trains_from_flags_and_again_from_its_saved_config(monkeyp
 
     first = run(
         *("--trainer.accelerator=cpu", "--trainer.devices=3", "--trainer.max_epochs=2", "--data.batch_size=8"),
+        "--trainer.use_distributed_sampler=false",
         *("--trainer.strategy=HetGCStrategy", "--trainer.strategy.start_method=fork"),
         *("--trainer.callbacks+=FaultInjector", "--trainer.callbacks.faults=[{kind: delay, ranks: [1]}]"),
     )

@@ -10,29 +10,31 @@ from lightning_hetgc.runtime.adapter.trainer import is_accumulating
 from lightning_hetgc.runtime.errors import UnsupportedError
 
 KEY = "hetgc"
-FORMAT = 1
+FORMAT = 2
 
 
 def read(entry: dict[str, Any] | None) -> dict[str, Any] | None:
     """Bring a stored entry to the current format. Another strategy's checkpoint has none."""
-    if entry is not None:
-        check_format("checkpoint", entry, FORMAT)
+    if entry is None:
+        return None
+    check_format("checkpoint", entry, FORMAT)
+    if entry["format"] == 1:  # its run left an unshuffled loader as it was, and always cut finely
+        return {**entry, "format": 2, "keeps_order": True, "partitions": "fine", "findings": {}}
     return entry
 
 
-def entry(
-    trainer: Trainer, seed: int, workers: int, feed: dict[str, Any] | None, used: Container[int]
-) -> dict[str, Any]:
-    """Under manual optimization, `used` has the ids of the parameters whose gradients an optimizer has stepped with."""
+def entry(trainer: Trainer, run: dict[str, Any], used: Container[int]) -> dict[str, Any]:
+    """`run` has what the master knows of the run's seed, its data and its cut.
+
+    Under manual optimization, `used` has the ids of the parameters whose gradients an optimizer has stepped with.
+    """
     automatic = trainer.lightning_module.automatic_optimization
     plateau = [config.monitor for config in trainer.lr_scheduler_configs if config.reduce_on_plateau and automatic]
     metrics = trainer.callback_metrics if plateau else {}  # reading it computes the logged metrics
     named = trainer.lightning_module.named_parameters() if is_accumulating(trainer) or not automatic else ()
     return {
         "format": FORMAT,
-        "seed": seed,
-        "workers": workers,
-        "feed": feed,
+        **run,
         "monitored": {name: float(metrics[name]) for name in plateau if name in metrics},
         "gradients": {
             name: p.grad.to("cpu", copy=True) for name, p in named if p.grad is not None and id(p) not in used

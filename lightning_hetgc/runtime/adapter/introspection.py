@@ -7,6 +7,10 @@ code that needs the real types.
 `global_names` picks, among all of a script's globals, those that the model's code uses. The others may be large, or
 change at every step, and are no concern of the workers.
 
+`may_return_none` decides whether rank 0 must load a batch before the hook that Lightning would skip for None.
+
+`is_asked_by_user` tells the user's questions for a rank from Lightning's own, which read the same properties.
+
 `caller` tells Lightning's own collectives from the user's, which arrive through the same methods with the same
 arguments. It also names the call, and that pairs the ranks' calls although workers skip some that rank 0 makes.
 """
@@ -14,12 +18,22 @@ arguments. It also names the call, and that pairs the ranks' calls although work
 import dis
 import inspect
 import sys
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import CodeType
 from typing import Any
 
 from lightning_hetgc.runtime.adapter import packages
+
+_FRAMEWORKS = ("lightning_hetgc.runtime", "lightning_hetgc._strategy", "lightning_utilities", "torch._dynamo")
+# These functions of theirs only pass a question on.
+_PASSING_ON = frozenset(
+    {
+        *("global_rank", "local_rank", "node_rank", "world_size", "is_global_zero", "print", "wrapped_fn", "_fn"),
+        *("ask", "told", "_told", "__eq__", "__ne__", "__bool__"),
+    }
+)
 
 
 def reads_argument(function: Callable[..., Any], position: int) -> bool:
@@ -35,6 +49,28 @@ def reads_argument(function: Callable[..., Any], position: int) -> bool:
         "LOAD_FAST" in step.opname and name in (step.argval if isinstance(step.argval, tuple) else [step.argval])
         for step in dis.get_instructions(code)
     )
+
+
+def may_return_none(function: Any) -> bool:
+    """Whether the function's code returns the constant None anywhere."""
+    code = _code(function)
+    steps = [] if code is None else list(dis.get_instructions(code))
+    return any(
+        step.argval is None
+        and (step.opname == "RETURN_CONST" or (step.opname == "LOAD_CONST" and after.opname == "RETURN_VALUE"))
+        for step, after in zip(steps, [*steps[1:], *steps[-1:]], strict=True)
+    )
+
+
+def is_asked_by_user() -> bool:
+    """Whether the code that has asked the caller for a rank is neither Lightning's nor ours."""
+    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+        module = str(frame.f_globals.get("__name__"))
+        if not packages.is_lightning(module) and not module.startswith(_FRAMEWORKS):
+            return True
+        if frame.f_code.co_name not in _PASSING_ON:
+            return False
+    return False
 
 
 def global_names(function: Any) -> set[str]:

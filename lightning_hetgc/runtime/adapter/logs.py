@@ -1,7 +1,6 @@
 """Takes `self.log` calls out of Lightning's hands on every rank, and hands merged ones back on the master."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +26,7 @@ class LogCall:
     batch_size: int | None
     reduction: str
     options: dict[str, Any]
+    scope: str = "own"  # under DDP: each rank logs its "own" value, or "all" are synchronised, or only the "first" logs
 
 
 class _Interceptor(_ResultCollection):
@@ -36,15 +36,10 @@ class _Interceptor(_ResultCollection):
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def log(self, fx: str, name: str, value: Tensor | Metric, **options: Any) -> None:
-        if self.training and options["rank_zero_only"]:
-            warnings.warn(
-                f"{name!r} is logged with `rank_zero_only=True` inside `training_step`. Under HetGCStrategy a step may"
-                " use none of rank 0's partitions, and then the value is missing. Log it on every rank.",
-                stacklevel=1,
-            )
         reduction = _Metadata(fx, name, reduce_fx=options["reduce_fx"]).reduce_fx.__name__
         kept = {key: options[key] for key in (_OPTIONS if self.training else _OPTIONS + _MORE_OPTIONS)}
-        self.calls.append(LogCall(fx, name, value, options["batch_size"], reduction, kept))
+        scope = "first" if options["rank_zero_only"] else "all" if options["sync_dist"] else "own"
+        self.calls.append(LogCall(fx, name, value, options["batch_size"], reduction, kept, scope))
 
 
 @contextlib.contextmanager
@@ -56,7 +51,8 @@ def intercepted(trainer: Trainer, calls: list[LogCall]) -> Iterator[None]:
     results, hook = loop._results, connector._current_fx
     loop._results = _Interceptor(calls, _is_training(trainer))
     try:
-        yield
+        with replaced(trainer.strategy, is_distributed=True):  # or Lightning would not pass `sync_dist` on
+            yield
     finally:
         loop._results, connector._current_fx = results, hook
 

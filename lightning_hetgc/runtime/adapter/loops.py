@@ -7,6 +7,7 @@ import contextlib
 import functools
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 from lightning.pytorch import Trainer
@@ -28,6 +29,10 @@ else:  # the classes here are mixins: see `packages`
     _DataFetcher = ClosureResult = Any
 
 
+class NoBatch(Exception):
+    """The collate function has returned None for all of a global batch, which Lightning skips."""
+
+
 class Driver(Protocol):
     """What the master does for the loops."""
 
@@ -43,18 +48,23 @@ class Driver(Protocol):
     def begin_epoch(self, epoch: int, skip: int) -> None: ...
 
     def next_batch(self) -> tuple[Any, bool]:
-        """The batch for the hooks, and whether it is the epoch's last. Raises StopIteration after that."""
+        """The batch for the hooks, and whether it is the epoch's last. Raises StopIteration after that.
+
+        The batch is None if that is known beforehand. Otherwise the step may still raise NoBatch.
+        """
 
     def batch_done(self) -> None: ...
 
-    def forward(self, zeroed: Optimizer | None) -> tuple[Tensor | None, dict[str, Any]]:
-        """Run the step on the workers, and return its loss and extra outputs. An optimizer may be `zeroed` next."""
+    def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
+        """Run the step on the workers, and return its loss and extra outputs."""
 
     def backward(self) -> None:
         """Add the step's decoded gradient to `.grad`."""
 
     def step_manually(self) -> dict[str, Any]:
         """In place of those two: run a `training_step` that optimizes by itself, and return its outputs."""
+
+    def before_checkpoint(self) -> None: ...
 
     def state_dict(self) -> dict[str, Any]: ...
 
@@ -128,6 +138,8 @@ class FitLoop(_FitLoop):
 
     @override
     def on_save_checkpoint(self) -> dict[str, Any]:
+        if self.driver is not None:
+            self.driver.before_checkpoint()
         state = super().on_save_checkpoint()
         ours = self.saved if self.driver is None else self.driver.state_dict()
         if ours is not None:
@@ -152,17 +164,32 @@ class FitLoop(_FitLoop):
 class _Batches(_DataLoaderIterDataFetcher):
     """Given this kind of fetcher, Lightning leaves the batch-transfer hooks to us, who run them on each partition."""
 
-    def __init__(self, driver: Driver, batch_idx: int) -> None:
+    def __init__(self, batch: Any, batch_idx: int, is_last: bool) -> None:
         super().__init__()
-        self._driver, self._batch_idx = driver, batch_idx
+        self._batch, self._batch_idx, self.done = batch, batch_idx, is_last
 
     @override
     def __next__(self) -> Any:
-        self._batch, self.done = self._driver.next_batch()
+        pass
+
+
+@dataclass(frozen=True)
+class _Skipped:
+    """Given any other kind, Lightning skips a batch that is None."""
+
+    done: bool
+
+    def __next__(self) -> tuple[None, int, int]:
+        return None, 0, 0
 
 
 class EpochLoop(_TrainingEpochLoop):
     phase: Phase = "between"
+    _fetcher: Any = None  # of the present batch
+
+    def drop_batch(self) -> None:
+        """The batch's end hooks get None for it, as they do for a batch that Lightning has skipped itself."""
+        self._fetcher._batch = None
 
     @property
     def _fit_loop(self) -> FitLoop:
@@ -191,10 +218,14 @@ class EpochLoop(_TrainingEpochLoop):
         assert driver is not None
         batches = packages.mixed(_Batches, packages.of(self.trainer).get("loops.fetchers._DataLoaderIterDataFetcher"))
         try:
-            super().advance(batches(driver, self.batch_idx + 1))
+            batch, is_last = driver.next_batch()
+            self._fetcher = _Skipped(is_last) if batch is None else batches(batch, self.batch_idx + 1, is_last)
+            super().advance(self._fetcher)
         except StopIteration:
             driver.batch_done()
             raise
+        finally:
+            self._fetcher = None
         self.phase, self.val_loop._has_run = "stepped", False
         driver.batch_done()
 
@@ -220,25 +251,21 @@ def _usual_fetcher(package: packages.Package) -> Any:
 
 
 class Optimization(_AutomaticOptimization):
-    _zeroed: Optimizer | None = None
-
     @property
     def _driver(self) -> Driver:
         driver: Driver = self.trainer.fit_loop.driver  # type: ignore[attr-defined]
         return driver
 
     @override
+    def run(self, optimizer: Optimizer, batch_idx: int, kwargs: OrderedDict[str, Any]) -> Any:
+        return _unless_skipped(self.trainer, functools.partial(super().run, optimizer, batch_idx, kwargs))
+
+    @override
     def _training_step(self, kwargs: OrderedDict[str, Any]) -> ClosureResult:
-        loss, extra = self._driver.forward(self._zeroed)
+        loss, extra = self._driver.forward()
         result: type[ClosureResult] = packages.of(self.trainer).get("loops.optimization.automatic.ClosureResult")
         batches = self.trainer.accumulate_grad_batches
         return result(loss if loss is None or batches == 1 else loss / batches, extra=extra)
-
-    @override
-    def _make_zero_grad_fn(self, batch_idx: int, optimizer: Optimizer) -> Callable[[], None] | None:
-        zero_grad = super()._make_zero_grad_fn(batch_idx, optimizer)
-        self._zeroed = None if zero_grad is None else optimizer
-        return zero_grad
 
     @override
     def _make_backward_fn(self, optimizer: Optimizer) -> Callable[[Tensor], None] | None:
@@ -255,7 +282,16 @@ class ManualOptimization(_ManualOptimization):
     @override
     def advance(self, kwargs: OrderedDict[str, Any]) -> None:
         driver: Driver = self.trainer.fit_loop.driver  # type: ignore[attr-defined]
-        self._output = driver.step_manually()
+        self._output = _unless_skipped(self.trainer, driver.step_manually)
+
+
+def _unless_skipped(trainer: Trainer, step: Callable[[], Any]) -> Any:
+    try:
+        return step()
+    except NoBatch:
+        assert isinstance(trainer.fit_loop.epoch_loop, EpochLoop)
+        trainer.fit_loop.epoch_loop.drop_batch()
+        return None
 
 
 def install(trainer: Trainer) -> FitLoop:

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import torch
@@ -31,15 +32,16 @@ class Run(Protocol):
 
 
 @contextlib.contextmanager
-def intercepted(trainer: Trainer, run: Run) -> Iterator[None]:
+def intercepted(trainer: Trainer, run: Run, around_pass: Callable[[], AbstractContextManager[None]]) -> Iterator[None]:
     strategy, optimizers = trainer.strategy, list(trainer.optimizers)
     nothing, stepping = packages.of(trainer).get("core.optimizer.do_nothing_closure"), False
 
     def backward(loss: Tensor, optimizer: object, *args: Any, **kwargs: Any) -> Tensor:
-        run.backward(
-            loss,
-            lambda scaled: trainer.precision_plugin.backward(scaled, trainer.lightning_module, None, *args, **kwargs),
-        )
+        def compute(scaled: Tensor) -> None:
+            with around_pass():
+                internals.backward(trainer, scaled, *args, **kwargs)
+
+        run.backward(loss, compute)
         return loss.detach()
 
     def step(number: int, real: Callable[..., Any], closure: Closure | None = None, **kwargs: Any) -> Any:
@@ -67,9 +69,16 @@ def intercepted(trainer: Trainer, run: Run) -> Iterator[None]:
             )
         )
         for number, optimizer in enumerate(optimizers):
-            own = functools.wraps(optimizer.step)(functools.partial(step, number, optimizer.step))
-            undo.enter_context(replaced(optimizer, step=own))
+            for each in with_inner([optimizer]):
+                own = functools.wraps(each.step)(functools.partial(step, number, each.step))
+                undo.enter_context(replaced(each, step=own))
         yield
+
+
+def with_inner(optimizers: Sequence[Optimizer]) -> list[Optimizer]:
+    """With those that they wrap, as SAM and Lookahead do."""
+    inner = (each for optimizer in optimizers for each in vars(optimizer).values() if isinstance(each, Optimizer))
+    return list({id(each): each for each in (*optimizers, *inner)}.values())
 
 
 @contextlib.contextmanager
@@ -91,7 +100,8 @@ def rehearsed(trainer: Trainer, global_step: int) -> Iterator[None]:
             undo.enter_context(
                 replaced(wrapper, _on_before_step=_do_nothing, _on_after_step=count, zero_grad=_do_nothing)
             )
-            undo.enter_context(replaced(wrapper.optimizer, zero_grad=_do_nothing))
+        for optimizer in with_inner(trainer.optimizers):
+            undo.enter_context(replaced(optimizer, zero_grad=_do_nothing))
         yield
 
 

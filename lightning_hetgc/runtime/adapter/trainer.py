@@ -30,6 +30,7 @@ _STOCK_TRANSFERS = frozenset(
     [hook for owner in packages.either("core.hooks.DataHooks") for hook in _transfer_hooks(owner)]
     + [package.get("strategies.Strategy").batch_to_device for package in packages.PACKAGES]
 )
+_SAVERS = packages.either("callbacks.ModelCheckpoint")
 _NO_PROFILERS = packages.either("profilers.PassThroughProfiler")
 _CPU, _is_cpu = torch.device("cpu"), operator.attrgetter("is_cpu")
 
@@ -232,6 +233,17 @@ def call_training_step(trainer: Trainer, batch: Any, batch_idx: int) -> Any:
         vars(module)["_current_fx_name"] = hook
 
 
+def backward(trainer: Trainer, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+    """The pass itself, through the module's `backward` and without Lightning's hooks."""
+    module = trainer.lightning_module
+    hook = module._current_fx_name
+    vars(module)["_current_fx_name"] = hook if hook == "training_step" else "backward"
+    try:
+        trainer.precision_plugin.backward(loss, module, None, *args, **kwargs)
+    finally:
+        vars(module)["_current_fx_name"] = hook
+
+
 def _takes_batch_idx(step: Callable[..., Any]) -> bool:
     """Reading a signature takes longer than the rest of the call."""
     function = getattr(step, "__func__", step)
@@ -252,6 +264,20 @@ def is_accumulating(trainer: Trainer) -> bool:
     return bool(done % trainer.accumulate_grad_batches) and not (
         progress.is_last_batch and done == progress.current.ready
     )
+
+
+def may_be_kept(trainer: Trainer) -> bool:
+    """Whether the fit is about to end or to write a checkpoint after this batch, as far as that can be foreseen."""
+    step, epochs, batch = trainer.global_step + 1, trainer.max_epochs, trainer.fit_loop.batch_idx + 1
+    is_last = trainer.is_last_batch or batch == trainer.num_training_batches
+    if (is_last and trainer.current_epoch + 1 == epochs) or 0 < trainer.max_steps <= step:
+        return True
+    validates = trainer.enable_validation and batch % (trainer.val_check_batch or math.inf) == 0
+    for saver in (each for each in callbacks(trainer) if isinstance(each, _SAVERS)):
+        interval = getattr(saver, "_every_n_train_steps", 0)
+        if step % interval == 0 if interval else is_last or validates:
+            return True
+    return False
 
 
 def raise_on_sigterm(trainer: Trainer) -> None:

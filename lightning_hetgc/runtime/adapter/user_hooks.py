@@ -12,7 +12,6 @@ from lightning_hetgc.runtime.adapter import trainer as internals
 
 START = ("on_train_start", "on_train_epoch_start", "train_dataloader")
 END = ("on_train_end", "on_fit_end", "teardown")
-ZEROING = ("on_before_zero_grad", "optimizer_zero_grad")
 # These can run between two steps of one epoch.
 BATCH = (
     *("on_train_batch_start", "on_train_batch_end", "on_before_backward", "on_after_backward", "on_before_zero_grad"),
@@ -21,10 +20,18 @@ BATCH = (
 )
 ALL = (*BATCH, "validation_step", *(name for name in {*dir(Callback), *dir(LightningModule)} if name[:3] == "on_"))
 
+_own_packages: set[str] = set()
+
 
 def has_any(trainer: Trainer, names: Iterable[str]) -> bool:
     owners = [trainer.lightning_module, internals.datamodule(trainer), *internals.callbacks(trainer)]
     return any(is_users(owner, name) for name in names for owner in owners if owner is not None)
+
+
+def run_within_epochs(trainer: Trainer) -> bool:
+    """Whether any hook of the user's can run between two batches of one epoch."""
+    validates = trainer.val_check_interval != 1.0 or isinstance(trainer.val_check_interval, int)
+    return has_any(trainer, [*BATCH, *(name for name in ALL if validates and "validation" in name)])
 
 
 def user_callbacks(trainer: Trainer) -> list[Callback]:
@@ -60,6 +67,13 @@ def _is_users_module(module: str) -> bool:
     return not packages.is_lightning(module) and not module.startswith("lightning_hetgc.callbacks")
 
 
+def adopt_packages(owners: Iterable[object]) -> None:
+    """Take the packages that define these objects for the user's project, even if they are installed."""
+    kinds = (base for owner in owners for base in type(owner).__mro__ if is_users_code(base))
+    _own_packages.update({kind.__module__.partition(".")[0] for kind in kinds} - {"torch"})
+    is_script_module.cache_clear()
+
+
 def is_script_code(code: Any) -> bool:
     """Whether a class or function is of the user's project, and neither Python's nor an installed library's."""
     return is_users_code(code) and is_script_module(str(getattr(code, "__module__", "")))
@@ -70,7 +84,7 @@ def is_script_module(name: str) -> bool:
     if name.partition(".")[0] in sys.stdlib_module_names - {"__main__"} or name.startswith("lightning_hetgc.runtime"):
         return False
     file = getattr(sys.modules.get(name), "__file__", None) or ""
-    return "site-packages" not in file and "dist-packages" not in file
+    return name.partition(".")[0] in _own_packages or ("site-packages" not in file and "dist-packages" not in file)
 
 
 def is_users(owner: object, name: str) -> bool:

@@ -1,7 +1,9 @@
 """The counters and generators that samplers and streams advance themselves, and on which the next epoch depends."""
 
+import contextlib
 import random
 from collections import deque
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,21 @@ def restore(owner: object, saved: dict[str, Any]) -> None:
             generators.set_state(current, value)
         elif type(current) is int and type(value) is int:
             setattr(owner, name, value)
+
+
+@contextlib.contextmanager
+def kept(functions: Iterable[Any]) -> Iterator[None]:
+    """Put back the numbers that these collate functions count during the block."""
+    roots = (getattr(each, "__self__", each) for each in functions)
+    owners = [owner for root in roots for owner in owners_within(root).values() if not isinstance(owner, type)]
+    before = [{name: value for name, value in _attributes(owner) if type(value) in (int, float)} for owner in owners]
+    try:
+        yield
+    finally:
+        for owner, numbers in zip(owners, before, strict=True):
+            for name, value in numbers.items():
+                if vars(owner).get(name) is not value:
+                    vars(owner)[name] = value
 
 
 def owners_within(root: object) -> dict[Path, object]:

@@ -1,6 +1,7 @@
 """The master's sequence of global batches: drawn ahead for prefetching, and resumable at any batch."""
 
 import base64
+import dataclasses
 import itertools
 import zlib
 from collections import deque
@@ -12,9 +13,18 @@ from lightning_hetgc.runtime.data.loaders import Drawn, TrainLoaders
 from lightning_hetgc.runtime.data.parcels import checkable
 from lightning_hetgc.runtime.data.reading import Reader
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, cut, default_partitions, samples_in, side_by_side
+from lightning_hetgc.runtime.protocol.dealing import Cut, deal, side_by_side
+from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, cut, default_partitions, samples_in
+from lightning_hetgc.runtime.protocol.settings import Partitions
 
 _FURTHEST_AHEAD = 8
+
+
+@dataclasses.dataclass
+class _Entry:
+    position: int
+    drawn: Drawn
+    batch: GlobalBatch
 
 
 class Feed:
@@ -22,35 +32,56 @@ class Feed:
         self,
         reader: Reader,
         workers: int,
-        partitions: int | None,
+        partitions: Partitions,
         fuse: bool,
         saved: dict[str, Any] | None,
         loader_states: list[Any],
+        keeps_order: bool = False,
     ) -> None:
         """`saved` is a checkpoint's `state_dict`, and `loader_states` are those of the user's loaders there."""
         self._reader, self._workers, self._partitions, self._fuse = reader, workers, partitions, fuse
-        self._saved = saved
+        self._saved, self._keeps_order = saved, keeps_order
+        self._cut: Cut | None = None
+        self._current: _Entry | None = None
         self._loaders: TrainLoaders | None = None
         self._epoch = -1
-        self._ahead: deque[tuple[GlobalBatch, list[Any]]] = deque()
+        self._ahead: deque[_Entry] = deque()
         self._lookahead = 0
         self._at_epoch_start: list[bytes] = []
         self._checksums = deque([0], maxlen=2)  # of the epoch's batches so far, without and with the newest
         self._states = deque([loader_states], maxlen=2)  # likewise
         self._taken = 0
         self._length: int | None = None  # of an epoch of streams, which then need not be read ahead to find its end
-        self._launched = False
         self.batch_size = 0
         self.first_items: int | None = None  # a checksum of the first batch of a run that reads streams from the start
 
     @property
-    def partitions(self) -> int:
-        assert self._partitions is not None, "known once a batch has been drawn"
-        return self._partitions
+    def cut(self) -> Cut:
+        """At first the finest that the settings allow."""
+        assert self._cut is not None, "known once a batch has been drawn"
+        return self._cut
+
+    @cut.setter
+    def cut(self, cut: Cut) -> None:
+        self._cut = cut
+        for entry in filter(None, (self._current, *self._ahead)):
+            entry.batch = self._batch_of(entry.position, entry.drawn)
+
+    @property
+    def current(self) -> GlobalBatch:
+        """The batch that was last taken, as it is cut now."""
+        assert self._current is not None
+        return self._current.batch
+
+    @property
+    def has_own_batches(self) -> bool:
+        """Whether the ranks' batches are made by a batch sampler or a stream, and not dealt from a global one."""
+        assert self._loaders is not None
+        return self._loaders.yield_batches or any(each.dealing == "batches" for each in self._loaders.flat)
 
     @property
     def upcoming(self) -> list[GlobalBatch]:
-        return [batch for batch, _ in itertools.islice(self._ahead, self._lookahead)]
+        return [entry.batch for entry in itertools.islice(self._ahead, self._lookahead)]
 
     @property
     def exhausted(self) -> bool:
@@ -65,7 +96,9 @@ class Feed:
     def begin_epoch(self, loaders: TrainLoaders, epoch: int, skip: int) -> None:
         """Start drawing `epoch`, past the `skip` batches that were trained on before the checkpoint."""
         self._reader.close()
-        saved, self._saved = self._saved, None
+        saved, self._saved, self._current = self._saved, None, None
+        for loader in loaders.flat if self._keeps_order else ():
+            loader.keep_order()
         resumed = saved if saved is not None and saved["epoch"] == epoch else {}
         has_ended = bool(resumed.get("exhausted")) and resumed["taken"] == skip
         restores = self._loaders is None and (resumed or saved is None)
@@ -101,15 +134,15 @@ class Feed:
             self._fill(timed)
         if not self._ahead:
             return None
-        batch, states = self._ahead.popleft()
+        entry = self._current = self._ahead.popleft()
         self._taken += 1
-        by_loader = zip(*[piece.indices for piece in batch.pieces.values()], strict=True)
-        indices = repr([checkable(itertools.chain(*filter(None, shares))) for shares in by_loader])
+        by_loader = ([run for runs in each for run in runs or ()] for each in zip(*entry.drawn.parts, strict=True))
+        indices = repr([checkable(itertools.chain(*runs)) for runs in by_loader])
         self._checksums.append(zlib.crc32(indices.encode(), self._checksums[-1]))
-        self._states.append(states)
+        self._states.append(entry.drawn.states)
         if self._length is None:
             self._fill(timed)
-        return batch
+        return entry.batch
 
     def close(self) -> None:
         self._reader.close()
@@ -156,15 +189,19 @@ class Feed:
                 self.first_items = drawn.checksum
             if not self.batch_size:
                 self._settle_sizes(self._loaders, drawn)
-            if self._loaders.yield_batches:
-                self._ahead.append((side_by_side(self._epoch, position, drawn.parts, self.partitions), drawn.states))
-            else:
-                self._ahead.append((self._cut(position, drawn), drawn.states))
+            self._ahead.append(_Entry(position, drawn, self._batch_of(position, drawn)))
 
-    def _cut(self, position: int, drawn: Drawn) -> GlobalBatch:
-        (shares,), whole, fusing = drawn.parts, self.batch_size * self._workers, self._workers if self._fuse else 0
-        batch = cut(self._epoch, position, shares, self.partitions, whole, fusing)
-        if len(shares) > 1 and len(batch.pieces) < min(self._workers, self.partitions, batch.size // self.batch_size):
+    def _batch_of(self, position: int, drawn: Drawn) -> GlobalBatch:
+        assert self._loaders is not None
+        if self._loaders.yield_batches:
+            return side_by_side(self._epoch, position, drawn.parts, self.cut)
+        (shares,), ranks, partitions = drawn.parts, self._workers, self.cut.partitions
+        if self.cut.is_given:
+            batch = cut(self._epoch, position, shares, partitions, self.batch_size * ranks, ranks * self._fuse, ranks)
+        else:
+            ways = [loader.dealing for loader in self._loaders.flat]
+            batch = deal(self._epoch, position, shares, ways, self.cut, self.batch_size)
+        if len(shares) > 1 and len(batch.pieces) < min(ranks, partitions, batch.size // self.batch_size):
             rank_zero_warn(
                 "The combined train loaders gave batches whose sizes have no large common divisor. To weigh them"
                 " exactly, that step has few partitions, each larger than `batch_size`. If memory is tight, set"
@@ -173,33 +210,31 @@ class Feed:
         return batch
 
     def _settle_sizes(self, loaders: TrainLoaders, first: Drawn) -> None:
-        at_launch, self._launched = not self._launched, True
         self.batch_size = min(
             loader.declared_batch_size or max(1, *map(samples_in, runs or [[]]))
             for loader, runs in zip(loaders.flat, first.parts[0], strict=True)
         )
-        whole = self.batch_size * self._workers
-        if loaders.yield_batches:
-            self._take_one_batch_each(at_launch)
-        elif self._partitions is None:
-            self._partitions = default_partitions(self._workers, self.batch_size, self._fuse)
-        elif self._partitions > whole and at_launch:
+        cause = f"The train loader yields whole batches, so each of the {self._workers} workers gets one partition"
+        if self._cut is not None:
+            if loaders.yield_batches and self._cut.partitions < self._workers:
+                raise UnsupportedError(f"{cause}, but this run has only {self._cut.partitions}. Raise `partitions`.")
+            return
+        asked, whole = self._partitions, self.batch_size * self._workers
+        if loaders.yield_batches and isinstance(asked, int) and asked != self._workers:
+            rank_zero_warn(
+                f"{cause}, and `partitions={asked}` has no effect. A plain DataLoader with a `batch_size` can be cut"
+                " more finely."
+            )
+        if loaders.yield_batches or asked == "whole":
+            count = self._workers
+        elif not isinstance(asked, int):
+            count = default_partitions(self._workers, self.batch_size, self._fuse)
+        elif (count := asked) > whole:
             raise ValueError(
-                f"`partitions={self._partitions}` is more than the {whole} samples of a global batch (batch_size"
+                f"`partitions={asked}` is more than the {whole} samples of a global batch (batch_size"
                 f" {self.batch_size} × {self._workers} workers). Use at most {whole} partitions, or a larger batch."
             )
-
-    def _take_one_batch_each(self, at_launch: bool) -> None:
-        cause = f"The train loader yields whole batches, so each of the {self._workers} workers gets one partition"
-        if not at_launch and self.partitions < self._workers:
-            raise UnsupportedError(f"{cause}, but this run has only {self.partitions}. Raise `partitions`.")
-        if at_launch:
-            if self._partitions not in (None, self._workers):
-                rank_zero_warn(
-                    f"{cause}, and `partitions={self._partitions}` has no effect. A plain DataLoader with a"
-                    " `batch_size` can be cut more finely."
-                )
-            self._partitions = self._workers
+        self._cut = Cut(self._workers, count, self._fuse, is_given=asked not in (None, "whole"))
 
 
 def _samplers(loaders: TrainLoaders, saved: dict[str, Any], key: str) -> list[str]:

@@ -58,6 +58,11 @@ class TrainLoaders:
         """If one of them does, each of them gives a partition one of its own batches."""
         return any(loader.yields_batches for loader in self.flat)
 
+    @property
+    def collates(self) -> list[Any]:
+        """The collate functions that run where a partition is loaded."""
+        return [loader.collate_fn for loader in self.flat if not loader.yields_batches]
+
     def would_reload(self, built_in: int, epoch: int) -> bool:
         return 0 < self.reload_every <= epoch - built_in
 
@@ -118,4 +123,4 @@ def unwrap_train_loaders(trainer: Trainer) -> None:
     if (combined := internals.combined_loader(trainer)) is not None:
         for stream in (x for x in combined.flattened if isinstance(x, Stream)):
             stream.close()
-        combined.flattened = [x.loader if isinstance(x, GlobalLoader) else x for x in combined.flattened]
+        combined.flattened = [x.original if isinstance(x, GlobalLoader) else x for x in combined.flattened]

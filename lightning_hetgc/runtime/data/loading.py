@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import itertools
 import operator
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -11,13 +12,14 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader, Dataset, get_worker_info
 
-from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime import thinning, torch_private
 from lightning_hetgc.runtime.data.generators import PrivateGenerators
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
 from lightning_hetgc.runtime.data.sampling import GlobalLoader
 from lightning_hetgc.runtime.data.seeding import seed, seeded
 from lightning_hetgc.runtime.processes import die_with_parent
 from lightning_hetgc.runtime.protocol.messages import Piece
+from lightning_hetgc.runtime.protocol.partitions import in_drawn_order
 
 # Pieces that are collated into one batch: those of a call of `training_step`, or all of them for a hook.
 Bundle = Sequence[Piece]
@@ -27,7 +29,7 @@ class PartitionLoader:
     def __init__(self, loaders: TrainLoaders, seed: int, pieces_per_batch: int = 1) -> None:
         self.loaders = loaders
         self.remembers = False  # the newest step's batches, so that they can be taken again without being loaded
-        self._taken: dict[tuple[tuple[int, int, int], ...], Any] = {}
+        self._taken: dict[tuple[tuple[int, ...], ...], Any] = {}
         self._seed = seed
         self._sources = [_Source(loader, pieces_per_batch) for loader in loaders.flat]
         self._epoch: int | None = None
@@ -40,17 +42,20 @@ class PartitionLoader:
             for source in self._sources:
                 source.end_epoch()
 
-    def plan(self, epoch: int, bundles: Sequence[Bundle]) -> None:
-        """Prefetch `bundles` in this order, and forget whatever else was planned."""
+    def plan(self, epoch: int, bundles: Sequence[Bundle], strides: Sequence[Sequence[int]] = ()) -> None:
+        """Prefetch `bundles` in this order, and forget whatever else was planned. `strides` are as for `take`."""
         self.enter_epoch(epoch)
-        bundles = [bundle for bundle in bundles if not self._taken or _name(bundle) not in self._taken]
+        pairs = itertools.zip_longest(bundles, strides, fillvalue=())
+        wanted = [(bundle, each) for bundle, each in pairs if not self._taken or _name(bundle) not in self._taken]
         for position, source in self._prefetching.items():
-            source.plan([request for bundle in bundles if (request := self._request(bundle, position))])
+            source.plan([request for bundle, each in wanted if (request := self._request(bundle, position, each))])
 
-    def take(self, bundle: Bundle) -> Any:
+    def take(self, bundle: Bundle, strides: Sequence[int] = ()) -> Any:
+        """With the `strides` of a global batch whose pieces these are, the samples come in the sampler's order."""
         if self.remembers and _name(bundle) in self._taken:
             return copy.deepcopy(self._taken[_name(bundle)])
-        parts = [source.take(r) if (r := self._request(bundle, i)) else None for i, source in enumerate(self._sources)]
+        requests = [self._request(bundle, position, strides) for position in range(len(self._sources))]
+        parts = [request and source.take(request) for source, request in zip(self._sources, requests, strict=True)]
         batch = self.loaders.assemble(parts)
         if self.remembers:
             name = _name(bundle)
@@ -64,14 +69,14 @@ class PartitionLoader:
         for source in self._sources:
             source.close()
 
-    def _request(self, bundle: Bundle, position: int) -> "_Request | None":
+    def _request(self, bundle: Bundle, position: int, strides: Sequence[int]) -> "_Request | None":
         keys = tuple((self._seed, "load", p.epoch, p.batch_idx, p.partition, position) for p in bundle)
         indices = [share for piece in bundle if (share := piece.indices[position]) is not None]
-        return _Request(keys, indices) if indices else None
+        return _Request(keys, indices, strides[position] if strides else 1) if indices else None
 
 
-def _name(bundle: Bundle) -> tuple[tuple[int, int, int], ...]:
-    return tuple((piece.epoch, piece.batch_idx, piece.partition) for piece in bundle)
+def _name(bundle: Bundle) -> tuple[tuple[int, ...], ...]:
+    return tuple((piece.epoch, piece.batch_idx, piece.partition, piece.rank, piece.size) for piece in bundle)
 
 
 class CurrentLoader:
@@ -96,7 +101,11 @@ class CurrentLoader:
 @dataclass(frozen=True)
 class _Request:
     keys: tuple[tuple[int | str, ...], ...]
-    indices: list[list[object]] = field(compare=False)
+    indices: list[list[object]] = field(hash=False)  # they differ for one key when a batch is cut anew
+    stride: int = 1
+
+    def ordered(self, items: list[Any]) -> list[Any]:
+        return items if self.stride == 1 else [items[each] for each in in_drawn_order(len(items), self.stride)]
 
 
 class _Reader(Dataset[Any]):
@@ -116,7 +125,7 @@ class _Reader(Dataset[Any]):
             self._generators.search()
         batch = self._load(request)
         # A generator that was made on first use has just drawn without our seed.
-        return self._load(request) if self._loads.bit_count() == 1 and self._generators.search() else batch
+        return self._load(request) if thinning.is_due(self._loads) and self._generators.search() else batch
 
     def _load(self, request: _Request) -> Any:
         first = request.keys[0]
@@ -125,8 +134,8 @@ class _Reader(Dataset[Any]):
                 first = (*first, "collate")
                 seed(*first)
                 with self._generators.seeded(*first):
-                    return self._collate(samples)
-            indices = [index for share in request.indices for index in share]
+                    return self._collate(request.ordered(samples))
+            indices = request.ordered([index for share in request.indices for index in share])
             with self._generators.seeded(*first):
                 return self._collate(self._fetch(indices))
 

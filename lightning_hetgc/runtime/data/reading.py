@@ -1,7 +1,7 @@
 """Reads an epoch's global batches on the master, ahead and in a thread where that cannot change what is read.
 
-The global generators belong to the whole process, and the model's weights to one moment. So a stream that uses either
-is read in the main thread, exactly when one device would read it. The first reads of each epoch show which kind it is.
+The global generators belong to the whole process, and the model's weights and what hooks set to one moment. So a stream
+that may use any of them is read in the main thread, exactly when one device would read it.
 """
 
 import operator
@@ -15,7 +15,7 @@ import torch
 
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loaders import Drawn, TrainLoaders
-from lightning_hetgc.runtime.errors import OnceOnly
+from lightning_hetgc.runtime.errors import OnceOnly, UnsupportedError
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.messages import Parcel
 
@@ -28,8 +28,9 @@ _CLOSING_SECONDS = 5.0
 class Reader:
     """For all the epochs of a fit. `is_mirrored` tells whether an object is looked at for changes."""
 
-    def __init__(self, seed: int, is_mirrored: Callable[[object], bool]) -> None:
-        self._seed, self._is_mirrored = seed, is_mirrored
+    def __init__(self, seed: int, is_mirrored: Callable[[object], bool], has_hooks: bool = False) -> None:
+        """`has_hooks` tells whether any of the user's run in the middle of an epoch."""
+        self._seed, self._is_mirrored, self._has_hooks = seed, is_mirrored, has_hooks
         self._source: Iterator[Drawn] = iter(())
         self._ahead: _Background | None = None
         self._stream: Any = None
@@ -55,6 +56,12 @@ class Reader:
             self._obstacle = "it can reach the model or the Trainer"
         elif self._is_mirrored(self._stream.source):
             self._obstacle = "it is a part of the mirrored state"
+        elif getattr(self._stream.loader, "num_workers", 0):
+            return  # loader processes have copies of it, which nothing that happens here can change
+        elif self._has_hooks:
+            self._obstacle = "a hook could change it between two batches"
+        elif any(map(self._is_mirrored, self._present_attributes())):
+            self._obstacle = "it holds a part of the mirrored state"
 
     def read(self, timed: bool = True) -> Drawn | None:
         started = time.perf_counter()
@@ -96,13 +103,12 @@ class Reader:
             return drawn
 
     def _read_there(self) -> Drawn | None:
-        if not self._has_been_changed():
-            return self._next()
-        self._warn(
-            f"A hook has changed the train stream in the middle of an epoch. Rank 0 had read up to {MOST_AHEAD} batches"
-            " ahead, as loader processes do, so this change takes effect that much later. Further ones do at once."
-        )
-        return None
+        if self._has_been_changed() and not getattr(self._stream.loader, "num_workers", 0):
+            raise UnsupportedError(
+                "Something other than a hook has changed the train stream in the middle of an epoch, when rank 0 had"
+                f" read up to {MOST_AHEAD} batches ahead. Make the change in `on_train_batch_end`."
+            )
+        return self._next()
 
     def _next(self) -> Drawn | None:
         drawn = next(self._source, None)
@@ -112,7 +118,7 @@ class Reader:
     def _has_been_changed(self) -> bool:
         before, now = self._attributes, self._present_attributes()
         if not self._obstacle and before is not None and not all(map(operator.is_, before, now)):
-            self._obstacle = "hooks change it"
+            self._obstacle = "it is changed between two batches"
         return bool(self._obstacle)
 
     def _present_attributes(self) -> list[Any]:

@@ -1,11 +1,13 @@
 """Reads the user's DataLoader as a source of global batches of indices. Only the master draws from it."""
 
 import contextlib
+import copy
 import functools
 import itertools
 import operator
+import os
 from collections.abc import Callable, Iterator, Sized
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
@@ -22,10 +24,30 @@ from torch.utils.data import (
 from lightning_hetgc.runtime.data import counters
 from lightning_hetgc.runtime.data.parcels import Parcels
 from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.dealing import Dealing
 from lightning_hetgc.runtime.protocol.partitions import Runs
 
-_TORCHS = (SequentialSampler, RandomSampler, DistributedSampler)
+
+class _Shuffled(DistributedSampler[int]):
+    """All ranks' samples, in the order of the sampler that Lightning's DDP puts in place of a sequential one."""
+
+    def __init__(self, sequential: SequentialSampler) -> None:
+        self.data_source: Any = sequential.data_source
+        super().__init__(cast(Any, self.data_source), 1, 0, seed=int(os.getenv("PL_GLOBAL_SEED", "0")))
+
+    def __len__(self) -> int:
+        return len(self.data_source)  # a hook may change it
+
+    def __iter__(self) -> Iterator[int]:
+        generator = torch.Generator("cpu").manual_seed(self.seed + self.epoch)
+        return iter(
+            torch.randperm(len(self), generator=generator, device="cpu").tolist() if self.shuffle else range(len(self))
+        )
+
+
+_TORCHS = (SequentialSampler, RandomSampler, DistributedSampler, _Shuffled)
 
 
 class GlobalLoader:
@@ -36,6 +58,7 @@ class GlobalLoader:
 
     def __init__(self, loader: Any, workers: int, parcels: Parcels | None = None) -> None:
         self.loader = loader
+        self._original, self._ddp_replaces_sampler = loader, False
         self._workers, self._parcels = workers, parcels or Parcels()
         self._plain = type(getattr(loader, "batch_sampler", None)) is BatchSampler
         self._collate = getattr(loader, "collate_fn", None)
@@ -59,6 +82,42 @@ class GlobalLoader:
             super().__setattr__(name, value)
         else:
             setattr(self.loader, name, value)
+
+    @property
+    def original(self) -> Any:
+        """The user's own loader, of which `loader` may be a copy."""
+        return self._original
+
+    def sample_as_ddp(self, shuffles: bool, undo: contextlib.ExitStack) -> None:
+        """Lightning's DDP shuffles what a default sampler would leave in order, and its samplers have `set_epoch`."""
+        if not isinstance(self.loader, DataLoader) or isinstance(self.loader.dataset, IterableDataset):
+            return
+        self._ddp_replaces_sampler, batches = True, self.loader.batch_sampler
+        sampler = self.loader.sampler if batches is None else getattr(batches, "sampler", None)
+        if type(sampler) is SequentialSampler and shuffles:
+            self.loader, shuffled = copy.copy(self.loader), _Shuffled(sampler)
+            if batches is not None:
+                vars(batches := copy.copy(batches))["sampler"] = shuffled
+            own = shuffled if sampler is self.loader.sampler else self.loader.sampler
+            vars(self.loader).update(sampler=own, batch_sampler=batches, _iterator=None)
+            self._counters_at_first = [counters.of(owner) for owner in self._owners()]
+        elif hasattr(sampler, "__dict__") and not hasattr(sampler, "set_epoch"):
+            undo.enter_context(replaced(sampler, set_epoch=_ignore_epoch))
+
+    def keep_order(self) -> None:
+        """For a run whose checkpoint is from a release that did not shuffle."""
+        for sampler in _samplers(self.loader):
+            if isinstance(sampler, _Shuffled):
+                sampler.shuffle = False
+
+    @property
+    def dealing(self) -> Dealing:
+        """A sampler of the user's that DDP leaves in place gives each rank consecutive samples, such as a class's."""
+        if not self._plain:
+            return "batches"
+        sampler = self.loader.batch_sampler.sampler
+        is_ordinary = type(sampler).__module__.startswith(("torch.", "builtins", "numpy"))
+        return "strided" if is_ordinary or self._ddp_replaces_sampler or isinstance(sampler, _TORCHS) else "stretches"
 
     @property
     def _batch_sampler(self) -> Any:
@@ -179,13 +238,12 @@ def _fetch(dataset: Any, one_by_one: bool, parcels: Parcels, share: list[object]
     return [dataset[index] for index in indices]
 
 
-def has_fixed_order(loader: object) -> bool:
-    own = getattr(loader, "batch_sampler", None)
-    return type(own) is BatchSampler and isinstance(own.sampler, SequentialSampler | range | list)
+def _ignore_epoch(epoch: int) -> None:
+    """Its draws are seeded from the epoch already."""
 
 
-def unshard(loader: object, undo: contextlib.ExitStack) -> bool:
-    """Make the loader's own DistributedSampler yield the whole dataset until `undo` closes. Tell if it has one."""
+def unshard(loader: object, undo: contextlib.ExitStack) -> None:
+    """Make the loader's own DistributedSampler yield the whole dataset until `undo` closes."""
     for sampler in _samplers(loader):
         shards = next((n for a in ("num_replicas", "world_size") if isinstance(n := getattr(sampler, a, None), int)), 1)
         if shards <= 1:
@@ -200,7 +258,6 @@ def unshard(loader: object, undo: contextlib.ExitStack) -> bool:
             f"The sampler {type(sampler).__name__} yields one of {shards} shards, but under HetGCStrategy rank 0 draws"
             " the samples for all ranks. Build it for a single replica (rank 0 of 1), or use a plain sampler."
         )
-    return any(isinstance(sampler, DistributedSampler) for sampler in _samplers(loader))
 
 
 _SHARD_FIELDS = ("num_replicas", "rank", "num_samples", "total_size")

@@ -20,6 +20,7 @@ from lightning_hetgc.runtime.data import counters, seeding, world
 from lightning_hetgc.runtime.data.parcels import Parcels, wrap_plain_samples
 from lightning_hetgc.runtime.data.sampling import GlobalLoader, is_list_of_indices, is_stateful, obstacle
 from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.dealing import Dealing
 from lightning_hetgc.runtime.protocol.messages import Parcel
 from lightning_hetgc.runtime.protocol.partitions import Runs
 
@@ -34,7 +35,7 @@ _DEEPEST, _WIDEST = 8, 64  # of the search for the model
 
 def stand_in(loader: Any, workers: int, parcels: Parcels) -> GlobalLoader:
     if isinstance(loader, GlobalLoader):
-        loader = loader.loader
+        loader = loader.original
     if obstacle(loader) is None and not _has_ready_made_batches(loader):
         return GlobalLoader(loader, workers, parcels)
     return (SampleStream if _has_single_samples(loader) else BatchStream)(loader, workers, parcels)
@@ -128,6 +129,11 @@ class SampleStream(Stream):
     kind = "samples"
     mirrored = ("collate_fn",)
     _reader: DataLoader[Any] | None = None
+
+    @property
+    @override
+    def dealing(self) -> Dealing:
+        return "strided"
 
     @override
     def draw(self, singly: bool = False) -> Iterator[Runs]:

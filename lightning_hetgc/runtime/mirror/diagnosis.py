@@ -46,6 +46,6 @@ def _about_batch_size(error: Exception, size: int, batch_size: int) -> str:
         return ""
     return (
         f"The code seems to assume batches of exactly batch_size={batch_size} samples, but under HetGCStrategy"
-        f" `training_step` gets one partition at a time, here of {size}. Take the size from the batch itself, or set"
-        " `partitions` to the number of workers. "
+        f" `training_step` gets one partition at a time, here of {size}. Take the size from the batch itself, or"
+        " leave out `partitions`. "
     )

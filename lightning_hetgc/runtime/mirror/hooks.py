@@ -1,6 +1,7 @@
 """Gives the master's batch hooks the whole global batch, but only if one of them looks at it."""
 
 import functools
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,13 @@ from lightning.pytorch import Trainer
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects, packages, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.adapter.introspection import reads_argument
+from lightning_hetgc.runtime.adapter.introspection import may_return_none, reads_argument
+from lightning_hetgc.runtime.data import counters
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
 from lightning_hetgc.runtime.data.loading import CurrentLoader, PartitionLoader
 from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import UnsupportedError, log
-from lightning_hetgc.runtime.mirror.effects.merging import concatenated
-from lightning_hetgc.runtime.protocol.messages import Piece
+from lightning_hetgc.runtime.mirror.effects.merging import Joining
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 
 _DEEPEST = 6
@@ -31,17 +32,29 @@ class BatchHooks:
         self._loader = CurrentLoader(seed)
         self._given: tuple[Any, list[tuple[torch.Tensor, int]]] | None = None
         self.read_batch = bool(readers)
+        self._has_start_hooks = user_hooks.has_any(trainer, ["on_train_batch_start"])
+        self.has_seen_none = False  # from a collate function
         if readers:
             log.info("hetgc: rank 0 also loads each whole batch, because `%s` reads it", readers[0])
 
+    def load(self, loaders: TrainLoaders) -> bool:
+        """Whether rank 0 loads each batch for them. Lightning runs no start hook for a batch that is None."""
+        return self.read_batch or (
+            self._has_start_hooks and (self.has_seen_none or any(map(_may_drop, loaders.collates)))
+        )
+
     def batch(self, loaders: TrainLoaders, version: int, batch: GlobalBatch, ahead: list[GlobalBatch]) -> Any:
-        if not self.read_batch:
+        if not self.load(loaders):
             return _stand_in(batch.size)
         loader, epoch = self._loader.get(loaders, version), self._trainer.current_epoch
-        bundles = [list(each.pieces.values()) for each in [batch, *ahead]]
-        loader.plan(epoch, [] if loaders.yield_batches else bundles)
+        batches = [] if loaders.yield_batches else [batch, *ahead]
+        loader.plan(epoch, [list(each.pieces.values()) for each in batches], [each.strides for each in batches])
         with seeded(self._seed, "whole", epoch, batch.batch_idx):
-            whole = internals.to_device(self._trainer, _joined(loader, bundles[0]))
+            with counters.kept(loaders.collates):
+                whole = _joined(loader, batch)
+            if whole is None or not self.read_batch:
+                return whole if whole is None else _stand_in(batch.size)
+            whole = internals.to_device(self._trainer, whole)
         self._given = whole, [(tensor, torch_private.version(tensor)) for tensor in _tensors_in(whole)]
         return whole
 
@@ -61,18 +74,26 @@ class BatchHooks:
         self._loader.close()
 
 
+def _may_drop(collate: Any) -> bool:
+    return _returns_none(collate if inspect.isroutine(collate) else getattr(collate, "func", type(collate).__call__))
+
+
+_returns_none = functools.lru_cache(16)(may_return_none)
+
+
 @functools.lru_cache(4)
 def _stand_in(samples: int) -> torch.Tensor:
     """`self.log` takes the batch size from it."""
     return torch.empty(samples, 0, device="cpu")
 
 
-def _joined(loader: PartitionLoader, pieces: list[Piece]) -> Any:
+def _joined(loader: PartitionLoader, batch: GlobalBatch) -> Any:
     """Whole batches that cannot be joined, being padded differently say, are stood for by the first, as under DDP."""
+    pieces = list(batch.pieces.values())
     if not loader.loaders.yield_batches:
-        return loader.take(pieces)
+        return loader.take(pieces, batch.strides)
     parts = [loader.take([piece]) for piece in pieces]
-    whole = concatenated(parts, [piece.size for piece in pieces])
+    whole = Joining([piece.size for piece in pieces]).concatenated(parts)
     return parts[0] if whole is None else whole
 
 

@@ -15,7 +15,7 @@ from lightning_hetgc.runtime.errors import UnsupportedError
 
 _NO_SYNC_BATCHNORM = (
     "SyncBatchNorm makes all ranks wait for each other in every forward pass, which HetGCStrategy exists to avoid."
-    " Use plain BatchNorm with `sync_batchnorm=False`; for larger statistics lower `partitions`, or use GroupNorm."
+    " Use plain BatchNorm with `sync_batchnorm=False`; for larger statistics raise `batch_size`, or use GroupNorm."
 )
 
 

@@ -8,7 +8,7 @@ from lightning_hetgc.runtime.protocol.relaying import Spans
 from lightning_hetgc.runtime.protocol.replays import Replay
 
 # Raise this with any change to these messages, to those in `relaying` and `replays`, or to the keys in the store.
-PROTOCOL = 10
+PROTOCOL = 11
 
 
 @record
@@ -36,6 +36,7 @@ class Piece:
     weight: float
     indices: tuple[list[object] | None, ...]  # one entry for each train loader; None where a loader has run out
     run: int = 0  # pieces of different runs may not collate together
+    rank: int = 0  # the logical rank whose batch it is a part of
 
 
 @record
@@ -69,6 +70,9 @@ class Context:
     launching: bool = False  # the first step waits for the workers to answer this
     errand: Errand | None = None
     replay: Replay | None = None
+    has_gradients: bool = False  # `.grad` holds something on the master as the step begins
+    audited: tuple[int, ...] = ()  # these ranks report fingerprints of their gradients
+    is_cut: bool = False  # by a probe's permission, so that calls have to report their forms
 
     @property
     def unsent(self) -> tuple[int, ...]:
@@ -134,6 +138,7 @@ class Welcome:
     progress_seconds: float  # partitions that are quicker than this share a Progress
     first_items: int | None = None  # a checksum of the first batch of the streams, if workers are to compare theirs
     room: int = 0  # bytes after the flat weights, for the updates within a step that optimizes manually
+    ranks: int = 1  # the logical ones
 
 
 @record
@@ -249,6 +254,7 @@ class Report:
     warnings: tuple[str, ...] = ()  # about the user's code, for the master to give
     queued_seconds: float = 0.0  # of all those, the time for which the rank was ready to run and had no core
     calls: tuple[tuple[float, float], ...] = ()  # if fused: the finished ones' shares of the largest size, and seconds
+    gradients: dict[int, list[float]] = field(default_factory=dict)  # by partition: fingerprints, if it is audited
 
     @property
     def fill(self) -> float:
@@ -263,6 +269,7 @@ class Outcome:
     unused: tuple[int, ...]  # positions of the trainable parameters that got no gradient
     effects: bytes
     weight: float | None = None  # its `loss_weight`
+    form: int | None = 0  # differs between calls whose graphs or batches are of other kinds. None if it had no batch.
 
 
 @record

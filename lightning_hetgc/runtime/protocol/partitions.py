@@ -32,14 +32,34 @@ class GlobalBatch:
     batch_idx: int
     pieces: dict[int, Piece]  # by partition; a short batch leaves some partitions out
     largest_call: int = 0  # in samples; with 0 nothing is fused
+    strides: tuple[int, ...] = ()  # by loader: its samples were dealt in turn to so many ranks
 
     @property
     def size(self) -> int:
         return _size(self.pieces.values())
 
+    @property
+    def stride(self) -> int:
+        """Of the loader that gives the pieces their sizes."""
+        shares = next(iter(self.pieces.values())).indices
+        return next((each for each, share in zip(self.strides, shares, strict=False) if share is not None), 1)
+
+    def of_rank(self, rank: int) -> list[Piece]:
+        return [piece for piece in self.pieces.values() if piece.rank == rank]
+
+    def without(self, call: Sequence[Piece]) -> "GlobalBatch":
+        taken = {piece.partition for piece in call}
+        return amended(self, pieces={j: piece for j, piece in self.pieces.items() if j not in taken})
+
+
+def in_drawn_order(count: int, stride: int) -> list[int]:
+    """For `count` samples that stand rank after rank: the positions that put them back in the sampler's order."""
+    dealt = [position for rank in range(stride) for position in range(rank, count, stride)]
+    return sorted(range(count), key=dealt.__getitem__)
+
 
 def default_partitions(workers: int, batch_size: int, fuse: bool = False) -> int:
-    """Up to four partitions for each worker, while each keeps eight samples. If they fuse, eight of four."""
+    """The fine cut: up to four partitions for each worker, of eight samples or more. If they fuse, eight of four."""
     if fuse and workers > 1:
         return workers * max(1, min(_MOST_FUSED, batch_size // _SMALLEST_FUSED))
     most = _MOST_FOR_FEW.get(workers, _MOST_PER_WORKER)
@@ -81,7 +101,7 @@ def fused(call: Sequence[Piece]) -> Piece:
 
 def _fewest(stretch: list[Piece], largest: int) -> list[list[Piece]]:
     for count in range(1, len(stretch)):
-        parts = _evenly(stretch, count)
+        parts = evenly(stretch, count)
         if all(_size(part) <= largest for part in parts):
             is_due = count > 1 and (stretch[0].epoch + stretch[0].batch_idx) % _UNEQUAL_EVERY == 1
             return [*parts[:-2], *_unequal(parts[-2], parts[-1], largest)] if is_due else parts
@@ -99,11 +119,18 @@ def _size(pieces: Iterable[Piece]) -> int:
 
 
 def cut(
-    epoch: int, batch_idx: int, loaders: Sequence[Runs | None], partitions: int, full_size: int, fusing: int = 0
+    epoch: int,
+    batch_idx: int,
+    loaders: Sequence[Runs | None],
+    partitions: int,
+    full_size: int,
+    fusing: int = 0,
+    ranks: int = 1,
 ) -> GlobalBatch:
-    """Cut each loader's indices into the same number of consecutive parts.
+    """Cut each loader's indices into the number of consecutive parts that the user has asked for.
 
-    `full_size` is a full global batch's, and `fusing` the number of workers if they fuse partitions.
+    `full_size` is a full global batch's, and `fusing` the number of workers if they fuse partitions. Only the first
+    part counts as rank 0's, so that what a step does for that rank alone happens once.
     """
     sizes = [sum(map(len, runs)) for runs in loaders if runs is not None]
     if len(set(sizes)) > 1:
@@ -119,27 +146,20 @@ def cut(
     largest = 0 if not fusing else max(lengths) if len(lengths) > 1 else -(-max(full_size, sizes[0]) // fusing)
     if fusing and keep_runs and len(lengths) == 1 and count % fusing == 0:
         # So that an even share of the partitions is one worker's `batch_size`, whatever that is divisible by.
-        loaders = [_evenly(runs[0], fusing) for runs in loaders if runs is not None]
+        loaders = [evenly(runs[0], fusing) for runs in loaders if runs is not None]
     parts = [None if runs is None else _split(runs, count, keep_runs) for runs in loaders]
     leading = next(part for part in parts if part is not None)
-    pieces, start, run_ends = {}, 0, list(itertools.accumulate(lengths))
+    pieces: dict[int, Piece] = {}
+    start, run_ends = 0, list(itertools.accumulate(lengths))
     for position, indices in enumerate(leading):
         partition, size = position * partitions // count, len(indices)
         shares = tuple(None if part is None else part[position] for part in parts)
         if indices:
             run = bisect.bisect_right(run_ends, start)
-            pieces[partition] = Piece(epoch, batch_idx, partition, size, size / sizes[0], shares, run)
+            rank = max(1, position * ranks // count) if pieces else 0
+            pieces[partition] = Piece(epoch, batch_idx, partition, size, size / sizes[0], shares, run, rank)
         start += size
     return GlobalBatch(batch_idx, pieces, largest)
-
-
-def side_by_side(epoch: int, batch_idx: int, parts: Sequence[Sequence[Runs | None]], partitions: int) -> GlobalBatch:
-    """A partition for each part, which is one batch from each loader. The first loader's gives its size."""
-    shares = [tuple(None if runs is None else runs[0] for runs in part) for part in parts]
-    sizes = [samples_in(next(share for share in part if share is not None)) for part in shares]
-    places = [position * partitions // len(parts) for position in range(len(parts))]
-    pieces = zip(places, sizes, shares, strict=True)
-    return GlobalBatch(batch_idx, {j: Piece(epoch, batch_idx, j, n, n / sum(sizes), part, j) for j, n, part in pieces})
 
 
 def samples_in(share: list[object]) -> int:
@@ -148,15 +168,15 @@ def samples_in(share: list[object]) -> int:
 
 def _split(runs: Runs, count: int, keep_runs: bool) -> list[list[object]]:
     if not keep_runs or count < len(runs):
-        return _evenly([index for run in runs for index in run], count)
+        return evenly([index for run in runs for index in run], count)
     # A batch sampler may group samples that collate together, so no partition spans two of its batches.
     shares = [1] * len(runs)
     for _ in range(count - len(runs)):
         shares[max(range(len(runs)), key=lambda i: len(runs[i]) / (shares[i] + 1))] += 1
-    return [part for run, share in zip(runs, shares, strict=True) for part in _evenly(run, share)]
+    return [part for run, share in zip(runs, shares, strict=True) for part in evenly(run, share)]
 
 
-def _evenly(indices: list[T], count: int) -> list[list[T]]:
+def evenly(indices: list[T], count: int) -> list[list[T]]:
     size, longer = divmod(len(indices), count)
     edges = [position * size + min(position, longer) for position in range(count + 1)]
     return [indices[start:end] for start, end in itertools.pairwise(edges)]

@@ -21,9 +21,12 @@ class Update:
 @record
 @dataclass(frozen=True)
 class Event:
-    """A point that the master's run has passed. "forward" is the first call of a module after a pass or a step."""
+    """A point that the master's run has passed.
 
-    kind: Literal["backward", "step", "closure", "forward", "end"]
+    "forward" is the first call of a module after a pass or a step, and "read" is where it lets other calls run.
+    """
+
+    kind: Literal["backward", "step", "closure", "forward", "read", "end"]
     update: Update | None = None  # what had changed by then
     exact: bool = True  # or else the changes show only at the next event
 

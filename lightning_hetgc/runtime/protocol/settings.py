@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import Literal
 
 from lightning_hetgc.coding import build_code
 from lightning_hetgc.coding.arguments import (
@@ -16,13 +17,14 @@ from lightning_hetgc.coding.arguments import (
 )
 
 START_METHODS = ("popen", "spawn", "fork")
+Partitions = int | Literal["fine", "whole"] | None
 
 
 @dataclass(frozen=True)
 class Settings:
     scheme: str
     stragglers: int | None
-    partitions: int | None
+    partitions: Partitions
     throughputs: tuple[float, ...] | None
     dedicated_master: bool
     timeout: float
@@ -37,7 +39,7 @@ class Settings:
         cls,
         scheme: str,
         stragglers: int | None,
-        partitions: int | None,
+        partitions: Partitions,
         throughputs: Sequence[float] | None,
         dedicated_master: bool,
         timeout: float,
@@ -63,10 +65,12 @@ class Settings:
                 f"fuse=True does not work with scheme={scheme!r}, which weighs each partition's gradient by itself. Use"
                 " scheme='incremental' or 'naive', or fuse=False."
             )
+        if isinstance(partitions, str) and partitions not in ("fine", "whole"):
+            raise ValueError(f"partitions={partitions!r} is unknown. Pass a number, 'fine', 'whole' or None.")
         settings = cls(
             scheme_name(scheme),
             None if stragglers is None else check_count("stragglers", stragglers, 0),
-            None if partitions is None else check_count("partitions", partitions, 1),
+            partitions if isinstance(partitions, str | None) else check_count("partitions", partitions, 1),
             None if throughputs is None else check_throughputs(throughputs),
             dedicated_master,
             float(timeout),
@@ -76,8 +80,12 @@ class Settings:
             share_evaluation,
             None if logical_workers is None else check_count("logical_workers", logical_workers, 1),
         )
-        check_size(settings.logical_workers or 1, settings.partitions or 1, "logical workers")
+        check_size(settings.logical_workers or 1, settings.partition_count or 1, "logical workers")
         return settings
+
+    @property
+    def partition_count(self) -> int | None:
+        return self.partitions if isinstance(self.partitions, int) else None
 
     def worker_ranks(self, world_size: int) -> range:
         return range(self.dedicated_master, world_size)
@@ -93,7 +101,7 @@ class Settings:
     def check_cluster(self, world_size: int, partitions: int | None = None) -> int:
         """Check what depends on the number of ranks, and return how many stragglers to tolerate, given enough."""
         workers = len(self.worker_ranks(world_size))
-        check_size(workers, partitions or self.partitions or 1)
+        check_size(workers, partitions or self.partition_count or 1)
         if not workers:
             raise ValueError(
                 "dedicated_master=True leaves no worker, because there is only one rank. Use more devices, or set it"
@@ -109,6 +117,6 @@ class Settings:
         # A script for any number of ranks gets the nearest code that fits, as the survivors of a fault do.
         if self.logical_workers is None:
             stragglers = resolve_stragglers(self.scheme, self.stragglers, workers)
-            if (partitions := partitions or self.partitions) is not None:
+            if (partitions := partitions or self.partition_count) is not None:
                 build_code(self.scheme, list(self.speeds(world_size).values()), stragglers, partitions)
         return wanted

@@ -21,7 +21,6 @@ class Batches:
         self.selections = tuple(loader.describe_selection() for loader in self.loaders.flat)
         feed.resume_between_epochs(self.loaders, trainer.current_epoch)
         self.datasets: tuple[str, ...] = ()
-        self.current = GlobalBatch(-1, {})
         self.epoch_step = trainer.global_step
 
     def follow_loaders(self) -> None:
@@ -34,10 +33,9 @@ class Batches:
 
     def advance(self, batch: GlobalBatch) -> Any:
         """Move on to this global batch, and return what the batch hooks get for it."""
-        self.current = batch
-        if self.hooks.read_batch:
+        if loads := self.hooks.load(self.loaders):
             self._recorder.note_hooks()
-        whole = self.hooks.batch(self.loaders, self._recorder.data_version, self.current, self.feed.upcoming)
-        if self.hooks.read_batch:
+        whole = self.hooks.batch(self.loaders, self._recorder.data_version, batch, self.feed.upcoming)
+        if loads:
             self._recorder.note_loading()
         return whole

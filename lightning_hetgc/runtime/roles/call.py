@@ -13,7 +13,7 @@ from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Part, Share
 from lightning_hetgc.runtime.data import splitting, world
 from lightning_hetgc.runtime.data.loaders import unwrap_train_loaders
 from lightning_hetgc.runtime.data.parcels import Parcels
-from lightning_hetgc.runtime.data.sampling import has_fixed_order, obstacle, unshard
+from lightning_hetgc.runtime.data.sampling import obstacle, unshard
 from lightning_hetgc.runtime.data.seeding import including, seeded
 from lightning_hetgc.runtime.data.streams import stand_in
 from lightning_hetgc.runtime.errors import OnceOnly
@@ -107,7 +107,7 @@ class TrainerCall:
             self._building_loaders = False
 
     def process_loader(self, loader: Any) -> Any:
-        was_sharded = unshard(loader, self._undo)
+        unshard(loader, self._undo)
         self._loop.compares_streams &= not splitting.undo_litdatas(loader, self._warn)
         if not self._building_loaders:
             if obstacle(loader) is not None and not self._evaluates_streams:
@@ -115,21 +115,11 @@ class TrainerCall:
                 if self._evaluation is not None or not self._fitting:
                     (self._evaluation or self._undo).enter_context(world.of_one_for_spawned())
             return loader
-        if not was_sharded and not internals.shards_for_the_user(self._trainer):
-            self._warn(
-                "`use_distributed_sampler=False` suggests that each rank has its own part of the data. Under"
-                " HetGCStrategy rank 0 draws every sample, so its loader must cover the whole dataset and every rank"
-                " must have the same one. If that is so, remove the setting, which has no other effect here."
-            )
         self._undo.callback(unwrap_train_loaders, self._trainer)
         parcels = Parcels(self._launch.secret, self._trainer.strategy.root_device, self._launch.call is not None)
         whole = stand_in(loader, self._settings.batch_workers(self._placement.world_size), parcels)
-        if internals.ddp_would_shuffle(self._trainer) and has_fixed_order(whole.loader):
-            self._warn(
-                "The train loader does not shuffle. Lightning's DDP would shuffle it all the same, but HetGCStrategy"
-                " keeps your order, as one device does. Data that is sorted by class trains far worse that way. Pass"
-                " `shuffle=True` to the DataLoader, unless the order is meant."
-            )
+        if internals.shards_for_the_user(self._trainer):
+            whole.sample_as_ddp(internals.ddp_would_shuffle(self._trainer), self._undo)
         return whole
 
     def before_checkpoint_loads(self) -> None:

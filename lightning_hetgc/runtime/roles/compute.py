@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import torch
 from lightning.pytorch import Trainer
 
+from lightning_hetgc.runtime import thinning
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import CurrentLoader, PartitionLoader
@@ -25,7 +26,8 @@ from lightning_hetgc.runtime.protocol.messages import (
 )
 from lightning_hetgc.runtime.protocol.partitions import calls, effort, fused
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
-from lightning_hetgc.runtime.roles.partition import PartitionRunner, StepModel
+from lightning_hetgc.runtime.roles.partition import PartitionRunner, StepModel, Way
+from lightning_hetgc.runtime.tensors import fingerprints
 from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.weights import Layout
@@ -57,6 +59,7 @@ class _Row:
     losses: dict[int, float | None] = field(default_factory=dict)
     outcomes: dict[int, Outcome] = field(default_factory=dict)
     batches: dict[int, int] = field(default_factory=dict)
+    gradients: dict[int, list[float]] = field(default_factory=dict)
     timed: list[tuple[float, float]] = field(default_factory=list)  # as `Report.calls`
     samples: float = 0
     seconds: float = 0.0
@@ -66,7 +69,9 @@ class _Row:
         begun = effort(fused(unfinished[0]).size, order.largest_call) if unfinished else 0
         counts = self.samples, self.seconds, begun, time.perf_counter() - self.start - self.seconds if begun else 0.0
         queued, timed = queued_now - self.queued, tuple(self.timed)
-        return Report(order.step, order.number, self.losses, *counts, self.batches, warnings, queued, timed)
+        return Report(
+            order.step, order.number, self.losses, *counts, self.batches, warnings, queued, timed, self.gradients
+        )
 
 
 class RowRunner:
@@ -86,6 +91,7 @@ class RowRunner:
         self.layout, self.partitions = layout, (Replayer if replays else PartitionRunner)(trainer, welcome, layout)
         self.loaders = CurrentLoader(welcome.seed, welcome.calls_per_batch)
         self.last_error: Exception | None = None
+        self.ahead: list[list[Piece]] = []  # the master's first calls of the next steps, which are in no order
         self._payload = PayloadLayout(self.layout, ())
         self._pool, self._lend = pool, lend
         self._callbacks = worker_callbacks(trainer)
@@ -181,18 +187,18 @@ class RowRunner:
             """A single partition or a call on trial is always finished, since that measures a straggler's speed."""
             return len(call) == 1 or not factor or self._mailbox.is_wanted(order)
 
-        # A rank looks closely at its first rows and then ever more rarely, so that it costs nothing in a long run.
-        closely = self._rows <= 4 or self._rows.bit_count() == 1
-        ran = self.partitions.run(loader, call, order.context, model, closely, is_wanted)
-        row.start, begun = row.start - ran.spent, begun - ran.spent
+        way = Way(is_wanted, closely=thinning.is_due(self._rows))
+        ran = self.partitions.run(loader, call, order.context, model, way)
         if not is_wanted():
             return
         unused = encoder.add(ran.gradients, factor * (piece.weight if ran.weight is None else ran.weight))
         self.partitions.buffers.add_to(encoder.buffers, factor * piece.weight)  # by samples, whatever the loss weighs
-        row.outcomes[piece.partition] = Outcome(unused, ran.effects, ran.weight)
+        row.outcomes[piece.partition] = Outcome(unused, ran.effects, ran.weight, ran.form)
         row.losses[piece.partition] = ran.loss
         if ran.batch_digest is not None:
             row.batches[piece.partition] = ran.batch_digest
+        if self._rank in order.context.audited:
+            row.gradients[piece.partition] = fingerprints.of(ran.gradients)
         del ran
         for callback in self._callbacks:
             callback._after_partition(self._rank, order, piece, time.perf_counter() - begun)
@@ -208,7 +214,8 @@ class RowRunner:
         if len(queued) != known and self._mailbox.is_wanted(order):
             rows = (order.pieces, *(later.pieces for later in queued), order.upcoming)
             planned = [call for pieces in rows for call in calls(pieces, order.largest_call)]
-            loader.plan(order.context.epoch, planned[done:])
+            wanted = sorted([*filter(None, self.ahead), *planned[done:]], key=lambda call: call[0].batch_idx)
+            loader.plan(order.context.epoch, wanted)
         return len(queued)
 
 

@@ -12,12 +12,11 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 from torch import Tensor
-from torch.optim import Optimizer
 
 from lightning_hetgc.runtime.adapter import checkpoints, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Share
-from lightning_hetgc.runtime.adapter.loops import FitLoop
+from lightning_hetgc.runtime.adapter.loops import FitLoop, NoBatch
 from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.feed import Feed
 from lightning_hetgc.runtime.data.reading import Reader
@@ -30,11 +29,13 @@ from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.changes import EPOCH
 from lightning_hetgc.runtime.protocol.messages import Context, Stop, Welcome, stop_for
 from lightning_hetgc.runtime.protocol.settings import Settings
+from lightning_hetgc.runtime.roles.automatic import AutomaticSteps
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster, LaunchInfo
 from lightning_hetgc.runtime.roles.evaluation.leader import Leader
 from lightning_hetgc.runtime.roles.manual.steps import ManualSteps
 from lightning_hetgc.runtime.roles.monitor import Monitor
+from lightning_hetgc.runtime.roles.probing.cutting import ASKED_FOR, Cutting, Findings
 from lightning_hetgc.runtime.roles.signals import HeldSignals
 from lightning_hetgc.runtime.roles.steps import Gradient, Steps
 from lightning_hetgc.runtime.schedule.copies import OTHER_SAMPLES, tolerance_for
@@ -63,8 +64,15 @@ class Master:
         self._first_epoch, self._first_step = trainer.current_epoch, trainer.global_step
         self._seed = loop.seed = self._saved["seed"] if self._saved else torch.initial_seed()
         saved_feed, states = self._saved and self._saved["feed"], loop.loader_states if loop.resumption else ()
-        reader = Reader(self._seed, recorder.watches)
-        self._feed = Feed(reader, self._workers, settings.partitions, settings.fuse, saved_feed, list(states))
+        saved = self._saved or {}
+        # What a checkpoint of format 1 was trained with goes on for the rest of its run.
+        self._keeps_order, self._inherited = saved.get("keeps_order", False), saved.get("partitions")
+        self._findings = Findings(**saved.get("findings", {}))
+        if settings.partitions == "whole":
+            self._findings.coupling = ASKED_FOR
+        reader = Reader(self._seed, recorder.watches, user_hooks.run_within_epochs(trainer))
+        partitions = settings.partitions or self._inherited
+        self._feed = Feed(reader, self._workers, partitions, settings.fuse, saved_feed, list(states), self._keeps_order)
         self._signals = HeldSignals(trainer)
         self._batches: Batches | None = None
         self._steps: Steps | None = None
@@ -149,11 +157,10 @@ class Master:
     def batch_done(self) -> None:
         self._signals.release()
 
-    def forward(self, zeroed: Optimizer | None) -> tuple[Tensor | None, dict[str, Any]]:
+    def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
         self._drop_gradient()
-        if zeroed is not None and not user_hooks.has_any(self._trainer, user_hooks.ZEROING):
-            _free_gradients(zeroed)
         with self._step() as steps:
+            assert isinstance(steps, AutomaticSteps)
             result = steps.run()
             self._gradient = result.gradient
         return result.loss, result.outputs
@@ -172,9 +179,18 @@ class Master:
         """Workers join with the first step, so whatever is validated before that is not shared."""
         return None if self._leader is None else self._leader.share(loop, datasets)
 
+    def before_checkpoint(self) -> None:
+        self._recorder.before_checkpoint()
+
     def state_dict(self) -> dict[str, Any]:
         used = self._steps.used if isinstance(self._steps, ManualSteps) else ()
-        return checkpoints.entry(self._trainer, self._seed, self._workers, self._feed.state_dict(), used)
+        run = {"seed": self._seed, "workers": self._workers, "feed": self._feed.state_dict()}
+        cut = {
+            "keeps_order": self._keeps_order,
+            "partitions": self._inherited,
+            "findings": dataclasses.asdict(self._findings),
+        }
+        return checkpoints.entry(self._trainer, run | cut, used)
 
     def loader_states(self) -> list[Any]:
         return self._feed.loader_states(internals.batches_trained(self._trainer))
@@ -204,19 +220,26 @@ class Master:
             if str(error).startswith(OTHER_SAMPLES):
                 error.args = (f"{error}{splitting.advice(self._trainer, self._data.loaders)}",)
             raise
+        except NoBatch:
+            self._data.hooks.has_seen_none = True
+            raise
+        if not self.steps:
+            self._monitor.announce(self._feed.batch_size * self._workers)
         self.steps += 1
-        self._monitor.step_done(time.perf_counter() - started)
+        self._monitor.step_done(time.perf_counter() - started, steps)
 
     def _start(self) -> Steps:
         """Fix the model's layout and the code, and wait for the workers. Every start hook has run by now."""
         trainer, settings, cluster, world_size = self._trainer, self._settings, self.cluster, self._launch.world_size
         refusals.check_model(trainer.lightning_module, trainer.optimizers)
-        partitions = self._feed.partitions
+        automatic = trainer.lightning_module.automatic_optimization
+        cutting = Cutting(self._feed, self._findings, not automatic)
+        partitions = self._feed.cut.partitions
         stragglers = settings.check_cluster(world_size, partitions)
         speeds = settings.speeds(world_size)
-        planner = Planner(settings.scheme, stragglers, partitions, speeds, settings.fuse, self._workers)
+        planner = Planner(settings.scheme, stragglers, partitions, speeds, self._feed.cut.fuses, self._workers)
         cluster.coordinator.planner = planner
-        layout, automatic = Layout.of(trainer.lightning_module), trainer.lightning_module.automatic_optimization
+        layout = Layout.of(trainer.lightning_module)
         welcome = Welcome(
             self._seed,
             1 if settings.fuse else -(-partitions // self._workers),
@@ -232,9 +255,10 @@ class Master:
             cluster.progress_seconds,
             self._first_items(),
             0 if automatic else updates.room_for(layout),
+            self._workers,
         )
-        steps = self._steps = (Steps if automatic else ManualSteps)(
-            trainer, cluster, self._data, self._recorder, welcome, layout
+        steps = self._steps = (AutomaticSteps if automatic else ManualSteps)(
+            trainer, cluster, self._data, self._recorder, welcome, layout, cutting
         )
         cluster.open(welcome, layout)
         steps.prepare()
@@ -248,7 +272,6 @@ class Master:
 
             self._leader = Leader(trainer, cluster, layout, self._seed, prepare)
         steps.give_warnings()
-        self._monitor.announce(planner, self._feed.batch_size * self._workers)
         return steps
 
     def _first_items(self) -> int | None:
@@ -281,11 +304,3 @@ class Master:
         if self._gradient is not None:
             self._gradient.release()
             self._gradient = None
-
-
-def _free_gradients(optimizer: Optimizer) -> None:
-    """As `zero_grad` is about to. Until then they would be set aside, and take room beside the master's own."""
-    if getattr(optimizer.zero_grad, "__func__", None) is Optimizer.zero_grad:
-        for group in optimizer.param_groups:
-            for parameter in group["params"]:
-                parameter.grad = None

@@ -3,10 +3,15 @@
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 
+from lightning_hetgc.runtime import thinning
 from lightning_hetgc.runtime.adapter import logs
 from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.roles.cluster import Cluster
-from lightning_hetgc.runtime.schedule.planning.planner import Planner
+from lightning_hetgc.runtime.roles.probing.cutting import Cutting
+from lightning_hetgc.runtime.roles.steps import Steps
+
+_NOTICEABLE = 1.15  # times a step's length
+_FEWEST_JUDGED = 8  # steps
 
 
 class Monitor:
@@ -15,11 +20,14 @@ class Monitor:
         self._steps = self._stragglers = 0  # these and the next are since the last logged step
         self._seconds = self._worker_seconds = 0.0
         self._busy_before = 0.0
-        self._global_batch = 0
+        self._global_batch = self._all_steps = 0
+        self._first_seconds = self._rows_seconds = 0.0  # of the master's first calls, and of the rows beside them
+        self._said: set[str] = set()
 
-    def announce(self, planner: Planner, whole: int) -> None:
-        """`whole` is the size of a global batch."""
-        self._global_batch = whole
+    def announce(self, whole: int) -> None:
+        """After the first step, which settles the cut. `whole` is the size of a global batch."""
+        self._global_batch, planner = whole, self._cluster.coordinator.planner
+        assert planner is not None
         if planner.loses_accuracy:
             rank_zero_warn(
                 f"With stragglers={planner.stragglers}, decoding amplifies float32 rounding beyond 1e-5 of the"
@@ -33,8 +41,15 @@ class Monitor:
             f" of {whole} samples in {partitions} partitions of about {whole / partitions:.3g}"
         )
 
-    def step_done(self, seconds: float) -> None:
+    def step_done(self, seconds: float, steps: Steps) -> None:
         coordinator = self._cluster.coordinator
+        if steps.first_seconds and self._all_steps and coordinator.plan is not None:
+            self._first_seconds += steps.first_seconds
+            self._rows_seconds += coordinator.usual_seconds
+        self._all_steps += 1
+        if thinning.is_due(self._all_steps):
+            with self._cluster.lock:
+                self._say_costs(steps.cutting)
         self._steps += 1
         self._seconds += seconds
         self._worker_seconds += seconds * max(1, len(coordinator.roster.live))
@@ -61,6 +76,35 @@ class Monitor:
         if (warning := coordinator.solo.warning()) is not None:
             rank_zero_warn(warning)
 
+    def _say_costs(self, cutting: Cutting) -> None:
+        """Of keeping to DDP's batches, each once and only if it shows."""
+        coordinator, planner = self._cluster.coordinator, self._cluster.coordinator.planner
+        assert planner is not None
+        if (why := cutting.why_whole) and coordinator.roster.live:
+            measured = {rank: coordinator.speeds.recent(rank) for rank in coordinator.roster.live}
+            speeds = {rank: speed for rank, speed in planner.speeds.items() if rank in measured}
+            if self._all_steps >= _FEWEST_JUDGED and all(measured.values()):
+                speeds = {rank: speed for rank, speed in measured.items() if speed}
+            if (gain := planner.gain_of(cutting.finest.partitions, cutting.finest.fuses, speeds)) > _NOTICEABLE:
+                self._say(
+                    "whole",
+                    f"whole batches make a step about {gain:.2f}× as long as parts would. They are kept because {why}."
+                    " `HetGCStrategy(partitions='fine')` would cut them all the same, and may change the result.",
+                )
+        if self._all_steps >= _FEWEST_JUDGED and self._first_seconds > _NOTICEABLE * self._rows_seconds > 0:
+            self._say(
+                "first",
+                f"rank 0 holds up the step, which takes {self._first_seconds / self._rows_seconds:.2f}× as long as the"
+                " other ranks need. It runs the first batch of `training_step` itself, because"
+                f" {cutting.findings.first or 'it has effects'}. Move that to `on_train_batch_end`, or make a faster"
+                " device rank 0.",
+            )
+
+    def _say(self, topic: str, text: str) -> None:
+        if topic not in self._said:
+            self._said.add(topic)
+            log.warning("hetgc: %s", text)
+
     def _needless_copies(self) -> list[str]:
         coordinator = self._cluster.coordinator
         assert coordinator.plan is not None
@@ -78,7 +122,7 @@ class Monitor:
 
     def _values(self) -> dict[str, float]:
         coordinator = self._cluster.coordinator
-        assert coordinator.plan is not None
+        rows = {} if coordinator.plan is None else coordinator.plan.rows
         busy = sum(worker.busy_seconds for worker in coordinator.roster.workers.values())
         values = {
             "step_time": self._seconds / self._steps,
@@ -89,7 +133,7 @@ class Monitor:
             "resource_usage": min(1.0, (busy - self._busy_before) / self._worker_seconds),
         }
         for rank in coordinator.roster.workers:
-            values[f"load/{rank}"] = len(coordinator.plan.rows.get(rank, ()))
+            values[f"load/{rank}"] = len(rows.get(rank, ()))
             if (speed := coordinator.speeds.recent(rank)) is not None:
                 values[f"speed/{rank}"] = speed
         self._steps = self._stragglers = 0

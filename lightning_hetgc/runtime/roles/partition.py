@@ -4,29 +4,37 @@ import contextlib
 import functools
 import itertools
 import operator
+import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import manual, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.data import seeding
+from lightning_hetgc.runtime.data import forms, seeding
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.mirror import collectives
-from lightning_hetgc.runtime.mirror.effects import buffers, shares
-from lightning_hetgc.runtime.mirror.effects.capture import Captured, Effects
+from lightning_hetgc.runtime.mirror.effects import shares
+from lightning_hetgc.runtime.mirror.effects.capture import Capture, Effects
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
+from lightning_hetgc.runtime.mirror.effects.metrics import Others
 from lightning_hetgc.runtime.mirror.effects.parameters import ParameterGuard
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
+from lightning_hetgc.runtime.mirror.isolation import scope as scopes
+from lightning_hetgc.runtime.mirror.isolation.rollback import Edits
+from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT, Scope, Stopped
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
-_gradient_of, _NONE = operator.attrgetter("grad"), itertools.repeat(None)
+_NONE = itertools.repeat(None)
 
 
 @dataclass(frozen=True)
@@ -52,41 +60,66 @@ class StepModel:
         return self._make_guard()
 
 
+@dataclass
+class Kept:
+    """What the master keeps of the call whose changes stand, while other calls run."""
+
+    is_real: bool  # it may reach loggers and files. A part of rank 0's batch may not.
+    others: Others
+    buffers: BufferChanges
+    parameters: dict[int, Tensor] = field(default_factory=dict)  # those that it has moved, by position
+    capture: Capture | None = None
+    scope: Scope | None = None
+    accumulated: dict[int, Tensor] = field(default_factory=dict)  # as in `Scope`
+
+
+@dataclass(frozen=True)
+class Way:
+    """How to make a call."""
+
+    backward: Callable[[], bool] = lambda: True  # asked after the forward pass
+    closely: bool = False
+    is_repeat: bool = False  # of a worker's call, to check it
+    kept: Kept | None = None
+    # For a probe: what to take of the batch, and what to run the user's code in.
+    select: Callable[[Any], Any] | None = None
+    around: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
+
+
 @dataclass(frozen=True)
 class Ran:
     loss: float | None  # None if there is nothing to add
     weight: float | None
     gradients: list[Tensor | None]  # by parameter
-    effects: bytes
-    batch_digest: int | None
-    drew: bool  # from an accelerator's generator; known only if it was run `closely`
-    spent: float = 0.0  # seconds, if it was run beforehand
+    effects: bytes = b""
+    batch_digest: int | None = None
+    drew: bool = False  # from an accelerator's generator; known only if it was run `closely`
+    form: int | None = 0  # as in `Outcome`
+    edits: Edits = field(default_factory=Edits)
 
 
 @dataclass
 class Pass:
     """The same, while its numbers may still be on a device."""
 
-    captured: Captured
+    capture: Capture
     loss: Reading | None
     weight: Reading | None
     gradients: list[Tensor | None]
-    batch_digest: int | None
-    drew: bool
+    drew: bool = False
+    nodes: int = 0  # of its graph
 
 
 class PartitionRunner:
-    _effects = Effects
-
     def __init__(self, trainer: Trainer, welcome: Welcome, layout: Layout) -> None:
         self._trainer, self._welcome, self._layout = trainer, welcome, layout
-        self._is_master = trainer.global_rank == 0
         self._warnings: dict[str, bool] = {}  # whether each has been handed over
         module, device = trainer.lightning_module, trainer.strategy.root_device
-        tensors = layout.tensors(module)
-        self.effects = self._effects(trainer, tensors.every, self.warn)
+        self._tensors = layout.tensors(module)
+        self.effects = Effects(trainer, self._weights)
         self.buffers = BufferChanges(layout, device)
         self._tripwire, self._moving = Tripwire(layout, device), set[int]()
+        self._has_own_backward, self._dtype = user_hooks.is_users(module, "backward"), torch.get_default_dtype()
         self._parameters: list[Tensor] = []
         self._accumulators: list[object] = []
 
@@ -103,35 +136,37 @@ class PartitionRunner:
         """Begin a step."""
         if tensors.parameters is not self._parameters:
             self._parameters, self._accumulators = tensors.parameters, _accumulators(tensors.parameters)
+        self._tensors = tensors
         self.buffers.begin_step(tensors)
+        self.effects.begin_step()
         guard = functools.partial(ParameterGuard, self._layout, tensors, self._tripwire, self._moving, weights.reload)
         return StepModel(tensors, weights, guard)
 
-    def run(
-        self,
-        loader: PartitionLoader,
-        call: Bundle,
-        context: Context,
-        model: StepModel,
-        closely: bool = False,
-        backward: Callable[[], bool] | None = None,
-    ) -> Ran:
-        """There is a backward pass only if `backward`, asked after the forward pass, says so."""
-
-        def again() -> None:
-            self._once(loader, call, context, model, False, None).captured.encoded()
-
-        try:
-            done = self._once(loader, call, context, model, closely, backward)
-            self.effects.classify(again)
-        finally:
-            appended = self.effects.take_appended()
-        done.captured.appended = appended
-        effects = done.captured.encoded()  # the call's one wait for a device
+    def run(self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, way: Way) -> Ran:
+        batch = loader.take(call)
+        batch = batch if way.select is None else way.select(batch)
+        digest = contents.digest(batch) if way.closely else None
+        traits = forms.traits(batch, sum(piece.size for piece in call)) if context.is_cut else []
+        scope = self.scope(call[0], context, way.kept)
+        done = self._once(batch, scope, loader.loaders.collates, call[0], context, model, way)
+        effects = done.capture.captured.encoded()  # the call's one wait for a device
         weight = None if done.weight is None else shares.checked(done.weight)
-        if done.loss is None or weight == 0:  # it may then be NaN, which a factor of zero would not remove
-            return Ran(None, weight, [None] * len(done.gradients), effects, done.batch_digest, done.drew)
-        return Ran(done.loss.value, weight, done.gradients, effects, done.batch_digest, done.drew)
+        form = None if batch is None else zlib.crc32(bytes(traits), done.nodes) * context.is_cut
+        loss, gradients = None if done.loss is None else done.loss.value, done.gradients
+        if loss is None or weight == 0:  # it may then be NaN, which a factor of zero would not remove
+            loss, gradients = None, [None] * len(gradients)
+        return Ran(loss, weight, gradients, effects, digest, done.drew, form, done.capture.edits)
+
+    def run_settled(self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, way: Way) -> Ran:
+        """For a call outside a row."""
+        loader.enter_epoch(context.epoch)
+        while True:
+            try:
+                ran = self.run(loader, call, context, model, way)
+            finally:
+                again = self.must_repeat(model, lambda position: False)
+            if not again:
+                return ran
 
     def must_repeat(self, model: StepModel, has_gradient: Callable[[int], bool]) -> bool:
         """After some partitions: whether they moved parameters or made generators that we knew nothing of."""
@@ -146,61 +181,141 @@ class PartitionRunner:
         """Of its random numbers."""
         return self._welcome.seed, "step", piece.epoch, piece.batch_idx, piece.partition
 
+    def scope(self, piece: Piece, context: Context, kept: Kept | None) -> Scope:
+        scope = Scope(piece.rank, self._welcome.ranks, has_gradients=context.has_gradients)
+        if kept is not None:
+            scope.is_real, scope.accumulated, kept.scope = kept.is_real, kept.accumulated, scope
+        return scope
+
     @contextlib.contextmanager
     def isolated(self, piece: Piece) -> Iterator[None]:
         key = self.key(piece)
         with seeding.seeded(*key), self.effects.generators.seeded(*key), collectives.forbidden(), torch.enable_grad():
             yield
 
-    def _check_buffers(self, tensors: Tensors) -> None:
-        for position, before, now in self.buffers.changed(tensors.unusual):
-            buffers.check_change(self._layout.buffers[position].name, before, now, self.warn)
+    @contextlib.contextmanager
+    def in_backward(self, scope: Scope) -> Iterator[None]:
+        scope.is_in_backward = self._has_own_backward
+        try:
+            yield
+        finally:
+            scope.is_in_backward = False
+
+    @contextlib.contextmanager
+    def set_aside(self, tensors: Tensors, kept: Kept) -> Iterator[None]:
+        """In the middle of the real call: put all but the parameters back to the step's start, for other calls."""
+        assert kept.capture is not None
+        self._layout.follow_rebinding(tensors)
+        with (
+            scopes.left(),
+            manual.as_if_outside(self._trainer, self._dtype),
+            torch_private.versions_kept(tensors.every),
+            self.effects.set_aside(kept.capture),
+        ):
+            kept.buffers.note(tensors)
+            self.buffers.restore(tensors)
+            try:
+                yield
+            finally:
+                kept.buffers.put_back(tensors)
+
+    @contextlib.contextmanager
+    def starting_from(self, tensors: Tensors, buffers: BufferChanges) -> Iterator[None]:
+        """Calls within the block find what was noted in `buffers`, other than norm statistics."""
+        buffers.put_back(tensors, tensors.unusual)
+        self.buffers.begin_step(tensors)
+        try:
+            yield
+        finally:
+            buffers.restore(tensors)
+            self.buffers.begin_step(tensors)
+
+    def copy_of_buffers(self, tensors: Tensors) -> BufferChanges:
+        """As the step began, and as the last call left them."""
+        copy = BufferChanges(self._layout, self._trainer.strategy.root_device)
+        copy.begin_step(tensors)
+        self.buffers.put_back(tensors)
+        copy.note(tensors)
+        self.buffers.restore(tensors)
+        return copy
+
+    def _weights(self) -> list[Tensor]:
+        self._layout.follow_rebinding(self._tensors)
+        return self._tensors.every
 
     def _once(
-        self,
-        loader: PartitionLoader,
-        call: Bundle,
-        context: Context,
-        model: StepModel,
-        closely: bool,
-        backward: Callable[[], bool] | None,
+        self, batch: Any, scope: Scope, collates: list[Any], piece: Piece, context: Context, model: StepModel, way: Way
     ) -> Pass:
-        trainer, tensors, guard, piece = self._trainer, model.tensors, model.guard, call[0]
-        batch = loader.take(call)
-        digest, has_ended = contents.digest(batch) if closely else None, False
+        tensors, guard, kept, has_ended = model.tensors, model.guard, way.kept, False
         try:
-            with self.effects.capture() as captured, self.isolated(piece):
-                stream = seeding.device_state() if closely else None
-                batch = internals.to_device(trainer, batch)
-                loss, extra = (None, {}) if batch is None else internals.training_step(trainer, batch, piece.batch_idx)
-                weight = None if loss is None else shares.weight_in(extra)
-                if loss is not None and (weight is None or _may_count(weight, loss)) and backward and backward():
-                    scale = context.loss_scale / context.accumulate
-                    trainer.precision_plugin.backward(
-                        loss if scale == 1 else loss * scale, trainer.lightning_module, None
-                    )
-                drew = stream is not None and contents.digest(stream) != contents.digest(seeding.device_state())
-            value = None if loss is None else Reading(loss)  # now, since a buffer may share its memory
+            with self.effects.capture(scope, collates, kept.others if kept and kept.is_real else None) as capture:
+                done = Pass(capture, None, None, [None] * len(tensors.parameters))
+                if kept is not None:
+                    kept.capture = capture
+                with contextlib.suppress(Stopped), self.isolated(piece), way.around():
+                    self._call(done, batch, scope, piece, context, tensors, way)
             self._layout.follow_rebinding(tensors)
             has_ended = True
         finally:
-            self.buffers.restore(tensors, note=has_ended and (backward is not None or closely))
-            moves, gradients = guard.undo(keep=self._is_master), take_gradients(tensors)
-        if closely:
-            self._check_buffers(tensors)
-        done = Pass(captured, value, weight, gradients, digest, drew)
-        captured.moves = moves
-        captured.readings = [each for each in (done.loss, weight, guard.alarm(model.is_checked)) if each is not None]
-        if self._welcome.wants_outputs:
-            captured.outputs.update(plain_outputs(extra))
+            take_gradients(tensors)
+            if kept is not None:
+                kept.buffers.note(tensors)
+            self.buffers.restore(tensors, note=has_ended)
+            moves = guard.undo(None if kept is None else kept.parameters)
+        captured = capture.captured
+        captured.moves, captured.buffers = moves, self._moved_buffers(tensors)
+        captured.readings = [
+            each for each in (done.loss, done.weight, guard.alarm(model.is_checked)) if each is not None
+        ]
         return done
+
+    def _call(
+        self, done: Pass, batch: Any, scope: Scope, piece: Piece, context: Context, tensors: Tensors, way: Way
+    ) -> None:
+        trainer, stream = self._trainer, seeding.device_state() if way.closely else None
+        if batch is None:
+            return
+        nodes = torch_private.graph_nodes()
+        batch = internals.to_device(trainer, batch)
+        loss, extra = (None, {}) if batch is None else internals.training_step(trainer, batch, piece.batch_idx)
+        done.nodes = torch_private.graph_nodes() - nodes
+        done.weight = None if loss is None else shares.weight_in(extra)
+        if piece.batch_idx % context.accumulate == 0:
+            take_gradients(tensors)  # Lightning zeroes what the step itself has left there
+        if loss is not None and (done.weight is None or _may_count(done.weight, loss)) and way.backward():
+            scale = context.loss_scale / context.accumulate
+            with self.in_backward(scope):
+                internals.backward(trainer, loss if scale == 1 else loss * scale)
+            done.gradients = take_gradients(tensors)
+        done.drew = stream is not None and contents.digest(stream) != contents.digest(seeding.device_state())
+        done.loss = None if loss is None else Reading(loss)  # now, since a buffer may share its memory
+        if self._welcome.wants_outputs:
+            done.capture.captured.outputs.update(plain_outputs(extra))
+
+    def _moved_buffers(self, tensors: Tensors) -> Reading | float:
+        if not tensors.unusual:
+            return 0.0
+        distance = Reading(self.buffers.distance(tensors.unusual))
+        return distance.value if distance.pending is None else distance
 
 
 def take_gradients(tensors: Tensors) -> list[Tensor | None]:
-    gradients = list(map(_gradient_of, tensors.parameters))
+    gradients = list(map(RAW_GRADIENT.__get__, tensors.parameters))
     holders = itertools.compress(tensors.parameters, map(operator.is_not, gradients, _NONE))
-    any(map(setattr, holders, itertools.repeat("grad"), _NONE))
+    any(map(RAW_GRADIENT.__set__, holders, _NONE))
     return gradients
+
+
+@contextlib.contextmanager
+def gradients_set_aside(tensors: Tensors) -> Iterator[dict[int, Tensor]]:
+    """Calls must not add to what has been accumulated. It is given by the parameters' ids, and then put back."""
+    pairs = zip(tensors.parameters, take_gradients(tensors), strict=True)
+    held = {id(parameter): gradient for parameter, gradient in pairs if gradient is not None}
+    try:
+        yield held
+    finally:
+        for parameter in tensors.parameters if held else ():
+            RAW_GRADIENT.__set__(parameter, held.get(id(parameter)))
 
 
 @torch.enable_grad()

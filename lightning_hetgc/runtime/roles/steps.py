@@ -1,8 +1,9 @@
-"""Runs one global batch on the cluster, and turns what comes back into what one device would have computed."""
+"""What all of the master's steps have in common: they publish the state, order rows, and apply what comes back."""
 
-import contextlib
+import dataclasses
 import functools
-from collections.abc import Iterator
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,23 +12,29 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.data.loading import PartitionLoader
+from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.errors import OnceOnly, WorkerError
-from lightning_hetgc.runtime.mirror.effects import parameters
+from lightning_hetgc.runtime.mirror.effects import combining
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Shares
+from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol import exceptions
-from lightning_hetgc.runtime.protocol.messages import Context, Welcome
-from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, fused
+from lightning_hetgc.runtime.protocol.changes import Path
+from lightning_hetgc.runtime.protocol.messages import Context, Order, Outcome, Piece, Report, Welcome
+from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls, effort, fused
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster
-from lightning_hetgc.runtime.roles.compute import RowRunner
-from lightning_hetgc.runtime.roles.partition import Ran, Spread, StepModel, take_gradients
+from lightning_hetgc.runtime.roles.compute import RowRunner, worker_callbacks
+from lightning_hetgc.runtime.roles.partition import Ran, Spread, StepModel, Way
+from lightning_hetgc.runtime.roles.probing import comparison
+from lightning_hetgc.runtime.roles.probing.cutting import Answer, Cutting
+from lightning_hetgc.runtime.roles.probing.probe import Probe
 from lightning_hetgc.runtime.roles.verification import Verification
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rounds import Decoded
-from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
+from lightning_hetgc.runtime.tensors.buffers import BufferChanges
+from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
@@ -49,88 +56,51 @@ class Gradient:
 
 
 @dataclass(frozen=True)
-class StepResult:
-    loss: Tensor | None
-    outputs: dict[str, Any]
+class Total:
+    """All calls of a step, in the order of their samples."""
+
     gradient: Gradient
-
-
-@contextlib.contextmanager
-def gradients_set_aside(tensors: Tensors) -> Iterator[None]:
-    """The master's own partitions must not see, or add to, what has been accumulated."""
-    gradients = take_gradients(tensors)
-    accumulated = [(each, held) for each, held in zip(tensors.parameters, gradients, strict=True) if held is not None]
-    try:
-        yield
-    finally:
-        for parameter, gradient in accumulated:
-            parameter.grad = gradient
+    shares: Shares
+    answers: list[Answer]
+    real: int | None  # the position of the master's first call
 
 
 class Steps:
     """It exists from the first step on, when the start hooks have run and the model's tensors are fixed."""
 
     def __init__(
-        self, trainer: Trainer, cluster: Cluster, batches: Batches, recorder: Recorder, welcome: Welcome, layout: Layout
+        self,
+        trainer: Trainer,
+        cluster: Cluster,
+        batches: Batches,
+        recorder: Recorder,
+        welcome: Welcome,
+        layout: Layout,
+        cutting: Cutting,
     ) -> None:
         self._trainer, self._cluster, self._batches, self._recorder = trainer, cluster, batches, recorder
         self._runner = RowRunner(trainer, welcome, layout, cluster.pool, cluster.mailbox, cluster.answer)
-        self.layout, self._device = layout, trainer.strategy.root_device
-        self._verification = Verification(cluster, recorder.has_hooks)
+        self.layout, self.cutting, self._device = layout, cutting, trainer.strategy.root_device
+        self._welcome, self._first_buffers = welcome, BufferChanges(layout, self._device)
+        self._verification = Verification(cluster, layout, recorder.has_hooks)
         self._warn = OnceOnly()
+        self._calls_for_check = False  # what has changed since the last step
+        self._changed: set[Path] = set()
+        self._changed_before: set[Path] = set()  # for that step
+        self.first_seconds = 0.0  # that the newest step's first call took
         tensors = self.layout.tensors(trainer.lightning_module)
         recorder.leave_to_weights(tensors.every)
         self.context = self._describe(tensors)  # of the newest step
 
     def prepare(self) -> Tensors:
         """Make the present state and weights the ones that go with the next orders."""
-        self._verification.expect(self._recorder.publish(), self._trainer.current_epoch)
+        news = self._recorder.publish()
+        self._changed.update(news.paths)
+        self._calls_for_check |= self._verification.expect(news, self._trainer.current_epoch)
         tensors = self.layout.tensors(self._trainer.lightning_module)
         self.context = self._describe(tensors)
         self._cluster.spread(tensors)
         return tensors
-
-    def run(self) -> StepResult:
-        runner = self._runner
-        tensors = self.prepare()
-        payload = self.order(self.context, self._batches.current)
-        model, loader = self._begin(tensors)
-        with gradients_set_aside(tensors):
-            decoded = self.collect(loader, model)
-            total, made = decoded.add_up(payload, self._cluster.pool), dict(sorted(decoded.calls.items()))
-            outcomes = [decoded.outcomes[partition] for partition in made]
-            captured = [Captured.decoded(each.effects, self._device) for each in outcomes]
-            self._check_and_move(decoded, captured, loader, model)
-
-        shares = self._shares(decoded)
-        if shares.given and shares.total:
-            payload.gradients(total).div_(shares.total)
-        runner.partitions.buffers.apply(payload.buffers(total), tensors)
-        outputs = runner.partitions.effects.apply(captured, shares)
-        self._recorder.note_step()
-        self.give_warnings()
-        gradient = Gradient(payload, total, tensors.parameters, decoded.unused)
-        return StepResult(self._mean_loss(shares, payload), outputs, gradient)
-
-    def order(self, context: Context, batch: GlobalBatch) -> PayloadLayout:
-        payload = self._runner.payload_layout(context.unsent)
-        self._cluster.begin(Task(context, batch, self._batches.feed.upcoming, payload))
-        return payload
-
-    def _begin(self, tensors: Tensors) -> tuple[StepModel, PartitionLoader]:
-        flat = self._cluster.shared.weights
-        assert flat is not None
-        model = self._runner.partitions.model(tensors, Spread(flat, functools.partial(self._cluster.reload, tensors)))
-        return model, self._runner.loaders.get(self._batches.loaders, self._recorder.data_version)
-
-    def _shares(self, decoded: Decoded) -> Shares:
-        pieces = {partition: fused(call) for partition, call in sorted(decoded.calls.items())}
-        shares = Shares.of(pieces, decoded.losses, decoded.outcomes)
-        shares.check_finite(functools.partial(self._warn, topic="not finite"))
-        return shares
-
-    def _mean_loss(self, shares: Shares, payload: PayloadLayout) -> Tensor | None:
-        return None if (loss := shares.loss) is None else torch.full((), loss, dtype=payload.dtype, device=self._device)
 
     def give_warnings(self) -> None:
         """Each once, whichever ranks have found cause for it."""
@@ -142,11 +112,63 @@ class Steps:
     def close(self) -> None:
         self._runner.close()
 
-    def collect(self, loader: PartitionLoader, model: StepModel) -> Decoded:
+    def _begin(self) -> None:
+        """Prepare a step of training, and probe it if that is due."""
+        self._tensors, self.first_seconds = self.prepare(), 0.0
+        vars(self).pop("_model", None)
+        self._loader: PartitionLoader = self._runner.loaders.get(self._batches.loaders, self._recorder.data_version)
+        may_be_kept, has_news = internals.may_be_kept(self._trainer), not self._changed <= self._changed_before
+        self.cutting.before_step(self._probe, self.context, may_be_kept or self._calls_for_check, has_news)
+        self._calls_for_check, self._changed, self._changed_before = False, set(), self._changed
+        self.context = dataclasses.replace(self.context, audited=self._verification.audited(may_be_kept))
+
+    @functools.cached_property
+    def _model(self) -> StepModel:
+        """Made when it is first needed, which is mostly after the orders have left."""
+        flat = self._cluster.shared.weights
+        assert flat is not None
+        reload = functools.partial(self._cluster.reload, self._tensors)
+        return self._runner.partitions.model(self._tensors, Spread(flat, reload))
+
+    def _probe(self) -> Probe:
+        context = dataclasses.replace(self.context, loss_scale=1.0, is_cut=True)
+        tolerance = comparison.tolerance_for(str(self._trainer.precision), self._device)
+        return Probe(self._runner.partitions, self._loader, context, self._model, tolerance, self._device)
+
+    def _follow_cut(self) -> GlobalBatch:
+        """The present batch, after the planner and the context have taken up its cut."""
+        cut, is_cut = self._batches.feed.cut, self.cutting.is_cut
+        with self._cluster.lock:
+            self._cluster.coordinator.recut(cut.partitions, cut.fuses)
+        if is_cut != self.context.is_cut:
+            self.context = dataclasses.replace(self.context, is_cut=is_cut)
+        return self._batches.feed.current
+
+    def _first_batch(self, batch: GlobalBatch) -> list[Piece]:
+        """Rank 0's, as one call. Of partitions that the user has chosen, it is the first call."""
+        if self._batches.feed.cut.is_given:
+            return calls(list(batch.pieces.values())[: self._batches.feed.cut.parts or 1], batch.largest_call)[0]
+        return batch.of_rank(0)
+
+    def _order(self, context: Context, batch: GlobalBatch, own: Bundle) -> PayloadLayout:
+        """Of all that is not the master's `own` call."""
+        payload, upcoming = self._runner.payload_layout(context.unsent), self._batches.feed.upcoming
+        rest = batch.without(own) if own else batch
+        self._is_ordered, self._runner.ahead = bool(rest.pieces), []
+        if own:
+            self._runner.ahead = [[x.pieces[p.partition] for p in own if p.partition in x.pieces] for x in upcoming]
+            upcoming = [each.without(own) for each in upcoming]
+        if self._is_ordered:
+            self._cluster.begin(Task(context, rest, upcoming, payload))
+        return payload
+
+    def _collect(self) -> Decoded:
         runner = self._runner
+        if not self._is_ordered:
+            return Decoded([], {}, {}, {}, {})
         runner.last_error = None
         try:
-            return self._cluster.collect(lambda order: runner.run(order, loader, model), self._interrupt)
+            return self._cluster.collect(lambda order: runner.run(order, self._loader, self._model), self._interrupt)
         except WorkerError as error:
             if runner.last_error is not None and self._trainer.world_size == 1:
                 raise runner.last_error from None
@@ -157,33 +179,74 @@ class Steps:
                 ) from runner.last_error
             raise error from runner.last_error
 
+    def _abandon(self) -> None:
+        self._cluster.abandon(lambda order: self._runner.run(order, self._loader, None))
+
+    def _answers(self, decoded: Decoded) -> dict[int, Answer]:
+        return {
+            j: Answer(
+                fused(call), decoded.losses[j], x.weight is not None, x.form, Captured.decoded(x.effects, self._device)
+            )
+            for j, call in decoded.calls.items()
+            for x in [decoded.outcomes[j]]
+        }
+
+    def _add_up(self, decoded: Decoded, payload: PayloadLayout, own: Bundle, ran: Ran | None) -> Total:
+        """`ran` is the master's `own` call. Its changes to buffers are left out."""
+        answers, losses, outcomes = self._answers(decoded), dict(decoded.losses), dict(decoded.outcomes)
+        total = decoded.add_up(payload, self._cluster.pool) if answers else self._cluster.pool.lease(payload.size)
+        if ran is not None:
+            piece, encoder = fused(own), Encoder(payload, total, is_empty=not answers)
+            unused = encoder.add(ran.gradients, piece.weight if ran.weight is None else ran.weight)
+            losses[piece.partition], outcomes[piece.partition] = ran.loss, Outcome(unused, b"", ran.weight, ran.form)
+            captured = Captured.decoded(ran.effects, self._device)
+            answers[piece.partition] = Answer(piece, ran.loss, ran.weight is not None, ran.form, captured)
+        order = sorted(answers)
+        shares = Shares.of({j: answers[j].piece for j in order}, losses, outcomes)
+        if shares.divisor not in (0, 1):
+            payload.gradients(total).div_(shares.divisor)
+        never_used = set.intersection(*(set(outcomes[j].unused) for j in order))
+        gradient = Gradient(payload, total, self._tensors.parameters, never_used)
+        return Total(
+            gradient, shares, [answers[j] for j in order], None if ran is None else order.index(own[0].partition)
+        )
+
+    def _verify(self, decoded: Decoded, context: Context) -> None:
+        def repeat(partition: int, backward: bool) -> Ran:
+            way = Way(lambda: backward, closely=True, is_repeat=True)
+            return self._runner.partitions.run_settled(
+                self._loader, decoded.calls[partition], context, self._model, way
+            )
+
+        self._verification.check(decoded, context, repeat)
+
+    def _time_first_call(self, call: Bundle, batch: GlobalBatch, seconds: float) -> None:
+        """It counts as the master's work, for emulated speeds and for the measured ones."""
+        piece, started = fused(call), time.perf_counter() - seconds
+        order = Order(0, 0, self.context, tuple(call), largest_call=batch.largest_call)
+        for callback in worker_callbacks(self._trainer):
+            callback._after_partition(0, order, piece, seconds)
+        self.first_seconds += (seconds := time.perf_counter() - started)
+        timed = ((piece.size / batch.largest_call, seconds),) if batch.largest_call else ()
+        with self._cluster.lock:
+            self._cluster.coordinator.worked_apart(
+                Report(0, 0, {}, effort(piece.size, batch.largest_call), seconds, calls=timed)
+            )
+
+    def _apply(self, answers: Sequence[Answer], shares: Shares, real: int | None, merged: set[str]) -> dict[str, Any]:
+        """Combine logs, metrics, lists and outputs, and return the last."""
+        stride = self._batches.feed.current.stride
+        together = combining.Calls([each.captured for each in answers], shares, real, stride)
+        return combining.apply(self._trainer, self._runner.partitions.effects, together, self.cutting.rules, merged)
+
+    def _mean_loss(self, total: Total) -> Tensor | None:
+        if self._batches.feed.cut.is_given:
+            total.shares.check_finite(functools.partial(self._warn, topic="not finite"))
+        loss, dtype = total.shares.loss, total.gradient.layout.dtype
+        return None if loss is None else torch.full((), loss, dtype=dtype, device=self._device)
+
     def _interrupt(self) -> None:
         internals.raise_on_sigterm(self._trainer)
-
-    def _check_and_move(
-        self, decoded: Decoded, captured: list[Captured], loader: PartitionLoader, model: StepModel
-    ) -> None:
-        """Verify the workers if that is due, and keep what the step does to parameters. Either may run a partition."""
-        runner = self._runner.partitions
-
-        def repeat(partition: int) -> Ran:
-            loader.enter_epoch(self.context.epoch)
-            while True:
-                try:
-                    ran = runner.run(loader, decoded.calls[partition], self.context, model, closely=True)
-                finally:
-                    again = runner.must_repeat(model, lambda position: False)
-                if not again:
-                    return ran
-
-        if moved := parameters.agreed(self.layout, [each.moves for each in captured]):
-            model.guard.watch(moved)
-        needs_master = any(each.concerns_the_master for each in captured)
-        self._verification.check(decoded, self.context, repeat, needs_master)
-        if moved:
-            if not model.guard.has_results(moved):
-                repeat(min(decoded.calls))
-            model.guard.keep_results()
 
     def _describe(self, tensors: Tensors) -> Context:
         trainer, flags = self._trainer, tensors.flags()
@@ -201,4 +264,6 @@ class Steps:
             monitored=internals.monitored(trainer),
             serial=self._recorder.serial,
             epoch_step=self._batches.epoch_step,
+            has_gradients=any(RAW_GRADIENT.__get__(each) is not None for each in tensors.parameters),
+            is_cut=self.cutting.is_cut,
         )

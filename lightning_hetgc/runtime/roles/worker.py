@@ -55,7 +55,6 @@ class _Worker:
         self._next_epoch: int | None = None  # whose start hook has yet to run here
         self._serial = 0  # of the newest change of state that has been applied
         self._data_version, self._has_followed, self._compared = 0, False, False
-        self._batch = -1  # the `total_batch_idx` that was last followed
         self._checked: tuple[str, ...] = ()
         self._weights: FlatWeights | None = None
         self._loaded: tuple[int, StepModel] | None = None  # the step whose weights the model has
@@ -182,9 +181,6 @@ class _Worker:
         """Bring the Trainer, the module and the data to where the master's are. Return the means to train, in a fit."""
         # Later changes may have arrived. They must wait for the hooks that they overrule.
         welcome, news = self._welcome, self._uplink.changes.between(self._serial, context.serial)
-        if self._runner is not None and (news or context.total_batch_idx != self._batch):
-            self._runner.partitions.effects.lists.leave_newest()
-        self._batch = context.total_batch_idx
         if self._hooks_are_due(context):
             self._follower.note_present(news)
             with seeding.taken_up():

@@ -28,6 +28,7 @@ class Copy:
     rank: int
     loss: float | None
     batch: int | None  # a digest, if the rank took one
+    gradient: list[float] | None = None  # a fingerprint, likewise
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,9 @@ class Disagreement:
         return UnsupportedError(
             f"{self.about_data}The copies of partition {self.partition} disagree {self.facts} Decoding needs every rank"
             " to get the same result from the same samples. Look for a private random generator that is not an"
-            " attribute of the model, the dataset or the collate function, a counter or other state that"
-            " `training_step` changes (use `self.global_step`), a loss that depends on the rank or the time, or data"
-            " that differs between the ranks."
+            " attribute of the model, the dataset or the collate function, a closure or a file that"
+            " `training_step` or a hook changes, a loss that depends on the time, or data that differs between the"
+            " ranks."
         )
 
 
@@ -81,7 +82,7 @@ class _Step:
 class CopyCheck:
     def __init__(self, tolerance: float, hardware: str = "", compares: bool = True) -> None:
         """`hardware` is the model of the master's device. Fused partitions have no losses that one `compares`."""
-        self._tolerance, self._compares, self.hardware = tolerance, compares, {0: hardware}
+        self.tolerance, self._compares, self.hardware = tolerance, compares, {0: hardware}
         self.is_repeatable = True  # until the master has disagreed with itself
         self._steps: OrderedDict[int, _Step] = OrderedDict()
         # A loss near zero may be the difference of large terms, so it is judged against the recent ones.
@@ -129,6 +130,6 @@ class CopyCheck:
             return first is second
         if not (math.isfinite(first) and math.isfinite(second)):
             return math.isfinite(first) == math.isfinite(second)
-        return abs(first - second) <= self._tolerance / strictness * max(
+        return abs(first - second) <= self.tolerance / strictness * max(
             self._scale if scale is None else scale, abs(first), abs(second), 1e-3
         )

@@ -24,11 +24,6 @@ class Decoded:
     outcomes: dict[int, Outcome]
     reports: dict[int, list[Report]]  # by rank: those of the rows that went into it
 
-    @property
-    def unused(self) -> set[int]:
-        """The trainable parameters to which no partition has given a gradient."""
-        return set.intersection(*(set(self.outcomes[partition].unused) for partition in self.calls))
-
     def add_up(self, payload: PayloadLayout, pool: Pool) -> Lease:
         """Release the terms, and return their sum on the device of `pool`."""
         terms = ((weight, pool.fetch(lease)) for weight, lease in self.terms)

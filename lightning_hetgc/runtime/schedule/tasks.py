@@ -8,6 +8,7 @@ from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.protocol.messages import (
     Context,
     Piece,
+    Report,
 )
 from lightning_hetgc.runtime.schedule.copies import CopyCheck
 from lightning_hetgc.runtime.schedule.dealer import Dealer
@@ -55,7 +56,7 @@ class TaskRunner:
         self._trials = Trials(copies)
         self._dispatcher = Dispatcher(roster, outbox, clock)
         self.router = Router(lambda rank, instruction: outbox.tell(rank, instruction), clock, timeout)
-        self._usual_seconds = 0.0  # of the last step
+        self.usual_seconds = 0.0  # that the last step took to decode
         self._open: _OpenTask | None = None
         self._round: Round | None = None  # the present attempt at it
         # A later backward pass of a step takes longer, since the earlier ones are replayed.
@@ -99,6 +100,32 @@ class TaskRunner:
             lease.release()
         self._finish()
 
+    def recut(self, partitions: int, fuse: bool) -> None:
+        """Between tasks."""
+        assert self.planner is not None
+        if (partitions, fuse) != (self.planner.partitions, self.planner.fuses):
+            self.planner.recut(partitions, fuse)
+            self.plan = None
+
+    def planned_row(self, rank: int) -> dict[int, float]:
+        """For the next step, if no worker comes or goes before that."""
+        assert self.planner is not None
+        live = [each for each in self.roster.live if each not in self.router.team.left_out]
+        return self.planner.plan(live).rows[rank] if rank in live else {}
+
+    def worked_apart(self, report: Report) -> None:
+        """The master has made a call that is in no row."""
+        self._launching = False
+        if 0 in self.roster.workers:
+            self.roster.workers[0].busy_seconds += report.seconds
+            self.speeds.add(0, report)
+
+    def forgive(self) -> None:
+        """The last task has failed because of how it was cut, which is no worker's fault."""
+        self.error = None
+        for worker in self.roster.workers.values():
+            worker.failure, worker.failures_in_a_row = None, 0
+
     def fail(self, error: Exception) -> None:
         self.error = self.error or error
         self._finish()
@@ -127,7 +154,7 @@ class TaskRunner:
         self._trials.decoded(round_.step, self.decoded)
         self.roster.count_rows(arrivals, set(self.late), now)
         self.error = self.error or self.solo.step_done(now)
-        self._usual_seconds = now - started
+        self.usual_seconds = now - started
         if self.drift is not None and self._open.shifted is not None:
             self.drift.observe(self._open.shifted, {rank: (when or now) - started for rank, when in arrivals.items()})
         self._finish()
@@ -244,4 +271,4 @@ class TaskRunner:
         """A fault has cost a code a row, so that the step may now hang on a straggler that it could have spared."""
         if self._open is not None and not self.rescues:
             now = self._clock()
-            self._open.redo_at = now + max(self._usual_seconds, now - self._open.started)
+            self._open.redo_at = now + max(self.usual_seconds, now - self._open.started)

@@ -2,10 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Container, Hashable, Iterable, Mapping
 
-_ROUTINE = 250  # partitions between two checks when nothing calls for one
-_FIRST_CHANGES = 4  # of one thing. After those, a change is checked each time that their number has doubled.
+from lightning_hetgc.runtime import thinning
 
 Losses = Mapping[int, Mapping[int, float | None]]  # by rank and partition
 
@@ -15,8 +14,8 @@ class Verifier:
         self._due: set[int] = set()
         self._anyone_due = False
         self._changes: Counter[Hashable] = Counter()
-        self._checked = {rank: 0 for rank in ranks if rank}  # when each was last checked, in partitions of the run
-        self._partitions = self._last = 0
+        self._checked = {rank: 0 for rank in ranks if rank}  # the step in which each was last checked
+        self._steps = self._next_routine = 0
 
     def add(self, rank: int) -> None:
         self._checked[rank] = 0
@@ -26,17 +25,26 @@ class Verifier:
         self._due.update(set(ranks or ()) - {0})
         self._anyone_due |= ranks is None
 
-    def changed(self, things: Iterable[Hashable], everyone: bool) -> None:
-        """If `everyone` had a hand in the change, one worker's result says nothing about another's."""
-        for thing in set(things):
-            self._changes[thing] += 1
-            if self._changes[thing] <= _FIRST_CHANGES or self._changes[thing].bit_count() == 1:
-                self.doubt(self._checked if everyone else None)
+    def changed(self, things: Iterable[Hashable], everyone: bool) -> bool:
+        """Return whether that calls for a check. If `everyone` had a hand in it, each worker has to be checked."""
+        things = set(things)
+        self._changes.update(things)
+        if is_due := any(thinning.is_due(self._changes[thing]) for thing in things):
+            self.doubt(self._checked if everyone else None)
+        return is_due
 
-    def choose(self, losses: Losses, partitions: int) -> dict[int, list[int]]:
-        """For a step that has decoded: the partitions to check, each with the ranks that it stands for."""
-        self._partitions += partitions
-        wants_one = self._anyone_due or self._partitions - self._last >= _ROUTINE
+    def begin_step(self) -> tuple[int, ...]:
+        """Return the ranks that may be checked in it."""
+        self._anyone_due |= self._steps >= self._next_routine and bool(self._checked)
+        self._steps += 1
+        return (0, *self._checked) if self._anyone_due and self._checked else tuple(sorted(self._due))
+
+    def choose(self, losses: Losses, audited: Container[int]) -> dict[int, list[int]]:
+        """For a step that has decoded: the partitions to check, each with the ranks that it stands for.
+
+        A rank that was not `audited` in it can be checked by its loss only, and stays due.
+        """
+        wants_one = self._anyone_due
         if not wants_one and not self._due:
             return {}
         workers = sorted((rank for rank in losses if rank != 0), key=self._checked.__getitem__)
@@ -49,7 +57,8 @@ class Verifier:
             free = [j for j in losses[rank] if j in chosen or j in losses.get(0, ())]
             telling = [j for j in [*free, *losses[rank]] if math.isfinite(losses[rank][j] or math.nan)]
             chosen.setdefault([*telling, *free, *losses[rank]][0], []).append(rank)
-            self._checked[rank] = self._last = self._partitions
-            self._anyone_due = False
-        self._due.difference_update(due)
+            if rank in audited:
+                self._checked[rank], self._next_routine = self._steps, thinning.next_after(self._steps - 1)
+                self._anyone_due = False
+                self._due.discard(rank)
         return chosen

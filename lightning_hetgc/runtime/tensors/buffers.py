@@ -1,12 +1,12 @@
 """The changes that partitions make to the model's buffers, which travel in the payload beside the gradients."""
 
-import itertools
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 
 import torch
 from torch import Tensor
 
+from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.tensors.payloads import as_real
 from lightning_hetgc.runtime.tensors.selections import Copy, Selection, by_kind
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
@@ -55,6 +55,13 @@ def _flat_copy(selection: Selection, device: torch.device) -> tuple[Copy, Tensor
     return Copy(each, flat), as_real(flat).view(-1)
 
 
+def _distance(then: Tensor, now: Tensor) -> Tensor:
+    """Each element has a weight of its own, so that other changes of the same size give another number."""
+    differs = (then != now) & ((then == then) | (now == now))
+    sizes = (now.float() - then.float()).abs().nan_to_num(1.0, 1.0) + 1e-30
+    return (sizes * differs * (2 + torch.arange(len(now), device=now.device).cos())).sum()
+
+
 def _mark_as_written(tensors: Tensors) -> None:
     """Code may cache something of a buffer by its version. Torch itself moves running statistics without one."""
     if tensors.unusual:
@@ -75,7 +82,7 @@ class BufferChanges:
             group.begin_step(tensors)
 
     def note(self, tensors: Tensors) -> None:
-        """Keep what a partition has left in them, for `changed` and `add_to`."""
+        """Keep what a partition has left in them, for `distance` and `add_to`."""
         for group in self._groups:
             group.selection.of(tensors.buffers).read_into(group.end)
 
@@ -96,11 +103,22 @@ class BufferChanges:
             torch.equal(each.before.view(torch.uint8), each.after.view(torch.uint8)) for each in self._groups
         )
 
-    def changed(self, positions: Collection[int]) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """Those of these buffers that differ from the step's, with their values then and now."""
-        pairs = [pair for group in self._groups for pair in group.pairs() if pair[0] in positions]
-        differ = torch.stack([(then != now).any() for _, then, now in pairs]).tolist() if pairs else []
-        return ((i, as_real(then), as_real(now)) for i, then, now in itertools.compress(pairs, differ))
+    def distance(self, positions: Collection[int]) -> Tensor:
+        """A number that is zero only if these buffers were noted as the step began. It stays on their device."""
+        pairs = [(a, b) for group in self._groups for i, a, b in group.pairs() if i in positions and a.numel()]
+        if pairs and pairs[0][0].is_cpu:
+            pairs = [(then, now) for then, now in pairs if not torch.equal(then, now)]
+        total = [_distance(as_real(then).reshape(-1), as_real(now).reshape(-1)) for then, now in pairs]
+        return torch.stack(total).sum() if total else torch.zeros((), device="cpu")
+
+    def put_back(self, tensors: Tensors, positions: Collection[int] | None = None) -> None:
+        """Give these buffers, or all, the values that were noted."""
+        for group in self._groups:
+            if positions is None:
+                group.selection.of(tensors.buffers).fill_from(group.end)
+            elif chosen := [(tensors.buffers[i].detach(), now) for i, _, now in group.pairs() if i in positions]:
+                torch_private.copy_each([buffer for buffer, _ in chosen], [now for _, now in chosen])
+        _mark_as_written(tensors)
 
     def apply(self, changes: Tensor, tensors: Tensors) -> None:
         """Move the buffers by the decoded mean of the partitions' changes."""

@@ -96,9 +96,9 @@ class Encoder:
     and round alike, which mixed precision needs.
     """
 
-    def __init__(self, layout: PayloadLayout, payload: Lease) -> None:
-        self._layout, self._payload, self._is_empty = layout, payload, True
-        self.buffers = layout.buffers(payload).zero_()
+    def __init__(self, layout: PayloadLayout, payload: Lease, is_empty: bool = True) -> None:
+        self._layout, self._payload, self._is_empty = layout, payload, is_empty
+        self.buffers = layout.buffers(payload).zero_() if is_empty else layout.buffers(payload)
 
     @torch.no_grad()
     def add(self, gradients: Sequence[Tensor | None], factor: float) -> tuple[int, ...]:

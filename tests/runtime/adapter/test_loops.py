@@ -1,6 +1,5 @@
 import functools
 import gc
-import weakref
 
 import pytest
 import torch
@@ -128,19 +127,3 @@ def test_a_parameter_can_be_given_another_shape_after_the_fit():
     finally:
         gc.enable()
     assert bias.grad.tolist() == [2, 2]
-
-
-def test_otherwise_rank_0_does_not_hold_them_while_it_computes():
-    held, last = [], [lambda: None]
-
-    class Watching(Net):
-        def on_after_backward(self):
-            last[0] = weakref.ref(self.layers[0].weight.grad)
-
-        def training_step(self, batch, batch_idx):
-            held.append(last[0]() is not None)
-            return self.loss(batch)
-
-    hetgc(devices=2, strategy={"scheme": "naive"}).fit(Watching(), loader(8))
-    assert len(held) > 10
-    assert not any(held)

@@ -13,7 +13,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.optim import lr_scheduler
 from torch.utils.data import DistributedSampler, Sampler
 
-from tests.support import QUIET, Evaluated, Net, Noisy, assert_same, hetgc, loader, stock, trained
+from tests.support import QUIET, Evaluated, Net, Noisy, assert_same, hetgc, loader, process_rank, stock, trained
 
 STORED = Path(__file__).parent / "stored"
 
@@ -117,7 +117,7 @@ def test_a_checkpoint_that_a_signal_asks_for_waits_for_the_batch_to_end():
     class Signalling(Noisy):
         def training_step(self, batch, batch_idx):
             loss = self.loss(batch)
-            if self.global_rank == 0 and (self.current_epoch, batch_idx) == (1, 1):
+            if process_rank(self) == 0 and (self.current_epoch, batch_idx) == (1, 1):
                 os.kill(os.getpid(), signal.SIGUSR1)
             return loss
 
@@ -185,10 +185,10 @@ class Dealt(Net):
         return loader(12, 96, sampler=torch.utils.data.DistributedSampler(range(96), shuffle=False))
 
 
-def stored_run(**options):
+def stored_run(partitions=None, **options):
     """The run that stored/format-1.ckpt comes from, which was saved after its seventh batch."""
     torch.manual_seed(0)
-    trainer = hetgc(devices=2, accumulate_grad_batches=2, max_epochs=3, callbacks=options.pop("callbacks", ()))
+    trainer = hetgc(devices=2, accumulate_grad_batches=2, max_epochs=3, strategy={"partitions": partitions})
     return trained(trainer, Annealed(), loader(16, 120, **SAMPLING["generator"]()), **options)
 
 
@@ -199,14 +199,34 @@ def test_a_stored_checkpoint_of_format_1_resumes(monkeypatch):
         return inputs * kept / (1 - self.p)
 
     monkeypatch.setattr(torch.nn.Dropout, "forward", dropout)
-    assert_same(stored_run(ckpt_path=STORED / "format-1.ckpt"), stored_run())
+    assert_same(stored_run(ckpt_path=STORED / "format-1.ckpt"), stored_run("fine"))
+
+
+def test_a_run_from_a_checkpoint_of_format_1_keeps_its_order_and_its_cut_through_later_checkpoints():
+    def run(epochs, ckpt_path=None, **options):
+        trainer = hetgc(devices=2, max_epochs=epochs, **options)
+        model = trained(trainer, Noisy(), loader(16, 128), ckpt_path=ckpt_path)
+        trainer.save_checkpoint(f"{epochs}.ckpt")
+        return model
+
+    torch.manual_seed(0)
+    whole = run(3, strategy={"partitions": "fine"})
+    run(1, strategy={"partitions": "fine"})
+    checkpoint = torch.load("1.ckpt")
+    entry = checkpoint["loops"]["fit_loop"]["state_dict"]["hetgc"]
+    for key in ("keeps_order", "partitions", "findings"):
+        del entry[key]
+    entry["format"] = 1
+    torch.save(checkpoint, "1.ckpt")
+    run(2, "1.ckpt", use_distributed_sampler=True)
+    assert_same(run(3, "2.ckpt", use_distributed_sampler=True), whole)
 
 
 def test_a_checkpoint_of_a_later_format_is_refused():
     checkpoint = torch.load(STORED / "format-1.ckpt")
-    checkpoint["loops"]["fit_loop"]["state_dict"]["hetgc"]["format"] = 2
+    checkpoint["loops"]["fit_loop"]["state_dict"]["hetgc"]["format"] = 3
     torch.save(checkpoint, "later.ckpt")
-    with pytest.raises(MisconfigurationException, match=r"format 2.*Upgrade lightning_hetgc"):
+    with pytest.raises(MisconfigurationException, match=r"format 3.*Upgrade lightning_hetgc"):
         stored_run(ckpt_path="later.ckpt")
 
 

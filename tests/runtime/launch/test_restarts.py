@@ -13,7 +13,7 @@ from lightning.pytorch.callbacks import OnExceptionCheckpoint
 
 from lightning_hetgc.commands.local import in_child
 from tests.scripts import resumable
-from tests.support import Journal, Net, Script, documented, hetgc, loader, network, stock, wait_until
+from tests.support import Journal, Net, Script, documented, hetgc, loader, network, process_rank, stock, wait_until
 
 
 def kill(rank):
@@ -53,7 +53,7 @@ def test_under_torchrun_on_two_hosts_a_worker_and_then_rank_zero_are_killed(back
 
 class Loading(Net):
     def on_load_checkpoint(self, checkpoint):
-        Journal().add(rank=self.global_rank)
+        Journal().add(rank=process_rank(self))
 
 
 @pytest.mark.parametrize("way", ["hpc", "on_exception", "attribute"])

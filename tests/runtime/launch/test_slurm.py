@@ -10,7 +10,7 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning_hetgc import HetGCStrategy
 from lightning_hetgc.bench.harness.ranks import RunFailed, run_ranks
 from lightning_hetgc.runtime.errors import UnsupportedError
-from tests.support import QUIET, Journal, Net, assert_same, hetgc, loader, stock, trained
+from tests.support import QUIET, Journal, Net, assert_same, hetgc, loader, process_rank, stock, trained
 
 
 def become_task(rank, counts, listed):
@@ -23,7 +23,7 @@ def become_task(rank, counts, listed):
 
 class Traced(Net):
     def training_step(self, batch, batch_idx):
-        Journal().add(rank=self.global_rank)
+        Journal().add(rank=process_rank(self))
         return self.loss(batch)
 
 

@@ -1,3 +1,4 @@
+import itertools
 import random
 from collections import UserDict
 
@@ -10,7 +11,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import nn
 from torch.utils.data import DistributedSampler, SequentialSampler, SubsetRandomSampler
 
-from tests.support import Net, assert_same, dataset, hetgc, loader, stock, trained
+from tests.support import Net, assert_same, dataset, hetgc, loader, process_rank, stock, trained
 
 
 def net(setup=None, step=None, **hooks):
@@ -30,20 +31,12 @@ def adding(**members):
     return lambda model: [setattr(model, name, value) for name, value in members.items()]
 
 
-def buffer(name, value):
-    return lambda model: model.register_buffer(name, value)
-
-
 def scale_through_data(model, batch):
     model.layers[0].weight.data.mul_(0.99)
 
 
 def double_batch(model, batch, batch_idx):
     batch[0].mul_(2)
-
-
-def count_samples(model, batch):
-    model.seen += len(batch[0])
 
 
 MODELS = {
@@ -69,7 +62,6 @@ MODELS = {
     "`collate_fn` was replaced": lambda: net(
         on_train_start=lambda self: setattr(self.trainer.train_dataloader, "collate_fn", list)
     ),
-    "changes the buffer `seen`": lambda: net(buffer("seen", torch.tensor(0)), count_samples),
     "`on_train_batch_start` changes the batch": lambda: net(on_train_batch_start=double_batch),
     "`more.weight` is missing at the first step": lambda: net(
         on_train_batch_end=lambda self, *_: setattr(self, "more", nn.Linear(1, 1))
@@ -133,23 +125,22 @@ def test_a_use_of_the_missing_default_group_is_explained(model):
         hetgc(devices=2).fit(model())
 
 
-def count_calls(model, batch):
-    model.calls += 1
-    return model.loss(batch) * 0.1 * model.calls
+def counting_in_a_closure():
+    calls = itertools.count()
+    return net(step=lambda self, batch: self.loss(batch) * 0.1 * next(calls))
 
 
 DISAGREEING = {
     "private generator": lambda: net(
         step=lambda self, batch: self.loss((batch[0] * random.SystemRandom().gauss(), batch[1]))
     ),
-    "counter": lambda: net(adding(calls=0), count_calls),
-    "rank": lambda: net(step=lambda self, batch: self.loss(batch) * 0.02 * self.global_rank),
+    "counter": counting_in_a_closure,
+    "rank": lambda: net(step=lambda self, batch: self.loss(batch) * 0.02 * process_rank(self)),
 }
 
 
 @pytest.mark.parametrize("scheme", ["heter_aware", "group"])
 @pytest.mark.parametrize("cause", DISAGREEING)
-@pytest.mark.filterwarnings("ignore:`training_step` changes `self.calls`")
 def test_copies_that_disagree_are_named(cause, scheme):
     trainer = hetgc(strategy={"scheme": scheme, "throughputs": [1, 2, 3, 4], "partitions": 10}, max_epochs=50)
     message = r"copies of partition \d disagree .* on rank \d and .* on rank \d.* private random generator"
@@ -157,22 +148,21 @@ def test_copies_that_disagree_are_named(cause, scheme):
         trainer.fit(DISAGREEING[cause](), loader(8))
 
 
-def test_a_counter_is_warned_of_where_no_copies_could_show_it():
-    with pytest.warns(UserWarning, match="`training_step` changes `self.calls`"):
-        hetgc(strategy={"scheme": "naive"}, max_steps=2).fit(DISAGREEING["counter"](), loader(8))
+def test_a_counter_that_cannot_be_undone_is_refused_where_no_copies_could_show_it():
+    trainer = hetgc(strategy={"scheme": "naive"}, max_steps=2)
+    with pytest.raises(MisconfigurationException, match=r"another result each time.*a counter in a closure"):
+        trainer.fit(DISAGREEING["counter"](), loader(8))
+    assert trainer.global_step == 0
 
 
 def test_rounding_differences_between_ranks_are_not_disagreement():
-    model = net(step=lambda self, batch: self.loss(batch) * 3e-7 * self.global_rank)
+    model = net(step=lambda self, batch: self.loss(batch) * 3e-7 * process_rank(self))
     assert_same(trained(hetgc(strategy={"stragglers": 2}), model, loader(8)), trained(stock(), Net(), loader(32)))
 
 
 def test_a_sampler_that_shards_by_rank_is_refused():
     model = net(train_dataloader=lambda self: loader(8, sampler=SubsetRandomSampler(range(self.global_rank, 100, 2))))
-    with (
-        pytest.warns(UserWarning, match="must cover the whole dataset"),
-        pytest.raises(RuntimeError, match="not shard"),
-    ):
+    with pytest.raises(RuntimeError, match="not shard"):
         hetgc(devices=2, use_distributed_sampler=False).fit(model)
 
 
@@ -180,20 +170,3 @@ def test_a_change_to_a_batch_of_any_kind_is_noticed():
     model = net(on_train_batch_start=lambda self, batch, batch_idx: batch.update(inputs=batch["inputs"] * 2))
     with pytest.raises(MisconfigurationException, match="changes the batch"):
         hetgc(devices=1).fit(model, loader(8, collate_fn=lambda samples: UserDict(inputs=torch.ones(len(samples)))))
-
-
-@pytest.mark.parametrize(
-    ("message", "model"),
-    [
-        ("changes `self.layers.calls`", lambda: net(lambda m: setattr(m.layers, "calls", 0), count_inside)),
-        ("appends a range to `self.kept`", lambda: net(adding(kept=[]), lambda self, _: self.kept.append(range(1)))),
-        ("rank_zero_only=True", lambda: net(step=lambda self, _: self.log("value", 1.0, rank_zero_only=True))),
-    ],
-)
-def test_what_stays_with_one_rank_is_warned_of(message, model):
-    with pytest.warns(UserWarning, match=message):
-        hetgc(devices=1, max_steps=1).fit(model(), loader(8))
-
-
-def count_inside(model, batch):
-    model.layers.calls += 1

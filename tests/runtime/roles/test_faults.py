@@ -26,6 +26,7 @@ from tests.support import (
     hetgc,
     is_running,
     loader,
+    process_rank,
     stock,
     trained,
     wait_for_status,
@@ -117,7 +118,7 @@ def test_a_worker_that_keeps_dying_at_launch_is_left_out(said):
 
 class Broken(Net):
     def training_step(self, batch, batch_idx):
-        if self.global_rank == 1 and len(Pids().of(1)) == 1:
+        if process_rank(self) == 1 and len(Pids().of(1)) == 1:
             raise RuntimeError("a sticky device error")
         return self.loss(batch)
 

@@ -10,12 +10,12 @@ from torch.utils.data import DataLoader, TensorDataset
 from lightning_hetgc.runtime.errors import UnsupportedError, WorkerError
 from lightning_hetgc.runtime.mirror.state.follower import Follower
 from tests.support import (
-    Journal,
     Net,
     assert_same,
     dataset,
     hetgc,
     loader,
+    process_rank,
     stock,
     three_workers,
     trained,
@@ -40,7 +40,7 @@ def test_with_sending_switched_off_verification_stops_the_first_affected_step(wa
         """Under `incremental` rank 0 could otherwise do the whole step itself, which would be right."""
 
         def backward(self, loss):
-            if self.global_rank == 0 and self.global_step == 10:
+            if process_rank(self) == 0 and self.global_step == 10:
                 wait_until(
                     lambda: self.trainer.fit_loop.driver.cluster.coordinator.roster.workers[1].waiting_since is None
                 )
@@ -62,23 +62,23 @@ def test_what_could_not_be_sent_is_named():
         three_workers("dedicated").fit(Hooking(), loader(10))
 
 
-@pytest.mark.parametrize("way", ["incremental", "dedicated"])
-def test_verification_costs_under_one_percent_of_a_steady_runs_forward_passes(way):
-    class Counted(Net):
-        def training_step(self, batch, batch_idx):
-            Journal().add(event="forward")
-            return self.loss(batch)
+@pytest.mark.parametrize("way", ["naive", "dedicated"])
+def test_a_factor_in_a_closure_that_changes_only_the_gradient_stops_the_run(way):
+    factor = [1.0]
 
-        def backward(self, loss):
-            Journal().add(event="backward")
-            loss.backward()
+    class Reversing(Net):
+        def forward(self, inputs):
+            hidden = self.layers[:2](inputs)
+            return self.layers[2](factor[0] * hidden + (1 - factor[0]) * hidden.detach())
 
-        def on_train_epoch_end(self):
-            self.epochs = self.current_epoch
+        def on_train_batch_end(self, *_):
+            if self.global_step == 6:
+                factor[0] = -1.0
 
-    three_workers(way, strategy={"partitions": 12}).fit(Counted(), loader(8, 24 * 75))
-    forward, backward = (len(Journal().read(event=event)) for event in ("forward", "backward"))
-    assert 0 < forward - backward < 0.01 * 150 * 12
+    trainer = three_workers(way, max_epochs=1)
+    with pytest.raises(UnsupportedError, match=r"gradients of `layers.0.weight` differ.*right up to step 4\."):
+        trainer.fit(Reversing(), loader(10, 210))
+    assert trainer.global_step == 6  # the last one, which is checked although the schedule has none due
 
 
 @pytest.mark.parametrize("way", ["naive", "dedicated-incremental"])
@@ -131,7 +131,7 @@ class OnlyOnRankZero(Net):
 
     def training_step(self, batch, batch_idx):
         if self.global_step >= self.since:
-            if self.global_rank:
+            if process_rank(self):
                 raise LookupError("only rank 0 has it")
             wait_until(lambda: self.trainer.fit_loop.driver.cluster.coordinator.roster.workers[1].failure)
         return self.loss(batch)
@@ -158,12 +158,6 @@ def said_by(trainer, model, data, text):
         warnings.simplefilter("always")
         trainer.fit(model, data)
     return sum(text in str(each.message) for each in caught)
-
-
-@pytest.mark.parametrize(("devices", "shuffle", "expected"), [(2, False, 1), (2, True, 0), (1, False, 0)])
-def test_a_loader_that_ddp_would_shuffle_is_warned_of_once(devices, shuffle, expected):
-    trainer = hetgc(devices=devices, reload_dataloaders_every_n_epochs=1)
-    assert said_by(trainer, Net(), loader(8, shuffle=shuffle), "Pass `shuffle=True`") == expected
 
 
 @pytest.mark.parametrize("own", [True, False])

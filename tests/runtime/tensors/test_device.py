@@ -38,6 +38,7 @@ from tests.support import (
     dataset,
     hetgc,
     loader,
+    process_rank,
     stock,
     wait_until,
 )
@@ -138,7 +139,7 @@ def test_training_and_validation_equal_one_cpu_past_faults(way, memory):
 def test_a_call_outside_fit_is_shared_in_inference_mode(call):
     class Noting(Evaluated):
         def forward(self, inputs):
-            Journal().add(rank=self.global_rank)
+            Journal().add(rank=process_rank(self))
             return super().forward(inputs)
 
     dealer._SLACK = dealer._FIRST_SLACK = NEVER
@@ -166,7 +167,9 @@ class Drawing(Dataset):
 
 class Hooked(Noisy):
     def on_train_epoch_start(self):
-        Journal().add(rank=self.global_rank, epoch=self.current_epoch, drawn=float(torch.rand((), device=self.device)))
+        Journal().add(
+            rank=process_rank(self), epoch=self.current_epoch, drawn=float(torch.rand((), device=self.device))
+        )
 
 
 @on_device
@@ -207,8 +210,8 @@ class Breaking(Net):
         self.when = when
 
     def training_step(self, batch, batch_idx):
-        if self.when.get(self.global_rank) == self.global_step and not Journal().read(rank=self.global_rank):
-            Journal().add(rank=self.global_rank)
+        if self.when.get(process_rank(self)) == self.global_step and not Journal().read(rank=process_rank(self)):
+            Journal().add(rank=process_rank(self))
             device.State.broken = True
         return self.loss(batch)
 

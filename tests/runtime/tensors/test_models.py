@@ -134,19 +134,9 @@ class Spectral(Net):
     def build(self):
         return nn.Sequential(nn.utils.parametrizations.spectral_norm(nn.Linear(6, 12)), nn.Tanh(), nn.Linear(12, 3))
 
-    def __init__(self):
-        super().__init__()
-        self.register_buffer("centre", torch.zeros(6))
 
-    def training_step(self, batch, batch_idx):
-        loss = self.loss((batch[0] - self.centre, batch[1]))
-        self.centre = 0.9 * self.centre + 0.1 * batch[0].mean(0)
-        return loss
-
-
-def test_running_averages_in_other_buffers_are_exact_and_come_with_a_warning():
-    with pytest.warns(UserWarning, match="changes the buffer `centre`"):
-        check_against_stock(Spectral)
+def test_spectral_norms_vectors_move_as_on_one_device():
+    check_against_stock(Spectral)
 
 
 class Logging(Net):
@@ -199,7 +189,7 @@ class KeepsItsLoss(Net):
         self.losses.append(float(outputs["loss"]))
 
 
-@pytest.mark.filterwarnings("ignore:.*changes the buffer")
 def test_a_buffer_may_share_its_memory_with_the_loss():
-    ours, theirs = check_against_stock(KeepsItsLoss)
+    ours, theirs = trained(hetgc(straggler=2), KeepsItsLoss(), loader(8)), trained(stock(), KeepsItsLoss(), loader(32))
+    assert_same(ours.layers, theirs.layers)
     assert ours.losses == pytest.approx(theirs.losses, abs=1e-5)

@@ -33,6 +33,7 @@ from tests.support import (
     check_way,
     hetgc,
     loader,
+    process_rank,
     stock,
     three_workers,
     trained,
@@ -125,7 +126,7 @@ def test_a_gradient_penalty_makes_no_replay_run_an_earlier_pass():
 
         @staticmethod
         def backward(ctx, gradient):
-            Journal().add(passed=True)
+            Journal().add(step=trainer.fit_loop.batch_idx)
             return gradient
 
     class Penalised(Manual):
@@ -135,8 +136,9 @@ def test_a_gradient_penalty_makes_no_replay_run_an_earlier_pass():
             self.manual_backward(Counted.apply(slopes.square().sum()))
             super().training_step(batch, batch_idx)
 
-    hetgc(devices=1, max_steps=2, strategy={"partitions": 3}).fit(Penalised(), loader(30))
-    assert len(Journal().read(passed=True)) == 2 * 3
+    trainer = hetgc(devices=1, max_steps=5, strategy={"partitions": 3})
+    trainer.fit(Penalised(), loader(30, 150))
+    assert len(Journal().read(step=3)) == 3  # no probe is due in that step
 
 
 @pytest.mark.parametrize("partitions", [1, 3])
@@ -186,7 +188,7 @@ def test_dropout_and_norm_layers_do_not_depend_on_who_computes_what(precision, t
 def test_one_backward_pass_equals_automatic_optimization_and_costs_no_further_call():
     class Counted(Noisy):
         def loss(self, batch):
-            Journal().add(automatic=self.automatic_optimization)
+            Journal().add(automatic=self.automatic_optimization, step=self.trainer.fit_loop.batch_idx)
             return super().loss(batch)
 
     class CountedManually(Manual, Counted):
@@ -194,10 +196,11 @@ def test_one_backward_pass_equals_automatic_optimization_and_costs_no_further_ca
 
     def run(kind):
         torch.manual_seed(0)
-        return trained(three_workers("naive"), kind(), loader(10, 120))
+        return trained(three_workers("naive", max_epochs=1), kind(), loader(10, 240))
 
     assert_same(run(CountedManually), run(Counted))
-    assert 48 <= len(Journal().read(automatic=False)) <= len(Journal().read(automatic=True))
+    # No check is due in this step.
+    assert len(Journal().read(automatic=False, step=6)) == len(Journal().read(automatic=True, step=6)) == 6
 
 
 class Collecting(GAN):
@@ -264,7 +267,7 @@ def test_a_worker_may_be_lost_between_any_two_phases(scheme, signum):
 def test_a_worker_may_die_in_the_middle_of_a_replay(way):
     class Dying(GAN):
         def between(self, batch_idx):
-            if self.global_rank == 1 and self.global_step == 5 and not Journal().read():
+            if process_rank(self) == 1 and self.global_step == 5 and not Journal().read():
                 Journal().add(died=True)
                 os.kill(os.getpid(), signal.SIGKILL)
 

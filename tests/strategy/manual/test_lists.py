@@ -5,10 +5,9 @@ from collections import deque
 import pytest
 import torch
 
-from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol.changes import Changes
 from tests.strategy.manual.models import Manual
-from tests.support import assert_same, check_way, hetgc, loader, stock, three_workers, trained
+from tests.support import assert_same, check_way, hetgc, loader, stock, trained
 
 
 class Listing(Manual):
@@ -205,7 +204,7 @@ class Averaging(Listing):
 
 
 OF_TENSORS = [Scratch, FilledByHooks, Caching, KeepingGraphs]
-OF_NUMBERS = [Rotating, RotatingQueue, Draining, CachingBesideInputGradients, MakingACache, Recording]
+OF_NUMBERS = [Carrying, Rotating, RotatingQueue, Draining, CachingBesideInputGradients, MakingACache, Recording]
 LONG = [LongRotating, Taking, TakingFromTheFront, TakingAll, Swapping, RotatingFlags, GrowingFlags, Window, LongWindow]
 
 
@@ -216,7 +215,7 @@ def check_alone(kind):
     return model, oracle
 
 
-@pytest.mark.filterwarnings("error:.*(`training_step` (changes|sets|gives)|unverified)")
+@pytest.mark.filterwarnings("error:.*(`training_step` gives|unverified)")
 @pytest.mark.parametrize("kind", [*OF_TENSORS, *OF_NUMBERS, *LONG])
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_it_equals_one_device(kind, ranks):
@@ -224,14 +223,9 @@ def test_it_equals_one_device(kind, ranks):
     assert kind in OF_TENSORS or model.items == oracle.items
 
 
-def test_an_item_that_is_carried_to_the_next_batch_is_exact_on_one_rank():
-    check_alone(Carrying)
-
-
-@pytest.mark.parametrize("kind", [Carrying, Averaging])
-def test_a_pass_that_depends_on_items_which_workers_lack_is_refused(kind):
-    with pytest.raises(UnsupportedError, match="a list or counter that `training_step` keeps"):
-        three_workers("incremental").fit(kind(), loader(10))
+def test_a_pass_that_depends_on_the_joined_items_of_earlier_batches_equals_one_device():
+    model, oracle = check_way("incremental", Averaging)
+    assert model.items == pytest.approx(oracle.items, abs=1e-6)
 
 
 def test_a_hooks_change_to_one_item_of_a_long_list_sends_a_part_of_it(monkeypatch):
@@ -255,18 +249,18 @@ def test_a_hooks_change_to_one_item_of_a_long_list_sends_a_part_of_it(monkeypatc
     assert kinds == {"part"}
 
 
-def test_outputs_in_a_list_that_the_step_empties_now_and_then_are_warned_of():
+def test_outputs_in_a_list_that_the_step_empties_now_and_then_are_joined():
     class Restarting(Recording):
         def before(self):
             if self.trainer.fit_loop.batch_idx == 0:
                 self.items.clear()
 
-    with pytest.warns(UserWarning, match="`training_step` changes `self.items`"):
-        three_workers("incremental", max_epochs=3).fit(Restarting(), loader(10))
+    model, oracle = check_way("incremental", Restarting, max_epochs=3)
+    assert model.items == oracle.items
 
 
 @pytest.mark.parametrize("taken", [slice(1), slice(100, None), slice(None)], ids=["one", "most", "all"])
-def test_a_list_that_is_too_long_to_be_put_back_is_warned_of(taken):
+def test_a_list_of_any_length_is_put_back(taken):
     class Long(Listing):
         def first_items(self):
             return torch.linspace(-2, 2, 10_100).tolist()
@@ -275,5 +269,5 @@ def test_a_list_that_is_too_long_to_be_put_back_is_warned_of(taken):
             del self.items[taken]
             return 1.0
 
-    with pytest.warns(UserWarning, match="`training_step` changes `self.items`"):
-        hetgc(devices=1, strategy={"partitions": 2}).fit(Long(), loader(30))
+    model, oracle = check_alone(Long)
+    assert model.items == oracle.items

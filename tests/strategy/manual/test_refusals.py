@@ -106,7 +106,7 @@ REFUSALS = {
     hides_an_optimizer: "steps a SGD that `configure_optimizers` has not returned",
     writes_before: "writes into the parameter `layers.2.bias`",
     writes_after: "writes into the parameter `layers.2.bias`",
-    follows_the_loss: r"param_groups.0.lr` to a value that differs between partitions",
+    follows_the_loss: r"param_groups.0.lr` to a value that differs between the ranks",
     weighs: "`loss_weight`, which comes too late",
 }
 
@@ -117,12 +117,34 @@ def test_what_has_no_single_result_is_refused(step):
         three_workers("incremental").fit(variant(step), loader(10))
 
 
-def test_an_attribute_that_differs_between_partitions_is_warned_of():
+def test_an_attribute_that_depends_on_the_samples_and_feeds_a_later_loss_is_refused():
     def remembers(self, batch, batch_idx):
-        self.baseline = Manual.training_step(self, batch, batch_idx).item()
+        loss = self.loss(batch)
+        self.manual_backward((loss - self.baseline).square())
+        self.optimizers().step()
+        self.baseline = loss.item()
 
-    with pytest.warns(UserWarning, match="sets `self.baseline` to a value that differs between partitions"):
-        three_workers("incremental", max_steps=2).fit(variant(remembers), loader(10))
+    trainer = three_workers("incremental")
+    with pytest.raises(UnsupportedError, match=r"keeps `self.baseline`, which depends on its samples"):
+        trainer.fit(variant(remembers, baseline=0.0), loader(10))
+    assert trainer.global_step == 1
+
+
+def sets_gradients(self, batch, batch_idx):
+    if self.global_step < 3:
+        Manual.training_step(self, batch, batch_idx)
+        return
+    weights = list(self.parameters())
+    for weight, gradient in zip(weights, torch.autograd.grad(self.loss(batch), weights), strict=True):
+        weight.grad = gradient
+    self.optimizers().step()
+
+
+def test_a_gradient_that_is_set_by_hand_is_refused_before_the_optimizer_uses_it():
+    trainer = three_workers("incremental", max_epochs=1)
+    with pytest.raises(UnsupportedError, match=r"sets `.grad` to something that depends on its own samples"):
+        trainer.fit(variant(sets_gradients), loader(10, 180))
+    assert trainer.global_step == 3
 
 
 def test_an_error_about_gradients_says_why_they_are_nan():

@@ -8,15 +8,13 @@ from lightning_hetgc.runtime.protocol.changes import as_attribute
 
 
 def check(difference: Difference) -> None:
-    for node in (
-        () if difference.node.of_optimizer or difference == Difference(difference.node) else difference.node.lineage()
-    ):
+    for node in () if difference.node.of_optimizer else difference.node.lineage():
         kind = type(node.value)
         has_episodes = hasattr(kind, "reset") or "env" in f"{kind.__name__} {node.key}".lower()
         is_model = issubclass(kind, nn.Module) and "env" not in kind.__name__.lower()
         if callable(getattr(kind, "step", None)) and has_episodes and not is_model:
             raise UnsupportedError(
-                f"`training_step` advances the environment `{as_attribute(node.path)}`. Under HetGCStrategy it runs"
-                " many times for each batch, on any rank, so each rank would play a game of its own. Collect experience"
+                f"`training_step` advances the environment `{as_attribute(node.path)}`. Under DDP each rank plays a"
+                " game of its own, and HetGCStrategy keeps only rank 0's state. Collect experience"
                 " in `on_train_batch_start`, `on_train_batch_end` or the train stream, which run once and on rank 0."
             )

@@ -1,8 +1,10 @@
-"""Joins the partitions' calls of `self.log` into one call for the step."""
+"""Turns what the calls of a step have logged into one call of `self.log` for each value."""
 
+import dataclasses
+import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -28,9 +30,24 @@ class Logged:
     batch_size: codec.Reading | float | None
     reduction: str
     options: dict[str, Any]
+    scope: str = "own"  # as in `LogCall`
+    follows_read: bool = False  # of something that only the real call has, such as `.grad`
+
+    @property
+    def is_first_ranks(self) -> bool:
+        """Whether the value that counts is rank 0's, as under DDP, and not a mean over the ranks."""
+        is_own = self.scope == "first" or (self.scope == "own" and self.reduction != "mean")
+        return is_own and not isinstance(self.value, str)
 
 
-def record(call: logs.LogCall, metrics: Metrics) -> Logged:
+@dataclass
+class Rules:
+    are_ranks: bool = True  # the calls are DDP's ranks, and not partitions that the user has chosen
+    reduced: set[str] = field(default_factory=set)  # sums and extremes over chosen partitions that give one device's
+    own: set[str] = field(default_factory=set)  # these depend on state that each rank has for itself under DDP
+
+
+def record(call: logs.LogCall, metrics: Metrics, follows_read: bool = False) -> Logged:
     value = metrics.name_of(call.value) if isinstance(call.value, Metric) else codec.Reading(call.value)
     if value is None:
         raise UnsupportedError(
@@ -38,29 +55,44 @@ def record(call: logs.LogCall, metrics: Metrics) -> Logged:
             " merge it. Assign it to an attribute in `__init__`."
         )
     batch_size = None if call.batch_size is None else codec.Reading(call.batch_size)
-    return Logged(call.hook, call.name, value, batch_size, call.reduction, call.options)
+    return Logged(call.hook, call.name, value, batch_size, call.reduction, call.options, call.scope, follows_read)
 
 
-def log(trainer: Trainer, metrics: Metrics, partitions: Sequence[list[Logged]], shares: Sequence[Share]) -> None:
-    calls: dict[tuple[str, str, int], list[tuple[Logged, Share]]] = {}
-    for logged, share in zip(partitions, shares, strict=True):
+def combined(calls: Sequence[list[Logged]], shares: Sequence[Share], real: int | None, rules: Rules) -> list[Logged]:
+    groups: dict[tuple[str, str, int], dict[int, Logged]] = {}
+    for position, logged in enumerate(calls):
         seen: Counter[tuple[str, str]] = Counter()
         for call in logged:
             seen[call.hook, call.name] += 1
-            calls.setdefault((call.hook, call.name, seen[call.hook, call.name]), []).append((call, share))
-    for made in calls.values():
-        samples = sum(share.size if call.batch_size is None else int(float(call.batch_size)) for call, share in made)
-        first = made[0][0]
-        _log(trainer, metrics, first, first.value if isinstance(first.value, str) else _reduce(made), samples)
+            groups.setdefault((call.hook, call.name, seen[call.hook, call.name]), {})[position] = call
+    found = []
+    for group in groups.values():
+        kept = group.keys() & {real} if _is_real_calls(list(group.values()), rules) else group.keys()
+        if made := [(group[position], shares[position]) for position in kept]:
+            first = made[0][0]
+            samples = sum(share.size if call.batch_size is None else float(call.batch_size) for call, share in made)
+            if len(made) < len(shares) and kept == {real} and first.batch_size is None:
+                samples = sum(share.size for share in shares)  # it stands for the step
+            value = first.value if isinstance(first.value, str) else _reduce(made)
+            found.append(dataclasses.replace(first, value=value, batch_size=samples))
+    return found
+
+
+def _is_real_calls(group: list[Logged], rules: Rules) -> bool:
+    first = group[0]
+    if isinstance(first.value, str) or first.name in rules.reduced:
+        return False
+    if first.is_first_ranks or first.name in rules.own:
+        return True
+    if not all(call.follows_read for call in group):
+        return False
+    return (first.scope == "own" and rules.are_ranks) or any(math.isnan(float(call.value)) for call in group)
 
 
 def repeat(trainer: Trainer, metrics: Metrics, call: Logged) -> None:
-    """Make one call as it was made on a worker."""
+    """Make the call on the master."""
     value = call.value if isinstance(call.value, str) else float(call.value)
-    _log(trainer, metrics, call, value, None if call.batch_size is None else int(float(call.batch_size)))
-
-
-def _log(trainer: Trainer, metrics: Metrics, call: Logged, value: float | str, samples: int | None) -> None:
+    samples = None if call.batch_size is None else int(float(call.batch_size))
     given = metrics.named(value) if isinstance(value, str) else _as_tensor(trainer, value)
     logs.log(trainer, logs.LogCall(call.hook, call.name, given, samples, call.reduction, call.options))
 

@@ -1,28 +1,88 @@
-"""Joins values that the partitions of a step computed into the value of the whole batch."""
+"""Joins values that the calls of a step computed into the value of the whole batch."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_hetgc.runtime.protocol.partitions import in_drawn_order
 
-class _NotPerSampleError(Exception):
+# Which scalars that differ are averaged: none, floating-point ones, or any. With "any" nothing is refused.
+_Means = Literal["none", "floats", "any"]
+
+
+class NotJoinableError(Exception):
     pass
 
 
-def concatenated(parts: Sequence[Any], sizes: Sequence[int]) -> Any | None:
-    """Join structures whose leaves are either per sample or the same everywhere. None for any other."""
-    try:
-        return _join(parts, sizes, None)
-    except _NotPerSampleError:
-        return None
+@dataclass(frozen=True)
+class Joining:
+    sizes: Sequence[int]  # of the calls, in samples
+    weights: Sequence[float] = ()  # of their means
+    stride: int = 1  # the samples were dealt in turn to so many ranks
 
+    def concatenated(self, parts: Sequence[Any]) -> Any | None:
+        """Join structures whose leaves are either per sample or the same everywhere. None for any other."""
+        try:
+            return self._join(parts, "none")
+        except NotJoinableError:
+            return None
 
-def merged(parts: Sequence[Any], sizes: Sequence[int], weights: Sequence[float]) -> Any:
-    """As `concatenated`, with scalars averaged by `weights` and anything else left as a list of the parts."""
-    return _join(parts, sizes, weights)
+    def strictly(self, parts: Sequence[Any]) -> Any:
+        """As `concatenated`, with floating-point scalars averaged. Anything else raises NotJoinableError."""
+        return self._join(parts, "floats")
+
+    def merged(self, parts: Sequence[Any]) -> Any:
+        """As `concatenated`, with all scalars averaged and anything else left as a list of the parts."""
+        return self._join(parts, "any")
+
+    def chained(self, parts: Sequence[Any]) -> Any:
+        """Tensors, arrays or lists, one after another. Their samples are put back in the sampler's order."""
+        if isinstance(parts[0], list):
+            whole: Any = [item for part in parts for item in part]
+        else:
+            whole = torch.cat(list(parts)) if isinstance(parts[0], Tensor) else np.concatenate(parts)
+        samples = sum(self.sizes)
+        each = len(whole) // max(1, samples)
+        if self.stride == 1 or any(len(part) != each * size for part, size in zip(parts, self.sizes, strict=True)):
+            return whole
+        order = [sample * each + row for sample in in_drawn_order(samples, self.stride) for row in range(each)]
+        return [whole[position] for position in order] if isinstance(whole, list) else whole[order]
+
+    def among(self, positions: list[int]) -> "Joining":
+        if len(positions) == len(self.sizes):
+            return self
+        return Joining([self.sizes[i] for i in positions], [self.weights[i] for i in positions] if self.weights else ())
+
+    def _join(self, parts: Sequence[Any], means: _Means) -> Any:
+        first = parts[0]
+        if all(type(part) is type(first) for part in parts):
+            if isinstance(first, dict):
+                keys = dict.fromkeys(key for part in parts for key in part)
+                holders = {key: [i for i, part in enumerate(parts) if key in part] for key in keys}
+                return {
+                    key: self.among(held)._join([parts[i][key] for i in held], means) for key, held in holders.items()
+                }
+            if isinstance(first, Tensor | np.ndarray) and any(part.ndim for part in parts):
+                if all(part.shape[1:] == first.shape[1:] and part.ndim for part in parts):
+                    return self.chained(parts)
+            elif isinstance(first, list) and list(map(len, parts)) == list(self.sizes):
+                return self.chained(parts)
+            elif isinstance(first, list | tuple) and all(len(part) == len(first) for part in parts):
+                return type(first)(self._join(column, means) for column in zip(*parts, strict=True))
+            elif isinstance(first, str | bool | None) and all(part == first for part in parts):
+                return first
+            elif means != "none" and isinstance(first, Tensor | np.ndarray | int | float | np.number):
+                if all(part == first for part in parts):
+                    return first
+                if means == "any" or _is_float(first):
+                    return mean(parts, self.weights)
+        if means == "any":
+            return list(parts)
+        raise NotJoinableError
 
 
 def mean(values: Sequence[Any], weights: Sequence[float]) -> Any:
@@ -42,31 +102,5 @@ def plain_outputs(value: Any) -> Any:
     return value
 
 
-def _join(parts: Sequence[Any], sizes: Sequence[int], weights: Sequence[float] | None) -> Any:
-    first = parts[0]
-    if all(type(part) is type(first) for part in parts):
-        if isinstance(first, dict):
-            keys = dict.fromkeys(key for part in parts for key in part)
-            holders = {key: [i for i, part in enumerate(parts) if key in part] for key in keys}
-            return {
-                key: _join(
-                    [parts[i][key] for i in held], [sizes[i] for i in held], weights and [weights[i] for i in held]
-                )
-                for key, held in holders.items()
-            }
-        if isinstance(first, Tensor | np.ndarray) and any(part.ndim for part in parts):
-            if all(part.shape[1:] == first.shape[1:] and part.ndim for part in parts):
-                return torch.cat(list(parts)) if isinstance(first, Tensor) else np.concatenate(parts)
-        elif isinstance(first, list) and all(len(part) == size for part, size in zip(parts, sizes, strict=True)):
-            return [item for part in parts for item in part]
-        elif isinstance(first, list | tuple) and all(len(part) == len(first) for part in parts):
-            return type(first)(_join(column, sizes, weights) for column in zip(*parts, strict=True))
-        elif isinstance(first, str | bool | None) and all(part == first for part in parts):
-            return first
-        elif weights and isinstance(first, Tensor | int | float | np.number):
-            if all(part == first for part in parts):
-                return first
-            return mean(parts, weights)
-    if weights:
-        return list(parts)
-    raise _NotPerSampleError
+def _is_float(value: Any) -> bool:
+    return value.is_floating_point() if isinstance(value, Tensor) else np.asarray(value).dtype.kind == "f"

@@ -6,8 +6,10 @@ file that knows torchmetrics' private fields.
 
 import contextlib
 import functools
+import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -15,8 +17,10 @@ from torch import nn
 from torchmetrics import Metric, MetricCollection
 from torchmetrics.utilities.data import dim_zero_cat, dim_zero_max, dim_zero_min, dim_zero_sum
 
+from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter.objects import METRICS
-from lightning_hetgc.runtime.mirror.effects.merging import concatenated
+from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.mirror.effects.merging import Joining
 from lightning_hetgc.runtime.mirror.state.graph import Graph
 from lightning_hetgc.runtime.mirror.state.nodes import Node
 from lightning_hetgc.runtime.patching import replaced
@@ -52,6 +56,26 @@ class MetricCall:
     kwargs: dict[str, Any]
 
 
+Entry = MetricState | MetricCall
+
+
+@dataclass
+class Others:
+    """The other calls of a step, for a real call that computes a metric."""
+
+    fetch: Callable[[], list[list[Entry]]]  # waits for what they have put into the metrics
+    merged: set[str] = field(default_factory=set)  # the metrics that have got that
+
+    def unmerged(self, own: list[Entry]) -> set[str]:
+        """The metrics of these entries of the real call. The others' come all at once, so none may have had them."""
+        if not self.merged.isdisjoint(names := {entry.name for entry in own}):
+            raise UnsupportedError(
+                "`training_step` updates a metric, computes or resets it, and updates it again. HetGCStrategy cannot"
+                " tell the other ranks' updates apart. Use one metric for each purpose, or its functional form."
+            )
+        return names
+
+
 class Metrics:
     @classmethod
     def within(cls, graph: Graph) -> "Metrics":
@@ -67,6 +91,7 @@ class Metrics:
         by_calls = (m for m in self._metrics.values() if not _mergeable(m))
         self._by_calls = {id(inner) for metric in by_calls for inner in metric.modules()}
         self._depth = 0
+        self._reading: object = None  # of the innermost call of `training_step`
 
     def carries(self, node: Node) -> bool:
         """Whether it belongs to a metric whose calls the master makes again. Of the others only states are merged."""
@@ -78,12 +103,46 @@ class Metrics:
     def named(self, name: str) -> Metric:
         return self._metrics[name]
 
-    def capture(self, found: list[MetricState | MetricCall]) -> contextlib.AbstractContextManager[None]:
+    def capture(self, found: list[Entry]) -> contextlib.AbstractContextManager[None]:
         """Append to `found` what the block does to the metrics, and leave them as they were."""
         return self._capture(found) if self._metrics or self._collections else contextlib.nullcontext()
 
+    def in_step(
+        self, found: list[Entry], on_read: Callable[[], None], others: Others | None
+    ) -> contextlib.AbstractContextManager[None]:
+        """As `capture`, for a step that may also call `compute` or `reset`.
+
+        For the real call, which has `others`, those act on all samples so far. Any other call computes NaN.
+        """
+        return self._in_step(found, on_read, others) if self._metrics else contextlib.nullcontext()
+
     @contextlib.contextmanager
-    def _capture(self, found: list[MetricState | MetricCall]) -> Iterator[None]:
+    def _in_step(self, found: list[Entry], on_read: Callable[[], None], others: Others | None) -> Iterator[None]:
+        def read(name: str, method: Callable[[], Any]) -> Any:
+            if self._reading is not read:  # another call runs in the middle of this one
+                return method()
+            on_read()
+            if others is None:
+                return _unknown(method) if name == "compute" else None
+            capturing.close()
+            own, found[:] = list(found), []
+            names = others.unmerged(own)
+            others.merged |= names
+            theirs = [[entry for entry in each if entry.name in names] for each in (others.fetch() if names else ())]
+            self.merge([own, *theirs], Joining([1] * (1 + len(theirs))))
+            try:
+                return method()
+            finally:
+                capturing.enter_context(self._capture(found))
+
+        with replaced(self, _reading=read), self._reads_through(read), contextlib.ExitStack() as capturing:
+            capturing.enter_context(self._capture(found))
+            yield
+        if others is not None:
+            others.unmerged(found)
+
+    @contextlib.contextmanager
+    def _capture(self, found: list[Entry]) -> Iterator[None]:
         with contextlib.ExitStack() as restore:
             for collection in self._collections:
                 # Compute groups update one member only, and which one is guessed from each rank's first data.
@@ -101,10 +160,19 @@ class Metrics:
                 if metric.update_called and id(metric) not in self._by_calls
             ]
 
-    @contextlib.contextmanager
-    def watched(self, used: list[str]) -> Iterator[None]:
+    def watched(self, used: list[str]) -> contextlib.AbstractContextManager[None]:
         """Append to `used` each call of `compute` or `reset`, whose result depends on what earlier batches put in."""
-        note = functools.partial(_noting, used, [])
+
+        def read(name: str, method: Callable[[], Any]) -> Any:
+            used.append(name)
+            return method()
+
+        return self._reads_through(read)
+
+    @contextlib.contextmanager
+    def _reads_through(self, read: Callable[[str, Callable[[], Any]], Any]) -> Iterator[None]:
+        """`read` makes each call of `compute` or `reset` that is not part of another call to a metric."""
+        note = functools.partial(_noting, read, [])
         with contextlib.ExitStack() as restore:
             for metric in self._metrics.values():
                 spies = {name: functools.partial(note, name, getattr(metric, name)) for name in _WATCHED}
@@ -128,24 +196,23 @@ class Metrics:
                 found.append(MetricState(name, gained, False))
         return found
 
+    def totals_of(self, partitions: Sequence[Sequence[Entry]], joining: Joining) -> dict[object, Any]:
+        """What `merge` would put into the metrics, as plain values."""
+        states, calls = _grouped(partitions, joining)
+        found: dict[Any, Any] = dict(calls)
+        for name, parts in states.items():
+            merged = _step_states(self._metrics[name], parts).items()
+            found[name] = {key: _flat(each) if isinstance(each, list) else each for key, each in merged}
+        return found
+
     @torch.no_grad()
-    def merge(self, partitions: Sequence[Sequence[MetricState | MetricCall]], sizes: Sequence[int]) -> None:
-        states: dict[str, list[MetricState]] = {}
-        calls: dict[tuple[str, str, int], list[tuple[MetricCall, int]]] = {}
-        for entries, size in zip(partitions, sizes, strict=True):
-            for position, entry in enumerate(entries):
-                if isinstance(entry, MetricState):
-                    states.setdefault(entry.name, []).append(entry)
-                else:
-                    calls.setdefault((entry.name, entry.method, position), []).append((entry, size))
+    def merge(self, partitions: Sequence[Sequence[Entry]], joining: Joining) -> None:
+        states, calls = _grouped(partitions, joining)
         for name, parts in states.items():
             _merge_states(self._metrics[name], parts)
-        for (name, method, _), made in calls.items():
-            call = self._metrics[name] if method == "forward" else self._metrics[name].update
-            inputs = [(entry.args, entry.kwargs) for entry, _ in made]
-            whole = concatenated(inputs, [size for _, size in made])
-            for args, kwargs in inputs if whole is None else [whole]:
-                call(*args, **kwargs)
+        for (name, method, _), inputs in calls.items():
+            for args, kwargs in inputs:
+                (self._metrics[name] if method == "forward" else self._metrics[name].update)(*args, **kwargs)
 
     def _spy(self, name: str, metric: Metric, method: str, found: list[Any]) -> Callable[..., Any]:
         original = getattr(metric, method)
@@ -171,14 +238,23 @@ def metric_of(node: Node) -> nn.Module | None:
 
 
 @torch.compiler.disable  # type: ignore[untyped-decorator]
-def _noting(used: list[str], within: list[str], name: str, method: Any, /, *args: Any, **kwargs: Any) -> Any:
-    if not within and name in ("compute", "reset"):
-        used.append(name)
+def _noting(read: Callable[..., Any], within: list[str], name: str, method: Any, /, *args: Any, **kwargs: Any) -> Any:
+    is_read = not within and name in ("compute", "reset")
     within.append(name)
     try:
-        return method(*args, **kwargs)
+        return read(name, functools.partial(method, *args, **kwargs)) if is_read else method(*args, **kwargs)
     finally:
         within.pop()
+
+
+def _unknown(compute: Callable[[], Any]) -> Any:
+    """A result of the right form that is NaN, so that whatever depends on it shows."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            result = compute()
+    except (ValueError, RuntimeError, IndexError):  # it has no samples yet
+        return torch.tensor(math.nan)
+    return torch_private.tree_map(lambda x: x * math.nan if isinstance(x, torch.Tensor) else x, result)
 
 
 def _additive(metric: Metric) -> list[tuple[str, Any]]:
@@ -198,21 +274,49 @@ def _mergeable(metric: Metric) -> bool:
     )
 
 
-def _merge_states(metric: Metric, parts: list[MetricState]) -> None:
-    def joined(name: str, first: Any, second: Any) -> Any:
-        # Never in place: the members of a compute group share their states.
-        return [*first, *second] if isinstance(first, list) else _MERGE[metric._reductions[name]](first, second)
+def _grouped(
+    partitions: Sequence[Sequence[Entry]], joining: Joining
+) -> tuple[dict[str, list[MetricState]], dict[tuple[str, str, int], list[Any]]]:
+    """The states by metric, and the arguments of each call, which are joined into the whole batch's if they can be."""
+    states: dict[str, list[MetricState]] = {}
+    calls: dict[tuple[str, str, int], dict[int, Any]] = {}
+    for partition, entries in enumerate(partitions):
+        for position, entry in enumerate(entries):
+            if isinstance(entry, MetricState):
+                states.setdefault(entry.name, []).append(entry)
+            else:
+                calls.setdefault((entry.name, entry.method, position), {})[partition] = entry.args, entry.kwargs
+    inputs = {key: list(made.values()) for key, made in calls.items()}
+    wholes = {key: joining.among(list(made)).concatenated(inputs[key]) for key, made in calls.items()}
+    return states, {key: inputs[key] if whole is None else [whole] for key, whole in wholes.items()}
 
-    step = {
-        name: functools.reduce(functools.partial(joined, name), (part.states[name] for part in parts))
+
+def _flat(items: list[Any]) -> list[Any]:
+    """A list state, whatever calls its items came in."""
+    is_plain = bool(items) and all(isinstance(each, torch.Tensor) for each in items)
+    return [torch.cat([each.reshape(-1) for each in items])] if is_plain else items
+
+
+def _joined(metric: Metric, name: str, first: Any, second: Any) -> Any:
+    # Never in place: the members of a compute group share their states.
+    return [*first, *second] if isinstance(first, list) else _MERGE[metric._reductions[name]](first, second)
+
+
+def _step_states(metric: Metric, parts: list[MetricState]) -> dict[str, Any]:
+    return {
+        name: functools.reduce(functools.partial(_joined, metric, name), (part.states[name] for part in parts))
         for name in metric._defaults
     }
+
+
+def _merge_states(metric: Metric, parts: list[MetricState]) -> None:
+    step = _step_states(metric, parts)
     if any(part.called for part in parts):
         with _emptied(metric), replaced(metric, _update_count=1, **step):
             value = metric.compute()
         metric._forward_cache = value
     for name, state in step.items():
-        setattr(metric, name, joined(name, getattr(metric, name), state))
+        setattr(metric, name, _joined(metric, name, getattr(metric, name), state))
     metric._update_count += 1
     metric._computed = None
 

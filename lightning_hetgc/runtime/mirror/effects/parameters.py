@@ -1,7 +1,7 @@
 """Parameters that `training_step` moves itself, such as a teacher's running average of its student.
 
-Each partition starts from the step's values. If all move them alike, the master keeps the result of one partition of
-its own. So nothing is added to the payloads, and the result is one device's to the last bit.
+Each call starts from the step's values. If all move them alike, the master keeps the result of its real call. So
+nothing is added to the payloads, and the result is one device's to the last bit.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -36,27 +36,26 @@ class ParameterGuard:
         self._alarms: list[Reading] = []
         self._is_calm = False  # known since the last partition
         self._start: dict[int, Tensor] = {}
-        self._results: dict[int, Tensor] | None = None
         self.watch(())
 
     def watch(self, positions: Collection[int]) -> None:
         self._moving.update(positions)
         self._start |= {i: self._storages[i].clone() for i in self._moving - set(self._start)}
 
-    def undo(self, keep: bool) -> Moves:
-        """After a partition: put the known parameters back, and say how they had moved."""
+    def undo(self, results: dict[int, Tensor] | None = None) -> Moves:
+        """After a call: put the known parameters back, and say how they had moved. Their values go into `results`."""
         self._is_calm = False
-        return self._undo(keep) if self._start else {}
+        return self._undo(results) if self._start else {}
 
     @torch.no_grad()
-    def _undo(self, keep: bool) -> Moves:
+    def _undo(self, results: dict[int, Tensor] | None) -> Moves:
         now = {i: self._parameters[i].detach() for i in self._start}
         suspects = [i for i, start in self._start.items() if not start.is_cpu or not torch.equal(now[i], start)]
         measures = torch.stack([_measure(now[i], self._start[i]) for i in suspects]).tolist() if suspects else []
         moves = {i: (a, b, c) for i, (differs, a, b, c) in zip(suspects, measures, strict=True) if differs}
         moved = {position: now[position] for position in moves}
-        if keep and moved and (self._results is None or set(self._results) != set(moved)):
-            self._results = {position: now.clone() for position, now in moved.items()}
+        if results is not None:
+            results |= {position: now.clone() for position, now in moved.items()}
         for position, start in self._start.items():
             self._parameters[position].data = self._storages[position]
             if position in moved:
@@ -75,7 +74,9 @@ class ParameterGuard:
     def _looks_calm(self) -> bool:
         return self._tensors.flags() == self._flags and not self._tripwire.is_tripped(self._start)
 
-    def has_found_more(self, has_gradient: Callable[[int], bool]) -> bool | None:
+    def has_found_more(
+        self, has_gradient: Callable[[int], bool], results: dict[int, Tensor] | None = None
+    ) -> bool | None:
         """After a row: whether other parameters have moved, which spoils it. None if they cannot be put back."""
         alarms, self._alarms = self._alarms, []
         if not any(alarm.value for alarm in alarms) and (self._is_calm or self._looks_calm()):
@@ -83,6 +84,7 @@ class ParameterGuard:
         flags = self._tensors.flags()
         toggled = [i for i, (before, now) in enumerate(zip(self._flags, flags, strict=True)) if before != now]
         marks = _marks(self._parameters)
+        moved = [] if results is None else [each.detach().clone() for each in self._parameters]
         for parameter, storage, flag in zip(self._parameters, self._storages, self._flags, strict=True):
             parameter.data = storage
             parameter.requires_grad_(flag)
@@ -93,33 +95,34 @@ class ParameterGuard:
         if refused := toggled + list(filter(has_gradient, found)):
             raise UnsupportedError(
                 f"`training_step` changes the parameter `{self._layout.parameters[refused[0]].name}` in place although"
-                " it is being trained, or freezes or unfreezes it. Under HetGCStrategy it runs once for each"
-                f" partition, on any rank, so the change would be repeated or lost. {_ONCE_A_STEP}"
+                " it is being trained, or freezes or unfreezes it. HetGCStrategy cannot undo that"
+                f" for the batches other than rank 0's. {_ONCE_A_STEP}"
             )
-        self._results = None if found else self._results
+        if results is not None:
+            results |= {position: moved[position] for position in found}
         self.watch(found)
         return bool(found) if restored else None
 
-    def has_results(self, positions: Collection[int]) -> bool:
-        return set(positions) <= set(self._results or ())
+    def measure(self, results: dict[int, Tensor]) -> Moves:
+        measures = {i: _measure(result, self._start[i]).tolist() for i, result in results.items()}
+        return {i: (length, projection, slack) for i, (_, length, projection, slack) in measures.items()}
 
-    def keep_results(self) -> None:
-        for position, result in (self._results or {}).items():
+    def keep(self, results: dict[int, Tensor]) -> None:
+        for position, result in results.items():
             self._storages[position].copy_(result)
 
 
-def agreed(layout: Layout, partitions: Sequence[Moves]) -> set[int]:
-    """The parameters that the step moves. A move that depends on the samples has no single result, and is refused."""
+def check_moves(layout: Layout, partitions: Sequence[Moves]) -> None:
+    """A move that depends on the samples has no single result, and is refused."""
     positions = {position for moves in partitions for position in moves}
     for position in sorted(positions):
         lengths, projections, slack = zip(*(moves.get(position, (0.0, 0.0, 0.0)) for moves in partitions), strict=True)
         if max(max(lengths) - min(lengths), max(projections) - min(projections)) > 1e-4 * max(lengths) + max(slack):
             raise UnsupportedError(
                 f"`training_step` changes the parameter `{layout.parameters[position].name}` by an amount that depends"
-                " on the samples. Under HetGCStrategy each partition has other samples, so there is no one result."
-                f" {_ONCE_A_STEP} A running average can also be a buffer, which moves by the partitions' mean."
+                " on the samples. Under DDP the ranks would drift apart, so there is no one result."
+                f" {_ONCE_A_STEP} A running average can also be a buffer, of which rank 0's value counts."
             )
-    return positions
 
 
 def _measure(now: Tensor, start: Tensor) -> Tensor:

@@ -22,20 +22,26 @@ class Share:
 @dataclass(frozen=True)
 class Shares:
     each: list[Share]
-    given: bool  # whether the weights are the user's. Payloads are then sums, which are still to be divided.
+    given: bool  # whether the weights are the user's
+    divisor: float = 1.0  # of the sum of the payloads
 
     @classmethod
     def of(
         cls, pieces: Mapping[int, Piece], losses: Mapping[int, float | None], outcomes: Mapping[int, Outcome]
     ) -> "Shares":
         if all(outcomes[j].weight is None for j in pieces):
-            return cls([Share(piece.size, piece.size, losses[j]) for j, piece in pieces.items()], False)
+            samples = sum(piece.size for piece in pieces.values())
+            # A batch that the collate function has dropped does not count.
+            weights = {j: 0.0 if outcomes[j].form is None else piece.weight for j, piece in pieces.items()}
+            each = [Share(piece.size, weights[j] * samples, losses[j]) for j, piece in pieces.items()]
+            return cls(each, False, 1.0 if all(weights.values()) else sum(weights.values()))
         if any(outcomes[j].weight is None and losses[j] is not None for j in pieces):
             raise UnsupportedError(
                 f"`training_step` returned `{KEY}` for some partitions of a batch and not for others, so they cannot be"
                 " weighed against each other. Return it with every loss."
             )
-        return cls([Share(piece.size, outcomes[j].weight or 0.0, losses[j]) for j, piece in pieces.items()], True)
+        each = [Share(piece.size, outcomes[j].weight or 0.0, losses[j]) for j, piece in pieces.items()]
+        return cls(each, True, sum(share.weight for share in each))
 
     @property
     def total(self) -> float:
@@ -55,7 +61,7 @@ class Shares:
             warn(
                 f"The loss of a partition of {bad.size} samples is {bad.loss}, and that of others in the same batch is"
                 " finite. If the loss is a mean over tokens, a mask or one class, so small a partition may have had"
-                f" none. Return `{{'loss': loss, '{KEY}': count}}` from `training_step`, and it adds nothing."
+                f" none. Leave out `partitions`, or return `{{'loss': loss, '{KEY}': count}}` from `training_step`."
             )
 
 

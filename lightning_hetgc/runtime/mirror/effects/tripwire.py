@@ -2,7 +2,7 @@
 
 Assignments and writes that autograd knows of leave a mark. A write through `.data` shows only in the values, and
 reading those of a large model around every row would cost more than all other bookkeeping. An accelerator adds them up.
-A CPU reads all of them in the first steps, and from then on a window of each parameter, which moves on with every step.
+A CPU reads all of them on the thinning schedule, and in between a window of each, which moves on with every step.
 """
 
 from collections.abc import Collection
@@ -11,11 +11,10 @@ import torch
 import xxhash
 from torch import Tensor
 
-from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime import thinning, torch_private
 from lightning_hetgc.runtime.memory import addresses, memory_of
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
-_WHOLE_STEPS = 4
 _BYTES_READ = 1 << 21
 _SMALLEST_WINDOW = 1 << 12
 
@@ -42,7 +41,7 @@ class Tripwire:
             self.storages, self._addresses = [each.data for each in parameters], addresses(parameters)
             self._bytes = [memory_of(each) for each in self.storages if type(each) is Tensor and each.numel()]
         self._parameters = parameters
-        share = 1.0 if self._steps <= _WHOLE_STEPS else _BYTES_READ / max(1, self._end)
+        share = 1.0 if thinning.is_due(self._steps) else _BYTES_READ / max(1, self._end)
         self._windows = self._bytes if share >= 1 else [_window(each, share, self._steps) for each in self._bytes]
         self._digests = list(map(xxhash.xxh3_64_intdigest, self._windows))
 

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Collection, Iterable
 from typing import Any
 
+from lightning_hetgc.runtime import thinning
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation
 from lightning_hetgc.runtime.adapter.trainer import flat_loaders
@@ -47,7 +48,7 @@ class Watch:
     def before(self, is_first: bool) -> None:
         """Take in what loading has done. Large arrays are read around a loader's first batch, then ever more rarely."""
         self._batches, self._written = self._batches + 1, []
-        closely = is_first or self._batches.bit_count() == 1
+        closely = is_first or thinning.is_due(self._batches)
         _, new = self.graph.look(Depth.QUICK)
         if any(isinstance(node.value, objects.METRICS) for node in new):
             self.metrics = Metrics.within(self.graph)

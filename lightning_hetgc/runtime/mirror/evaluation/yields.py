@@ -17,6 +17,7 @@ from lightning_hetgc.runtime.adapter import evaluation, logs, objects
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.mirror import collectives
 from lightning_hetgc.runtime.mirror.effects import logged
+from lightning_hetgc.runtime.mirror.effects.merging import Joining
 from lightning_hetgc.runtime.mirror.effects.metrics import MetricCall, MetricState
 from lightning_hetgc.runtime.mirror.evaluation import watch as watching
 from lightning_hetgc.runtime.mirror.evaluation.watch import Watch
@@ -42,7 +43,7 @@ class Yield:
     batch_digest: int | None = None
 
     def replay(self, trainer: Trainer, watch: Watch, samples: int) -> Any:
-        watch.metrics.merge([self.metrics], [samples])
+        watch.metrics.merge([self.metrics], Joining([samples]))
         for call in self.logs:
             logged.repeat(trainer, watch.metrics, call)
         for path, items in self.appended.items():

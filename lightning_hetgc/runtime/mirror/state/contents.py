@@ -3,6 +3,7 @@
 import contextlib
 import copyreg
 import itertools
+import math
 import mmap
 import pickle
 import types
@@ -25,6 +26,7 @@ Span = tuple[int, int]
 _BLOCK_ITEMS = 256
 _BLOCK_BYTES = 1 << 16
 _MOST_BLOCKS = 1024
+_SMALL_BYTES, _BYTES_OF_AN_OBJECT = 1 << 16, 1 << 9
 _UNREADABLE = object()
 _HUGE = psutil.virtual_memory().total // 4
 
@@ -94,6 +96,8 @@ def part(value: Any, start: int, stop: int | None) -> Any:
         return [list(item) for item in itertools.islice(value.items(), start, stop)]
     if isinstance(value, np.ndarray):
         return np.asarray(value).flat[start:stop]
+    if type(value) is list:
+        return value[start:stop]
     return (
         value.detach().view(-1)[start:stop] if isinstance(value, Tensor) else list(itertools.islice(value, start, stop))
     )
@@ -123,6 +127,38 @@ def digest(value: Any) -> int:
     with contextlib.suppress(Exception):
         _Walker(hasher).dump(value)
     return hasher.intdigest()
+
+
+def is_small(value: Any) -> bool:
+    """Whether its digest takes next to no time. Finding out never takes longer than that."""
+    try:
+        _Measurer().dump(value)
+    except _TooLargeError:
+        return False
+    except Exception:
+        pass
+    return True
+
+
+def overwrite(current: Any, value: Any) -> bool:
+    """Change `current` in place, so that other references to it follow. Return whether that was possible."""
+    if isinstance(current, Tensor | np.ndarray):
+        if (current.shape, current.dtype) != (getattr(value, "shape", None), getattr(value, "dtype", None)):
+            return False
+        with torch.inference_mode(isinstance(current, Tensor) and current.is_inference()):
+            (current.detach() if isinstance(current, Tensor) else current)[...] = value
+    elif isinstance(current, list | bytearray):
+        current[:] = value
+    elif isinstance(current, dict):
+        current.clear()
+        for key, item in value.items() if isinstance(value, dict) else value:
+            current[key] = item
+    elif isinstance(current, set | deque):
+        current.clear()
+        (current.update if isinstance(current, set) else current.extend)(value)
+    else:
+        return False
+    return True
 
 
 def tensor_digest(tensor: Tensor) -> int:
@@ -167,6 +203,31 @@ class _Walker(pickle.Pickler):
             return copyreg.dispatch_table.get(type(value), lambda x: x.__reduce_ex__(5))(value)
         except Exception:
             return tuple, ((type(value).__qualname__,),)
+
+
+class _TooLargeError(Exception):
+    pass
+
+
+class _Measurer(_Walker):
+    """Stands in for its own hasher, and only counts."""
+
+    def __init__(self) -> None:
+        self._left = _SMALL_BYTES
+        super().__init__(self)
+
+    def update(self, data: Any) -> None:
+        self._spend(memoryview(data).nbytes)
+
+    def reducer_override(self, value: Any) -> Any:
+        is_array = isinstance(value, np.ndarray) or (isinstance(value, Tensor) and not objects.is_closed(value))
+        self._spend(_BYTES_OF_AN_OBJECT + (math.prod(value.shape) if is_array else 0))
+        return (tuple, ()) if is_array else super().reducer_override(value)
+
+    def _spend(self, size: int) -> None:
+        self._left -= size
+        if self._left < 0:
+            raise _TooLargeError
 
 
 def _is_file_backed(value: Any) -> bool:

@@ -6,10 +6,8 @@ from collections import deque
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
-import numpy as np
-import torch
 from lightning.pytorch import Trainer
-from torch import Tensor, nn
+from torch import nn
 
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.objects import ABSENT
@@ -79,7 +77,7 @@ class Follower:
                     self._prepared[change.serial] = value
                 if value is not current:
                     if objects.is_frozen(owner):
-                        _overwrite(current, value)
+                        contents.overwrite(current, value)
                     else:
                         objects.assign(owner, path[-1], value)
 
@@ -111,7 +109,7 @@ class Follower:
                 except (RuntimeError, ValueError, TypeError) as error:
                     return _unavailable(path, "value of another form", repr(error))
             return current
-        return current if _overwrite(current, value) else value
+        return current if contents.overwrite(current, value) else value
 
     def _stand_in(self, change: Change, current: Any, what: str, reason: str, keys: list[Any] | None = None) -> Any:
         """For a value that was not sent whole. With `keys`, those members follow."""
@@ -145,24 +143,3 @@ def _unavailable(path: Path, what: str, reason: str) -> Unavailable:
         f" {reason}. Otherwise create the object in `setup`, `on_train_start` or `on_train_epoch_start`, which run on"
         " every rank, and let the other hook set a flag that selects it."
     )
-
-
-def _overwrite(current: Any, value: Any) -> bool:
-    """Change `current` in place, as the master did, so that other references to it follow."""
-    if isinstance(current, Tensor | np.ndarray):
-        if (current.shape, current.dtype) != (getattr(value, "shape", None), getattr(value, "dtype", None)):
-            return False
-        with torch.inference_mode(isinstance(current, Tensor) and current.is_inference()):
-            (current.detach() if isinstance(current, Tensor) else current)[...] = value
-    elif isinstance(current, list | bytearray):
-        current[:] = value
-    elif isinstance(current, dict):
-        current.clear()
-        for key, item in value.items() if isinstance(value, dict) else value:
-            current[key] = item
-    elif isinstance(current, set | deque):
-        current.clear()
-        (current.update if isinstance(current, set) else current.extend)(value)
-    else:
-        return False
-    return True

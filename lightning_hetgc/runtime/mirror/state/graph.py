@@ -56,6 +56,10 @@ class Graph:
         """Whether a look without `layers` leaves it out."""
         return self._is_torchs.get(node, False)
 
+    @property
+    def solid(self) -> list[Node]:
+        return self._solid
+
     def edges(self) -> Iterator[tuple[Node, Any, Node]]:
         for node in self._nodes.values():
             for key, child in node.children.items():

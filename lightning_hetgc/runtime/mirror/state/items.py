@@ -44,7 +44,7 @@ class Item:
     origin: Origin
     carries: list[Node]  # the nodes that it replaces on the workers, together with all below them
     last: bool = False
-    lazy: bool = False  # it is made on first use, as a dataset's open file is, and a hook has used it here
+    lazy: bool = False  # it is made on first use, as a dataset's open file is, and rank 0 has used it
 
 
 def items_for(graph: Graph, marks: Marks, news: News) -> list[Item]:
@@ -74,7 +74,7 @@ def _items(graph: Graph, node: Node, mark: Mark, news: News) -> Iterator[Item]:
             yield Item(node, "contents", None, origin, graph.below(node, node.children))
         return
     if mark.appended_from is not None and unaligned and not isinstance(value, dict):
-        news.keep_own(node.path, "`training_step` collects outputs in it")
+        yield Item(node, "contents", None, origin, graph.below(node, node.children))
     elif mark.appended_from is not None:
         added = [key for key in node.children if key >= mark.appended_from]
         yield Item(node, "part", (mark.appended_from, None), origin, graph.below(node, added))
@@ -83,8 +83,8 @@ def _items(graph: Graph, node: Node, mark: Mark, news: News) -> Iterator[Item]:
     for key, (old, member_origin) in mark.members.items():
         new = node.seen.get(key, ABSENT)
         if not (type(new) is type(old) and (type(new) in objects.SCALARS or new is ABSENT) and new == old):
-            made_on_use = isinstance(new, type) or (node.in_data and objects.is_local(new))
-            lazy = made_on_use and (old is None or old is ABSENT)
+            made_on_use = isinstance(new, type) or node.in_data or member_origin is Origin.REAL_STEP
+            lazy = made_on_use and not member_origin.is_replayed and (old is None or old is ABSENT or old is False)
             yield Item(node, "value", key, member_origin, graph.below(node, [key]), lazy=lazy)
 
 

@@ -18,7 +18,7 @@ class Origin(enum.Enum):
     LOADERS = enum.auto()  # `train_dataloader`, which workers run too. They keep the datasets that it gives them.
     EVALUATION = enum.auto()  # a forward pass, which may fill caches that a worker's own passes fill as well
     EARLIER = enum.auto()  # another call of the Trainer. What cannot be sent of it is left as it is.
-    REAL_STEP = enum.auto()  # the master's run of a step that optimizes manually, which the workers' replays undo
+    REAL_STEP = enum.auto()  # the master's real call of `training_step`. All other calls are undone.
     SET_UP = enum.auto()  # code that has run on every rank
     OWN_WORK = enum.auto()  # the master's loading and partitions
 

@@ -3,7 +3,6 @@
 import itertools
 import math
 import operator
-import time
 from collections import deque
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -17,14 +16,14 @@ from torch.optim.lr_scheduler import LRScheduler
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.objects import ABSENT
-from lightning_hetgc.runtime.mirror.state.contents import Contents, Span
+from lightning_hetgc.runtime.mirror.state.contents import Contents, Span, is_small
 from lightning_hetgc.runtime.protocol.changes import EVALUATION_DATA, TRAIN_DATA, Path
 
 _WIDEST = 256  # a longer container has no node for each item, but digests of its blocks
 _NARROW, _MOST_NESTED = 16, 4096  # the same for a shorter sequence of containers, with so many items in all
 _MODERATE = 50_000
 _SMALL = 1 << 16
-_QUICK_SECONDS = 2e-4
+_COST_OF_AN_ITEM = 1 << 12
 
 
 @dataclass(frozen=True)
@@ -131,28 +130,27 @@ class Node:
 
     def read(self) -> Difference | None:
         """Compare the contents with those at the last reading, if there was one."""
-        started = time.thread_time()
+        if (self.contents is None or self.quick) and _size(self.value) == math.inf:
+            self.quick = is_small(self.value)
         found: list[Span] | None = []
         if self.contents is None:
             self.contents = Contents.of(self.value)
         else:
             found = self.contents.update(self.value)
-        self.quick = time.thread_time() - started < _QUICK_SECONDS
         return (
             Difference(self, whole=True) if found is None else Difference(self, spans=tuple(found)) if found else None
         )
 
+    @property
+    def cost(self) -> float:
+        """Of a reading, roughly, in bytes of an array that would take as long."""
+        if isinstance(self.value, np.ndarray | Tensor) and _size(self.value) < math.inf:
+            return _size(self.value) * self.value.dtype.itemsize
+        return _COST_OF_AN_ITEM * (len(self.value) if isinstance(self.value, Collection) else _MODERATE)
+
     def keep_items(self, wanted: bool) -> None:
         """Of a solid sequence that has no difference now. Until it is remembered anew, any change to them shows."""
         self._items = (self._items or list(self.value)) if wanted else None
-
-    def items(self) -> list[Any] | None:
-        """Of a sequence, as it was, if they are known."""
-        return self._items if self.kind == "solid" else list(self.seen.values())
-
-    def last_item(self) -> Any:
-        """Of a sequence, as it was."""
-        return self._mark[-1] if self.kind == "solid" else next(reversed(self.seen.values()), ABSENT)
 
     def _is_closed(self) -> bool:
         if isinstance(self.value, nn.Parameter) and not nn.parameter.is_lazy(self.value):

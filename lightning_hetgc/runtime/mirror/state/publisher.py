@@ -58,8 +58,8 @@ class Publisher:
                 self._add((*node.path, _ORDER), "order", codec.encode(list(node.seen)), mark.origin, node)
 
     def _without_torn_caches(self, items: list[Item]) -> list[Item]:
-        """What a forward pass has stored in an object is sent whole or not at all. A worker then fills in its own."""
-        cached = [item for item in items if item.origin is Origin.EVALUATION and item.kind == "value"]
+        """What the use of an object has stored in it is sent whole or not at all. A worker then fills in its own."""
+        cached = [item for item in items if item.kind == "value" and (item.origin is Origin.EVALUATION or item.lazy)]
         reasons: dict[Node, str] = {}
         for item in (item for item in cached if item.carries or not objects.is_plain_key(item.node.seen.get(item.key))):
             try:

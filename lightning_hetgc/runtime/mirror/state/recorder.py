@@ -3,23 +3,23 @@
 Only changes are recorded. What ranks set up differently on purpose, such as a path on their host, stays as it is.
 
 A write into an array, or through `.data`, shows only in the contents. Those are read before and after the user's hooks
-can have run. Within an epoch, large ones are read only as often as the run can afford, and a write that is found after
-a step has gone without it ends the run.
+can have run. Within an epoch, large ones are read at every step only while the run can afford it, and always before a
+checkpoint. A write that is found after a step has gone without it ends the run.
 """
 
 import contextlib
 import dataclasses
-import time
-from collections.abc import Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Container, Iterable, Iterator
 
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime import thinning, torch_private
 from lightning_hetgc.runtime.adapter import user_hooks
 from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.state import roots
+from lightning_hetgc.runtime.mirror.state import contents, roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.mirror.state.items import News
 from lightning_hetgc.runtime.mirror.state.marks import Marks, Origin
@@ -28,9 +28,8 @@ from lightning_hetgc.runtime.mirror.state.publisher import Publisher
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.changes import Path, dotted
 
-# Reading within epochs may take this long in all, and then this share of the run's time.
-_FREE_SECONDS = 3.0
-_SHARE = 0.02
+# Reading within epochs may cost so many bytes in all, and so many more for each step.
+_FREE_BYTES, _BYTES_PER_STEP = 16 << 30, 1 << 20
 _CALM_LOOKS = 8
 
 
@@ -47,19 +46,23 @@ class Recorder:
         )
         self._parameters: list[Tensor] = list(trainer.lightning_module.parameters()) if has_workers else []
         self._gradient_hooks, self._hooked = torch_private.gradient_hooks(self._parameters), False
-        self._has_workers = has_workers
+        self._has_workers, self._trainer = has_workers, trainer
         self._marks, self._publisher = Marks(), Publisher(self._graph, secret)
         self.changes = self._publisher.changes
         self._origin = Origin.HOOK
         self.has_hooks = user_hooks.has_any(trainer, user_hooks.ALL)
-        self._has_batch_hooks = user_hooks.has_any(trainer, user_hooks.BATCH)
+        self.has_batch_hooks = user_hooks.has_any(trainer, user_hooks.BATCH)
         self._depth = Depth.NONE  # to which the digests were up to date when the present hooks began
         self._untouched = False  # no code of the user's has run since they were read
         self._exposed = False  # hooks have run since the large values were last read
         self._missed = False  # and so has a step, after them
         self._within_epoch = False
         self._calm = 0  # looks in a row that have found torch's layers unchanged
-        self._began, self._spent = time.monotonic(), 0.0
+        self._steps, self._spent = 0, 0.0
+        self._own: Container[Path] = ()  # what the real call keeps, and each rank would have its own of under DDP
+        self._rewritten: Counter[Path] = Counter()  # in how many steps, of the large ones among those
+        self._rewritten_now: set[Path] = set()
+        self._right_until = 0  # the workers have had all large values as they were, before this step
 
     @contextlib.contextmanager
     def during(self, origin: Origin, thorough: bool = False) -> Iterator[None]:
@@ -92,30 +95,43 @@ class Recorder:
             self._deepen(Depth.ALL)
         self._within_epoch = self._untouched = False
 
+    def before_checkpoint(self) -> None:
+        if self._exposed and self._depth is not Depth.ALL:
+            self.note_hooks()
+            self._deepen(Depth.ALL)
+
     def note(self, origin: Origin) -> None:
         """Without reading any contents."""
         self._note(origin, Depth.NONE)
 
     def note_hooks(self) -> None:
-        self._note(Origin.HOOK, Depth.NONE if self._untouched and not self._has_batch_hooks else self._depth)
+        self._note(Origin.HOOK, Depth.NONE if self._untouched and not self.has_batch_hooks else self._depth)
         self._exposed |= self._depth is Depth.QUICK
 
     def note_loading(self) -> None:
         """The master has loaded a batch. Each worker's own loading does the same to its datasets."""
         self._note(Origin.OWN_WORK, self._depth)
 
-    def before_real_step(self) -> None:
-        """Right after `publish`. Only the step's change sends a long list whole, while a hook's goes in parts."""
-        self._graph.keep_items()
+    def note_step(self, real: Iterable[Difference] | None = None, own: Container[Path] = ()) -> None:
+        """The master has applied a step's effects. If it made a `real` call, these are its changes in another graph.
 
-    def note_step(self, origin: Origin = Origin.OWN_WORK) -> None:
-        """The master has run its partitions, and applied the effects of all."""
+        Those at the `own` paths depend on its samples, and have been shown not to matter to other calls.
+        """
         self._within_epoch, self._untouched, self._missed = True, False, self._exposed
-        self._depth = Depth.QUICK if self._has_batch_hooks else Depth.NONE
-        self._note(origin, self._depth)
-        if origin is Origin.REAL_STEP:
-            self._graph.keep_items(False)
-        if self._has_batch_hooks:
+        self._depth, self._steps = Depth.QUICK if self.has_batch_hooks else Depth.NONE, self._steps + 1
+        self._own = own
+        self._note(Origin.OWN_WORK if real is None else Origin.REAL_STEP, self._depth)
+        for each in real or ():
+            # A write in place may not have been read here, and a change to the data would pass for loading's.
+            node = self._graph.node(each.node.value)
+            if node is not None and (node not in self._marks or (each.whole and isinstance(node.value, list | deque))):
+                found = self._sent_part(Difference(node, each.members, each.appended_from, whole=each.whole))
+                if found is not None:
+                    node.contents, node.local = None, False
+                    self._mark(found, Origin.REAL_STEP)
+        self._rewritten.update(self._rewritten_now)
+        self._rewritten_now.clear()
+        if self.has_batch_hooks:
             self._deepen(self._affordable_depth())
 
     def publish(self) -> News:
@@ -165,19 +181,18 @@ class Recorder:
             self._graph.complete(lambda node: not (node.local or node.diverged))
 
     def _affordable_depth(self) -> Depth:
-        affordable = self._spent < _FREE_SECONDS + _SHARE * (time.monotonic() - self._began)
-        return Depth.ALL if affordable else Depth.QUICK
+        is_affordable = self._spent < _FREE_BYTES + _BYTES_PER_STEP * self._steps
+        return Depth.ALL if is_affordable or thinning.is_due(self._steps) else Depth.QUICK
 
-    def _charge(self, depth: Depth, started: float) -> None:
+    def _charge(self, depth: Depth) -> None:
         if depth is Depth.ALL and self._within_epoch:
-            self._spent += time.monotonic() - started
+            self._spent += sum(node.cost for node in self._graph.solid if not (node.quick or node.hot or node.local))
 
     def _note(self, origin: Origin, depth: Depth) -> None:
         # If the master's own work changes a layer after all, the next look takes that for a hook's doing and sends it.
         layers = origin is not Origin.OWN_WORK or not self._within_epoch or self._calm < _CALM_LOOKS
-        started = time.monotonic()
         differences, new = self._graph.look(depth, precise=origin.is_sent, layers=layers)
-        self._charge(depth, started)
+        self._charge(depth)
         self._calm += 1
         if self.has_hooks:
             before, self._gradient_hooks = self._gradient_hooks, torch_private.gradient_hooks(self._parameters)
@@ -191,7 +206,7 @@ class Recorder:
         for node in new:
             node.local = origin is Origin.OWN_WORK and not node.of_optimizer
         if origin is Origin.REAL_STEP:
-            differences, new = _without_own_work(differences, new)
+            differences, new = self._without_own_work(differences, new)
         for difference in differences:
             node = difference.node
             # Only the master steps or restores an optimizer, whenever that happens.
@@ -203,6 +218,42 @@ class Recorder:
         for node in new if origin.is_sent and self._has_workers else ():
             if node.parent is not None and node.parent.number < new[0].number:
                 self._marks.add_moved(node, origin)
+
+    def _without_own_work(self, differences: list[Difference], new: list[Node]) -> tuple[list[Difference], list[Node]]:
+        """Of a real step, what loading has cached in a dataset is not for the workers."""
+        lasting, own = list[Difference](), set[Node]()
+        for difference in differences:
+            node = difference.node
+            if node.in_data or (node.local and not node.of_optimizer):
+                _note_own_work(difference)
+                own.add(node)
+            elif node.key not in torch_private.REGISTRIES or difference.members:
+                lasting += filter(None, [self._sent_part(difference)])
+        sent = {(each.node, key) for each in lasting for key in each.members or each.node.children}
+        for node in new:
+            assert node.parent is not None
+            is_withheld = node.parent.number < new[0].number and (node.parent, node.key) not in sent
+            node.local = is_withheld or node.parent in own or node.parent.local
+        return lasting, [node for node in new if not node.local]
+
+    def _sent_part(self, difference: Difference) -> Difference | None:
+        """Activations that a step keeps are sent on the thinning schedule, so that the workers have their form."""
+        node = difference.node
+
+        def is_sent(path: Path, value: object) -> bool:
+            if (path not in self._own and node.path not in self._own) or contents.is_small(value):
+                return True
+            self._rewritten_now.add(path)
+            return thinning.is_due(self._rewritten[path])
+
+        if not difference.members:
+            return difference if difference.appended_from is not None or is_sent(node.path, node.value) else None
+        members = {
+            key: old
+            for key, old in difference.members.items()
+            if not torch_private.is_derived(node.value, key) and is_sent((*node.path, key), node.seen.get(key))
+        }
+        return dataclasses.replace(difference, members=members) if members else None
 
     def _mark(self, difference: Difference, origin: Origin) -> None:
         node = difference.node
@@ -216,46 +267,26 @@ class Recorder:
         """Bring the digests of the values that have not been read lately up to date."""
         if depth <= self._depth:
             return
-        started = time.monotonic()
         differences = self._graph.read(depth, beyond=self._depth)
-        self._charge(depth, started)
+        self._charge(depth)
         for difference in differences:
             node = difference.node
             if node.diverged or not self._exposed or depth is Depth.QUICK:
                 node.diverged = True  # a cache that loading fills
-            elif not self._missed or not self._has_workers or roots.is_peripheral(node.path):
+            elif not self._missed or not self._has_workers or node.root in (roots.CALLBACKS, roots.OPTIMIZERS):
                 self._mark(difference, Origin.HOOK)
             else:
                 raise UnsupportedError(
                     f"`{dotted(node.path)}` was written to in place during the last steps, and the workers may have"
-                    " gone on with its old contents. It is too large to read at every step of a long run, and"
+                    f" gone on with its old contents. The run is known to be right up to step {self._right_until}. The"
+                    " value is too large to read at every step of a long run, and"
                     " HetGCStrategy does so only for values that hooks write to from the start. Assign a new value,"
                     " keep it in a tensor and avoid `.data`, or write to it as an epoch starts or ends."
                 )
         self._depth = depth
         if depth is Depth.ALL:
             self._exposed = self._missed = False
-
-
-def _without_own_work(differences: list[Difference], new: list[Node]) -> tuple[list[Difference], list[Node]]:
-    """Of a real step, what loading has cached, collected outputs and results of autograd are not for the workers."""
-    lasting, own = [], set[Node]()
-    for difference in differences:
-        node = difference.node
-        if not node.of_optimizer and (node.in_data or node.local or difference.appended_from is not None):
-            _note_own_work(difference)
-            own.add(node)
-        elif kept := {k: old for k, old in difference.members.items() if not _is_result(node.seen.get(k))}:
-            lasting.append(dataclasses.replace(difference, members=kept))
-        elif not difference.members and node.key not in torch_private.REGISTRIES:
-            lasting.append(difference)
-    for node in new:
-        node.local = _is_result(node.value) or node.parent in own or bool(node.parent and node.parent.local)
-    return lasting, [node for node in new if not node.local]
-
-
-def _is_result(value: object) -> bool:
-    return isinstance(value, Tensor) and value.grad_fn is not None
+            self._right_until = self._trainer.global_step
 
 
 def _note_own_work(difference: Difference) -> None:
@@ -263,5 +294,3 @@ def _note_own_work(difference: Difference) -> None:
     node.diverged = True
     if not isinstance(node.value, dict | list):
         node.cached |= {key: old for key, old in difference.members.items() if old is None or old is ABSENT}
-    if difference.appended_from is not None and not node.in_data and not isinstance(node.value, dict):
-        node.local = True  # it collects outputs, which only the master has in full

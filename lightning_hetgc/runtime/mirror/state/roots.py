@@ -27,6 +27,7 @@ def of(trainer: Trainer) -> dict[str, Any]:
     for callback in user_hooks.user_callbacks(trainer):
         seen[name := type(callback).__name__] += 1
         callbacks[name if seen[name] == 1 else f"{name}{seen[name]}"] = callback
+    user_hooks.adopt_packages([module, internals.datamodule(trainer), *callbacks.values()])
     owners = [*module.modules(), internals.datamodule(trainer), *callbacks.values()]
     kinds = {base for layer in owners for base in type(layer).__mro__ if user_hooks.is_script_code(base)}
     ordered = sorted(kinds, key=lambda kind: (_module_of(kind), kind.__qualname__))

@@ -1,4 +1,4 @@
-"""The master's real run of a `training_step` that optimizes manually, on one call's worth of samples.
+"""The master's real run of a `training_step` that optimizes manually, on the first batch.
 
 Its backward passes give the whole batch's gradient, and its clipping, optimizers and schedulers act on that. It notes
 each point at which the weights may have changed, for the replays. Those of the master itself run in the middle of it.
@@ -16,23 +16,25 @@ from torch import Tensor
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.optim import Optimizer
 
-from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import manual
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.effects.capture import Captured
+from lightning_hetgc.runtime.mirror.effects.capture import Capture, Trail
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
+from lightning_hetgc.runtime.mirror.effects.metrics import Entry, Others
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
-from lightning_hetgc.runtime.mirror.state import contents
+from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.patching import replaced
+from lightning_hetgc.runtime.protocol.messages import Context
 from lightning_hetgc.runtime.protocol.replays import Call, Event, Update
 from lightning_hetgc.runtime.roles.manual import paths
 from lightning_hetgc.runtime.roles.manual.losses import check_outputs, number_in, reading_of
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
-from lightning_hetgc.runtime.roles.partition import Ran, StepModel, take_gradients
-from lightning_hetgc.runtime.roles.steps import Gradient, gradients_set_aside
+from lightning_hetgc.runtime.roles.partition import Kept, Ran, StepModel, gradients_set_aside, take_gradients
+from lightning_hetgc.runtime.roles.probing.cutting import Answer
+from lightning_hetgc.runtime.roles.steps import Gradient
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 
 
@@ -43,9 +45,11 @@ class Stage:
     trainer: Trainer
     replayer: Replayer
     model: StepModel
+    context: Context
     buffers: BufferChanges  # to keep its buffers in while replays run
     tripwire: Tripwire
     used: set[int]  # ids of the parameters whose present gradients an optimizer has stepped with
+    check_gradients: Callable[[], None] | None  # refuses a step that puts its own samples' into `.grad`
 
 
 @dataclass(frozen=True)
@@ -55,57 +59,63 @@ class Round:
     gradient: Gradient
     loss: Tensor | None
     buffer_changes: Tensor
-    captured: dict[int, Captured]  # this and the next are by call, without the real run's
-    sizes: dict[int, int]
+    others: list[Answer]  # all calls but the real run
 
 
 class RealRun:
     def __init__(
-        self, stage: Stage, call: Bundle, replay: Callable[[int, tuple[Event, ...], list[bool]], Round], checks: bool
+        self,
+        stage: Stage,
+        call: Bundle,
+        replay: Callable[[int, tuple[Event, ...], list[bool], Ran], Round],
+        checks: bool,
     ) -> None:
-        """`replay` takes the number of a backward pass, the events up to it, and which parameters need a gradient."""
+        """`replay` takes a pass's number, the events up to it, the parameters' flags, and this run's result."""
         self._stage, self._call, self._replay, self._checks = stage, call, replay, checks
         self._trainer, self._tensors = stage.trainer, stage.model.tensors
         self._updates = stage.replayer.updates(stage.model)
-        self._flags, self._dtype = self._tensors.flags(), torch.get_default_dtype()
+        self._flags, self.kept = self._tensors.flags(), Kept(True, Others(self._others_metrics), stage.buffers)
+        self._scope = stage.replayer.scope(call[0], stage.context, self.kept)
         self._events: list[Event] = []
         self._calls: list[Call] = []
         self._passes = 0
         self._last: Round | None = None
         self._is_outdated = False  # the last round's replays have coasted past something that they could not know of
-        self._own: Ran | None = None  # the present pass, for the master's row
-        self._digest: int | None = None
         self._aside: contextlib.ExitStack | None = None
         self._hook: Any = None
         self._is_ours = False  # the present call of autograd
-        self._spent, self._since = 0.0, time.perf_counter()  # in what a replay would have to do as well
+        self.seconds, self._since = 0.0, time.perf_counter()  # in what a replay would have to do as well
         self._error: Exception | None = None
+        self._check = stage.check_gradients
 
     @property
     def has_stepped(self) -> bool:
         return any(kind == "step" for kind, _ in self._calls)
 
-    def run(self, batch: Any, wants_outputs: bool) -> tuple[Captured, Round]:
+    def run(self, batch: Any, collates: list[Any], wants_outputs: bool) -> tuple[Capture, Round]:
+        """What it has done to the user's objects is undone afterwards, until the capture's edits are made again."""
         trainer, replayer, piece = self._trainer, self._stage.replayer, self._call[0]
-        self._digest = contents.digest(batch) if self._checks else None
         self._stage.tripwire.arm(self._tensors)
+        self.kept.buffers.begin_step(self._tensors)
         with (
-            replayer.effects.capture_real(self._checks) as captured,
+            replayer.effects.capture(self._scope, collates, self.kept.others) as self.kept.capture,
             replayer.isolated(piece),
-            manual.intercepted(trainer, self),
-            replaced(replayer, stand_in=self._stand_in),
+            manual.intercepted(trainer, self, lambda: replayer.in_backward(self._scope)),
+            replaced(replayer, make_way=self._make_way),
             replaced(torch.autograd, backward=self._guarded(torch.autograd.backward)),
         ):
-            batch = internals.to_device(trainer, batch)
+            batch = None if batch is None else internals.to_device(trainer, batch)
             outputs = {} if batch is None else manual.training_step(trainer, batch, piece.batch_idx)
             if self._error is not None:
                 raise self._error  # the step has caught it
             check_outputs(outputs)
             self._end()
+        replayer.follow_rebinding(self._tensors)
+        self.kept.buffers.note(self._tensors)
         if wants_outputs:
-            captured.outputs.update(plain_outputs(outputs))
+            self.kept.capture.captured.outputs.update(plain_outputs(outputs))
         assert self._last is not None
-        return Captured.decoded(captured.encoded(), trainer.strategy.root_device), self._last
+        return self.kept.capture, self._last
 
     def release(self) -> None:
         if self._hook is not None:
@@ -120,22 +130,23 @@ class RealRun:
             with gradients_set_aside(tensors):
                 compute(loss if scale == 1 else loss * scale)
                 gradients = take_gradients(tensors)
-            self._spent += time.perf_counter() - self._since
-            self._own = Ran(float(reading_of(loss.cpu())), None, gradients, b"", self._digest, False, self._spent)
+            self.seconds += time.perf_counter() - self._since
+            done = self._round(flags, Ran(float(reading_of(loss.cpu())), None, gradients))
             del gradients
-            done = self._round(flags)
         self._passes += 1
         try:
             assert done.loss is not None
-            mean = plugin.pre_backward(done.loss, module)
-            done.gradient.add_to_parameters()
+            with scopes.left():
+                mean = plugin.pre_backward(done.loss, module)
+                done.gradient.add_to_parameters()
         finally:
             done.gradient.release()
         layout = done.gradient.layout
         self._stage.used.difference_update(
             id(tensors.parameters[i]) for i in layout.trainable if i not in done.gradient.unused
         )
-        plugin.post_backward(mean, module)
+        with scopes.left():
+            plugin.post_backward(mean, module)
         self._go_on()
 
     def step(self, optimizer: int, closure: manual.Closure | None, take: Callable[[manual.Closure | None], Any]) -> Any:
@@ -145,14 +156,18 @@ class RealRun:
             assert closure is not None
             self._is_outdated |= self._passes > rounds_before  # replays call it only once beyond what they are told
             self._note("closure")
-            passes, result = self._passes, closure()
+            with self._scope.entered():
+                passes, result = self._passes, closure()
+            self._check_gradients()
             return self._for_all(result, self._trainer.optimizers[optimizer], has_passed=self._passes > passes)
 
         if closure is None:
             self._add_call(("step", optimizer))  # first, so that a refusal leaves the weights as they are
-        self._spent += time.perf_counter() - self._since
+        self._check_gradients()
+        self.seconds += time.perf_counter() - self._since
         self.release()
-        result = take(None if closure is None else noted)
+        with scopes.left():
+            result = take(None if closure is None else noted)
         if closure is not None:
             self._add_call(("step", optimizer))
         groups = self._trainer.optimizers[optimizer].param_groups
@@ -170,8 +185,8 @@ class RealRun:
         if number_in(result) is None:
             return result
         last = self._last if has_passed else None
-        trails = {} if last is None else {j: each.trail for j, each in last.captured.items() if each.trail is not None}
-        theirs = [] if last is None else [(trail.returned, last.sizes[j]) for j, trail in trails.items()]
+        others = [] if last is None else last.others
+        theirs = [(each.captured.trail and each.captured.trail.returned, each.piece.weight) for each in others]
         if last is None or any(value is None for value, _ in theirs):
             if isinstance(optimizer, torch.optim.LBFGS):
                 raise UnsupportedError(
@@ -180,46 +195,71 @@ class RealRun:
                     " once."
                 )
             return result
-        own = sum(piece.size for piece in self._call)
-        total, value = own + sum(size for _, size in theirs), result.detach() if isinstance(result, Tensor) else result
-        others = sum(float(each or 0.0) * size for each, size in theirs)
-        return value * (own / total) + others / total
+        value = result.detach() if isinstance(result, Tensor) else result
+        own = sum(piece.weight for piece in self._call)
+        return value * own + sum(float(each or 0.0) * weight for each, weight in theirs)
+
+    def _check_gradients(self) -> None:
+        if "assigning" in self._scope.uses and (check := self._check) is not None:
+            self._check = None
+            self._note("read")
+            with self._ours(), gradients_set_aside(self._tensors), self._as_others():
+                check()
+
+    def _others_metrics(self) -> list[list[Entry]]:
+        """The replays must have come as far as the call that asks for them."""
+        if not self._have_read_metrics():
+            self._note("read")
+            self._round_without_pass()
+        if not self._have_read_metrics():
+            raise UnsupportedError(
+                "`training_step` computes a metric that the other ranks' batches have not reached. Call `compute()`"
+                " after the last backward pass, or log the metric itself."
+            )
+        assert self._last is not None
+        return [each.captured.metrics for each in self._last.others]
 
     def _end(self) -> None:
         """The replays' effects are the step's only if they have all run to the end."""
         self.release()
-        trails = self._trails()
-        if (
-            self._last is None
-            or self._is_outdated
-            or not all(trail.finished for trail in trails)
-            or self._owes_buffers()
-        ):
+        if not self._have_finished():
             self._note("end")
-            self._own = Ran(None, None, [None] * len(self._flags), b"", None, False, self._spent)
-            with self._ours():
-                self._round(self._flags).gradient.release()
+            self._round_without_pass()
         paths.compare(self._calls, self._trails(), ended=True)
 
-    def _owes_buffers(self) -> bool:
-        """Without other calls, no replay shows whether buffers have changed since the last pass."""
-        assert self._last is not None
-        return not self._last.captured and bool(self._tensors.buffers)
+    def _have_read_metrics(self) -> bool:
+        has_read = self._last is not None and all("metrics" in each.captured.uses for each in self._last.others)
+        return has_read or self._have_finished()
 
-    def _round(self, flags: list[bool]) -> Round:
-        try:
-            self._last, self._is_outdated = self._replay(self._passes, tuple(self._events), flags), False
-        except Exception as error:
-            self._error = error
-            raise
-        finally:
-            self._own = None
-            self._come_back()
+    def _have_finished(self) -> bool:
+        return self._last is not None and not self._is_outdated and all(trail.finished for trail in self._trails())
+
+    def _round_without_pass(self) -> None:
+        with self._ours():
+            self._round(self._flags, Ran(None, None, [None] * len(self._flags))).gradient.release()
+
+    def _round(self, flags: list[bool], own: Ran) -> Round:
+        with self._as_others():
+            self._last, self._is_outdated = self._replay(self._passes, tuple(self._events), flags, own), False
         self._compare()
         return self._last
 
-    def _trails(self) -> list[Any]:
-        return [] if self._last is None or self._is_outdated else [each.trail for each in self._last.captured.values()]
+    @contextlib.contextmanager
+    def _as_others(self) -> Iterator[None]:
+        """Other calls may run within this block. An error there ends the run even if the step catches it."""
+        try:
+            with scopes.left():
+                try:
+                    yield
+                finally:
+                    self._come_back()
+        except Exception as error:
+            self._error = error
+            raise
+
+    def _trails(self) -> list[Trail]:
+        others = [] if self._last is None or self._is_outdated else self._last.others
+        return [each.captured.trail for each in others if each.captured.trail is not None]
 
     def _add_call(self, call: Call) -> None:
         self._calls.append(call)
@@ -234,7 +274,8 @@ class RealRun:
 
     def _note(self, kind: Any) -> None:
         """Before its first pass or step, only `training_step` itself can have written to the parameters."""
-        self.release()
+        if kind != "read":
+            self.release()
         wire = self._stage.tripwire
         is_early = not self._checks and not self._passes and not self.has_stepped and not self._earlier()
         is_unchanged = is_early and not wire.is_tripped(()) and not bool(wire.alarm(self._tensors))
@@ -247,37 +288,28 @@ class RealRun:
         """After a pass or a step, whose hooks may have drawn random numbers that a replay does not."""
         seeding.seed(*self._stage.replayer.key(self._call[0]), self._passes, len(self._calls))
         self.release()
-        self._hook = register_module_forward_pre_hook(self._forward)
+        self._watch_forward()
         self._since = time.perf_counter()
+
+    def _watch_forward(self) -> None:
+        self._hook = register_module_forward_pre_hook(self._forward)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _forward(self, *_: object) -> None:
         self._note("forward")
-
-    def _stand_in(self, call: Bundle, with_backward: bool) -> Ran | None:
-        if self._own is None or not with_backward or list(call) != list(self._call):
-            self._make_way()
-            return None
-        self._come_back()
-        self._stage.replayer.follow_rebinding(self._tensors)
-        self._stage.replayer.buffers.note(self._tensors)
-        return self._own
 
     def _make_way(self) -> None:
         """Put everything back to the step's start, until `_come_back`."""
         if self._aside is not None:
             return
         stage, tensors, updates = self._stage, self._tensors, self._earlier()
-        stage.replayer.follow_rebinding(tensors)
         with contextlib.ExitStack() as back:
-            back.enter_context(manual.as_if_outside(self._trainer, self._dtype))
-            back.enter_context(torch_private.versions_kept(tensors.every))
-            back.enter_context(stage.replayer.effects.set_aside())
+            if self._hook is not None:  # other calls' modules are not this run's
+                self.release()
+                back.callback(self._watch_forward)
+            back.enter_context(stage.replayer.set_aside(tensors, self.kept))
             back.callback(tensors.set_flags, tensors.flags())
             tensors.set_flags(self._flags)
-            stage.buffers.begin_step(tensors)
-            back.callback(stage.buffers.restore, tensors)
-            stage.replayer.buffers.restore(tensors)
             back.callback(self._updates.load, updates, tensors)
             self._updates.load([self._updates.first] if updates else [], tensors)
             self._aside = back.pop_all()

@@ -23,16 +23,16 @@ from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects.capture import Captured, Trail
-from lightning_hetgc.runtime.mirror.effects.manual import ManualEffects
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
-from lightning_hetgc.runtime.mirror.state import contents
+from lightning_hetgc.runtime.mirror.isolation.scope import Scope, Stopped
 from lightning_hetgc.runtime.protocol.codec import Reading
-from lightning_hetgc.runtime.protocol.messages import Context, Welcome
+from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
 from lightning_hetgc.runtime.protocol.replays import Update
 from lightning_hetgc.runtime.roles.manual import paths
 from lightning_hetgc.runtime.roles.manual.gradients import WithoutGradients
 from lightning_hetgc.runtime.roles.manual.losses import check_outputs, number_in, reading_of
-from lightning_hetgc.runtime.roles.partition import PartitionRunner, Pass, Ran, StepModel, take_gradients
+from lightning_hetgc.runtime.roles.manual.rehearsal import Rehearsal
+from lightning_hetgc.runtime.roles.partition import PartitionRunner, Pass, Ran, StepModel, Way, take_gradients
 from lightning_hetgc.runtime.tensors.updates import Updates
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
@@ -51,13 +51,9 @@ class _SkippedTooMuch(Exception):
 
 
 class Replayer(PartitionRunner):
-    _effects = ManualEffects
-    effects: ManualEffects
-
     def __init__(self, trainer: Trainer, welcome: Welcome, layout: Layout) -> None:
         super().__init__(trainer, welcome, layout)
-        # On the master: it may answer for a call from the real run. Otherwise it makes way for a replay.
-        self.stand_in: Callable[[Bundle, bool], Ran | None] = lambda call, with_backward: None
+        self.make_way: Callable[[], None] = lambda: None  # on the master: the real run does so for a replay
         self.runs_every_pass = False  # the step needs more of them than the parameters' gradients
         self._updates: Updates | None = None
         self._is_armed = self._writes = self._is_spoiled = False
@@ -68,28 +64,19 @@ class Replayer(PartitionRunner):
         return self._updates
 
     @override
-    def run(
-        self,
-        loader: PartitionLoader,
-        call: Bundle,
-        context: Context,
-        model: StepModel,
-        closely: bool = False,
-        backward: Callable[[], bool] | None = None,
-    ) -> Ran:
-        assert context.replay is not None
-        loader.remembers |= context.replay.target > 0
-        if (ran := self.stand_in(call, backward is not None)) is not None:
-            return ran
+    def run(self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, way: Way) -> Ran:
+        """Without a replay in the `context`, it rehearses the whole step for a probe."""
+        loader.remembers |= context.replay is not None and context.replay.target > 0
+        self.make_way()
         try:
-            return super().run(loader, call, context, model, closely, backward)
+            return super().run(loader, call, context, model, way)
         except Exception as error:
             if not model.intact:
-                return Ran(None, None, [None] * len(model.tensors.parameters), b"", None, False)
+                return Ran(None, None, [None] * len(model.tensors.parameters))
             if not isinstance(error, _SkippedTooMuch):
                 raise
         self.runs_every_pass = True
-        return self.run(loader, call, context, model, closely, backward)
+        return self.run(loader, call, context, model, way)
 
     @override
     def must_repeat(self, model: StepModel, has_gradient: Callable[[int], bool]) -> bool:
@@ -111,56 +98,51 @@ class Replayer(PartitionRunner):
 
     @override
     def _once(
-        self,
-        loader: PartitionLoader,
-        call: Bundle,
-        context: Context,
-        model: StepModel,
-        closely: bool,
-        backward: Callable[[], bool] | None,
+        self, batch: Any, scope: Scope, collates: list[Any], piece: Piece, context: Context, model: StepModel, way: Way
     ) -> Pass:
-        trainer, tensors, piece = self._trainer, model.tensors, call[0]
-        batch, flags, outputs = loader.take(call), tensors.flags(), dict[str, Any]()
-        digest = contents.digest(batch) if closely else None
+        trainer, tensors = self._trainer, model.tensors
+        flags, outputs = tensors.flags(), dict[str, Any]()
         if not self._is_armed:
             self._is_armed = True
             self._tripwire.arm(tensors)
-        run = _Replay(self, context, model, self.key(piece), backward)
+        is_rehearsal = context.replay is None
+        run = Rehearsal(tensors) if is_rehearsal else _Replay(self, context, model, self.key(piece), way, scope)
+
+        def step() -> dict[str, Any]:
+            moved = None if batch is None else internals.to_device(trainer, batch)
+            return {} if moved is None else manual.training_step(trainer, moved, piece.batch_idx)
+
         try:
-            with self.effects.capture() as captured, self.isolated(piece):
-                captured.trail = run.trail
-                with manual.rehearsed(trainer, context.global_step), manual.intercepted(trainer, run):
-                    batch = internals.to_device(trainer, batch)
-                    outputs = run.play(
-                        lambda: {} if batch is None else manual.training_step(trainer, batch, piece.batch_idx)
-                    )
-            if closely:
-                self._check_buffers(tensors)
+            with (
+                self.effects.capture(scope, collates) as capture,
+                self.isolated(piece),
+                manual.rehearsed(trainer, context.global_step),
+                manual.intercepted(trainer, run, lambda: self.in_backward(scope)),
+                contextlib.suppress(Stopped),
+                way.around(),
+            ):
+                outputs = run.play(step)
         finally:
             self._layout.follow_rebinding(tensors)
-            self.buffers.restore(tensors)
+            self.buffers.restore(tensors, note=is_rehearsal)
             take_gradients(tensors)
             tensors.set_flags(flags)
             if run.has_loaded:
                 self._reload(model)
-            elif self._writes or backward is None:
+            elif self._writes or way.is_repeat:
                 self.settle(model)
-            self.effects.is_wary |= not run.trail.finished
             gradients, run.gradients = run.gradients, None  # `run` lives on until the garbage is collected
         check_outputs(outputs)
         if not run.trail.finished:
-            captured = Captured(trail=run.trail)
+            capture.captured = Captured(metrics=capture.captured.metrics, uses=scope.uses)
         elif self._welcome.wants_outputs:
-            captured.outputs.update(plain_outputs(outputs))
-        captured.readings = [] if run.loss is None else [run.loss]
-        return Pass(
-            captured,
-            run.loss,
-            None,
-            gradients or [None] * len(flags),
-            digest,
-            drew=trainer.strategy.root_device.type != "cpu",
-        )
+            capture.captured.outputs.update(plain_outputs(outputs))
+        captured, run.trail.read_gradients = capture.captured, run.trail.read_gradients or "gradients" in scope.uses
+        captured.trail, captured.readings = run.trail, [] if run.loss is None else [run.loss]
+        if isinstance(run, Rehearsal):
+            captured.marks, captured.buffers = captured.marks | run.marks, self._moved_buffers(tensors)
+        drew = trainer.strategy.root_device.type != "cpu"
+        return Pass(capture, run.loss, None, gradients or [None] * len(flags), drew)
 
     def follow_rebinding(self, tensors: Tensors) -> bool:
         return self._layout.follow_rebinding(tensors)
@@ -176,7 +158,8 @@ class _Replay:
         context: Context,
         model: StepModel,
         key: tuple[int | str, ...],
-        backward: Callable[[], bool] | None,
+        way: Way,
+        scope: Scope,
     ) -> None:
         assert context.replay is not None
         self.trail = Trail()
@@ -184,7 +167,7 @@ class _Replay:
         self.gradients: list[Tensor | None] | None = None
         self.has_loaded = False
         self._owner, self._plan, self._scale, self._key = owner, context.replay, context.loss_scale, key
-        self._model, self._tensors, self._backward = model, model.tensors, backward
+        self._model, self._tensors, self._way, self._scope = model, model.tensors, way, scope
         self._mode = WithoutGradients(model.tensors, self._use)
         self._undo = contextlib.ExitStack()
         self._passes = self._passed = self._loaded = 0  # backward passes, events, and events whose weights it has
@@ -217,7 +200,7 @@ class _Replay:
         except _Enough:
             return {}
         except Exception as error:
-            if self._mode.has_given_nan and not isinstance(error, UnsupportedError):
+            if self._has_read_nan and not isinstance(error, UnsupportedError):
                 error.add_note(_ABOUT_GRADIENTS)
             raise
         finally:
@@ -236,7 +219,7 @@ class _Replay:
         if is_target:
             self.loss, self._coasts = reading_of(loss), True
             self._note_buffers()
-        is_wanted = is_target and self._backward is not None and self._backward()
+        is_wanted = is_target and self._way.backward()
         if is_wanted or not self._may_skip():
             compute(loss if self._scale == 1 else loss * self._scale)
             gradients = take_gradients(self._tensors)
@@ -264,10 +247,14 @@ class _Replay:
         self._go_on()
         return result
 
+    @property
+    def _has_read_nan(self) -> bool:
+        return self._mode.has_given_nan or "gradients" in self._scope.uses
+
     def _may_skip(self) -> bool:
-        """A repeat, which wants no gradient, skips nothing. Verification then finds what the others have missed."""
+        """A repeat skips nothing. Verification then finds what the others have missed."""
         has_hooks = torch_private.hooks_registered() != self._known_hooks
-        return self._backward is not None and not self._owner.runs_every_pass and not has_hooks
+        return not self._way.is_repeat and not self._owner.runs_every_pass and not has_hooks
 
     def _go_on(self) -> None:
         """After a backward pass or a step."""
@@ -295,13 +282,15 @@ class _Replay:
         self._has_touched = True
 
     def _next_is(self, kind: str) -> bool:
-        rest = (event.kind for event in self._plan.events[self._passed :] if event.kind != "forward")
+        rest = (event.kind for event in self._plan.events[self._passed :] if event.kind not in ("forward", "read"))
         return next(rest, None) == kind
 
     def _reach(self, kind: str) -> bool:
         """Take the weights that the master's run had at its next such event. False if it has had none in this pass."""
         events, was_on = self._plan.events, self._mode.is_on
         for position in range(self._passed, len(events)):
+            if events[position].kind == "read":
+                continue
             if events[position].kind == kind:
                 self._passed = position + 1
                 known = next((i for i in range(position, len(events)) if events[i].exact), position)
@@ -310,13 +299,13 @@ class _Replay:
                 self._mode.is_on = was_on
                 return True
             # NaN may have made it leave out a step. The master finds any other difference from the `trail`.
-            if events[position].kind == "backward" or (kind == "forward" and not self._mode.has_given_nan):
+            if events[position].kind == "backward" or (kind == "forward" and not self._has_read_nan):
                 break
         return False
 
     def _load(self, count: int, checks: bool) -> None:
         updates, count = self._owner.updates(self._model), max(count, self._loaded)
-        if checks and not self._mode.has_given_nan:
+        if checks and not self._has_read_nan:
             self._check(updates, self._updates(0, self._loaded), self._updates(0, count))
         wanted = [updates.first, *self._updates(0, count)] if self._has_touched else self._updates(self._loaded, count)
         updates.load(wanted, self._tensors)
@@ -339,7 +328,7 @@ class _Replay:
             if (ours - theirs).abs().max() > slack:
                 raise UnsupportedError(
                     f"`training_step` writes into the parameter `{self._owner.name_of(position)}`, and what it writes"
-                    " differs between partitions. Under HetGCStrategy the step sees one partition at a time, so that"
+                    " differs between the ranks' batches. Under DDP the ranks would drift apart, so that"
                     " has no single result. Make the change in `on_train_batch_end`, which sees the whole batch."
                 )
 

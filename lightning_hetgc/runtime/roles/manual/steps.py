@@ -4,51 +4,35 @@ import dataclasses
 import itertools
 from typing import Any
 
-from lightning.pytorch import Trainer
 from typing_extensions import override
 
+from lightning_hetgc.runtime import thinning
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter.loops import NoBatch
 from lightning_hetgc.runtime.data import seeding
-from lightning_hetgc.runtime.data.loading import Bundle
+from lightning_hetgc.runtime.mirror.effects import combining
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Share, Shares
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
-from lightning_hetgc.runtime.mirror.state.marks import Origin
-from lightning_hetgc.runtime.mirror.state.recorder import Recorder
-from lightning_hetgc.runtime.protocol.messages import Context, Welcome
-from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls, fused
+from lightning_hetgc.runtime.protocol.messages import Context
+from lightning_hetgc.runtime.protocol.partitions import fused
 from lightning_hetgc.runtime.protocol.replays import Event, Replay
-from lightning_hetgc.runtime.roles.batches import Batches
-from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.manual.real import RealRun, Round, Stage
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
-from lightning_hetgc.runtime.roles.partition import Ran
-from lightning_hetgc.runtime.roles.steps import Gradient, Steps, gradients_set_aside
-from lightning_hetgc.runtime.tensors.buffers import BufferChanges
+from lightning_hetgc.runtime.roles.partition import Ran, gradients_set_aside
+from lightning_hetgc.runtime.roles.probing.cutting import Answer
+from lightning_hetgc.runtime.roles.steps import Steps
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
-from lightning_hetgc.runtime.tensors.weights import Layout
-
-_FIRST_CHECKS = 4  # steps in which replays check their writes to parameters; after them, ever more rarely
-_OWN_RUN = -1
 
 
 class ManualSteps(Steps):
-    def __init__(
-        self, trainer: Trainer, cluster: Cluster, batches: Batches, recorder: Recorder, welcome: Welcome, layout: Layout
-    ) -> None:
-        super().__init__(trainer, cluster, batches, recorder, welcome, layout)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         assert isinstance(self._runner.partitions, Replayer)
-        self._replayer, self._wants_outputs, device = (
-            self._runner.partitions,
-            welcome.wants_outputs,
-            trainer.strategy.root_device,
-        )
-        self._real_buffers, self._tripwire = BufferChanges(layout, device), Tripwire(layout, device)
+        self._replayer, self._tripwire = self._runner.partitions, Tripwire(self.layout, self._device)
         self.used: set[int] = set()  # ids of the parameters whose present gradients an optimizer has stepped with
-        self._sent: set[int] = (
-            set()
-        )  # positions of those that have ever needed a gradient, when the step began or in it
-        self._count = 0
+        self._sent: set[int] = set()  # positions of the parameters that have ever needed a gradient
+        self._count, self._sets_gradients = 0, False
         self._real: RealRun | None = None
 
     @property
@@ -57,87 +41,79 @@ class ManualSteps(Steps):
         return self._real is not None and self._real.has_stepped
 
     def run_manually(self) -> dict[str, Any]:
-        tensors, self._count = self.prepare(), self._count + 1
-        self._recorder.before_real_step()
-        self._batch, call = self._with_own_call(self._batches.current)
-        self._checks = self._count <= _FIRST_CHECKS or self._count.bit_count() == 1
-        self._include(tensors.flags())
+        self._begin()
+        self._batch, self._count = self._follow_cut(), self._count + 1
+        self._own, self._checks = self._first_batch(self._batch), thinning.is_due(self._count)
+        self._include(self._tensors.flags())
         self._ordered: tuple[Context, PayloadLayout] | None = None
         if not self._checks:
-            self._order(0, ())  # most steps begin with a backward pass, and nobody need wait to see that
-        self._model, self._loader = self._begin(tensors)
+            self._order_replays(0, ())  # most steps begin with a backward pass, and nobody need wait to see that
         self._loader.enter_epoch(self.context.epoch)
-        stage = Stage(self._trainer, self._replayer, self._model, self._real_buffers, self._tripwire, self.used)
-        real = self._real = RealRun(stage, call, self._round, self._checks)
+        check = None if self._sets_gradients else self._check_gradients
+        parts = self._model, self.context, self._first_buffers, self._tripwire, self.used, check
+        real = self._real = RealRun(Stage(self._trainer, self._replayer, *parts), self._own, self._round, self._checks)
         try:
             with seeding.set_aside():
-                captured, last = real.run(self._loader.take(call), self._wants_outputs)
+                batch = self._loader.take(self._own)
+                capture, last = real.run(batch, self._batches.loaders.collates, self._welcome.wants_outputs)
         finally:
             real.release()
-        self._real = None
+        self._real, own = None, fused(self._own)
+        capture.edits.redo()
+        real.kept.buffers.add_to(last.buffer_changes, own.weight)
+        self._replayer.buffers.apply(last.buffer_changes, self._tensors)
+        real.kept.buffers.put_back(self._tensors, self._tensors.unusual)
 
-        own = fused(call)
-        partitions = dict(sorted({**last.captured, own.partition: captured}.items()))
-        sizes = {**last.sizes, own.partition: own.size}
-        shares = Shares([Share(sizes[j], sizes[j], None) for j in partitions], False)
-        self._replayer.buffers.apply(last.buffer_changes, tensors)
-        outputs = self._replayer.effects.apply_with_real(list(partitions.values()), captured, shares)
-        self._recorder.note_step(Origin.REAL_STEP)
-        self._verification.expect_unsent(self._replayer.effects.changed_lists)
+        captured = Captured.decoded(capture.captured.encoded(), self._device)
+        answers = [Answer(own, None, False, None if batch is None else 0, captured), *last.others]
+        combining.check_settings([each.captured for each in answers])
+        self.cutting.review(answers, None)
+        shares = Shares([Share(each.piece.size, each.piece.weight, None) for each in answers], False)
+        outputs = self._apply(answers, shares, 0, real.kept.others.merged)
+        self._recorder.note_step(capture.edits.differences, self.cutting.own)
         self.give_warnings()
+        if all(each.form is None for each in answers):
+            raise NoBatch
         return outputs
 
-    def _with_own_call(self, batch: GlobalBatch) -> tuple[GlobalBatch, Bundle]:
-        """The real run is the first call of the master's row. Nobody may fuse its partitions with others."""
-        coordinator = self._cluster.coordinator
-        with self._cluster.lock:
-            assert coordinator.planner is not None
-            live = [rank for rank in coordinator.roster.live if rank not in coordinator.router.team.left_out]
-            row = coordinator.planner.plan(live).rows[0] if 0 in live else {}
-        held = [batch.pieces[j] for j in row if j in batch.pieces] or [next(iter(batch.pieces.values()))]
-        call = [dataclasses.replace(piece, run=_OWN_RUN) for piece in calls(held, batch.largest_call)[0]]
-        return dataclasses.replace(batch, pieces=batch.pieces | {piece.partition: piece for piece in call}), call
+    def _check_gradients(self) -> None:
+        """A step that sets `.grad` is probed before its optimizer first steps with that, and then on the schedule."""
+        self._sets_gradients = True
+        self.cutting.check_own_state(self._probe)
 
     def _include(self, flags: list[bool]) -> tuple[int, ...]:
         self._sent.update(itertools.compress(itertools.count(), flags))
         self._unsent = tuple(position for position in range(len(flags)) if position not in self._sent)
         return self._unsent
 
-    def _order(self, target: int, events: tuple[Event, ...]) -> None:
+    def _order_replays(self, target: int, events: tuple[Event, ...]) -> None:
         plan = Replay(target, events, self._unsent, self._checks)
         context = dataclasses.replace(self.context, replay=plan, loss_scale=internals.loss_scale(self._trainer))
         if updates := [event.update for event in events if event.update is not None]:
             self._cluster.extend(self._replayer.updates(self._model).end_of(updates[-1]))
-        self._ordered = context, self.order(context, self._batch)
+        self._ordered = context, self._order(context, self._batch, self._own)
 
-    def _round(self, target: int, events: tuple[Event, ...], flags: list[bool]) -> Round:
-        """Have every partition replayed as far as the real run has come."""
-        unsent, tensors = self._unsent, self._model.tensors
+    def _round(self, target: int, events: tuple[Event, ...], flags: list[bool], own: Ran) -> Round:
+        """Have every other call replayed as far as the real run has come."""
+        assert self._real is not None
+        unsent = self._unsent
         is_foreseen = self._include(flags) == unsent and not any(e.update or e.kind == "step" for e in events)
-        with gradients_set_aside(tensors):
+        with gradients_set_aside(self._tensors):
             if self._ordered is not None and not is_foreseen:
-                self._cluster.abandon(lambda order: self._runner.run(order, self._loader, None))
+                self._abandon()
                 self._ordered = None
             if self._ordered is None:
-                self._order(target, events)
+                self._order_replays(target, events)
             assert self._ordered is not None
             (context, payload), self._ordered = self._ordered, None
-            decoded = self.collect(self._loader, self._model)
-            total = decoded.add_up(payload, self._cluster.pool)
-
-            def repeat(partition: int) -> Ran:
-                return self._replayer.run(self._loader, decoded.calls[partition], context, self._model, closely=True)
-
-            if events[-1].kind != "end":
-                self._verification.check(decoded, context, repeat, False)
-        others = {j: fused(call) for j, call in decoded.calls.items() if call[0].run != _OWN_RUN}
-        return Round(
-            Gradient(payload, total, tensors.parameters, decoded.unused),
-            self._mean_loss(self._shares(decoded), payload),
-            payload.buffers(total).clone(),
-            {j: Captured.decoded(decoded.outcomes[j].effects, self._device) for j in others},
-            {j: piece.size for j, piece in others.items()},
-        )
+            if own.loss is not None:
+                self._time_first_call(self._own, self._batch, self._real.seconds)
+            decoded = self._collect()
+            total = self._add_up(decoded, payload, self._own, own)
+            if own.loss is not None:
+                self._verify(decoded, context)
+        changes = payload.buffers(total.gradient.payload).clone()
+        return Round(total.gradient, self._mean_loss(total), changes, total.answers[1:])
 
     @override
     def _interrupt(self) -> None:

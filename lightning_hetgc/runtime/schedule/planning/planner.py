@@ -29,12 +29,23 @@ class Planner:
         batches: int = 0,
     ) -> None:
         """A global batch is so many of the loader's `batches`, or else one for each worker."""
-        self.scheme, self.stragglers, self.partitions = scheme, stragglers, partitions
-        self._fusing = max(1, partitions // (batches or len(speeds))) if fuse else 0
+        self.scheme, self.stragglers, self._batches = scheme, stragglers, batches or len(speeds)
         self.speeds = dict(speeds)
         self._fixed = self._planned_fixed = FIXED_SHARE  # of a call's time: as last measured, and with those speeds
         self._plans: dict[tuple[object, ...], Plan] = {}
         self._periods: deque[tuple[dict[int, float], float]] = deque(maxlen=_POOLED_PERIODS)  # speeds, and their doubt
+        self.recut(partitions, fuse)
+
+    def recut(self, partitions: int, fuse: bool) -> None:
+        self.partitions, self.fuses = partitions, fuse
+        self._fusing = max(1, partitions // self._batches) if fuse else 0
+        self._plans.clear()
+
+    def gain_of(self, partitions: int, fuse: bool, speeds: Mapping[int, float]) -> float:
+        """How many times as fast a step would be at these speeds, with another cut."""
+        other = Planner(self.scheme, self.stragglers, partitions, speeds, fuse, self._batches)
+        ours, theirs = (each._build(speeds, list(speeds), self._fixed) for each in (self, other))
+        return ours.time(speeds, self._fixed) / self.partitions / (theirs.time(speeds, self._fixed) / partitions)
 
     @property
     def rescues(self) -> bool:

@@ -7,11 +7,12 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from lightning.pytorch import Callback
 from torch.utils.data import DataLoader
 
 from lightning_hetgc.runtime.data import reading
-from tests.support import At, Net, Noisy, Samples, assert_same, check_way, hetgc, three_workers, trained, wait_until
+from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.roles.master import Master
+from tests.support import Net, Noisy, Samples, assert_same, check_way, hetgc, three_workers, trained, wait_until
 
 
 class Counted(Samples):
@@ -27,19 +28,31 @@ class Counted(Samples):
         return sample
 
 
+def before_each_batch(monkeypatch, action):
+    """Without a hook, which would keep the stream in the main thread."""
+    usual = Master.next_batch
+
+    def next_batch(master):
+        found = usual(master)
+        action(master.steps)
+        return found
+
+    monkeypatch.setattr(Master, "next_batch", next_batch)
+
+
 @pytest.mark.parametrize(("most_bytes", "ahead"), [(1 << 28, reading.MOST_AHEAD), (1, 1)])
 def test_it_reads_ahead_while_the_loop_stands_still_and_only_so_far(monkeypatch, most_bytes, ahead):
     monkeypatch.setattr(reading, "_MOST_BYTES", most_bytes)
     stream = Counted(10_000)
 
-    class Waiting(Callback):
-        def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
-            most = (batch_idx + 2 + ahead) * 20  # this batch, and one that shows that it is not the last
-            if batch_idx >= reading.WATCHED_READS:
-                wait_until(lambda: stream.count >= most)
-            assert stream.count <= most
+    def wait(step):
+        most = (step + 2 + ahead) * 20  # this batch, and one that shows that it is not the last
+        if step >= reading.WATCHED_READS:
+            wait_until(lambda: stream.count >= most)
+        assert stream.count <= most
 
-    hetgc(devices=2, max_steps=12, callbacks=[Waiting()]).fit(Net(), DataLoader(stream, 10))
+    before_each_batch(monkeypatch, wait)
+    hetgc(devices=2, max_steps=12).fit(Net(), DataLoader(stream, 10))
     assert stream.threads == {"MainThread", "hetgc-stream"}
 
 
@@ -89,22 +102,26 @@ def test_a_hook_that_changes_the_stream_at_every_step_acts_as_on_one_device():
     check_way("coded", Curriculum, lambda size: DataLoader(Scaled(), size), limit_train_batches=9)
 
 
-def test_a_change_that_comes_after_batches_were_read_ahead_is_warned_of():
+def test_a_hook_that_first_changes_the_stream_late_acts_as_on_one_device():
+    class Late(Net):
+        def on_train_batch_end(self, *_):
+            if self.global_step == 6:
+                self.trainer.train_dataloader.dataset.scale = 2.0
+
+    check_way("coded", Late, lambda size: DataLoader(Scaled(), size), limit_train_batches=12)
+
+
+def test_any_other_change_after_batches_were_read_ahead_stops_the_run(monkeypatch):
     stream = Scaled()
 
-    def change(trainer):
-        reader = trainer.fit_loop.driver._feed._reader
-        wait_until(lambda: len(reader._ahead._queue) == reading.MOST_AHEAD)
-        stream.scale = 2.0
+    def change(step):
+        if step == 6:
+            wait_until(lambda: len(trainer.fit_loop.driver._feed._reader._ahead._queue) == reading.MOST_AHEAD)
+            stream.scale = 2.0
 
-    class Changing(Callback):
-        def on_train_batch_start(self, trainer, *_):
-            if trainer.global_step == 6:
-                change(trainer)
-
-    with pytest.warns(UserWarning, match="A hook has changed the train stream"):
-        trainer = trained(hetgc(devices=2, max_epochs=1, callbacks=[Changing()]), Net(), DataLoader(stream, 10)).trainer
-    assert (stream.count, trainer.global_step) == (600, 30)
+    before_each_batch(monkeypatch, change)
+    with pytest.raises(UnsupportedError, match="has changed the train stream"):
+        (trainer := hetgc(devices=2, max_epochs=1)).fit(Net(), DataLoader(stream, 10))
 
 
 def test_an_error_in_the_background_is_raised_in_its_turn():
@@ -134,8 +151,8 @@ def test_it_says_when_reading_limits_the_step(monkeypatch, reading_seconds, warn
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        steps = At({step: lambda _: spend(1.0) for step in range(20)})
-        hetgc(devices=1, max_steps=20, callbacks=[steps]).fit(Net(), DataLoader(Slow(1000), 10))
+        before_each_batch(monkeypatch, lambda _: spend(1.0))
+        hetgc(devices=1, max_steps=20).fit(Net(), DataLoader(Slow(1000), 10))
     said = [str(each.message) for each in caught if "limits the step" in str(each.message)]
     assert len(said) == warned
     assert all("50% of the time" in text and "global random generator" in text for text in said)

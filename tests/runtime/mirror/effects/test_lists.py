@@ -1,6 +1,5 @@
 """Outputs that `training_step` collects, caches that it fills, and other attributes that it changes."""
 
-import warnings
 from collections import defaultdict, deque
 from types import SimpleNamespace
 
@@ -9,7 +8,8 @@ import pytest
 import torch
 from lightning.pytorch import Callback
 
-from tests.support import WAYS, Net, check_way, hetgc, loader, three_workers
+from lightning_hetgc import Fault
+from tests.support import WAYS, Net, check_way, like_ddp, loader, trained, under_ddp
 
 EVERYWHERE = []
 
@@ -90,12 +90,7 @@ class Caching(Net):
 
 @pytest.mark.parametrize("way", ["naive", "dedicated-incremental"])
 def test_caches_and_scratch_lists_stay_legal(way):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        model, oracle = check_way(way, Caching, lambda size: loader(size, 120), strategy={"partitions": 3})
-    assert not [
-        each for each in caught if "`training_step`" in str(each.message) and "self.recent" not in str(each.message)
-    ]
+    model, oracle = check_way(way, Caching, lambda size: loader(size, 120), strategy={"partitions": 3})
     assert (model.layers.powers, len(model.tables)) == (oracle.layers.powers, 1)
 
 
@@ -104,32 +99,44 @@ def add_to_array(model, batch):
 
 
 ACCUMULATIONS = {
-    "tensor": (lambda: torch.zeros(3), lambda model, batch: model.kept.add_(1)),
-    "concatenation": (lambda: torch.zeros(0), lambda m, batch: setattr(m, "kept", torch.cat([m.kept, m(batch[0])[0]]))),
+    "tensor": (lambda: torch.zeros(3), lambda model, batch: model.kept.add_(batch[0].sum(0)[:3])),
+    "data of a tensor": (lambda: torch.zeros(3), lambda model, batch: model.kept.data.add_(1)),
+    "concatenation": (lambda: torch.zeros(0), lambda m, batch: setattr(m, "kept", torch.cat([m.kept, batch[0][0]]))),
     "array": (lambda: np.zeros(3), add_to_array),
     "large array": (lambda: np.zeros(100_000), add_to_array),
-    "list that starts over": (
-        list,
-        lambda m, batch: m.kept.append(1) if m.global_step else m.kept.__init__([object()]),
-    ),
+    "list of counts": (list, lambda model, batch: model.kept.append(int(batch[1].sum()))),
+    "list of objects": (list, lambda model, batch: model.kept.append(range(len(batch[1])))),
     "counts": (lambda: {0: 0}, add_to_array),
+    "long dict": (lambda: dict.fromkeys(range(300), 0), add_to_array),
     "set": (set, lambda model, batch: model.kept.update(batch[0][:, 0].tolist())),
     "dict": (dict, lambda model, batch: model.kept.update({float(batch[0].sum()): "seen"})),
     "string": (str, lambda model, batch: setattr(model, "kept", model.kept + "x")),
 }
 
 
-@pytest.mark.parametrize("kind", ACCUMULATIONS)
-def test_any_other_attribute_that_accumulates_is_warned_of(kind):
-    class Accumulating(Net):
-        def training_step(self, batch, batch_idx):
-            ACCUMULATIONS[kind][1](self, batch)
-            return self.loss(batch)
+class Accumulating(Net):
+    """It has one holder for each kind."""
 
-    model = Accumulating()
-    model.kept = ACCUMULATIONS[kind][0]()
-    with pytest.warns(UserWarning, match="`training_step` changes `self.kept`"):
-        three_workers("dedicated-incremental").fit(model, loader(10))
+    def __init__(self):
+        super().__init__()
+        self.holders = {kind: SimpleNamespace(kept=make()) for kind, (make, _) in ACCUMULATIONS.items()}
+        self.layers.total = 0
+
+    def training_step(self, batch, batch_idx):
+        for kind, holder in self.holders.items():
+            ACCUMULATIONS[kind][1](holder, batch)
+        self.layers.total = self.layers.total + batch[0].mean(0)
+        return self.loss(batch)
+
+    def observed(self):
+        kept = {kind: holder.kept for kind, holder in self.holders.items()} | {"in a layer": self.layers.total}
+        return {kind: each.tolist() if hasattr(each, "tolist") else each for kind, each in kept.items()}
+
+
+@pytest.mark.parametrize("name", ["hetgc", "hetgc_fast"])
+def test_any_other_attribute_that_accumulates_is_rank_0s_as_under_ddp(name):
+    model = trained(like_ddp(name, faults=[Fault("kill", [1], start=2)]), Accumulating(), loader(16, 192))
+    assert model.observed() == under_ddp(Accumulating, lambda: loader(16, 192), observe=Accumulating.observed)
 
 
 def test_a_flag_that_the_step_sets_once_reaches_a_dedicated_master():
@@ -145,15 +152,3 @@ def test_a_flag_that_the_step_sets_once_reaches_a_dedicated_master():
             self.gain = {"early": 1.0, "late": 0.5}[self.phase]
 
     check_way("dedicated", Switching)
-
-
-def test_in_a_layer_a_total_is_warned_of_and_a_result_is_not():
-    class Keeping(Net):
-        def training_step(self, batch, batch_idx):
-            self.layers.mean = batch[0].mean(0)
-            self.layers.total = getattr(self.layers, "total", 0) + self.layers.mean
-            return self.loss(batch)
-
-    with pytest.warns(UserWarning, match="changes `self.layers.total`") as caught:
-        hetgc(devices=1, max_steps=4).fit(Keeping(), loader(8))
-    assert not [each for each in caught if "layers.mean" in str(each.message)]

@@ -99,7 +99,6 @@ def test_torchmetrics_count_each_sample_once(dedicated):
     assert model.count.compute() == 220
 
 
-@pytest.mark.filterwarnings("error:`training_step` changes")
 def test_a_hook_may_change_a_metrics_settings_and_compute_may_keep_its_result():
     class Keeping(MeanMetric):
         def compute(self):
@@ -124,7 +123,7 @@ def test_a_hook_may_change_a_metrics_settings_and_compute_may_keep_its_result():
 
 
 @pytest.mark.parametrize("dedicated", [False, True])
-def test_a_metrics_own_list_is_carried_and_its_own_count_is_warned_of(dedicated):
+def test_a_metrics_own_list_is_joined_and_its_own_count_moves_once_a_step(dedicated):
     class Keeping(SumMetric):
         def __init__(self):
             super().__init__()
@@ -144,8 +143,8 @@ def test_a_metrics_own_list_is_carried_and_its_own_count_is_warned_of(dedicated)
             self.total.update(batch[1])
             return self.loss(batch)
 
-    with pytest.warns(UserWarning, match="`training_step` changes `self.total.calls`"):
-        ours = trained(hetgc(devices=3 + dedicated, strategy={"dedicated_master": dedicated}), Counting(), loader(8))
+    ours = trained(hetgc(devices=3 + dedicated, strategy={"dedicated_master": dedicated}), Counting(), loader(8))
     theirs = trained(stock(), Counting(), loader(24))
     assert torch.cat(ours.total.kept).tolist() == torch.cat(theirs.total.kept).tolist()
+    assert ours.total.calls == theirs.total.calls
     assert ours.total.compute() == theirs.total.compute()

@@ -21,6 +21,7 @@ from tests.support import (
     dataset,
     hetgc,
     loader,
+    process_rank,
     stock,
     trained,
     wait_for_status,
@@ -68,7 +69,7 @@ class Stateful(Evaluated):
         self.hparams.gain += 0.1
 
     def training_step(self, batch, batch_idx):
-        Journal().add(rank=self.global_rank, step=self.global_step)
+        Journal().add(rank=process_rank(self), step=self.global_step)
         inputs = self.squash(batch[0] - self.centre + torch.from_numpy(self.table["shift"]) + self.dropout(batch[0]))
         counters = self.current_epoch + self.global_step + batch_idx + self.batches + self.trainer.is_last_batch
         factor = self.started * self.decay * self.phase.value * self.from_validation * self.hparams.gain
@@ -195,7 +196,7 @@ class Collecting(Net):
     def training_step(self, batch, batch_idx):
         self.features.clear()
         self.outputs.append({"logits": self(batch[0]).detach()})
-        assert self.global_rank == 0 or len(self.outputs) <= 2
+        assert len(self.outputs) == batch_idx + 1
         return self.loss(batch) + self.features[0].square().mean()
 
     def on_train_epoch_end(self):

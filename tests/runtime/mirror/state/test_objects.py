@@ -309,25 +309,24 @@ class Invalidating(Net):
 
 
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.filterwarnings("ignore:`training_step` changes `self.table`")
 def test_emptied_caches_settings_in_a_class_and_an_unregistered_teacher_follow(way):
     check_way(way, Invalidating, lambda size: DataLoader(Memoised(), size), max_epochs=4)
 
 
-@pytest.mark.parametrize(
-    "register",
-    [
-        lambda layer: layer.weight.register_hook(abs),
-        lambda layer: layer.register_full_backward_pre_hook(lambda *_: None),
-    ],
-)
-def test_a_gradient_hook_that_rank_0_alone_registers_is_warned_of(register):
-    class Hooking(Net):
-        def on_train_epoch_end(self):
-            register(self.layers[2])
+def hooking(register):
+    return type("Hooking", (Net,), {"on_train_epoch_end": lambda self: register(self.layers[2]) and None})
 
-    with pytest.warns(UserWarning, match="rank 0 alone has registered or removed"):
-        three_workers("naive").fit(Hooking(), loader(10))
+
+@pytest.mark.parametrize("way", ["naive", "coded", "dedicated-incremental"])
+def test_a_gradient_hook_that_rank_0_alone_registers_is_refused_before_its_first_step(way):
+    trainer = three_workers(way)
+    with pytest.raises(UnsupportedError, match=r"gradients of `layers.2.weight` differ.*right up to step \d"):
+        trainer.fit(hooking(lambda layer: layer.weight.register_hook(abs))(), loader(10))
+    assert trainer.global_step == 4
+
+
+def test_a_gradient_hook_that_only_looks_may_be_registered_by_rank_0_alone():
+    check_way("naive", hooking(lambda layer: layer.register_full_backward_pre_hook(lambda *_: None)))
 
 
 def test_a_value_that_a_new_loader_holds_is_still_the_one_that_hooks_write_to():

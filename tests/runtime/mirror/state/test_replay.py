@@ -122,7 +122,10 @@ def assert_equal(first, second):
 
 def rank(root):
     return SimpleNamespace(
-        root=root, lightning_module=torch.nn.Module(), strategy=SimpleNamespace(root_device=torch.device("cpu"))
+        root=root,
+        global_step=0,
+        lightning_module=torch.nn.Module(),
+        strategy=SimpleNamespace(root_device=torch.device("cpu")),
     )
 
 
@@ -190,14 +193,15 @@ def test_depth_is_no_limit():
     assert theirs[-1].b == 0.5
 
 
+@pytest.mark.parametrize("then", ["between_epochs", "before_checkpoint"])
 @pytest.mark.parametrize("from_the_start", [True, False])
-def test_a_write_to_a_value_too_large_to_read_at_every_step_is_sent_or_refused(from_the_start, monkeypatch):
+def test_a_write_to_a_value_too_large_to_read_at_every_step_is_sent_or_refused(from_the_start, then, monkeypatch):
     root = Box()
     root.a = np.zeros(1 << 22)
     worker, watcher = copy.deepcopy(root), watching(root)
-    for step in range(6):
+    for step in range(7):
         if step == 2:
-            monkeypatch.setattr(recorder, "_FREE_SECONDS", -1e9)
+            monkeypatch.setattr(recorder, "_FREE_BYTES", -1e18)
         watcher.publish()
         Follower(rank(worker), SECRET).apply(watcher.changes.since(0))
         assert worker.a[0] == root.a[0] or not from_the_start
@@ -206,6 +210,6 @@ def test_a_write_to_a_value_too_large_to_read_at_every_step_is_sent_or_refused(f
     with (
         contextlib.nullcontext()
         if from_the_start
-        else pytest.raises(UnsupportedError, match=r"`module\.a` was written")
+        else pytest.raises(UnsupportedError, match=r"`module\.a` was written.*right up to step")
     ):
-        watcher.between_epochs()
+        getattr(watcher, then)()

@@ -1,0 +1,203 @@
+"""Undoes what a call of `training_step` does to the user's objects, and can do it again.
+
+The graph remembers the members of ordinary objects. For values that are written in place, copies are kept here.
+"""
+
+import contextlib
+import copy
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.mirror.state import contents, roots
+from lightning_hetgc.runtime.mirror.state.graph import Graph
+from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
+from lightning_hetgc.runtime.protocol.changes import Path
+
+LARGEST_COPY = 64 << 20  # bytes
+_LONGEST_COPY = 1_000_000  # items
+_MOST_SIBLINGS = 16  # arrays in a longer list are collected outputs, and are not read around every call
+_CONTAINERS = (list, deque, dict, set, bytearray)
+
+
+@dataclass(frozen=True)
+class _Edit:
+    path: Path
+    undo: Callable[[], object]
+    redo: Callable[[], object]
+
+
+@dataclass(frozen=True)
+class Edits:
+    """Both directions can be taken any number of times."""
+
+    differences: list[Difference] = field(default_factory=list)
+    _each: list[_Edit] = field(default_factory=list)
+
+    def __add__(self, later: "Edits") -> "Edits":
+        return Edits(self.differences + later.differences, self._each + later._each)
+
+    def without(self, paths: list[Path]) -> "Edits":
+        """Of those that are neither within nor around what is at these paths."""
+        kept = [x for x in self._each if not any(x.path[: len(path)] == path[: len(x.path)] for path in paths)]
+        return Edits(self.differences, kept)
+
+    def undo(self) -> None:
+        for each in reversed(self._each):
+            each.undo()
+
+    def redo(self) -> None:
+        for each in self._each:
+            each.redo()
+
+
+class Rollback:
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._copies: dict[Node, Any] = {}
+        self._is_small: dict[Node, bool] = {}
+        self._written: set[Node] = set()  # by any call so far
+        self._always: list[Node] = []  # whose contents are read after every call
+        self._follow(())
+
+    def take_in(self, contents_too: bool = False, closely: bool = False) -> tuple[list[Difference], list[Node]]:
+        """Make the present state the one to go back to. Return what has changed, and the new nodes."""
+        differences, new = self._graph.look()
+        if differences:
+            self._follow(differences)
+        for node in self._readable(closely) if differences or contents_too or closely else ():
+            if node.read() is not None or (contents_too and node in self._written):
+                self._keep(node)
+        return differences, new
+
+    def changes(self, closely: bool = False) -> list[Difference]:
+        """Since `take_in`, which must have been as close. One for each object."""
+        found = {each.node: each for each in self._graph.differences()}
+        for node in self._readable(closely):
+            if node.read() is not None and (node not in found or self._is_small[node]):
+                found[node] = Difference(node, whole=True)
+        return [each for each in found.values() if each != Difference(each.node)]
+
+    def earlier_items(self, node: Node) -> list[Any]:
+        """Of a sequence that has changed."""
+        return list(node.seen.values()) if node.kind == "open" else self._copies.get(node, [])
+
+    def can_undo(self, difference: Difference) -> bool:
+        node = difference.node
+        return node.kind == "open" or difference.appended_from is not None or node in self._copies
+
+    def edits(self, differences: Iterable[Difference]) -> Edits:
+        """Before anything else is changed."""
+        known = list(differences)
+        self._written.update(each.node for each in known if each.node.kind == "solid" and each.appended_from is None)
+        return Edits(known, [edit for each in known if self.can_undo(each) for edit in self._edits(each)])
+
+    def _edits(self, difference: Difference) -> Iterator[_Edit]:
+        node, value, start = difference.node, difference.node.value, difference.appended_from
+        if start is not None:
+            yield _edit(node.path, partial(_set_tail, value, start), [], contents.part(value, start, None))
+        elif node.kind == "open" and not difference.whole:
+            if difference.rekeyed:  # first, since undoing goes backwards
+                yield _Edit(node.path, partial(_reorder, value, list(node.seen)), lambda: None)
+            for key, old in difference.members.items():
+                yield _edit((*node.path, key), partial(objects.assign, value, key), old, objects.member(value, key))
+            if difference.rekeyed:
+                yield _Edit(node.path, lambda: None, partial(_reorder, value, list(value)))
+        elif isinstance(value, (Tensor, np.ndarray, *_CONTAINERS)):
+            old = self._copies[node] if node.kind == "solid" else node.seen
+            old = list(old.values()) if node.kind == "open" and not isinstance(value, dict) else old
+            yield _edit(node.path, partial(_fill, value), old, _copy(value))
+        elif node.parent is not None:
+            yield _edit(node.path, partial(objects.assign, node.parent.value, node.key), self._copies.pop(node), value)
+
+    def _readable(self, closely: bool) -> list[Node]:
+        if not closely:
+            return self._always
+        solid = (node for node in self._is_small if not node.in_data)
+        return [node for node in solid if node in self._copies and (self._is_small[node] or node.is_worth_one_reading)]
+
+    def _follow(self, differences: Iterable[Difference]) -> None:
+        self._graph.keep_items()
+        changed, solid = {each.node: each.appended_from for each in differences}, self._graph.solid
+        for node in self._is_small.keys() - set(solid):
+            del self._is_small[node]
+            self._copies.pop(node, None)
+            self._written.discard(node)
+        for node in solid:
+            kept = self._copies.get(node)
+            if isinstance(kept, list) and changed.get(node) == len(kept):
+                # It has only grown, as a list of outputs does at every step.
+                kept += contents.part(node.value, len(kept), None)
+                node.contents = None
+            elif node in changed or node not in self._is_small:
+                node.contents = None
+                self._keep(node)
+        self._always = [node for node in self._copies if self._is_read_always(node)]
+
+    def _is_read_always(self, node: Node) -> bool:
+        """A write to a tensor shows in its version, and a change to a list in its items."""
+        if isinstance(node.value, list | deque):
+            return False
+        if node in self._written:
+            return self._is_small[node] or isinstance(node.value, np.ndarray | Tensor)
+        siblings = node.parent is not None and isinstance(node.parent.value, list | deque) and len(node.parent.value)
+        is_hidden = not isinstance(node.value, Tensor) and not node.in_data
+        return is_hidden and self._is_small[node] and siblings <= _MOST_SIBLINGS
+
+    def _keep(self, node: Node) -> None:
+        value = node.value
+        is_array = isinstance(value, Tensor | np.ndarray)
+        is_small = node.quick if is_array else not node.in_data and contents.is_small(value)
+        self._is_small[node] = is_small
+        self._copies.pop(node, None)
+        # A callback's copy of the model, or a dataset, would take as much memory again.
+        may_be_large = not node.in_data and node.root not in (roots.CALLBACKS, "datamodule")
+        if is_array:
+            is_wanted = is_small or (may_be_large and node.cost <= LARGEST_COPY)
+        else:
+            is_wanted = is_small or (
+                not node.in_data and isinstance(value, _CONTAINERS) and len(value) <= _LONGEST_COPY
+            )
+        if is_wanted and not isinstance(value, tuple):
+            with contextlib.suppress(Exception):  # an object that cannot be copied, such as an iterator
+                self._copies[node] = _copy(value)
+
+
+def _edit(path: Path, put: Callable[[Any], object], old: Any, new: Any) -> _Edit:
+    return _Edit(path, partial(put, old), partial(put, new))
+
+
+def _copy(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    if isinstance(value, list | deque):
+        return list(value)
+    if isinstance(value, dict):
+        return {key: copy.copy(item) if isinstance(item, _CONTAINERS) else item for key, item in value.items()}
+    return copy.copy(value) if isinstance(value, (np.ndarray, *_CONTAINERS)) else copy.deepcopy(value)
+
+
+def _fill(target: Any, kept: Any) -> None:
+    """Autograd is not told, since the real call's graph may have saved the tensor."""
+    if not isinstance(target, Tensor):
+        contents.overwrite(target, kept)
+    elif not contents.overwrite(target.data, kept):
+        target.data = kept.clone()
+
+
+def _set_tail(target: Any, start: int, items: list[Any]) -> None:
+    while isinstance(target, dict) and len(target) > start:
+        target.popitem()
+    contents.set_part(target, start, None, items)
+
+
+def _reorder(owner: Any, keys: list[Any]) -> None:
+    for key in keys:
+        if key in owner:
+            owner[key] = owner.pop(key)

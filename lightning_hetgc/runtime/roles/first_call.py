@@ -1,0 +1,70 @@
+"""The master's call of `training_step` on the first batch. Its changes stand, and no worker computes that batch."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Iterator
+
+from lightning_hetgc.runtime.data import seeding
+from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
+from lightning_hetgc.runtime.mirror.effects.metrics import Entry, Others
+from lightning_hetgc.runtime.mirror.effects.parameters import Moves
+from lightning_hetgc.runtime.protocol.messages import Context
+from lightning_hetgc.runtime.roles.partition import Kept, PartitionRunner, StepModel, Way, gradients_set_aside
+from lightning_hetgc.runtime.tensors.buffers import BufferChanges
+
+
+class FirstCall:
+    """Under automatic optimization. Making it runs the call, whose changes are then set aside until `keep`."""
+
+    def __init__(
+        self,
+        runner: PartitionRunner,
+        loader: PartitionLoader,
+        call: Bundle,
+        context: Context,
+        model: StepModel,
+        buffers: BufferChanges,
+        is_real: bool,
+        others: Callable[[], list[list[Entry]]],
+    ) -> None:
+        """`others` waits for the step's other calls, and gives what they have put into the metrics."""
+        self._runner, self._model, self._others = runner, model, others
+        self.kept = kept = Kept(is_real, Others(self._wait), buffers)
+        buffers.begin_step(model.tensors)
+        loader.enter_epoch(context.epoch)
+        started, model.is_checked = time.perf_counter(), True
+        with seeding.set_aside(), gradients_set_aside(model.tensors) as kept.accumulated:
+            self.ran = runner.run(loader, call, context, model, Way(kept=kept))
+            for key in kept.scope.cleared if kept.scope is not None else ():
+                kept.accumulated.pop(key, None)
+        self.seconds = time.perf_counter() - started
+        model.guard.has_found_more(lambda position: self.ran.gradients[position] is not None, kept.parameters)
+        runner.effects.has_new_generators()
+
+    @functools.cached_property
+    def moves(self) -> Moves:
+        return self._model.guard.measure(self.kept.parameters)
+
+    def keep(self) -> None:
+        """After the norm layers' statistics have been moved by all calls' mean."""
+        tensors = self._model.tensors
+        self.kept.buffers.put_back(tensors, tensors.unusual)
+        self._model.guard.keep(self.kept.parameters)
+        self.ran.edits.redo()
+
+    def _wait(self) -> list[list[Entry]]:
+
+        tensors = self._model.tensors
+        with self._runner.set_aside(tensors, self.kept), gradients_set_aside(tensors), self._parameters_set_aside():
+            return self._others()
+
+    @contextlib.contextmanager
+    def _parameters_set_aside(self) -> Iterator[None]:
+        guard, moved = self._model.guard, self.kept.parameters
+        guard.undo(moved)
+        guard.has_found_more(lambda position: False, moved)
+        try:
+            yield
+        finally:
+            guard.keep(moved)

@@ -1,0 +1,237 @@
+"""What the master has found out about `training_step`, and the cut that follows. It only ever gets coarser."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+from lightning.pytorch.utilities.rank_zero import rank_zero_warn
+
+from lightning_hetgc.runtime import thinning
+from lightning_hetgc.runtime.data.feed import Feed
+from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.mirror.effects import combining, logged
+from lightning_hetgc.runtime.mirror.effects.capture import BUFFERS, LOGS, Captured
+from lightning_hetgc.runtime.mirror.isolation.scope import DESCRIPTIONS
+from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
+from lightning_hetgc.runtime.protocol.dealing import SMALLEST_NORMALISED, Cut
+from lightning_hetgc.runtime.protocol.messages import Context, Piece
+from lightning_hetgc.runtime.roles.probing import own_state
+from lightning_hetgc.runtime.roles.probing.comparison import Comparison
+from lightning_hetgc.runtime.roles.probing.probe import Probe
+
+ASKED_FOR = "`partitions='whole'` was passed"
+_KINDS_PROBED = 16  # a model whose graph follows its input has ever new ones. Further ones are thinned out.
+
+
+@dataclass
+class Findings:
+    """A checkpoint keeps them."""
+
+    coupling: str = ""  # why parts of a batch do not give what the whole does
+    first: str = ""  # why rank 0's own batch is one call
+    has_norms: bool = False
+
+
+@dataclass(frozen=True)
+class Answer:
+    """One call of a step."""
+
+    piece: Piece
+    loss: float | None
+    has_weight: bool
+    form: int | None
+    captured: Captured
+
+
+class Cutting:
+    def __init__(self, feed: Feed, findings: Findings, is_manual: bool) -> None:
+        """The feed still has the finest cut that the settings allow."""
+        self._feed, self.finest, self.findings, self._is_manual = feed, feed.cut, findings, is_manual
+        self.rules = combining.Rules(logs=logged.Rules(are_ranks=not feed.cut.is_given))
+        self._judged: set[Path] = set()  # lists and logs of which it is settled whether they are combined
+        self._unjudged: set[Path] = set()
+        self._differing: set[Path] = set()  # marks that are not the same for all calls
+        self._kinds: set[Hashable] = set()
+        self._is_due = False
+        self._step, self._next_probe, self._last_probe = -1, 0, 0  # counted from this fit's first
+        self._checked: set[Path] = set()  # own state that has been checked while it held something
+        self._forms: set[int | None] = set()  # of the probes' own calls
+        self._epoch: int | None = None
+        self._shares_buffers = True  # as DDP would
+        self._right_until: int | None = None  # the `global_step` of the last probe that allowed the cut
+        self._follow()
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether the probe's permission is in use."""
+        return not self._feed.cut.is_given and self._feed.cut.parts > 1
+
+    @property
+    def why_whole(self) -> str:
+        """Empty unless something in the script keeps the batches from being cut."""
+        if self.is_cut or self.finest.is_given or self.finest.parts == 1:
+            return ""
+        if self._is_manual:
+            return "`training_step` optimizes manually"
+        if self.findings.coupling:
+            return f"`training_step` cannot be cut: {self.findings.coupling}"
+        return f"BatchNorm is not given under {SMALLEST_NORMALISED} samples"
+
+    @property
+    def own(self) -> set[Path]:
+        """The marks of what differs between the ranks' batches, and is not combined."""
+        return {key for key in self._differing if not self.rules.combines(key)}
+
+    def before_step(self, probe: Callable[[], Probe], context: Context, is_due: bool, has_news: bool) -> None:
+        """`has_news` tells whether a hook has changed something that it had left alone for the step before."""
+        self._step, self._shares_buffers = self._step + 1, not self._is_manual and context.accumulate == 1
+        is_due |= self._is_due or context.epoch != self._epoch or self._step >= self._next_probe
+        self._epoch = context.epoch
+        if is_due:
+            self._examine(probe, 1, has_news)
+        elif any(own_state.is_carried(probe(), key) for key in self._own_state() - self._checked):
+            self.check_own_state(probe)
+
+    def check_own_state(self, make_probe: Callable[[], Probe]) -> None:
+        if len((batch := self._feed.current).pieces) > 1:
+            probe = make_probe()
+            self._checked |= {key for key in self._own_state() if own_state.is_carried(probe, key)}
+            self.rules.logs.own |= own_state.check(probe, batch, self.rules.combines, self._shares_buffers)
+
+    def review(self, answers: Sequence[Answer], probe: Callable[[], Probe] | None) -> None:
+        """After a step's calls. Without a `probe`, the step can no longer be redone and the next one is probed."""
+        calls = [each.captured for each in answers]
+        if uses := {use for each in calls for use in each.uses}:
+            self._find(first=f"it {DESCRIPTIONS[min(uses)]}")
+        differing = combining.differing(calls)
+        self._is_due |= not self._differing.issuperset(differing)
+        self._differing.update(differing)
+        (self._judged if probe is None else self._unjudged).update(
+            key for each in calls for key in self._combinable(each)
+        )
+        if self.is_cut and (odd := _odd_part(answers)):
+            self.refuse_parts(odd)
+        rank = self._rank_of_new_kind(answers)
+        self._is_due |= rank is not None or not self._unjudged <= self._judged
+        if self._is_due and probe is not None:
+            self._examine(probe, rank or 0, True)
+        if differing := [key for key in differing if not self.rules.combines(key)]:
+            self._find(first=_about(differing[0]))
+
+    def refuse_parts(self, reason: str) -> None:
+        self._find(coupling=reason)
+
+    def _rank_of_new_kind(self, answers: Sequence[Answer]) -> int | None:
+        """Of a call whose graph, batch or effects are of a kind that has not been seen."""
+        found = None
+        for each in answers:
+            captured = each.captured
+            names = [call.name for call in captured.logs] + [entry.name for entry in captured.metrics]
+            kind = each.form, frozenset([*captured.marks, *captured.uses, *captured.outputs, *names])
+            if kind not in self._kinds:
+                self._kinds.add(kind)
+                if len(self._kinds) <= _KINDS_PROBED or thinning.is_due(len(self._kinds)):
+                    found = each.piece.rank
+        return found
+
+    def _combinable(self, captured: Captured) -> list[Path]:
+        return [*captured.appended, *(key for key in captured.marks if key[0] == LOGS and self.finest.is_given)]
+
+    def _examine(self, make_probe: Callable[[], Probe], rank: int, has_cause: bool) -> None:
+        """Make those probes whose answer could change anything."""
+        batch, is_given = self._feed.current, self.finest.is_given
+        if len(batch.pieces) > 1:
+            self._is_due, self._next_probe = False, thinning.next_after(self._step)
+            # A manual step cannot be redone, so its lists have to be judged before the first.
+            has_to_judge = not self._unjudged <= self._judged or (self._is_manual and self._right_until is None)
+            if not self.findings.coupling and (self.is_cut or has_to_judge or self._weights_matter()):
+                pieces = batch.of_rank(rank) or batch.of_rank(0)
+                if is_given:
+                    pieces = list(batch.pieces.values())[: 1 if pieces[0].size > 1 else 2]
+                probe = make_probe()
+                self._take(probe.compare_cut(pieces), probe.context.global_step, has_cause)
+            if self._is_manual or self._own_state():
+                self.check_own_state(make_probe)
+        self._judged |= self._unjudged
+
+    def _own_state(self) -> set[Path]:
+        return {key for key in self.own if own_state.is_own(key, self._shares_buffers)}
+
+    def _weights_matter(self) -> bool:
+        """Batches that a sampler or a stream has made may differ in size, and only a mean weighs them by that."""
+        return not self.finest.is_given and self._feed.has_own_batches
+
+    def _take(self, found: Comparison, step: int, has_cause: bool) -> None:
+        is_given, obstacle = self.finest.is_given, found.obstacle
+        if found.is_void and self._right_until is None:
+            obstacle = obstacle or "it gave no gradient to compare"
+        if is_given:
+            self.rules.logs.reduced |= found.reducible
+        # Joined lists beside values of rank 0's alone would be neither DDP's result nor one device's.
+        own = [key for key in found.differing if key not in found.joinable and own_state.is_own(key, False)]
+        if not own and (is_given or not obstacle):
+            self.rules.joined |= {path: kind for path, kind in found.joinable.items() if path not in self._judged}
+        self._judged.update(self._combinable(found.whole))
+        self._differing.update(found.differing)
+        if obstacle and self.is_cut and self._step - self._last_probe > 1:
+            # Unless something is new in this step, the same is likely to hold for the steps since the last probe.
+            self._report_late(obstacle, step, is_certain=found.is_gross and not has_cause and found.form in self._forms)
+        self._right_until, self._last_probe = step, self._step
+        self._forms.add(found.form)
+        differing = [key for key in found.differing if not self.rules.combines(key)]
+        reasons = [*(f"it {DESCRIPTIONS[use]}" for use in sorted(found.whole.uses)), *map(_about, differing), ""]
+        self._find(obstacle, reasons[0], found.has_normalised)
+
+    def _report_late(self, obstacle: str, step: int, is_certain: bool) -> None:
+        text = (
+            f"At step {step} a probe has found that `training_step` cannot be cut: {obstacle}. The last probe that"
+            f" allowed it was at step {self._right_until}, so the run is known to be right up to there."
+        )
+        if is_certain:
+            raise UnsupportedError(
+                f"{text} Resume from a checkpoint of that step or earlier, with `partitions='whole'`."
+            )
+        rank_zero_warn(f"{text} It goes on with whole batches.")
+
+    def _find(self, coupling: str = "", first: str = "", has_norms: bool = False) -> None:
+        if not self.finest.is_given:
+            known = self.findings
+            known.coupling, known.first = known.coupling or coupling, known.first or first
+            known.has_norms |= has_norms
+            self._follow()
+
+    def _follow(self) -> None:
+        if (finest := self.finest).is_given:
+            return
+        known = self.findings
+        smallest = SMALLEST_NORMALISED if known.has_norms else finest.smallest
+        parts = 1 if known.coupling or self._is_manual else max(1, min(finest.parts, self._feed.batch_size // smallest))
+        is_cut, ranks = parts > 1, finest.ranks
+        cut = Cut(
+            ranks,
+            ranks * parts,
+            finest.fuses and is_cut,
+            False,
+            smallest,
+            is_cut and bool(known.first),
+            bool(known.coupling),
+        )
+        if cut != self._feed.cut:
+            self._feed.cut = cut
+
+
+def _odd_part(answers: Sequence[Answer]) -> str:
+    """What shows by itself that a step's parts have not given what whole batches would."""
+    if any(each.loss is not None and not math.isfinite(each.loss) for each in answers):
+        return "its loss on a part of a batch was not finite"
+    lacking = [each for each in answers if each.loss is None and not each.has_weight and not each.captured.uses]
+    is_weighted = any(each.has_weight for each in answers) and all(each.form is None for each in lacking)
+    if 0 < len(lacking) < len(answers) and not is_weighted:
+        return "it had no batch or gave no loss for a part of a batch"
+    return ""
+
+
+def _about(key: Path) -> str:
+    if key[0] == LOGS:
+        return f"it logs {key[1]!r}, which is rank 0's own value"
+    return "it changes a buffer" if key == BUFFERS else f"it changes `{as_attribute(key)}`"

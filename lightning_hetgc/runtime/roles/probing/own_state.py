@@ -1,0 +1,116 @@
+"""Checks that no result depends on state which each of DDP's ranks would keep for itself. Only rank 0's is kept here.
+
+Two batches are run from the step's state, and then one batch from the state that each of them has left.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Sized
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from lightning_hetgc.runtime.adapter.objects import ABSENT
+from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.mirror.effects import combining
+from lightning_hetgc.runtime.mirror.effects.capture import BUFFERS, LOGS, STEPPED
+from lightning_hetgc.runtime.mirror.effects.merging import Joining
+from lightning_hetgc.runtime.mirror.state.graph import resolve
+from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
+from lightning_hetgc.runtime.protocol.messages import Piece
+from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
+from lightning_hetgc.runtime.roles.partition import Ran
+from lightning_hetgc.runtime.roles.probing.comparison import gradient_gap, is_close
+from lightning_hetgc.runtime.roles.probing.probe import Probe, as_one
+
+
+def is_own(key: Path, shares_buffers: bool) -> bool:
+    """Whether DDP's ranks each keep what has this mark. DDP `shares_buffers` before each batch that follows a step."""
+    return not shares_buffers if key == BUFFERS else key != STEPPED and key[0] != LOGS
+
+
+def is_carried(probe: Probe, key: Path) -> bool:
+    """Whether the step finds anything there. It does not in a list that a hook empties after each batch."""
+    return key == BUFFERS or not _is_blank(resolve(probe.runner.effects.graph.roots, key))
+
+
+def check(probe: Probe, batch: GlobalBatch, is_combined: Callable[[Path], bool], shares_buffers: bool) -> set[str]:
+    """Refuse a step whose loss depends on such state. Return the names of the logs that do, which are then rank 0's."""
+    try:
+        return _check(probe, batch, is_combined, shares_buffers)
+    except UnsupportedError:
+        raise
+    except Exception:
+        return set()  # if the script is at fault, the step itself raises that
+
+
+def _check(probe: Probe, batch: GlobalBatch, is_combined: Callable[[Path], bool], shares_buffers: bool) -> set[str]:
+    runner, tensors, earlier, buffers = probe.runner, probe.model.tensors, [], []
+    last = max(piece.rank for piece in batch.pieces.values())
+    pieces = _alike(as_one(batch.of_rank(0)), as_one(batch.of_rank(last)))
+    for piece in pieces:
+        earlier.append(probe.run([piece]))
+        buffers.append(runner.copy_of_buffers(tensors))
+    differing = combining.differing([probe.decoded(ran) for ran in earlier])
+    if STEPPED in differing:
+        raise UnsupportedError(
+            "`training_step` sets `.grad` to something that depends on its own samples, so the optimizer would step"
+            " with one rank's gradient. Call `self.manual_backward(loss)`, which gives all ranks' gradient, or return"
+            " the loss under automatic optimization."
+        )
+    own = [key for key in differing if is_own(key, shares_buffers) and not is_combined(key)]
+
+    def compare(keys: list[Path]) -> set[str]:
+        later, left_out = [], [key for key in differing if key not in keys]
+        for ran, left in zip(earlier, buffers, strict=True) if keys else ():
+            with (
+                runner.effects.applied(ran.edits.without(left_out)),
+                runner.starting_from(tensors, left) if BUFFERS in keys else contextlib.nullcontext(),
+            ):
+                later.append(probe.run([pieces[0]]))
+        return _compare(probe, later[0], later[1], keys) if later else set()
+
+    carried = [key for key in own if is_carried(probe, key)]
+    if carried != own:
+        with contextlib.suppress(UnsupportedError):  # what is blank now may be so at the start of every step
+            return compare(own)
+    return compare(carried)
+
+
+def _compare(probe: Probe, first: Ran, second: Ran, carried: list[Path]) -> set[str]:
+    one, other, tolerance = probe.decoded(first), probe.decoded(second), probe.tolerance
+    if tolerance < gradient_gap(first.gradients, [(1.0, second.gradients)]) < np.inf:
+        raise _refusal(carried, "the loss")
+    unlike = [a for a, b in zip(one.logs, other.logs, strict=False) if not is_close(a.value, b.value, tolerance)]
+    if synchronised := [call.name for call in unlike if call.scope == "all"]:
+        raise _refusal(carried, f"the value {synchronised[0]!r}, logged with `sync_dist=True`,")
+    ours, theirs = (probe.runner.effects.metrics.totals_of([each.metrics], Joining([1])) for each in (one, other))
+    if not is_close(ours, theirs, tolerance):
+        raise _refusal(carried, "a metric")
+    return {call.name for call in unlike}
+
+
+def _is_blank(value: Any) -> bool:
+    if isinstance(value, Tensor | np.ndarray):
+        return not value.any()
+    return value is None or value is ABSENT or (isinstance(value, Sized | int | float) and not value)
+
+
+def _alike(one: Piece, other: Piece) -> list[Piece]:
+    """The same but for their samples and their ranks. A count of samples must come out the same for both."""
+    pairs = list(zip(one.indices, other.indices, strict=True))
+    firsts = tuple(a and b and a[: len(b)] for a, b in pairs)
+    seconds = tuple(a and b and b[: len(a)] for a, b in pairs)
+    one = dataclasses.replace(one, size=min(one.size, other.size))
+    return [dataclasses.replace(one, indices=firsts, rank=1), dataclasses.replace(one, indices=seconds, rank=2)]
+
+
+def _refusal(paths: list[Path], what: str) -> UnsupportedError:
+    names = " and ".join("a buffer" if path == BUFFERS else f"`{as_attribute(path)}`" for path in paths[:3])
+    return UnsupportedError(
+        f"`training_step` keeps {names}, which depends on its samples, and {what} of a later step depends on that."
+        " Under DDP each rank has its own value, and HetGCStrategy keeps only rank 0's. Update it in"
+        " `on_train_batch_end`. A buffer will do too, under automatic optimization without accumulation: there DDP"
+        " gives rank 0's to all ranks."
+    )

@@ -1,0 +1,117 @@
+"""Runs `training_step` on rank 0 only to see what it does. Every such call is undone, and reaches no logger or file."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
+from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.mirror.effects.capture import Captured
+from lightning_hetgc.runtime.mirror.effects.combining import Calls
+from lightning_hetgc.runtime.mirror.effects.shares import Shares
+from lightning_hetgc.runtime.protocol.messages import Context, Outcome, Piece
+from lightning_hetgc.runtime.protocol.partitions import fused
+from lightning_hetgc.runtime.roles.partition import PartitionRunner, Ran, StepModel, Way, gradients_set_aside
+from lightning_hetgc.runtime.roles.probing import comparison
+from lightning_hetgc.runtime.roles.probing.comparison import Comparison
+from lightning_hetgc.runtime.roles.probing.draws import Draws
+
+_PLAIN = Way()
+_ODD_SIZES = (3, 5, 7, 2, 11)
+
+
+@dataclasses.dataclass(frozen=True)
+class Probe:
+    """For one step."""
+
+    runner: PartitionRunner
+    loader: PartitionLoader
+    context: Context
+    model: StepModel
+    tolerance: float
+    device: torch.device
+
+    def compare_cut(self, pieces: list[Piece]) -> Comparison:
+        """Run the samples of these pieces as one batch, and in two parts."""
+        whole, size = as_one(pieces), sum(piece.size for piece in pieces)
+        try:
+            if self.loader.loaders.yield_batches:
+                first, cut = _odd_share(size), _slices
+                calls = [
+                    [dataclasses.replace(whole, size=each, weight=each / size)] for each in (size, first, size - first)
+                ]
+            else:
+                (one, other), cut = _in_two(whole), None
+                calls, first = [[one, other], [one], [other]], one.size
+            if not 0 < first < size:
+                return Comparison(is_void=True)
+            draws, rans = Draws(size), []
+            for call, part in zip(calls, (range(size), range(first), range(first, size)), strict=True):
+                select = cut and functools.partial(cut, size, part)
+                rans.append(self.run(call, Way(select=select, around=functools.partial(draws.of, part))))
+        except UnsupportedError:
+            raise
+        except Exception as error:
+            return Comparison(obstacle=f"it fails on a part of a batch ({type(error).__name__}: {error})"[:200])
+        together, apart = self._calls(calls[:1], rans[:1]), self._calls(calls[1:], rans[1:])
+        weights = [each.weight / (apart.shares.total or 1) for each in apart.shares.each]
+        gap = comparison.gradient_gap(
+            rans[0].gradients, [(w, x.gradients) for w, x in zip(weights, rans[1:], strict=True)]
+        )
+        found = comparison.compare(together, apart, gap, self.runner.effects.metrics, self.tolerance)
+        found.form = rans[0].form
+        found.obstacle, found.has_normalised = draws.doubt or found.obstacle, draws.has_normalised
+        return found
+
+    def run(self, call: Bundle, way: Way = _PLAIN) -> Ran:
+        with gradients_set_aside(self.model.tensors):
+            return self.runner.run_settled(self.loader, call, self.context, self.model, way)
+
+    def decoded(self, ran: Ran) -> Captured:
+        return Captured.decoded(ran.effects, self.device)
+
+    def _calls(self, calls: list[list[Piece]], rans: list[Ran]) -> Calls:
+        outcomes = {j: Outcome((), b"", ran.weight, ran.form) for j, ran in enumerate(rans)}
+        shares = Shares.of(dict(enumerate(map(fused, calls))), {j: ran.loss for j, ran in enumerate(rans)}, outcomes)
+        return Calls([self.decoded(ran) for ran in rans], shares)
+
+
+def as_one(pieces: list[Piece]) -> Piece:
+    """It is not told that it is rank 0's, and has random numbers of its own."""
+    columns = zip(*(piece.indices for piece in pieces), strict=True)
+    indices = tuple(None if each[0] is None else [index for share in each for index in share] for each in columns)
+    return dataclasses.replace(fused(pieces), partition=-1, weight=1.0, indices=indices, rank=max(1, pieces[0].rank))
+
+
+def _odd_share(size: int) -> int:
+    """With no common divisor, a part has its exact share of a batch's masked samples only if none or all are masked."""
+    return next((each for each in _ODD_SIZES if each < size and math.gcd(each, size) == 1), 1)
+
+
+def _in_two(whole: Piece) -> tuple[Piece, Piece]:
+    """Each part takes the same fraction of every loader's samples."""
+    units = math.gcd(*(len(share) for share in whole.indices if share is not None))
+    first = _odd_share(units)
+
+    def part(start: int, stop: int, partition: int) -> Piece:
+        indices = tuple(x and x[len(x) * start // units : len(x) * stop // units] for x in whole.indices)
+        size = whole.size * (stop - start) // units
+        return dataclasses.replace(whole, partition=partition, size=size, weight=size / whole.size, indices=indices)
+
+    return part(0, first, -1), part(first, units, -2)
+
+
+def _slices(size: int, part: range, batch: Any) -> Any:
+    """Of a batch that its loader has collated."""
+
+    def cut(leaf: Any) -> Any:
+        is_array = isinstance(leaf, Tensor | np.ndarray) and leaf.ndim
+        return leaf[part.start : part.stop] if is_array and len(leaf) == size else leaf
+
+    return torch_private.tree_map(cut, batch)
