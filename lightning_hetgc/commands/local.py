@@ -133,7 +133,6 @@ def quiet(level: int = logging.INFO) -> Iterator[None]:
         with warnings.catch_warnings():
             for category in (PossibleUserWarning, DeprecationWarning, FutureWarning):
                 warnings.simplefilter("ignore", category)
-            warnings.filterwarnings("ignore", "The train loader does not shuffle")  # made-up data needs no shuffling
             yield
     finally:
         logging.disable(before)

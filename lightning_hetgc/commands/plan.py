@@ -1,6 +1,7 @@
 """`hetgc plan`: whether the strategy is worth it on a given cluster."""
 
 import argparse
+import dataclasses
 import json
 import math
 import re
@@ -20,6 +21,7 @@ FORMAT = 1
 _BATCH_SIZE = 32
 _NOTICEABLE = 1.02
 _TRAFFIC = ("route", "master's traffic", "left out")
+_FINE, _WHOLE = "fine", "whole"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--run", type=Path, dest="measured", metavar="PATH", help="a checkpoint or a metrics.csv")
     parser.add_argument("--stragglers", "-s", type=int, help="how many workers may stall at once (default: 1)")
     parser.add_argument("--batch-size", type=int, help=f"for each worker (default: the run's, or {_BATCH_SIZE})")
-    parser.add_argument("--partitions", type=int, help="of a global batch (default: the strategy's)")
+    parser.add_argument(
+        "--partitions", type=_partitions, help="of a global batch: a number, fine or whole (default: predict both cuts)"
+    )
     parser.add_argument("--model-mb", type=float, help="the model's size in megabytes, to count the traffic")
     parser.add_argument("--link-gbps", type=float, help="each link's speed in gigabits a second")
     parser.add_argument("--dedicated-master", action="store_true", help="the master is not one of the workers")
@@ -38,16 +42,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run)
 
 
+def _partitions(word: str) -> int | str:
+    try:
+        return word if word in (_FINE, _WHOLE) else int(word)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{word!r} is unknown. Pass a number, {_FINE} or {_WHOLE}.") from None
+
+
 def run(as_json: bool, picture: Path | None, **options: Any) -> None:
     try:
         setting = _setting(**options)
-        predicted = forecasts(setting)
+        predicted, whole = forecasts(setting), None
+        if options["partitions"] is None:  # only a run's probe can tell which cut a script gets
+            uncut = _uncut(setting)
+            whole = predicted if uncut == setting else forecasts(uncut)
         if picture is not None:
             _draw(setting, predicted, picture)
     except (ValueError, OSError, UnsupportedError) as error:
         raise SystemExit(f"hetgc plan: {error}") from None
     model_mb = options["model_mb"]
-    print(json.dumps(_data(setting, predicted, model_mb), indent=2) if as_json else _text(setting, predicted, model_mb))
+    if as_json:
+        print(json.dumps(_data(setting, predicted, whole, model_mb), indent=2))
+    else:
+        print(_text(setting, predicted, whole, model_mb))
+
+
+def _uncut(setting: Setting) -> Setting:
+    return dataclasses.replace(setting, partitions=len(setting.speeds))
 
 
 def _setting(
@@ -56,7 +77,7 @@ def _setting(
     measured: Path | None,
     stragglers: int | None,
     batch_size: int | None,
-    partitions: int | None,
+    partitions: int | str | None,
     model_mb: float | None,
     link_gbps: float | None,
     dedicated_master: bool,
@@ -76,7 +97,8 @@ def _setting(
         if value is not None and not 0 < value < math.inf:
             raise ValueError(f"{flag}={value} is not valid. Pass a positive number.")
     samples = check_count("batch_size", batch_size, 1) * len(checked)
-    partitions = default_partitions(len(checked), batch_size) if partitions is None else partitions
+    if not isinstance(partitions, int):
+        partitions = len(checked) if partitions == _WHOLE else default_partitions(len(checked), batch_size)
     check_size(len(checked), check_count("partitions", partitions, 1))
     if partitions > samples:
         raise ValueError(f"partitions={partitions} is more than the {samples} samples of a global batch. Use fewer.")
@@ -112,7 +134,9 @@ def _verdict(setting: Setting, predicted: list[Forecast]) -> str:
     return text
 
 
-def _data(setting: Setting, predicted: list[Forecast], model_mb: float | None) -> dict[str, Any]:
+def _data(
+    setting: Setting, predicted: list[Forecast], whole: list[Forecast] | None, model_mb: float | None
+) -> dict[str, Any]:
     def entry(each: Forecast) -> dict[str, Any]:
         times = {"healthy_seconds": each.healthy, "stalled_seconds": each.stalled}
         found: dict[str, Any] = {name: value if math.isfinite(value) else None for name, value in times.items()}
@@ -124,33 +148,27 @@ def _data(setting: Setting, predicted: list[Forecast], model_mb: float | None) -
             found |= {"route": None if model_mb is None else each.route, "left_out": each.left_out}
         return found
 
+    def outcome(partitions: int, entries: list[Forecast]) -> dict[str, Any]:
+        predictions = {each.name: entry(each) for each in entries}
+        return {"partitions": partitions, "predictions": predictions, "verdict": _verdict(setting, entries)}
+
     return {
         "format": FORMAT,
         "speeds": setting.speeds,
         "batch_size": setting.batch_size,
-        "partitions": setting.partitions,
         "stragglers": setting.stragglers,
-        "predictions": {each.name: entry(each) for each in predicted},
-        "verdict": _verdict(setting, predicted),
+        **outcome(setting.partitions, predicted),
+        "whole_batches": None if whole is None else outcome(len(setting.speeds), whole),
     }
 
 
-def _text(setting: Setting, predicted: list[Forecast], model_mb: float | None) -> str:
+def _text(setting: Setting, predicted: list[Forecast], whole: list[Forecast] | None, model_mb: float | None) -> str:
     codes = {each.name: each.code for each in predicted if each.code is not None}
     shares = [["worker", "samples/s", *codes]]
     for worker, speed in enumerate(setting.speeds):
         shares.append(
             [str(worker), f"{speed:.4g}", *(f"{c.loads[worker] / setting.partitions:.0%}" for c in codes.values())]
         )
-    times = [["", "healthy", "against DDP", f"{setting.stragglers} stalled", *(_TRAFFIC if model_mb else ())]]
-    for each in predicted:
-        if each.refusal is None:
-            times.append(
-                [each.name, _time(each.healthy), f"{predicted[1].healthy / each.healthy:.2f}x", _time(each.stalled)]
-            )
-            if model_mb:
-                traffic = (each.route, f"{each.master_models * model_mb:.0f} MB", str(len(each.left_out)))
-                times[-1] += traffic if each.code else ["-"] * len(traffic)
     groups = " ".join("{" + ", ".join(map(str, group)) + "}" for group in codes["group"].groups) or "none"
     workers = len(setting.speeds)
     return "\n".join(
@@ -158,17 +176,47 @@ def _text(setting: Setting, predicted: list[Forecast], model_mb: float | None) -
             f"{workers} workers, {setting.batch_size * workers} samples a step, {setting.partitions} partitions",
             f"\nEach worker's share of a batch\n{table(shares)}",
             f"Groups, each of which decodes alone under the group scheme: {groups}",
-            f"\nPredicted step time\n{table(times)}",
+            f"\nPredicted step time\n{_times(setting, predicted, model_mb)}",
             "The limit is the batch over the total speed of the workers that answer. The stalled workers are the",
             "worst choice, and never answer." + ("" if model_mb else " Traffic is not counted; see --model-mb."),
-            *(
-                f"{each.name} is left out, since it does not apply to this cluster: {_why(each)}"
-                for each in predicted
-                if each.refusal
-            ),
+            *_refusals(predicted, "this cluster"),
             f"\n{_verdict(setting, predicted)}",
+            *(() if whole is None else _whole_batches(setting, predicted, whole, model_mb)),
         ]
     )
+
+
+def _whole_batches(
+    setting: Setting, predicted: list[Forecast], whole: list[Forecast], model_mb: float | None
+) -> list[str]:
+    if _uncut(setting) == setting:
+        return ["\nThe strategy would not cut these batches, so this holds for whole batches, one for each worker."]
+    applied = {each.name for each in predicted if each.refusal is None}
+    return [
+        "\nThe above holds for batches that are cut. By default a run cuts them only if a probe shows that this",
+        "changes nothing, and otherwise keeps whole batches, with one partition for each worker.",
+        f"\nPredicted step time with whole batches\n{_times(setting, whole, model_mb)}",
+        *_refusals([each for each in whole if each.name in applied], "whole batches"),
+        f"\n{_verdict(setting, whole)}",
+    ]
+
+
+def _times(setting: Setting, predicted: list[Forecast], model_mb: float | None) -> str:
+    rows = [["", "healthy", "against DDP", f"{setting.stragglers} stalled", *(_TRAFFIC if model_mb else ())]]
+    for each in predicted:
+        if each.refusal is None:
+            rows.append(
+                [each.name, _time(each.healthy), f"{predicted[1].healthy / each.healthy:.2f}x", _time(each.stalled)]
+            )
+            if model_mb:
+                traffic = (each.route, f"{each.master_models * model_mb:.0f} MB", str(len(each.left_out)))
+                rows[-1] += traffic if each.code else ["-"] * len(traffic)
+    return table(rows)
+
+
+def _refusals(predicted: list[Forecast], what: str) -> list[str]:
+    refused = (each for each in predicted if each.refusal)
+    return [f"{each.name} is left out, since it does not apply to {what}: {_why(each)}" for each in refused]
 
 
 def _why(forecast: Forecast) -> str:

@@ -66,6 +66,44 @@ def test_the_table_names_shares_groups_and_what_does_not_apply(plan):
     assert "no faster than DDP" in plan("--speeds", 5, 5)
 
 
+def test_whole_batches_are_predicted_beside_the_cut_ones_by_default(plan):
+    # Cut, 64 samples are split 4:2 in six partitions. Whole, each worker has one batch, or the faster has both.
+    arguments = ("--speeds", 32, 16)
+    both = plan(*arguments, "--json")
+    whole = both["whole_batches"]
+    assert (both["format"], both["partitions"], whole["partitions"]) == (1, 6, 2)
+    assert both["predictions"]["incremental"]["healthy_seconds"] == pytest.approx(64 / 48)
+    assert whole["predictions"]["incremental"]["healthy_seconds"] == pytest.approx(2)
+    assert whole["predictions"].keys() == both["predictions"].keys()
+    cut_text, _, whole_text = plan(*arguments).partition("The above holds for batches that are cut.")
+    assert "Worth it: incremental is 1.50x faster" in cut_text
+    assert "one partition for each worker" in whole_text
+    assert "no faster than DDP" in whole["verdict"]
+    assert whole["verdict"] in whole_text
+
+
+@pytest.mark.parametrize("source", ["--speeds 4 4 1", "--speeds 7", "--cluster D -s 2", "--speeds 90 1 1 1 -s 2"])
+def test_fine_and_whole_each_give_one_of_the_default_predictions(plan, source):
+    both = plan(*source.split(), "--json")
+    assert plan(*source.split(), "--partitions", "fine", "--json") == {**both, "whole_batches": None}
+    whole = plan(*source.split(), "--partitions", "whole", "--json")
+    assert whole == {**both, **both["whole_batches"], "whole_batches": None}
+    for partitions in ("fine", "whole", 2 * len(both["speeds"])):
+        assert "whole batches" not in plan(*source.split(), "--partitions", partitions)
+
+
+def test_batches_that_are_too_small_to_cut_get_one_prediction(plan):
+    text = plan("--speeds", 4, 1, "--batch-size", 8)
+    assert "would not cut these batches" in text
+    assert text.count("Predicted step time") == 1
+
+
+def test_an_unknown_cut_is_named_with_the_choices(plan, capsys):
+    with pytest.raises(SystemExit):
+        plan("--speeds", 1, 2, "--partitions", "coarse")
+    assert "'coarse' is unknown. Pass a number, fine or whole." in capsys.readouterr().err
+
+
 def test_speeds_come_from_a_finished_runs_checkpoint_or_log(plan):
     checkpoint, logger = ModelCheckpoint("."), CSVLogger(".")
     options = {"enable_checkpointing": True, "logger": logger, "log_every_n_steps": 1, "max_epochs": 4}
