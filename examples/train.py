@@ -15,7 +15,7 @@ class Classifier(LightningModule):
 
     def training_step(self, batch: list[torch.Tensor]) -> torch.Tensor:
         points, labels = batch
-        return nn.functional.cross_entropy(self.layers(points), labels)  # a mean, so that partitions add up
+        return nn.functional.cross_entropy(self.layers(points), labels)
 
     def test_step(self, batch: list[torch.Tensor]) -> None:
         points, labels = batch

@@ -6,6 +6,7 @@ trainer:
   strategy:
     class_path: lightning_hetgc.HetGCStrategy
     init_args:
+      partitions: fine  # BatchNorm sees parts of 8 samples; by default a batch of 32 would stay whole
       share_evaluation: true
   callbacks:
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint

@@ -6,6 +6,7 @@ trainer:
     class_path: lightning_hetgc.HetGCStrategy
     init_args:
       start_method: fork  # the workers share one import of torch
+      partitions: fine  # whole batches cannot follow such unequal speeds
       throughputs: &speeds [
         4, 4, 4, 4, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 12, 12, 12, 12, 12, 12, 12,
         12, 12, 12, 12, 12, 12, 12, 12, 12, 12, 12, 16, 16, 16, 16, 16, 16, 16, 16, 16, 16, 16, 16, 16, 16,

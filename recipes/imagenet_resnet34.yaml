@@ -5,6 +5,7 @@ trainer:
   strategy:
     class_path: lightning_hetgc.HetGCStrategy
     init_args:
+      partitions: fine  # BatchNorm sees parts of 16 samples; by default it would get 32 or more
       share_evaluation: true
   callbacks:
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint

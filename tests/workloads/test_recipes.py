@@ -146,10 +146,27 @@ def test_overlays_add_to_the_recipe_and_to_each_other(scheme, cluster):
     trainer = trainer_of(f"-c digits --trainer.strategy.timeout=7 {' '.join(overlays)}")
     settings = trainer.strategy._settings
     assert (settings.scheme, settings.timeout, settings.throughputs) == (scheme, 7, CLUSTERS[cluster])
+    assert settings.partitions == "fine"
     settings.check_cluster(trainer.world_size)
     speeds = {callback._speeds for callback in trainer.callbacks if isinstance(callback, FaultInjector)}
     assert speeds == {None, CLUSTERS[cluster]}
     assert trainer.checkpoint_callback.filename == "last"
+
+
+@pytest.mark.parametrize(
+    ("options", "partitions"),
+    [
+        ("-c digits", None),
+        (SMALL_ALEXNET, "fine"),
+        ("-c digits --trainer.strategy.partitions fine", "fine"),
+        ("-c digits --trainer.strategy.partitions=whole", "whole"),
+        ("-c digits -c cluster_a --trainer.strategy.partitions=48", 48),
+        (f"{SMALL_ALEXNET} --trainer.strategy.partitions=null", None),
+    ],
+)
+def test_partitions_are_set_by_a_config_or_on_the_command_line(options, partitions):
+    layouts.folders("root", train=1, test=1)
+    assert trainer_of(options).strategy._settings.partitions == partitions
 
 
 def test_naive_overlay_withdraws_an_earlier_number_of_stragglers():
