@@ -147,7 +147,7 @@ def _train(
     steps: int, faults: int, workers: int, seed: int, scheme: str, callbacks: list[Callback], nodes: int = 1
 ) -> Tensor:
     torch.manual_seed(seed)
-    model, partitions = Regression(_WIDTH, _BATCH_SIZE, workers), _PARTITIONS_PER_WORKER * workers
+    model, partitions = Regression(_WIDTH, _BATCH_SIZE, workers, batch_norm=True), _PARTITIONS_PER_WORKER * workers
     strategy = local_strategy(scheme, partitions=partitions, timeout=TIMEOUT, max_restarts=faults)
     with quiet(logging.WARNING):
         local_trainer(workers // nodes, strategy, callbacks=callbacks, max_steps=steps, num_nodes=nodes).fit(model)

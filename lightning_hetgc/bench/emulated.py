@@ -114,7 +114,7 @@ def clusters(quick: bool) -> Iterator[Task]:
             yield Point("usage", "", LIMIT, name, [1.0])
 
         def one(scheme: str, name: str = name, emulation: Emulation = emulation) -> Iterator[Point]:
-            timings = timed(scheme, emulation, [Setback()] * (1 if quick else 4))
+            timings = timed(scheme, emulation, [Setback()] * (1 if quick else 4), partitions="fine")
             yield Point("clusters", "", scheme, name, timings.seconds)
             yield Point("usage", "", scheme, name, timings.usage)
 

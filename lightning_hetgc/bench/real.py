@@ -13,13 +13,14 @@ from torch.utils.data import DataLoader, RandomSampler, TensorDataset
 from typing_extensions import override
 
 from lightning_hetgc.bench.harness.pinning import busy, pin_to, two_cores
-from lightning_hetgc.bench.harness.runs import DDP, LIMIT, Run, Setback, train
-from lightning_hetgc.bench.harness.turns import Entrant, Schedule, Seat, take_turns
+from lightning_hetgc.bench.harness.runs import DDP, FAST, LIMIT, Run, Setback, train
+from lightning_hetgc.bench.harness.turns import QUICK, Entrant, Schedule, Seat, take_turns
 from lightning_hetgc.bench.results import Point, Task
 from lightning_hetgc.workloads import AlexNet
 
 BATCH_SIZE = 192
 EVEN, SHARED = "even", "one core shared"
+FINE = f'{FAST}, partitions="fine"'
 _APART = "incremental, over sockets"
 # The speeds are measured, and the first allocation from them comes after five steps.
 _SCHEDULE = Schedule(settling=7, turns=25, timed=2)
@@ -52,7 +53,7 @@ class Classification(LightningModule):
 
 
 def cores(quick: bool) -> Iterator[Task]:
-    batch_size, schedule = (16, Schedule(1, 1, 2)) if quick else (BATCH_SIZE, _SCHEDULE)
+    batch_size, schedule = (16, QUICK) if quick else (BATCH_SIZE, _SCHEDULE)
     task = functools.partial(Classification, AlexNet, images, batch_size)
     return comparisons("cores", "", task, ["incremental", *[_APART] * (not quick)], schedule)
 
@@ -69,8 +70,9 @@ def comparisons(
         os.environ["HETGC_SHARED_MEMORY"] = "0"
 
     def trained(name: str) -> Entrant:
-        scheme, prepare = ("incremental", apart) if name == _APART else (name, pin)
-        run = Run(scheme, 2, make_task, [Setback()] * schedule.steps, prepare=prepare, logs=False)
+        scheme, prepare = {_APART: "incremental", FINE: FAST}.get(name, name), apart if name == _APART else pin
+        options = {"partitions": "fine"} if name == FINE else {}
+        run = Run(scheme, 2, make_task, [Setback()] * schedule.steps, strategy=options, prepare=prepare, logs=False)
         return Entrant(2, 2 if scheme == DDP else 1, functools.partial(train, run))
 
     def bare(rank: int, seat: Seat) -> None:
@@ -99,13 +101,14 @@ def in_turns(
     runs: Mapping[str, tuple[str, Callable[[], LightningModule]]],
     schedule: Schedule,
     steps_per_batch: int = 1,
+    batch_hooks: bool = True,
 ) -> Iterator[Point]:
     """A series for each pair of a scheme and a task, on even ranks."""
     pin, steps = functools.partial(pin_to, two_cores()), [Setback()] * schedule.steps * steps_per_batch
     entrants = []
     for scheme, task in runs.values():
         options = {"find_unused_parameters": True} if scheme == DDP and steps_per_batch > 1 else {}
-        run = Run(scheme, 2, task, steps, strategy=options, prepare=pin, logs=False)
+        run = Run(scheme, 2, task, steps, strategy=options, prepare=pin, logs=False, batch_hooks=batch_hooks)
         entrants.append(Entrant(2, 2 if scheme == DDP else 1, functools.partial(train, run)))
     for name, ranks in zip(runs, take_turns(entrants, schedule), strict=True):
         yield Point(figure, "", name, x, ranks[0])

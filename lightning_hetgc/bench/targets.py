@@ -1,5 +1,6 @@
 """The project's speed targets, as ratios within one run."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Callable, Iterator
@@ -117,10 +118,10 @@ def _relay_targets(median: Callable[..., float]) -> Iterator[Target]:
 
 
 def _short_targets(results: Results, median: Callable[..., float]) -> Iterator[Target]:
-    for name in models.NAMES:
-        even, shared = (_paired(results, FAST, DDP, figure="short", panel=name, x=x) for x in (real.EVEN, real.SHARED))
-        yield Target(f"{name}, even ranks: `{FAST}` / DDP", even, 1.05)
-        yield Target(f"{name}, one core shared: DDP / `{FAST}`", 1 / shared, 1.3, at_least=True)
+    for name, ours in itertools.product(models.NAMES, (FAST, real.FINE)):
+        even, shared = (_paired(results, ours, DDP, figure="short", panel=name, x=x) for x in (real.EVEN, real.SHARED))
+        yield Target(f"{name}, even ranks: `{ours}` / DDP", even, 1.05)
+        yield Target(f"{name}, one core shared: DDP / `{ours}`", 1 / shared, 1.3, at_least=True)
     for series in (FAST, ceiling.GIVEN, ceiling.BARE):
         ratio = 1 / _paired(results, series, DDP, figure="ceiling")
         yield Target(f"The narrow transformer for longer, one core shared: DDP / {series}", ratio, 1.3, at_least=True)

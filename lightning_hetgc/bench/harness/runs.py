@@ -79,6 +79,7 @@ class Run:
     per_host: int = 1
     callbacks: Sequence[Callback] = ()
     logs: bool = True  # at every step, which gives the resource usage
+    batch_hooks: bool = True  # time the steps. A stream is not read ahead of any, so our schemes can do without them.
 
     @property
     def first_worker(self) -> int:
@@ -114,7 +115,8 @@ def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
         run.prepare(rank)
     torch.manual_seed(0)
     clock, probe, recorder = Probe(lambda _: time.perf_counter()), Probe(run.probe or (lambda _: None)), Recorder()
-    callbacks = [*map(_unwatched, (clock, probe, *more)), *run.callbacks]
+    instruments = (clock, probe, *more)
+    callbacks = [*map(_unwatched, instruments if run.batch_hooks else ()), *run.callbacks]
     paced = _SetBackDDP(run)
     strategy: Strategy
     if run.scheme == DDP:
@@ -130,8 +132,9 @@ def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
     with quiet(level=100):
         devices, nodes = (run.per_host, run.ranks // run.per_host) if run.hosts else (run.ranks, 1)
         steps = len(run.setbacks)
-        trainer = local_trainer(
-            devices, strategy, recorder if run.logs else None, callbacks=callbacks, num_nodes=nodes, max_steps=steps
+        logger = (recorder if run.logs else None) if run.batch_hooks else _Ticker(instruments, lambda: trainer)
+        trainer: Trainer = local_trainer(
+            devices, strategy, logger, callbacks=callbacks, num_nodes=nodes, max_steps=steps
         )
         trainer.fit(run.model())
     usage = recorder.values.get("hetgc/resource_usage", [])
@@ -142,6 +145,21 @@ def _unwatched(instrument: Callback) -> Callback:
     """The strategy would send the readings in a callback of the user's to the workers, at every step."""
     hooks: dict[str, Any] = {name: getattr(instrument, name) for name in ("on_train_batch_start", "on_train_batch_end")}
     return LambdaCallback(**hooks)
+
+
+class _Ticker(Recorder):
+    """Calls the instruments' batch hooks when the strategy logs a step, so that the script itself has no hooks."""
+
+    def __init__(self, instruments: Sequence[Any], trainer: Callable[[], Trainer]) -> None:
+        super().__init__()
+        self._instruments, self._trainer = instruments, trainer
+
+    @override
+    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
+        trainer = self._trainer()
+        for instrument in self._instruments if "hetgc/step_time" in metrics else ():
+            instrument.on_train_batch_start(trainer, trainer.lightning_module, None, step)
+            instrument.on_train_batch_end(trainer, trainer.lightning_module, None, None, step)
 
 
 def _faults(run: Run) -> list[Fault]:

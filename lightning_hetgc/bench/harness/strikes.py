@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import os
+import queue
 import random
 import threading
 import time
@@ -89,7 +90,8 @@ class Striker(Callback, MasterCallback, WorkerCallback):
         self._pids = multiprocessing.RawArray("q", workers)
         self._delays_served = multiprocessing.RawArray("q", workers)
         self._threads: dict[int, threading.Thread] = {}  # by rank: the last to strike it
-        self._seen: list[str] = []
+        # Threads add to it during calls of `training_step`, whose changes to a list the strategy would undo.
+        self._seen = queue.Queue[list[str]]()
         self._over = threading.Event()
         self._step_began: float | None = None
         self._step_seconds = 0.0
@@ -98,7 +100,8 @@ class Striker(Callback, MasterCallback, WorkerCallback):
 
     def tally(self) -> Counter[str]:
         """How many faults of each kind were seen to strike, and under what circumstances."""
-        return Counter(self._seen) + self._steps + Counter(delay=sum(self._delays_served))
+        seen = Counter(label for labels in list(self._seen.queue) for label in labels)
+        return seen + self._steps + Counter(delay=sum(self._delays_served))
 
     def delays_are_served(self) -> bool:
         return list(self._delays_served) == [len(delays) for delays in self._delays]
@@ -170,10 +173,10 @@ class Striker(Callback, MasterCallback, WorkerCallback):
         expected = {"kill": psutil.STATUS_DEAD, "freeze": psutil.STATUS_STOPPED}.get(strike.kind)
         if expected is None or eventually(lambda: all(status_of(victim) == expected for victim in victims)):
             circumstances = ["mid-step"] * mid_step + ["relaying"] * relaying + ["together"] * (len(victims) > 1)
-            self._seen.extend([strike.kind, *circumstances] * len(victims))
+            self._seen.put([strike.kind, *circumstances] * len(victims))
         if strike.kind != "kill":
             self._over.wait(strike.seconds)
-            self._seen.extend(["timed out" for rank in strike.ranks if self.workers[rank].status == "silent"])
+            self._seen.put(["timed out" for rank in strike.ranks if self.workers[rank].status == "silent"])
             self._apply(strike, victims, begins=False)
 
     def _apply(self, strike: Strike, victims: Sequence[psutil.Process], begins: bool) -> None:

@@ -11,13 +11,16 @@ _BATCHES_PER_EPOCH = 50
 
 
 class Regression(LightningModule):
-    """Smooth and gently trained, so that a rounding error is not amplified and a wrong step is not forgotten."""
+    """Smooth and gently trained, so that a rounding error is not amplified and a wrong step is not forgotten.
 
-    def __init__(self, width: int, batch_size: int, workers: int) -> None:
+    With `batch_norm`, default settings keep batches of under 64 samples whole.
+    """
+
+    def __init__(self, width: int, batch_size: int, workers: int, batch_norm: bool = False) -> None:
         super().__init__()
         self.layers = nn.Sequential(
             nn.Linear(_FEATURES, width, bias=False),
-            nn.BatchNorm1d(width),
+            nn.BatchNorm1d(width) if batch_norm else nn.LayerNorm(width),
             nn.Tanh(),
             nn.Dropout(0.1),
             nn.Linear(width, _TARGETS),

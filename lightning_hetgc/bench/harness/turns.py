@@ -25,6 +25,9 @@ class Schedule:
         return self.settling + self.turns * (self.timed + 1)
 
 
+QUICK = Schedule(settling=9, turns=1, timed=2)  # the strategy probes steps 0, 1, 2, 4 and 8
+
+
 class Seat(Callback):
     """Holds a rank back while it is another job's turn. A loop without a Trainer calls the two hooks itself."""
 

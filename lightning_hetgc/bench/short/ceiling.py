@@ -9,7 +9,7 @@ from multiprocessing.connection import Connection
 from lightning_hetgc.bench import real
 from lightning_hetgc.bench.harness.pinning import busy, pin_to, two_cores
 from lightning_hetgc.bench.harness.runs import DDP, FAST, Run, Setback, train
-from lightning_hetgc.bench.harness.turns import Entrant, Schedule, Seat, take_turns
+from lightning_hetgc.bench.harness.turns import QUICK, Entrant, Schedule, Seat, take_turns
 from lightning_hetgc.bench.results import Point, Task
 from lightning_hetgc.bench.short import models
 from lightning_hetgc.runtime.protocol.messages import Report
@@ -27,7 +27,7 @@ _task = functools.partial(real.Classification, models.transformer, models.texts,
 
 
 def beside_a_bare_loop(quick: bool) -> Iterator[Task]:
-    schedule = Schedule(1, 1, 2) if quick else Schedule(22, 100, 6)
+    schedule = QUICK if quick else Schedule(22, 100, 6)
     return iter([(real.SHARED, functools.partial(_compare, two_cores(), schedule))])
 
 

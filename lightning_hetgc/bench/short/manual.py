@@ -10,7 +10,7 @@ from typing_extensions import override
 
 from lightning_hetgc.bench import real
 from lightning_hetgc.bench.harness.runs import DDP, FAST
-from lightning_hetgc.bench.harness.turns import Schedule
+from lightning_hetgc.bench.harness.turns import QUICK, Schedule
 from lightning_hetgc.bench.results import Task
 from lightning_hetgc.bench.short import models
 
@@ -83,7 +83,7 @@ def _generator() -> nn.Module:
 
 
 def beside_automatic(quick: bool) -> Iterator[Task]:
-    schedule = Schedule(1, 1, 2) if quick else Schedule(22, 25, 6)
+    schedule = QUICK if quick else Schedule(22, 25, 6)
     for scheme in SCHEMES:
         runs = {
             name: (scheme, functools.partial(kind, models.transformer, models.texts, models.BATCH_SIZE))

@@ -10,10 +10,11 @@ from typing_extensions import override
 
 from lightning_hetgc.bench import real
 from lightning_hetgc.bench.harness.runs import FAST
-from lightning_hetgc.bench.harness.turns import Schedule
+from lightning_hetgc.bench.harness.turns import QUICK, Schedule
 from lightning_hetgc.bench.results import Task
 
 NAMES = ("transformer", "transformer, wide feed-forward", "ResNet-18")
+_DROPOUT = 0.1
 BATCH_SIZE, _TOKENS, _WORDS, _WIDTH = 32, 8, 100, 64
 
 
@@ -21,7 +22,8 @@ class _Transformer(nn.Module):
     def __init__(self, hidden: int) -> None:
         super().__init__()
         self.embedding, self.head = nn.Embedding(_WORDS, _WIDTH), nn.Linear(_WIDTH, 10)
-        self.encoder = nn.TransformerEncoder(nn.TransformerEncoderLayer(_WIDTH, 4, hidden, batch_first=True), 6)
+        layer = nn.TransformerEncoderLayer(_WIDTH, 4, hidden, _DROPOUT, batch_first=True)
+        self.encoder = nn.TransformerEncoder(layer, 6)
 
     @override
     def forward(self, tokens: Tensor) -> Tensor:
@@ -46,4 +48,6 @@ def beside_ddp(quick: bool) -> Iterator[Task]:
     ]
     for name, (network, inputs, schedule) in zip(NAMES, cases[: 1 if quick else None], strict=False):
         task = functools.partial(real.Classification, network, inputs, BATCH_SIZE)
-        yield from real.comparisons("short", name, task, [FAST], Schedule(1, 1, 2) if quick else schedule)
+        # ResNet-18 has BatchNorm, for which default settings keep a batch of this size whole.
+        series = [FAST, real.FINE] if inputs is real.images else [FAST]
+        yield from real.comparisons("short", name, task, series, QUICK if quick else schedule)

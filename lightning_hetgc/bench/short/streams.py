@@ -13,7 +13,7 @@ from typing_extensions import override
 
 from lightning_hetgc.bench import real
 from lightning_hetgc.bench.harness.runs import FAST, Run, Setback, measure
-from lightning_hetgc.bench.harness.turns import Schedule
+from lightning_hetgc.bench.harness.turns import QUICK, Schedule
 from lightning_hetgc.bench.results import Point, Task
 from lightning_hetgc.bench.short import models
 
@@ -62,14 +62,10 @@ def beside_indices(quick: bool) -> Iterator[Task]:
         kind: functools.partial(_Task, kind, models.transformer, models.texts, models.BATCH_SIZE)
         for kind in (INDEXED, STREAMED)
     }
+    schedule = QUICK if quick else Schedule(22, 25, 6)
     for scheme in SCHEMES:
         runs = {kind: (scheme, task) for kind, task in tasks.items()}
-        yield (
-            scheme,
-            functools.partial(
-                real.in_turns, "streams", scheme, runs, Schedule(1, 1, 2) if quick else Schedule(22, 25, 6)
-            ),
-        )
+        yield scheme, functools.partial(real.in_turns, "streams", scheme, runs, schedule, batch_hooks=False)
     yield "memory", functools.partial(_memory, 20 if quick else _STEPS)
 
 
@@ -85,6 +81,7 @@ def _memory(steps: int) -> Iterator[Point]:
 
     network = functools.partial(nn.EmbeddingBag, 100, 10)
     task = functools.partial(_Task, STREAMED, network, lambda count: torch.randint(100, (count, _LONG_TEXT)), 32)
-    probed = measure(Run(FAST, 2, task, [Setback()] * steps, prepare=note, probe=megabytes, logs=False)).probed
+    run = Run(FAST, 2, task, [Setback()] * steps, prepare=note, probe=megabytes, logs=False, batch_hooks=False)
+    probed = measure(run).probed
     for (x, end), (rank, name) in itertools.product(((SHORT, steps // 10), (LONG, steps)), enumerate(RANKS)):
         yield Point("stream memory", "", name, x, [max(each[rank] for each in probed[:end])])

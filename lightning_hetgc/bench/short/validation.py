@@ -29,6 +29,11 @@ _BATCH_SIZE, _SAMPLES = 32, 2003  # which DDP has to pad
 _EPOCHS, _STEPS = 6, 6  # the first two validations are not timed
 
 
+def _process() -> int:
+    """This process's rank. In `training_step`, `global_rank` tells whose batch it is, and not who computes it."""
+    return int(os.environ["LOCAL_RANK"])
+
+
 class _Task(LightningModule):
     def __init__(self, kill: bool = False) -> None:
         super().__init__()
@@ -39,7 +44,7 @@ class _Task(LightningModule):
         self._kill = kill
 
     def _logits(self, inputs: Tensor) -> Tensor:
-        time.sleep(len(inputs) * _SECONDS_PER_SAMPLE / _SPEEDS[self.global_rank])
+        time.sleep(len(inputs) * _SECONDS_PER_SAMPLE / _SPEEDS[_process()])
         logits: Tensor = self.layer(inputs)
         return logits
 
@@ -50,7 +55,7 @@ class _Task(LightningModule):
     @override
     def validation_step(self, batch: list[Tensor], batch_idx: int) -> None:
         is_last = self.current_epoch + 1 == self.trainer.max_epochs
-        if self._kill and is_last and self.global_rank == 3 and batch_idx * _BATCH_SIZE > _SAMPLES / 2:
+        if self._kill and is_last and _process() == 3 and batch_idx * _BATCH_SIZE > _SAMPLES / 2:
             os.kill(os.getpid(), signal.SIGKILL)
         logits = self._logits(batch[0])
         self.accuracy.update(logits, batch[1])
