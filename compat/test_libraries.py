@@ -1,7 +1,10 @@
 """Real libraries under the strategy. Every run has global batches of 48 samples, so that any two can be compared."""
 
 import contextlib
+import itertools
+import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -22,12 +25,13 @@ pytestmark = pytest.mark.timeout(TIMEOUT + 60)
 SETUPS = {
     "one_device": "--batch-size 48",
     "half_batches": "--batch-size 24",
+    "ddp": "--strategy ddp --devices 2 --batch-size 24",
     "hetgc": "--strategy hetgc --devices 2 --batch-size 24",
     "hetgc_fork": "--strategy hetgc_fork --devices 2 --batch-size 24",
     # On two workers rank 0 holds every partition. The rest cannot finish a step without another rank's gradient.
     "heter_aware": "--scheme heter_aware --partitions 6 --devices 3 --batch-size 16",
     "naive": "--scheme naive --partitions 6 --devices 2 --batch-size 24",
-    "naive_popen": "--scheme naive --partitions 6 --devices 2 --batch-size 24 --start-method popen",
+    "naive_popen": "--scheme naive --devices 2 --batch-size 24 --start-method popen",
     "incremental": "--scheme incremental --partitions 6 --dedicated-master --devices 3 --batch-size 24",
     "one_partition": "--scheme heter_aware --partitions 1 --dedicated-master --devices 3 --batch-size 24",
 }
@@ -47,10 +51,19 @@ class Refusal(NamedTuple):
     message: str
 
 
+class Cut(NamedTuple):
+    library: str
+    case: str
+    reason: str = ""  # a pattern for why its batches stay whole under default settings
+
+
 LIBRARIES = sorted(script.stem.removeprefix("fit_") for script in SCRIPTS.glob("fit_*.py"))
+# These scripts' loaders do not shuffle, so DDP and the strategy shuffle them, and one device does not.
+ORACLES = dict.fromkeys(LIBRARIES, "one_device") | dict.fromkeys(["darts", "lightly", "pytorch_tabular"], "ddp")
 AGREEMENTS = [
-    *(Comparison(library, "fixed", "hetgc", "one_device") for library in LIBRARIES),
-    *(Comparison(library, "fixed", "incremental", "one_device") for library in LIBRARIES),
+    *(Comparison(library, "fixed", "hetgc", ORACLES[library]) for library in LIBRARIES),
+    *(Comparison(library, "fixed", "incremental", ORACLES[library]) for library in LIBRARIES),
+    *(Comparison("lightly", "centre_in_hook", setup, "ddp") for setup in ("hetgc", "incremental")),
     # The draws are not a stock Trainer's, so the oracle is a scheme that computes nothing twice.
     *(Comparison(library, "random", "heter_aware", "naive") for library in LIBRARIES),
     Comparison("albumentations", "random_loader_process", "heter_aware", "naive"),
@@ -64,7 +77,42 @@ AGREEMENTS = [
 CONTROLS = [Comparison(library, "fixed", "half_batches", "one_device") for library in LIBRARIES]
 REFUSALS = [
     Refusal("neuralforecast", "multivariate", "one_partition", "disagree"),
+    # Each rank's batch has only some of the series, so the model's own error stops the run.
+    Refusal("neuralforecast", "multivariate", "hetgc", "shapes cannot be multiplied"),
 ]
+BATCH_NORM = "BatchNorm"
+WHOLE = {
+    ("lightly", "random"): BATCH_NORM,
+    ("neuralforecast", "random"): "draws random numbers for the batch|fails on a part of a batch",
+    ("pytorch_tabular", "random"): BATCH_NORM,
+    ("transformers", "random"): "gradient on parts of a batch",
+    ("transformers", "seeded_collator"): "gradient on parts of a batch",
+}
+CUTS = [
+    Cut(*key, WHOLE.get(key, ""))
+    for key in (
+        *itertools.product(LIBRARIES, ("fixed", "random")),
+        ("lightly", "centre_in_hook"),
+        ("transformers", "dropout"),
+        ("transformers", "seeded_collator"),
+    )
+]
+# Runs that end with a wrong result. The marks are strict, so a test fails once its row is out of date.
+DEFECTS = {
+    ("lightly", "fixed", "hetgc"): "without a default process group, DINO's centre covers only rank 0's batch",
+    ("lightly", "fixed", "incremental"): "without a default process group, DINO's centre covers only one partition",
+    (
+        "neuralforecast",
+        "multivariate",
+        "one_partition",
+    ): "the one partition is rank 0's, so half the windows are unused",
+}
+
+
+def marked(row):
+    reason = DEFECTS.get(row[:3])
+    marks = pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True) if reason else ()
+    return pytest.param(row, marks=marks)
 
 
 def members(group):
@@ -79,6 +127,7 @@ def members(group):
 def run_script(library, folder):
     runs = [(row.case, row.setup) for row in AGREEMENTS + CONTROLS + REFUSALS if row.library == library]
     runs += [(row.case, row.oracle) for row in AGREEMENTS + CONTROLS if row.library == library]
+    runs += [(row.case, "hetgc") for row in CUTS if row.library == library]
     words = " + ".join(f"--name {case}-{setup} --case {case} {SETUPS[setup]}" for case, setup in dict.fromkeys(runs))
     command = [sys.executable, SCRIPTS / f"fit_{library}.py", *words.split()]
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "PYTHONUNBUFFERED": "1", "HF_HOME": str(folder / "hf")}
@@ -118,6 +167,13 @@ class Results:
             pytest.fail(f"{case}-{setup} ended with status {status}\n{log}", pytrace=False)
         return torch.load(self.root / library / f"{case}-{setup}" / "weights.pt")
 
+    def cut(self, library, case):
+        """Under default settings: the partitions after the first step, and what all the run's probes have found."""
+        self.weights(library, case, "hetgc")
+        run = self.root / library / f"{case}-hetgc"
+        (partitions,) = re.findall(r"a global batch of \d+ samples in (\d+) partitions", (run / "log.txt").read_text())
+        return int(partitions), json.loads((run / "findings.json").read_text())
+
     def difference(self, row):
         ours, theirs = (self.weights(row.library, row.case, setup) for setup in (row.setup, row.oracle))
         assert ours.keys() == theirs.keys()
@@ -129,7 +185,7 @@ def results(tmp_path_factory):
     return Results(tmp_path_factory.mktemp("compat"))
 
 
-@pytest.mark.parametrize("row", sorted(AGREEMENTS), ids="-".join)
+@pytest.mark.parametrize("row", [*map(marked, sorted(AGREEMENTS))], ids="-".join)
 def test_weights_agree(results, row):
     difference = results.difference(row)
     print(f"{'-'.join(row)}: {difference:.1e}")
@@ -142,7 +198,16 @@ def test_other_batches_give_other_weights(results, row):
     assert results.difference(row) > 100 * TOLERANCE
 
 
-@pytest.mark.parametrize("row", REFUSALS, ids=lambda row: "-".join(row[:3]))
+@pytest.mark.parametrize("row", CUTS, ids=lambda row: "-".join(row[:2]))
+def test_default_settings_cut_the_batches_or_have_a_reason_not_to(results, row):
+    partitions, findings = results.cut(row.library, row.case)
+    reason = findings["coupling"] or BATCH_NORM * findings["has_norms"]
+    print(f"{row.library}-{row.case}: {partitions} partitions, {reason or 'cut'}")
+    assert re.search(row.reason or "^$", reason)
+    assert partitions == (2 if row.reason else 6)
+
+
+@pytest.mark.parametrize("row", [*map(marked, REFUSALS)], ids=lambda row: "-".join(row[:3]))
 def test_refusal_names_the_cause(results, row):
     status, log = results.outcome(row.library, row.case, row.setup)
     assert status != 0

@@ -2,19 +2,24 @@
 
     python fit_monai.py --name one --batch-size 48 + --name two --strategy hetgc --devices 2 --batch-size 24
 
-Each run, separated by `+`, leaves `NAME/log.txt` and, if it succeeds, rank 0's weights in `NAME/weights.pt`. Importing
-a library takes longer than fitting its model, so the runs are forked from one process.
+Each run, separated by `+`, leaves `NAME/log.txt` and, if it succeeds, rank 0's weights in `NAME/weights.pt`. What the
+strategy's probes found is in `NAME/findings.json`. Importing a library takes longer than fitting its model, so the runs
+are forked from one process.
 """
 
 import argparse
 import faulthandler
+import functools
 import gc
 import itertools
+import json
 import os
 import signal
 import sys
 from pathlib import Path
 
+import lightning.pytorch
+import pytorch_lightning
 import torch
 
 import lightning_hetgc
@@ -102,4 +107,18 @@ def _fit_and_save(fit, run):
             os.dup2(log.fileno(), stream.fileno())
     faulthandler.register(signal.SIGALRM, chain=True)  # a run that hangs says where, and makes way for the next
     signal.alarm(_TIMEOUT)
+    for package in (lightning.pytorch, pytorch_lightning):
+        package.Trainer.fit = _saving_findings(package.Trainer.fit)
     torch.save(fit(run).state_dict(), "weights.pt")
+
+
+def _saving_findings(fit):
+    """Some libraries do not keep the Trainer that they have built, and a callback would be a hook of the user's."""
+
+    @functools.wraps(fit)
+    def fit_and_save(trainer, *args, **kwargs):
+        fit(trainer, *args, **kwargs)
+        if entry := trainer.fit_loop.state_dict()["state_dict"].get("hetgc"):  # as in a checkpoint
+            Path("findings.json").write_text(json.dumps(entry["findings"]))
+
+    return fit_and_save

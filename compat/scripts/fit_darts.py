@@ -31,7 +31,8 @@ def fit(run):
         pl_trainer_kwargs={**run.trainer_options(), "strategy": run.strategy_name(HetGCStrategy, StrategyRegistry)},
     )
     model.fit(train, val_series=validation, dataloader_kwargs={"shuffle": run.case == "random"})
-    print(model.predict(4))
+    if run.strategy != "ddp":  # which cannot split one series between two ranks
+        print(model.predict(4))
     return model.model
 
 

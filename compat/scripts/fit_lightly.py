@@ -79,6 +79,21 @@ class DINO(Distiller):
         self.student[1].cancel_last_layer_gradients(current_epoch=self.current_epoch)
 
 
+class DINOWithCentreInHook(DINO):
+    """lightly averages the centre over the ranks only if there is a default process group. A hook has every sample."""
+
+    def __init__(self):
+        super().__init__()
+        self.criterion.update_center = lambda teacher_out: None
+
+    def training_step(self, views, batch_idx):
+        loss = super().training_step(views, batch_idx)
+        return {"loss": loss, "targets": torch.stack([self.teacher(view) for view in views], dim=1)}
+
+    def on_train_batch_end(self, outputs, batch, batch_idx):
+        DINOLoss.update_center(self.criterion, outputs["targets"])
+
+
 class BYOL(Distiller):
     def __init__(self):
         super().__init__(lambda: BYOLProjectionHead(36, 16, 8))
@@ -92,12 +107,14 @@ class BYOL(Distiller):
 
 def fit(run):
     pl.seed_everything(_runs.SEED)
-    model = DINO() if run.case == "fixed" else BYOL()
+    model = {"fixed": DINO, "centre_in_hook": DINOWithCentreInHook}.get(run.case, BYOL)()
     data = Views(fixed=run.case != "random")
-    loader = DataLoader(data, run.batch_size, shuffle=True, drop_last=True, generator=_runs.order())
+    # DINO is compared with DDP, whose order the strategy takes for a loader that does not shuffle by itself.
+    order = {} if isinstance(model, DINO) else {"shuffle": True, "generator": _runs.order()}
+    loader = DataLoader(data, run.batch_size, drop_last=True, **order)
     pl.Trainer(max_epochs=EPOCHS, **run.trainer_options(HetGCStrategy)).fit(model, loader)
     return model
 
 
 if __name__ == "__main__":
-    _runs.main(fit, ["fixed", "batch_norm", "random"])
+    _runs.main(fit, ["fixed", "centre_in_hook", "batch_norm", "random"])

@@ -51,7 +51,7 @@ def fit(run):
     # With a seed the collator keeps a generator of its own, and refuses to run in a forked or spawned rank.
     seed = None if run.case == "random" else _runs.SEED
     collator = DataCollatorForLanguageModeling(tokenizer, mlm_probability=0.3, seed=seed)
-    if run.case == "fixed":
+    if run.case in ("fixed", "dropout"):
         masked = collator(list(data))
         data = datasets.Dataset.from_dict({key: value.tolist() for key, value in masked.items()})
         collator = transformers.default_data_collator
@@ -73,4 +73,4 @@ def fit(run):
 
 
 if __name__ == "__main__":
-    _runs.main(fit, ["fixed", "random", "seeded_collator"])
+    _runs.main(fit, ["fixed", "dropout", "random", "seeded_collator"])
