@@ -12,6 +12,7 @@ from lightning_hetgc.runtime.roles.steps import Steps
 
 _NOTICEABLE = 1.15  # times a step's length
 _FEWEST_JUDGED = 8  # steps
+_SHORTEST_DELAY = 0.005  # seconds in each step
 
 
 class Monitor:
@@ -91,13 +92,13 @@ class Monitor:
                     f"whole batches make a step about {gain:.2f}× as long as parts would. They are kept because {why}."
                     " `HetGCStrategy(partitions='fine')` would cut them all the same, and may change the result.",
                 )
-        if self._all_steps >= _FEWEST_JUDGED and self._first_seconds > _NOTICEABLE * self._rows_seconds > 0:
+        delay = (self._first_seconds - _NOTICEABLE * self._rows_seconds) / self._all_steps
+        if self._all_steps >= _FEWEST_JUDGED and self._rows_seconds and delay > _SHORTEST_DELAY:
             self._say(
                 "first",
                 f"rank 0 holds up the step, which takes {self._first_seconds / self._rows_seconds:.2f}× as long as the"
-                " other ranks need. It runs the first batch of `training_step` itself, because"
-                f" {cutting.findings.first or 'it has effects'}. Move that to `on_train_batch_end`, or make a faster"
-                " device rank 0.",
+                f" other ranks need. It runs the first batch of `training_step` itself, because {cutting.why_first}."
+                " Make a faster device rank 0, or move effects to `on_train_batch_end`.",
             )
 
     def _say(self, topic: str, text: str) -> None:

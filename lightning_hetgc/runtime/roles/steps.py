@@ -226,7 +226,7 @@ class Steps:
         order = Order(0, 0, self.context, tuple(call), largest_call=batch.largest_call)
         for callback in worker_callbacks(self._trainer):
             callback._after_partition(0, order, piece, seconds)
-        self.first_seconds += (seconds := time.perf_counter() - started)
+        self.first_seconds = seconds = time.perf_counter() - started
         timed = ((piece.size / batch.largest_call, seconds),) if batch.largest_call else ()
         with self._cluster.lock:
             self._cluster.coordinator.worked_apart(

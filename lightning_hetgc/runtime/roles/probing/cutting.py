@@ -73,9 +73,16 @@ class Cutting:
             return ""
         if self._is_manual:
             return "`training_step` optimizes manually"
+        if self.findings.coupling == ASKED_FOR:
+            return ASKED_FOR
         if self.findings.coupling:
             return f"`training_step` cannot be cut: {self.findings.coupling}"
         return f"BatchNorm is not given under {SMALLEST_NORMALISED} samples"
+
+    @property
+    def why_first(self) -> str:
+        """Why the master makes a first call, if it does."""
+        return "it optimizes manually" if self._is_manual else self.findings.first or "it has effects"
 
     @property
     def own(self) -> set[Path]:
