@@ -63,7 +63,6 @@ ORACLES = dict.fromkeys(LIBRARIES, "one_device") | dict.fromkeys(["darts", "ligh
 AGREEMENTS = [
     *(Comparison(library, "fixed", "hetgc", ORACLES[library]) for library in LIBRARIES),
     *(Comparison(library, "fixed", "incremental", ORACLES[library]) for library in LIBRARIES),
-    *(Comparison("lightly", "centre_in_hook", setup, "ddp") for setup in ("hetgc", "incremental")),
     # The draws are not a stock Trainer's, so the oracle is a scheme that computes nothing twice.
     *(Comparison(library, "random", "heter_aware", "naive") for library in LIBRARIES),
     Comparison("albumentations", "random_loader_process", "heter_aware", "naive"),
@@ -71,48 +70,28 @@ AGREEMENTS = [
     Comparison("monai", "threads", "hetgc_fork", "one_device"),
     Comparison("transformers", "seeded_collator", "hetgc", "naive_popen"),
     # A multivariate model takes all the series of a batch as one input, so the batch cannot be cut.
-    Comparison("neuralforecast", "multivariate_unsharded", "one_partition", "one_device"),
+    Comparison("neuralforecast", "multivariate", "one_partition", "one_device"),
     Comparison("lightly", "batch_norm", "one_partition", "one_device"),
 ]
 CONTROLS = [Comparison(library, "fixed", "half_batches", "one_device") for library in LIBRARIES]
 REFUSALS = [
-    Refusal("neuralforecast", "multivariate", "one_partition", "disagree"),
     # Each rank's batch has only some of the series, so the model's own error stops the run.
     Refusal("neuralforecast", "multivariate", "hetgc", "shapes cannot be multiplied"),
 ]
 BATCH_NORM = "BatchNorm"
 WHOLE = {
     ("lightly", "random"): BATCH_NORM,
-    ("neuralforecast", "random"): "draws random numbers for the batch|fails on a part of a batch",
+    ("neuralforecast", "random"): "draws random numbers for the batch",
     ("pytorch_tabular", "random"): BATCH_NORM,
-    ("transformers", "random"): "gradient on parts of a batch",
-    ("transformers", "seeded_collator"): "gradient on parts of a batch",
 }
 CUTS = [
     Cut(*key, WHOLE.get(key, ""))
     for key in (
         *itertools.product(LIBRARIES, ("fixed", "random")),
-        ("lightly", "centre_in_hook"),
         ("transformers", "dropout"),
         ("transformers", "seeded_collator"),
     )
 ]
-# Runs that end with a wrong result. The marks are strict, so a test fails once its row is out of date.
-DEFECTS = {
-    ("lightly", "fixed", "hetgc"): "without a default process group, DINO's centre covers only rank 0's batch",
-    ("lightly", "fixed", "incremental"): "without a default process group, DINO's centre covers only one partition",
-    (
-        "neuralforecast",
-        "multivariate",
-        "one_partition",
-    ): "the one partition is rank 0's, so half the windows are unused",
-}
-
-
-def marked(row):
-    reason = DEFECTS.get(row[:3])
-    marks = pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True) if reason else ()
-    return pytest.param(row, marks=marks)
 
 
 def members(group):
@@ -185,7 +164,7 @@ def results(tmp_path_factory):
     return Results(tmp_path_factory.mktemp("compat"))
 
 
-@pytest.mark.parametrize("row", [*map(marked, sorted(AGREEMENTS))], ids="-".join)
+@pytest.mark.parametrize("row", sorted(AGREEMENTS), ids="-".join)
 def test_weights_agree(results, row):
     difference = results.difference(row)
     print(f"{'-'.join(row)}: {difference:.1e}")
@@ -207,7 +186,7 @@ def test_default_settings_cut_the_batches_or_have_a_reason_not_to(results, row):
     assert partitions == (2 if row.reason else 6)
 
 
-@pytest.mark.parametrize("row", [*map(marked, REFUSALS)], ids=lambda row: "-".join(row[:3]))
+@pytest.mark.parametrize("row", REFUSALS, ids=lambda row: "-".join(row[:3]))
 def test_refusal_names_the_cause(results, row):
     status, log = results.outcome(row.library, row.case, row.setup)
     assert status != 0

@@ -79,21 +79,6 @@ class DINO(Distiller):
         self.student[1].cancel_last_layer_gradients(current_epoch=self.current_epoch)
 
 
-class DINOWithCentreInHook(DINO):
-    """lightly averages the centre over the ranks only if there is a default process group. A hook has every sample."""
-
-    def __init__(self):
-        super().__init__()
-        self.criterion.update_center = lambda teacher_out: None
-
-    def training_step(self, views, batch_idx):
-        loss = super().training_step(views, batch_idx)
-        return {"loss": loss, "targets": torch.stack([self.teacher(view) for view in views], dim=1)}
-
-    def on_train_batch_end(self, outputs, batch, batch_idx):
-        DINOLoss.update_center(self.criterion, outputs["targets"])
-
-
 class BYOL(Distiller):
     def __init__(self):
         super().__init__(lambda: BYOLProjectionHead(36, 16, 8))
@@ -107,7 +92,7 @@ class BYOL(Distiller):
 
 def fit(run):
     pl.seed_everything(_runs.SEED)
-    model = {"fixed": DINO, "centre_in_hook": DINOWithCentreInHook}.get(run.case, BYOL)()
+    model = DINO() if run.case == "fixed" else BYOL()
     data = Views(fixed=run.case != "random")
     # DINO is compared with DDP, whose order the strategy takes for a loader that does not shuffle by itself.
     order = {} if isinstance(model, DINO) else {"shuffle": True, "generator": _runs.order()}
@@ -117,4 +102,4 @@ def fit(run):
 
 
 if __name__ == "__main__":
-    _runs.main(fit, ["fixed", "centre_in_hook", "batch_norm", "random"])
+    _runs.main(fit, ["fixed", "batch_norm", "random"])

@@ -13,12 +13,6 @@ from neuralforecast.models import NHITS, MLPMultivariate
 from lightning_hetgc.pytorch_lightning import HetGCStrategy
 
 
-class UnshardedMLP(MLPMultivariate):
-    def _shard_multivariate_windows(self, windows):
-        """The library gives each rank other windows, but a partition must not depend on who computes it."""
-        return windows
-
-
 def fit(run):
     options = {
         "h": 4,
@@ -34,10 +28,9 @@ def fit(run):
         "dataloader_kwargs": None if run.case == "random" else {"generator": _runs.order()},
         **run.trainer_options(HetGCStrategy),
     }
-    if run.case.startswith("multivariate"):
+    if run.case == "multivariate":
         frame = _series.waves(24, 30)
-        model_class = UnshardedMLP if run.case == "multivariate_unsharded" else MLPMultivariate
-        model = model_class(n_series=24, hidden_size=8, **options)
+        model = MLPMultivariate(n_series=24, hidden_size=8, **options)
     else:
         frame = _series.waves(96, 30)
         frame["y"] = (frame.y - 3) * (1 + frame.index // 30 % 8)  # or every batch would give much the same gradient
@@ -48,4 +41,4 @@ def fit(run):
 
 
 if __name__ == "__main__":
-    _runs.main(fit, ["fixed", "random", "multivariate", "multivariate_unsharded"])
+    _runs.main(fit, ["fixed", "random", "multivariate"])

@@ -6,13 +6,14 @@ import itertools
 import operator
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, Dataset, get_worker_info
+from torch.utils.data import DataLoader, Dataset, default_collate, get_worker_info
 
 from lightning_hetgc.runtime import thinning, torch_private
+from lightning_hetgc.runtime.data import counters
 from lightning_hetgc.runtime.data.generators import PrivateGenerators
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
 from lightning_hetgc.runtime.data.sampling import GlobalLoader
@@ -20,6 +21,7 @@ from lightning_hetgc.runtime.data.seeding import seed, seeded
 from lightning_hetgc.runtime.processes import die_with_parent
 from lightning_hetgc.runtime.protocol.messages import Piece
 from lightning_hetgc.runtime.protocol.partitions import in_drawn_order
+from lightning_hetgc.runtime.tensors.draws import Draws
 
 # Pieces that are collated into one batch: those of a call of `training_step`, or all of them for a hook.
 Bundle = Sequence[Piece]
@@ -64,6 +66,15 @@ class PartitionLoader:
                 self._taken[name] = copy.deepcopy(batch)
         return batch
 
+    def take_for_probe(self, parts: Bundle) -> tuple[list[Any], str]:
+        """The batch of all these parts and then each one's, with the same draws. Also what would make that void."""
+        requests = [self._request(parts, position, ()) for position in range(len(self._sources))]
+        nothing = [None] * (1 + len(parts)), ""
+        pairs = zip(self._sources, requests, strict=True)
+        found = [source.take(replace(request, is_probe=True)) if request else nothing for source, request in pairs]
+        batches = zip(*(each for each, _ in found), strict=True)
+        return [self.loaders.assemble(list(each)) for each in batches], max(doubt for _, doubt in found)
+
     def close(self) -> None:
         """End the loader processes. The next `plan` starts new ones, which see the dataset as it is then."""
         for source in self._sources:
@@ -103,6 +114,7 @@ class _Request:
     keys: tuple[tuple[int | str, ...], ...]
     indices: list[list[object]] = field(hash=False)  # they differ for one key when a batch is cut anew
     stride: int = 1
+    is_probe: bool = False
 
     def ordered(self, items: list[Any]) -> list[Any]:
         return items if self.stride == 1 else [items[each] for each in in_drawn_order(len(items), self.stride)]
@@ -123,6 +135,8 @@ class _Reader(Dataset[Any]):
         self._loads += 1
         if self._loads == 1:
             self._generators.search()
+        if request.is_probe:
+            return self._load_for_probe(request)
         batch = self._load(request)
         # A generator that was made on first use has just drawn without our seed.
         return self._load(request) if thinning.is_due(self._loads) and self._generators.search() else batch
@@ -138,6 +152,24 @@ class _Reader(Dataset[Any]):
             indices = request.ordered([index for share in request.indices for index in share])
             with self._generators.seeded(*first):
                 return self._collate(self._fetch(indices))
+
+    def _load_for_probe(self, request: _Request) -> tuple[list[Any], str]:
+        parts = [_Request((key,), [share]) for key, share in zip(request.keys, request.indices, strict=True)]
+        with seeded(*request.keys[0]):
+            samples = self._samples(request) if self._is_joinable and self._collate is not default_collate else None
+            edges = [0, *itertools.accumulate(map(len, request.indices))]
+            draws, batches = Draws(edges[-1]), []
+            for each, (start, stop) in zip(
+                [request, *parts], [(0, edges[-1]), *itertools.pairwise(edges)], strict=True
+            ):
+                with counters.kept([self._collate]):
+                    if samples is None:
+                        batches.append(self._load(each))
+                        continue
+                    own = copy.deepcopy(samples[start:stop])  # a collate function may write into them
+                    with self._generators.seeded(*each.keys[0]), draws.of(range(start, stop)):
+                        batches.append(self._collate(own))
+        return batches, draws.doubt
 
     def _samples(self, request: _Request) -> list[Any] | None:
         """Each piece with its own seed. None if the dataset answers with a batch, since those cannot be joined."""

@@ -124,10 +124,8 @@ class AutomaticSteps(Steps):
         self._first_calls_left = max(
             0, self._first_calls_left - (not any(x.captured.needs_real_call for x in total.answers))
         )
-        changes = gradient.layout.buffers(gradient.payload)
-        if first is not None and total.real is not None:
-            first.kept.buffers.add_to(changes, total.answers[total.real].piece.weight)
-        self._runner.partitions.buffers.apply(changes, self._model.tensors)
+        own = None if first is None or total.real is None else total.answers[total.real].piece
+        self._move_buffers(gradient.layout.buffers(gradient.payload), own)
         if first is not None:
             first.keep()
         outputs = self._apply(total.answers, total.shares, total.real, first.kept.others.merged if first else set())

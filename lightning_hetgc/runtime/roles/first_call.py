@@ -47,9 +47,7 @@ class FirstCall:
         return self._model.guard.measure(self.kept.parameters)
 
     def keep(self) -> None:
-        """After the norm layers' statistics have been moved by all calls' mean."""
-        tensors = self._model.tensors
-        self.kept.buffers.put_back(tensors, tensors.unusual)
+        """What it has done to parameters and to the user's objects."""
         self._model.guard.keep(self.kept.parameters)
         self.ran.edits.redo()
 

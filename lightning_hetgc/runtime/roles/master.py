@@ -255,7 +255,7 @@ class Master:
             cluster.progress_seconds,
             self._first_items(),
             0 if automatic else updates.room_for(layout),
-            self._workers,
+            min(self._workers, partitions),
         )
         steps = self._steps = (AutomaticSteps if automatic else ManualSteps)(
             trainer, cluster, self._data, self._recorder, welcome, layout, cutting

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import manual, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.data import forms, seeding
+from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.mirror import collectives
 from lightning_hetgc.runtime.mirror.effects import shares
@@ -31,6 +31,7 @@ from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT, Scope, 
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
+from lightning_hetgc.runtime.tensors import forms
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
@@ -81,8 +82,8 @@ class Way:
     closely: bool = False
     is_repeat: bool = False  # of a worker's call, to check it
     kept: Kept | None = None
-    # For a probe: what to take of the batch, and what to run the user's code in.
-    select: Callable[[Any], Any] | None = None
+    # For a probe: what gives the batch, and what to run the user's code in.
+    load: Callable[[], Any] | None = None
     around: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
 
 
@@ -143,8 +144,7 @@ class PartitionRunner:
         return StepModel(tensors, weights, guard)
 
     def run(self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, way: Way) -> Ran:
-        batch = loader.take(call)
-        batch = batch if way.select is None else way.select(batch)
+        batch = loader.take(call) if way.load is None else way.load()
         digest = contents.digest(batch) if way.closely else None
         traits = forms.traits(batch, sum(piece.size for piece in call)) if context.is_cut else []
         scope = self.scope(call[0], context, way.kept)

@@ -233,6 +233,15 @@ class Steps:
                 Report(0, 0, {}, effort(piece.size, batch.largest_call), seconds, calls=timed)
             )
 
+    def _move_buffers(self, changes: Tensor, own: Piece | None) -> None:
+        """By the other calls' weighted `changes` and those of the master's `own` call, whose values mostly stand."""
+        tensors = self._model.tensors
+        if own is not None:
+            self._first_buffers.add_to(changes, own.weight)
+        self._runner.partitions.buffers.apply(changes, tensors)
+        if own is not None and not self.cutting.rules.averages_buffers:
+            self._first_buffers.put_back(tensors, tensors.unusual)
+
     def _apply(self, answers: Sequence[Answer], shares: Shares, real: int | None, merged: set[str]) -> dict[str, Any]:
         """Combine logs, metrics, lists and outputs, and return the last."""
         stride = self._batches.feed.current.stride

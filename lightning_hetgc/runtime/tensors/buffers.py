@@ -74,6 +74,7 @@ class BufferChanges:
     def __init__(self, layout: Layout, device: torch.device) -> None:
         self._groups = [_Group(selection, device) for selection in by_kind(layout.buffers, device)]
         self._sizes = [len(group.before) for group in self._groups]
+        self._device = device
         self._changes: Tensor | None = None
         self._cut: list[tuple[_Group, Tensor]] = []
 
@@ -97,6 +98,12 @@ class BufferChanges:
     def add_to(self, changes: Tensor, factor: float) -> None:
         for group, part in self._parts(changes):
             group.add_to(part, factor)
+
+    def noted_changes(self) -> Tensor:
+        """Of all buffers, in one flat tensor on the host."""
+        changes = torch.zeros(sum(self._sizes), device=self._device)
+        self.add_to(changes, 1.0)
+        return changes.cpu()
 
     def differ(self) -> bool:
         return not all(

@@ -25,7 +25,7 @@ from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects import environments, lists, logged
 from lightning_hetgc.runtime.mirror.effects.metrics import Entry, Metrics, Others, metric_of
 from lightning_hetgc.runtime.mirror.effects.parameters import Moves
-from lightning_hetgc.runtime.mirror.isolation import optimizers
+from lightning_hetgc.runtime.mirror.isolation import optimizers, threads
 from lightning_hetgc.runtime.mirror.isolation.outlets import Outlets
 from lightning_hetgc.runtime.mirror.isolation.rollback import LARGEST_COPY, Edits, Rollback
 from lightning_hetgc.runtime.mirror.isolation.scope import Scope, Use
@@ -65,6 +65,7 @@ class Captured:
     moves: Moves = field(default_factory=dict)
     uses: set[Use] = field(default_factory=set)
     should_stop: bool = False
+    looks_for_group: bool = False  # as in `Scope`
     trail: Trail | None = None  # under manual optimization
     buffers: codec.Reading | float = 0.0  # how far those other than norm statistics have moved
     readings: list[codec.Reading] = field(default_factory=list)  # the rank's own, which `encoded` fetches with the rest
@@ -108,6 +109,7 @@ class Capture:
     closely: bool
     edits: Edits
     captured: Captured = field(default_factory=Captured)
+    in_other_threads: set[int] = field(default_factory=threads.objects_in_use)
 
 
 class Effects:
@@ -157,7 +159,7 @@ class Effects:
         finally:
             captured.should_stop, trainer.should_stop = trainer.should_stop and not stopping, stopping
             self._end(capture, scope)
-        captured.uses = scope.uses
+        captured.uses, captured.looks_for_group = scope.uses, scope.looks_for_group
         for position, call in enumerate(scope.logs):
             captured.logs.append(entry := logged.record(call, metrics, position >= scope.logs_before_read))
             if entry.is_first_ranks:
@@ -166,7 +168,7 @@ class Effects:
     @contextlib.contextmanager
     def set_aside(self, capture: Capture) -> Iterator[None]:
         """In the middle of the real call: go back to the step's state, for other calls."""
-        edits = capture.edits + self._rollback.edits(self._changes(capture.closely)[0])
+        edits = capture.edits + self._rollback.edits(self._changes(capture)[0])
         edits.undo()
         self._take_in(contents_too=True)
         try:
@@ -200,7 +202,7 @@ class Effects:
         return differences
 
     def _end(self, capture: Capture, scope: Scope) -> None:
-        differences, has_changed = self._changes(capture.closely)
+        differences, has_changed = self._changes(capture)
         if not has_changed and not capture.edits.differences:
             return
         # The master makes the calls to some metrics again, so what they keep is neither marked nor made again.
@@ -225,15 +227,17 @@ class Effects:
                 lost[0], f"which is a dataset's, a callback's or over {LARGEST_COPY >> 20} MiB", "Make it a buffer"
             )
 
-    def _changes(self, closely: bool) -> tuple[list[Difference], bool]:
+    def _changes(self, capture: Capture) -> tuple[list[Difference], bool]:
         """Those that count as the call's effects, and whether there are any at all."""
-        if not (found := self._rollback.changes(closely)):
+        if not (found := self._rollback.changes(capture.closely)):
             return [], False
         weights, kept = set(map(id, self._weights())), []
         for difference in found:
             node, owner = difference.node, difference.node.value
             metric = metric_of(node)
             if id(owner) in weights or node.key == "_parameters" or _is_shared(owner):
+                continue
+            if not capture.in_other_threads.isdisjoint(id(each.value) for each in node.lineage()):
                 continue
             if metric is not None and type(metric).__module__.startswith("torchmetrics."):
                 continue

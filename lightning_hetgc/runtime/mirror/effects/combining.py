@@ -9,7 +9,7 @@ from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects import lists, logged
-from lightning_hetgc.runtime.mirror.effects.capture import LOGS, SETTINGS, Captured, Effects
+from lightning_hetgc.runtime.mirror.effects.capture import BUFFERS, LOGS, SETTINGS, Captured, Effects
 from lightning_hetgc.runtime.mirror.effects.merging import Joining, NotJoinableError
 from lightning_hetgc.runtime.mirror.effects.shares import KEY, Shares
 from lightning_hetgc.runtime.mirror.isolation import optimizers
@@ -19,13 +19,16 @@ from lightning_hetgc.runtime.protocol.changes import Path, as_attribute, dotted
 
 @dataclass
 class Rules:
-    """What probes have shown about the step's lists and logs."""
+    """What probes have shown about the step's lists, logs and buffers."""
 
     joined: dict[Path, bool] = field(default_factory=dict)  # lists, and whether the step adds items for samples
     logs: logged.Rules = field(default_factory=logged.Rules)
+    averages_buffers: bool = False  # all of them move by the calls' mean, as norm statistics do
 
     def combines(self, key: Path) -> bool:
         """Whether the value under this mark is made from all calls', so that it may differ between them."""
+        if key == BUFFERS:
+            return self.averages_buffers
         return key in self.joined or (key[0] == LOGS and key[1] in self.logs.reduced)
 
 

@@ -15,7 +15,7 @@ import torch
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from torch import Tensor, nn
 
-from lightning_hetgc.runtime.adapter import introspection
+from lightning_hetgc.runtime.adapter import introspection, packages
 from lightning_hetgc.runtime.adapter.logs import LogCall
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.patching import replaced
@@ -51,6 +51,7 @@ class Scope:
     uses: set[Use] = field(default_factory=set)
     logs: list[LogCall] = field(default_factory=list)
     logs_before_read: float = math.inf
+    looks_for_group: bool = False  # it has asked whether there is a default process group
     is_in_backward: bool = False  # of the module, under automatic optimization
     accumulated: dict[int, Tensor] = field(default_factory=dict)  # rank 0's own, by the parameter's id, if set aside
     cleared: set[int] = field(default_factory=set)  # ids of the parameters whose gradients it has zeroed or replaced
@@ -68,7 +69,10 @@ class Scope:
         if is_outermost:
             nn.Parameter.grad = _WATCHED_GRADIENT  # type: ignore[assignment]
         try:
-            with replaced(rank_zero_only, rank=_AskedRank(vars(rank_zero_only)["rank"])):
+            with (
+                replaced(rank_zero_only, rank=_AskedRank(vars(rank_zero_only)["rank"])),
+                replaced(torch.distributed, is_initialized=_has_group),
+            ):
                 yield
         finally:
             _current.reset(token)
@@ -139,6 +143,14 @@ class _AskedRank(int):
 
     def __bool__(self) -> bool:
         return told("global_rank", int(self)) != 0
+
+
+def _has_group() -> bool:
+    """Libraries ask this before they average a buffer over the ranks."""
+    if (scope := _current.get()) is not None:
+        asker = str(sys._getframe(1).f_globals.get("__name__"))
+        scope.looks_for_group |= not packages.is_lightning(asker) and not asker.startswith(("torch.", "torchmetrics."))
+    return torch.distributed.distributed_c10d.is_initialized()
 
 
 def _read_gradient(parameter: Tensor) -> Tensor | None:

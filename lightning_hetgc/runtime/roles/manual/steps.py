@@ -60,9 +60,7 @@ class ManualSteps(Steps):
             real.release()
         self._real, own = None, fused(self._own)
         capture.edits.redo()
-        real.kept.buffers.add_to(last.buffer_changes, own.weight)
-        self._replayer.buffers.apply(last.buffer_changes, self._tensors)
-        real.kept.buffers.put_back(self._tensors, self._tensors.unusual)
+        self._move_buffers(last.buffer_changes, own)
 
         captured = Captured.decoded(capture.captured.encoded(), self._device)
         answers = [Answer(own, None, False, None if batch is None else 0, captured), *last.others]

@@ -142,7 +142,10 @@ class Cutting:
         return found
 
     def _combinable(self, captured: Captured) -> list[Path]:
-        return [*captured.appended, *(key for key in captured.marks if key[0] == LOGS and self.finest.is_given)]
+        """Beside lists: what covers all samples in partitions that the user has chosen, or through a process group."""
+        logs = [key for key in captured.marks if key[0] == LOGS and self.finest.is_given]
+        has_buffers = BUFFERS in captured.marks and (self.finest.is_given or captured.looks_for_group)
+        return [*captured.appended, *logs, *([BUFFERS] if has_buffers else [])]
 
     def _examine(self, make_probe: Callable[[], Probe], rank: int, has_cause: bool) -> None:
         """Make those probes whose answer could change anything."""
@@ -151,7 +154,7 @@ class Cutting:
             self._is_due, self._next_probe = False, thinning.next_after(self._step)
             # A manual step cannot be redone, so its lists have to be judged before the first.
             has_to_judge = not self._unjudged <= self._judged or (self._is_manual and self._right_until is None)
-            if not self.findings.coupling and (self.is_cut or has_to_judge or self._weights_matter()):
+            if self.is_cut or has_to_judge or self._weights_matter() or self.rules.averages_buffers:
                 pieces = batch.of_rank(rank) or batch.of_rank(0)
                 if is_given:
                     pieces = list(batch.pieces.values())[: 1 if pieces[0].size > 1 else 2]
@@ -166,7 +169,7 @@ class Cutting:
 
     def _weights_matter(self) -> bool:
         """Batches that a sampler or a stream has made may differ in size, and only a mean weighs them by that."""
-        return not self.finest.is_given and self._feed.has_own_batches
+        return not self.finest.is_given and not self.findings.coupling and self._feed.has_own_batches
 
     def _take(self, found: Comparison, step: int, has_cause: bool) -> None:
         is_given, obstacle = self.finest.is_given, found.obstacle
@@ -174,9 +177,18 @@ class Cutting:
             obstacle = obstacle or "it gave no gradient to compare"
         if is_given:
             self.rules.logs.reduced |= found.reducible
+        if BUFFERS in found.differing and BUFFERS in self._combinable(found.whole):
+            self.rules.averages_buffers = found.are_averages
+            if found.whole.looks_for_group and not found.are_averages and not is_given:
+                raise UnsupportedError(
+                    "`training_step` changes a buffer, and asks `torch.distributed.is_initialized()` as if to combine"
+                    " that over the ranks. HetGCStrategy has no default process group, and can stand in for one only"
+                    " for a running average. Update the buffer in `on_train_batch_end`, which sees the whole batch."
+                )
         # Joined lists beside values of rank 0's alone would be neither DDP's result nor one device's.
-        own = [key for key in found.differing if key not in found.joinable and own_state.is_own(key, False)]
-        if not own and (is_given or not obstacle):
+        own = [key for key in found.differing if key not in found.joinable and not self.rules.combines(key)]
+        is_one_devices = is_given or not (obstacle or self.findings.coupling)
+        if is_one_devices and not any(own_state.is_own(key, False) for key in own):
             self.rules.joined |= {path: kind for path, kind in found.joinable.items() if path not in self._judged}
         self._judged.update(self._combinable(found.whole))
         self._differing.update(found.differing)

@@ -1,5 +1,6 @@
 """Runs `training_step` on rank 0 only to see what it does. Every such call is undone, and reaches no logger or file."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -20,7 +21,7 @@ from lightning_hetgc.runtime.protocol.partitions import fused
 from lightning_hetgc.runtime.roles.partition import PartitionRunner, Ran, StepModel, Way, gradients_set_aside
 from lightning_hetgc.runtime.roles.probing import comparison
 from lightning_hetgc.runtime.roles.probing.comparison import Comparison
-from lightning_hetgc.runtime.roles.probing.draws import Draws
+from lightning_hetgc.runtime.tensors.draws import Draws
 
 _PLAIN = Way()
 _ODD_SIZES = (3, 5, 7, 2, 11)
@@ -40,25 +41,30 @@ class Probe:
     def compare_cut(self, pieces: list[Piece]) -> Comparison:
         """Run the samples of these pieces as one batch, and in two parts."""
         whole, size = as_one(pieces), sum(piece.size for piece in pieces)
+        if self.loader.loaders.yield_batches:
+            sizes = _odd_share(size), size - _odd_share(size)
+            one, other = (dataclasses.replace(whole, size=each, weight=each / size) for each in sizes)
+        else:
+            one, other = _in_two(whole)
+        if not other.size:
+            return Comparison(is_void=True)
+        calls, parts = [[one, other], [one], [other]], [range(size), range(one.size), range(one.size, size)]
+        draws, rans, changes = Draws(size), [], []
         try:
+            self.loader.enter_epoch(self.context.epoch)
             if self.loader.loaders.yield_batches:
-                first, cut = _odd_share(size), _slices
-                calls = [
-                    [dataclasses.replace(whole, size=each, weight=each / size)] for each in (size, first, size - first)
-                ]
+                batches, doubt = [_slices(size, part, self.loader.take([whole])) for part in parts], ""
             else:
-                (one, other), cut = _in_two(whole), None
-                calls, first = [[one, other], [one], [other]], one.size
-            if not 0 < first < size:
-                return Comparison(is_void=True)
-            draws, rans = Draws(size), []
-            for call, part in zip(calls, (range(size), range(first), range(first, size)), strict=True):
-                select = cut and functools.partial(cut, size, part)
-                rans.append(self.run(call, Way(select=select, around=functools.partial(draws.of, part))))
+                batches, doubt = self.loader.take_for_probe(calls[0])
+            for call, part, batch in zip(calls, parts, batches, strict=True):
+                way = Way(load=functools.partial(copy.deepcopy, batch), around=functools.partial(draws.of, part))
+                rans.append(self.run(call, way))
+                changes.append(self.runner.buffers.noted_changes())
         except UnsupportedError:
             raise
         except Exception as error:
-            return Comparison(obstacle=f"it fails on a part of a batch ({type(error).__name__}: {error})"[:200])
+            failure = f"it fails on a part of a batch ({type(error).__name__}: {error})"
+            return Comparison(obstacle=draws.doubt or failure[:200])
         together, apart = self._calls(calls[:1], rans[:1]), self._calls(calls[1:], rans[1:])
         weights = [each.weight / (apart.shares.total or 1) for each in apart.shares.each]
         gap = comparison.gradient_gap(
@@ -66,6 +72,11 @@ class Probe:
         )
         found = comparison.compare(together, apart, gap, self.runner.effects.metrics, self.tolerance)
         found.form = rans[0].form
+        found.are_averages = comparison.is_close(
+            changes[0], changes[1] * one.weight + changes[2] * other.weight, self.tolerance
+        )
+        if doubt:
+            found.obstacle = doubt.replace("it ", "its collate function ", 1)
         found.obstacle, found.has_normalised = draws.doubt or found.obstacle, draws.has_normalised
         return found
 

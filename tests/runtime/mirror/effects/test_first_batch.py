@@ -1,11 +1,14 @@
 """What `training_step` keeps, writes and logs is rank 0's call on rank 0's batch, as under DDP."""
 
 import importlib
+import queue
 import sys
+import threading
 from pathlib import Path
 
 import pytest
 import torch
+from lightning.pytorch import Callback
 from lightning.pytorch.utilities import rank_zero_only
 from torchmetrics.classification import MulticlassAccuracy
 
@@ -13,7 +16,20 @@ from lightning_hetgc import Fault, FaultInjector
 from lightning_hetgc.runtime.errors import UnsupportedError
 from tests.runtime.mirror.effects.test_logging import Memory
 from tests.strategy.manual.models import Manual
-from tests.support import At, Net, assert_same, cut_of, hetgc, like_ddp, loader, stock, trained, under_ddp
+from tests.support import (
+    At,
+    Journal,
+    Net,
+    assert_same,
+    cut_of,
+    hetgc,
+    like_ddp,
+    loader,
+    process_rank,
+    stock,
+    trained,
+    under_ddp,
+)
 
 
 def data():
@@ -128,6 +144,66 @@ def test_a_buffer_that_feeds_the_loss_is_rank_0s_for_all_ranks():
     assert_same(trained(like_ddp("hetgc_fast"), Centred(), data()), under_ddp(Centred, data))
     with pytest.raises(UnsupportedError, match="keeps a buffer, which depends on its samples"):
         like_ddp(accumulate_grad_batches=2).fit(Centred(), data())
+
+
+class Synchronising(Net):
+    """It averages its centre over the ranks if there is a process group."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(6))
+
+    def statistic(self, inputs):
+        return inputs.mean(0)
+
+    def training_step(self, batch, batch_idx):
+        loss, value = self.loss((batch[0] - self.centre, batch[1])), self.statistic(batch[0])
+        if torch.distributed.is_initialized():
+            torch.distributed.all_reduce(value)
+            value /= torch.distributed.get_world_size()
+        self.centre = 0.5 * self.centre + value
+        return loss
+
+
+def test_a_running_average_that_ddp_would_synchronise_covers_all_ranks():
+    theirs = under_ddp(Synchronising, data)
+    for partitions in (None, "whole", 6):
+        assert_same(trained(like_ddp(strategy={"partitions": partitions}), Synchronising(), data()), theirs)
+
+
+def test_any_other_buffer_that_ddp_would_synchronise_is_refused():
+    model = Synchronising()
+    model.statistic = lambda inputs: inputs.amax(0)
+    with pytest.raises(UnsupportedError, match="can stand in for one only for a running average"):
+        like_ddp().fit(model, data())
+
+
+def test_what_a_callbacks_own_thread_does_during_a_call_stays():
+    asked, done = queue.Queue(), queue.Queue()
+
+    class Sampling(Callback):
+        def __init__(self):
+            self.readings = []
+
+        def on_train_start(self, trainer, pl_module):
+            if trainer.is_global_zero:
+                threading.Thread(target=self.sample, daemon=True).start()
+
+        def sample(self):
+            while asked.get():
+                self.readings.append(1)
+                done.put(1)
+
+    class Asking(Net):
+        def training_step(self, batch, batch_idx):
+            if process_rank(self) == 0:
+                asked.put(True)
+                Journal().add(reading=done.get())
+            return self.loss(batch)
+
+    like_ddp(callbacks=[callback := Sampling()]).fit(Asking(), data())
+    asked.put(False)
+    assert len(callback.readings) == len(Journal().read()) > 0
 
 
 @pytest.mark.parametrize("counts", [False, True])

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from lightning_hetgc import Fault
 from lightning_hetgc.runtime.errors import UnsupportedError
@@ -113,6 +113,25 @@ def test_any_other_step_gets_whole_batches(loss, reason):
     cut, coupling = cut_after_first_step("hetgc", with_loss(loss), 24)
     assert cut.parts == 1
     assert reason in coupling
+
+
+def masking(samples):
+    inputs, labels = default_collate(samples)
+    return inputs * torch.bernoulli(torch.full(inputs.shape, 0.8)), labels
+
+
+def mixing(samples):
+    inputs, labels = default_collate(samples)
+    return inputs.lerp(inputs.flip(0), 0.3), labels
+
+
+@pytest.mark.parametrize(
+    ("collate", "processes", "is_cut"), [(masking, 0, True), (masking, 1, True), (mixing, 0, False)]
+)
+def test_a_collate_function_may_draw_for_each_sample_but_not_mix_them(collate, processes, is_cut):
+    trainer = like_ddp(devices=2, max_steps=2)
+    trainer.fit(Net(), loader(24, collate_fn=collate, num_workers=processes))
+    assert (not findings_of(trainer)["coupling"]) == is_cut
 
 
 @pytest.mark.parametrize(

@@ -55,11 +55,13 @@ class Draws(torch_private.TorchDispatchMode):
             args = [0.0 if name in _DROPOUT_RATES else each for name, each in zip(names, args, strict=False)]
             return func(*args, **{name: 0.0 if name in _DROPOUT_RATES else each for name, each in kwargs.items()})
         result = func(*args, **kwargs)
-        return self._drawn(result) if torch.Tag.nondeterministic_seeded in func.tags else result
+        return self._drawn(func, result) if torch.Tag.nondeterministic_seeded in func.tags else result
 
-    def _drawn(self, result: Any) -> Any:
+    def _drawn(self, func: Any, result: Any) -> Any:
         position, self._position = self._position, self._position + 1
-        if not isinstance(result, Tensor):
+        if func.overloadpacket is _aten.randperm:
+            self.doubt = "it draws random numbers for the batch, and not for each sample"
+        elif not isinstance(result, Tensor):
             self.doubt = "it uses a random operation whose draws cannot be shared"
         elif len(self._part) == self._samples:
             self._recorded[position:] = [result.clone()]
