@@ -1,9 +1,10 @@
 """The private parts of the Trainer that the master and the workers need, behind plain functions."""
 
+import contextlib
 import math
 import operator
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from torch.utils._pytree import tree_unflatten
 
 from lightning_hetgc.runtime.adapter import packages
 from lightning_hetgc.runtime.glimpse import Glimpse
+from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.messages import Context
 from lightning_hetgc.runtime.protocol.settings import Settings
@@ -250,6 +252,18 @@ def _takes_batch_idx(step: Callable[..., Any]) -> bool:
     if function not in _signatures:
         _signatures[function] = is_param_in_hook_signature(step, "batch_idx", min_args=2)
     return _signatures[function]
+
+
+@contextlib.contextmanager
+def full_precision(trainer: Trainer) -> Iterator[None]:
+    """Without Lightning's autocast, and without torch's faster and coarser products in float32."""
+    is_mixed, usual = str(trainer.precision).endswith("mixed"), torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        with replaced(trainer.precision_plugin, **({"forward_context": contextlib.nullcontext} if is_mixed else {})):
+            yield
+    finally:
+        torch.set_float32_matmul_precision(usual)
 
 
 def loss_scale(trainer: Trainer) -> float:

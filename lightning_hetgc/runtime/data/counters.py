@@ -45,9 +45,11 @@ def kept(functions: Iterable[Any]) -> Iterator[None]:
         yield
     finally:
         for owner, numbers in zip(owners, before, strict=True):
-            for name, value in numbers.items():
-                if vars(owner).get(name) is not value:
-                    vars(owner)[name] = value
+            for name, value in _attributes(owner):
+                if name in numbers and value is not numbers[name]:
+                    vars(owner)[name] = numbers[name]
+                elif name not in numbers and type(getattr(type(owner), name, None)) in (int, float):
+                    del vars(owner)[name]
 
 
 def owners_within(root: object) -> dict[Path, object]:

@@ -24,6 +24,7 @@ from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import NoWorkersError, UnsupportedError
 from lightning_hetgc.runtime.mirror import refusals
 from lightning_hetgc.runtime.mirror.evaluation.datasets import DatasetWatch
+from lightning_hetgc.runtime.mirror.isolation import scope
 from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.changes import EPOCH
@@ -180,7 +181,8 @@ class Master:
         return None if self._leader is None else self._leader.share(loop, datasets)
 
     def before_checkpoint(self) -> None:
-        self._recorder.before_checkpoint()
+        if scope.current() is None:  # or else `training_step` has asked for it
+            self._recorder.before_checkpoint()
 
     def state_dict(self) -> dict[str, Any]:
         used = self._steps.used if isinstance(self._steps, ManualSteps) else ()

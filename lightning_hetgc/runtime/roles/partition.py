@@ -85,6 +85,7 @@ class Way:
     # For a probe: what gives the batch, and what to run the user's code in.
     load: Callable[[], Any] | None = None
     around: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
+    after_forward: Callable[[list[object]], None] | None = None  # gets the loss and the logged values
 
 
 @dataclass(frozen=True)
@@ -279,6 +280,8 @@ class PartitionRunner:
         batch = internals.to_device(trainer, batch)
         loss, extra = (None, {}) if batch is None else internals.training_step(trainer, batch, piece.batch_idx)
         done.nodes = torch_private.graph_nodes() - nodes
+        if way.after_forward is not None:
+            way.after_forward([loss, *(call.value for call in scope.logs)])
         done.weight = None if loss is None else shares.weight_in(extra)
         if piece.batch_idx % context.accumulate == 0:
             take_gradients(tensors)  # Lightning zeroes what the step itself has left there

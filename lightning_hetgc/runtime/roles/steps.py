@@ -27,7 +27,6 @@ from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.compute import RowRunner, worker_callbacks
 from lightning_hetgc.runtime.roles.partition import Ran, Spread, StepModel, Way
-from lightning_hetgc.runtime.roles.probing import comparison
 from lightning_hetgc.runtime.roles.probing.cutting import Answer, Cutting
 from lightning_hetgc.runtime.roles.probing.probe import Probe
 from lightning_hetgc.runtime.roles.verification import Verification
@@ -119,6 +118,7 @@ class Steps:
         self._loader: PartitionLoader = self._runner.loaders.get(self._batches.loaders, self._recorder.data_version)
         may_be_kept, has_news = internals.may_be_kept(self._trainer), not self._changed <= self._changed_before
         self.cutting.before_step(self._probe, self.context, may_be_kept or self._calls_for_check, has_news)
+        self.cutting.check_hooks(self._trainer, self._changed)
         self._calls_for_check, self._changed, self._changed_before = False, set(), self._changed
         self.context = dataclasses.replace(self.context, audited=self._verification.audited(may_be_kept))
 
@@ -132,8 +132,7 @@ class Steps:
 
     def _probe(self) -> Probe:
         context = dataclasses.replace(self.context, loss_scale=1.0, is_cut=True)
-        tolerance = comparison.tolerance_for(str(self._trainer.precision), self._device)
-        return Probe(self._runner.partitions, self._loader, context, self._model, tolerance, self._device)
+        return Probe(self._runner.partitions, self._loader, context, self._model, self._trainer)
 
     def _follow_cut(self) -> GlobalBatch:
         """The present batch, after the planner and the context have taken up its cut."""

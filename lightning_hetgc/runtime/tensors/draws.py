@@ -47,6 +47,8 @@ class Draws(torch_private.TorchDispatchMode):
         kwargs, names = kwargs or {}, torch_private.argument_names(func)
         if func in _PRODUCTS and isinstance(args[1], int | float) and args[1] == 0 and args[0].is_floating_point():
             return func(args[0], 1.0)
+        if func is _aten.mul.Tensor and any(map(_is_zero_factor, args, args[::-1])):
+            return func(*(torch.ones_like(x) if _is_zero_factor(x, y) else x for x, y in (args, args[::-1])))
         if func is _aten.native_dropout.default:
             return args[0].clone(), torch.ones_like(args[0], dtype=torch.bool)
         if func is _aten.bernoulli_.float and args[0].numel() > 1:
@@ -98,6 +100,11 @@ class Draws(torch_private.TorchDispatchMode):
 
 
 _batch_norm = F.batch_norm
+
+
+def _is_zero_factor(factor: Any, term: Any) -> bool:
+    is_factor = isinstance(factor, Tensor) and factor.numel() == 1 and not factor.requires_grad
+    return is_factor and isinstance(term, Tensor) and term.requires_grad and not factor.item()
 
 
 def _python_states() -> bytes:

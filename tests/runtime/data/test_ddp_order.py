@@ -86,8 +86,7 @@ def test_a_batch_that_is_collated_to_none_is_skipped_as_by_lightning(kind):
 class Growing:
     """A collate function with a schedule of its own."""
 
-    def __init__(self):
-        self.calls = 0
+    calls = 0
 
     def __call__(self, samples):
         self.calls += 1

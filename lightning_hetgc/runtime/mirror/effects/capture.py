@@ -181,12 +181,14 @@ class Effects:
     @contextlib.contextmanager
     def applied(self, edits: Edits) -> Iterator[None]:
         """Calls within the block start from the state that an earlier call left."""
+        self._take_in(contents_too=True, closely=True)
         edits.redo()
+        made = self._rollback.edits(self._rollback.changes(closely=True))  # they may be those of an earlier step
         self.begin_step()
         try:
             yield
         finally:
-            edits.undo()
+            made.undo()
             self.begin_step()
 
     def _take_in(self, contents_too: bool = False, closely: bool = False) -> list[Difference]:
@@ -239,7 +241,7 @@ class Effects:
                 continue
             if not capture.in_other_threads.isdisjoint(id(each.value) for each in node.lineage()):
                 continue
-            if metric is not None and type(metric).__module__.startswith("torchmetrics."):
+            if type(metric).__module__.startswith("torchmetrics.") and not self.metrics.carries(node):
                 continue
             pairs = difference.members.items()
             members = {key: old for key, old in pairs if _counts(owner, key, old, objects.member(owner, key), weights)}
@@ -293,7 +295,12 @@ def _counters_in(difference: Difference, collates: Sequence[Any]) -> Difference:
     owners = {id(each if node.in_data else getattr(each, "__self__", each)) for each in collates}
     if node.kind != "open" or owners.isdisjoint(id(each.value) for each in node.lineage()):
         return Difference(node)
-    return Difference(node, {key: old for key, old in difference.members.items() if type(old) in (int, float)})
+    # One that starts as an attribute of the class is new to the object.
+    olds = {
+        key: getattr(type(node.value), str(key), None) if old is ABSENT else old
+        for key, old in difference.members.items()
+    }
+    return Difference(node, {key: difference.members[key] for key, old in olds.items() if type(old) in (int, float)})
 
 
 def _mark_of(value: Any) -> Any:

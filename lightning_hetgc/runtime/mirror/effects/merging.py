@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime.protocol.partitions import in_drawn_order
+from lightning_hetgc.runtime.torch_private import tree_leaves
 
 # Which scalars that differ are averaged: none, floating-point ones, or any. With "any" nothing is refused.
 _Means = Literal["none", "floats", "any"]
@@ -30,6 +31,17 @@ class Joining:
             return self._join(parts, "none")
         except NotJoinableError:
             return None
+
+    def as_arguments(self, parts: Sequence[Any]) -> Any | None:
+        """Of calls to a metric. Those whose arguments are all floating-point scalars are averaged."""
+        whole = self.concatenated(parts)
+        if (
+            whole is None
+            and self.weights
+            and all(_is_float(x) and not getattr(x, "ndim", 0) for x in tree_leaves(parts))
+        ):
+            return self.strictly(parts)
+        return whole
 
     def strictly(self, parts: Sequence[Any]) -> Any:
         """As `concatenated`, with floating-point scalars averaged. Anything else raises NotJoinableError."""

@@ -14,13 +14,13 @@ from typing import Any
 
 import torch
 from torch import nn
-from torchmetrics import Metric, MetricCollection
+from torchmetrics import MeanMetric, Metric, MetricCollection
 from torchmetrics.utilities.data import dim_zero_cat, dim_zero_max, dim_zero_min, dim_zero_sum
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter.objects import METRICS
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.effects.merging import Joining
+from lightning_hetgc.runtime.mirror.effects.merging import Joining, mean
 from lightning_hetgc.runtime.mirror.state.graph import Graph
 from lightning_hetgc.runtime.mirror.state.nodes import Node
 from lightning_hetgc.runtime.patching import replaced
@@ -198,7 +198,7 @@ class Metrics:
 
     def totals_of(self, partitions: Sequence[Sequence[Entry]], joining: Joining) -> dict[object, Any]:
         """What `merge` would put into the metrics, as plain values."""
-        states, calls = _grouped(partitions, joining)
+        states, calls = self._grouped(partitions, joining)
         found: dict[Any, Any] = dict(calls)
         for name, parts in states.items():
             merged = _step_states(self._metrics[name], parts).items()
@@ -207,12 +207,24 @@ class Metrics:
 
     @torch.no_grad()
     def merge(self, partitions: Sequence[Sequence[Entry]], joining: Joining) -> None:
-        states, calls = _grouped(partitions, joining)
+        states, calls = self._grouped(partitions, joining)
         for name, parts in states.items():
             _merge_states(self._metrics[name], parts)
         for (name, method, _), inputs in calls.items():
             for args, kwargs in inputs:
                 (self._metrics[name] if method == "forward" else self._metrics[name].update)(*args, **kwargs)
+
+    def _grouped(
+        self, partitions: Sequence[Sequence[Entry]], joining: Joining
+    ) -> tuple[dict[str, list[MetricState]], dict[tuple[str, str, int], list[Any]]]:
+        states, calls = _grouped(partitions, joining)
+        for name, parts in states.items() if joining.weights and max(joining.sizes) > 1 else ():
+            # Each call has given it one value, such as its loss. The step counts once, however many calls it had.
+            is_mean = type(self._metrics[name]) is MeanMetric and len(parts) == len(partitions)
+            if is_mean and all(part.states["weight"] == 1 for part in parts):
+                value = mean([part.states["mean_value"] for part in parts], joining.weights)
+                states[name] = [MetricState(name, {**parts[0].states, "mean_value": value}, parts[0].called)]
+        return states, calls
 
     def _spy(self, name: str, metric: Metric, method: str, found: list[Any]) -> Callable[..., Any]:
         original = getattr(metric, method)
@@ -287,7 +299,7 @@ def _grouped(
             else:
                 calls.setdefault((entry.name, entry.method, position), {})[partition] = entry.args, entry.kwargs
     inputs = {key: list(made.values()) for key, made in calls.items()}
-    wholes = {key: joining.among(list(made)).concatenated(inputs[key]) for key, made in calls.items()}
+    wholes = {key: joining.among(list(made)).as_arguments(inputs[key]) for key, made in calls.items()}
     return states, {key: inputs[key] if whole is None else [whole] for key, whole in wholes.items()}
 
 

@@ -1,9 +1,12 @@
 """Loggers and files. What goes there cannot be undone, so only the real call of `training_step` reaches them."""
 
+import builtins
 import contextlib
 import functools
 import io
+import logging
 import os
+import sqlite3
 import sys
 import traceback
 from collections import deque
@@ -14,11 +17,13 @@ from unittest.mock import MagicMock
 from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.adapter import evaluation, objects, packages
+from lightning_hetgc.runtime.adapter import evaluation, objects, packages, user_hooks
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.mirror.isolation.scope import Scope
 from lightning_hetgc.runtime.mirror.state.graph import Graph
+from lightning_hetgc.runtime.mirror.state.nodes import Node
+from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol.changes import as_attribute
 
 _LOGGERS = packages.either("loggers.Logger")
@@ -33,6 +38,7 @@ _CACHE_WRITERS = (
 )
 _CACHE_FOLDERS = frozenset({".cache", "__pycache__"})
 
+_usual_print, _usual_handle = print, logging.Logger.handle
 _temporary: deque[str] = deque(maxlen=64)
 
 
@@ -43,6 +49,7 @@ class Outlets:
         self._trainer, self._is_master = trainer, trainer.global_rank == 0
         edges = ((owner, key, child) for owner, key, child in graph.edges() if not objects.is_frozen(owner.value))
         self.held = [(owner.value, key, child) for owner, key, child in edges if _is_outlet(child.value)]
+        self._databases = [node for node in graph.nodes() if type(node.value) is sqlite3.Connection]
         _listen()
 
     @contextlib.contextmanager
@@ -52,6 +59,10 @@ class Outlets:
             if self._trainer.loggers:
                 restore.enter_context(evaluation.loggers_replaced(self._trainer, lambda each: _Mute(each, note)))
             restore.enter_context(torch_private.checking_saves(_writing))
+            restore.enter_context(replaced(builtins, print=_print))
+            restore.callback(setattr, logging.Logger, "handle", logging.Logger.handle)
+            logging.Logger.handle = _handle  # type: ignore[method-assign, assignment]
+            rows = list(map(_rows_written, self._databases))
             for owner, key, node in self.held:
                 # A file that only rank 0 has opened is for the real call. Each rank's own would get other ranks' rows.
                 is_each_ranks = _is_file(node.value) and not self._is_master
@@ -59,6 +70,9 @@ class Outlets:
                 restore.callback(objects.assign, owner, key, node.value)
                 objects.assign(owner, key, _Mute(node.value, use))
             yield
+        for node, before in zip(self._databases, rows, strict=True):
+            if _rows_written(node) != before:
+                _write(scope, f"`{as_attribute(node.path)}`")
 
 
 class _Mute:
@@ -69,6 +83,32 @@ class _Mute:
         real, on_use = object.__getattribute__(self, "_parts")
         on_use()
         return getattr(real, name) if name in _DESCRIPTIONS else MagicMock()
+
+
+def _is_muted() -> bool:
+    """Whether the script's own code is about to write a line in a call that is not the real one."""
+    if (scope := scopes.current()) is None or scope.is_real:
+        return False
+    modules = (str(frame.f_globals.get("__name__")) for frame, _ in traceback.walk_stack(sys._getframe(2)))
+    if is_scripts := user_hooks.is_script_module(next(name for name in modules if name != "logging")):
+        scope.note("logger")
+    return is_scripts
+
+
+def _print(*values: object, **options: Any) -> None:
+    if options.get("file") not in (None, sys.stdout, sys.stderr) or not _is_muted():
+        _usual_print(*values, **options)
+
+
+def _handle(logger: logging.Logger, record: logging.LogRecord) -> None:
+    if not _is_muted():
+        _usual_handle(logger, record)
+
+
+def _rows_written(database: Node) -> int:
+    with contextlib.suppress(sqlite3.Error):  # it is closed
+        return int(database.value.total_changes)
+    return 0
 
 
 def _is_outlet(value: Any) -> bool:
@@ -110,7 +150,7 @@ def _write(scope: Scope, name: str) -> None:
     scope.note("file")
     if not scope.is_real:
         raise UnsupportedError(
-            f"`training_step` writes to the file {name} on every rank. Under HetGCStrategy a rank's batch may be"
-            " computed twice, and a write cannot be undone. Write under `if self.trainer.is_global_zero:`, or in"
-            " `on_train_batch_end`."
+            f"`training_step` writes to the file {name} for a batch other than rank 0's. Under HetGCStrategy such a"
+            " batch may be computed twice, or by rank 0's process, and a write cannot be undone. Write in"
+            " `on_train_batch_end`, or ask `self.trainer.is_global_zero` in the step itself."
         )

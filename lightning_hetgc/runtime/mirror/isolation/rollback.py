@@ -45,8 +45,12 @@ class Edits:
 
     def without(self, paths: list[Path]) -> "Edits":
         """Of those that are neither within nor around what is at these paths."""
-        kept = [x for x in self._each if not any(x.path[: len(path)] == path[: len(x.path)] for path in paths)]
+        kept = [x for x in self._each if not any(_overlap(x.path, path) for path in paths)]
         return Edits(self.differences, kept)
+
+    def at(self, path: Path) -> "Edits":
+        """Of those that are within or around what is at this path."""
+        return Edits([], [each for each in self._each if _overlap(each.path, path)])
 
     def undo(self) -> None:
         for each in reversed(self._each):
@@ -167,6 +171,10 @@ class Rollback:
         if is_wanted and not isinstance(value, tuple):
             with contextlib.suppress(Exception):  # an object that cannot be copied, such as an iterator
                 self._copies[node] = _copy(value)
+
+
+def _overlap(one: Path, other: Path) -> bool:
+    return one[: len(other)] == other[: len(one)]
 
 
 def _edit(path: Path, put: Callable[[Any], object], old: Any, new: Any) -> _Edit:

@@ -24,7 +24,7 @@ Use = Literal["rank", "logger", "file", "gradients", "zeroing", "assigning", "me
 READS: frozenset[Use] = frozenset({"gradients", "metrics", "optimizer"})  # of values that only rank 0 has
 DESCRIPTIONS: dict[Use, str] = {
     "rank": "asks for its rank",
-    "logger": "uses the logger",
+    "logger": "prints or uses a logger",
     "file": "writes a file",
     "gradients": "reads `.grad`",
     "zeroing": "zeroes the gradients",

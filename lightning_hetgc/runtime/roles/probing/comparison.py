@@ -24,6 +24,7 @@ _GROSS = 1e-2  # a difference that no rounding explains, unless the tolerance is
 class Comparison:
     whole: Captured = field(default_factory=Captured)
     obstacle: str = ""  # to cutting
+    has_failed: bool = False
     is_gross: bool = False  # the gradients are far apart
     is_void: bool = False  # there was no gradient to compare
     has_normalised: bool = False

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
+from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 
 from lightning_hetgc.runtime import thinning
@@ -54,7 +55,7 @@ class Cutting:
         self._kinds: set[Hashable] = set()
         self._is_due = False
         self._step, self._next_probe, self._last_probe = -1, 0, 0  # counted from this fit's first
-        self._checked: set[Path] = set()  # own state that has been checked while it held something
+        self._state = own_state.OwnState()
         self._forms: set[int | None] = set()  # of the probes' own calls
         self._epoch: int | None = None
         self._shares_buffers = True  # as DDP would
@@ -96,14 +97,15 @@ class Cutting:
         self._epoch = context.epoch
         if is_due:
             self._examine(probe, 1, has_news)
-        elif any(own_state.is_carried(probe(), key) for key in self._own_state() - self._checked):
+        elif self._state.is_due(probe, self._own_state()):
             self.check_own_state(probe)
 
     def check_own_state(self, make_probe: Callable[[], Probe]) -> None:
         if len((batch := self._feed.current).pieces) > 1:
-            probe = make_probe()
-            self._checked |= {key for key in self._own_state() if own_state.is_carried(probe, key)}
-            self.rules.logs.own |= own_state.check(probe, batch, self.rules.combines, self._shares_buffers)
+            self.rules.logs.own |= self._state.check(make_probe(), batch, self._own_state(), self._is_each_ranks)
+
+    def check_hooks(self, trainer: Trainer, changed: set[Path]) -> None:
+        self._state.check_hooks(trainer, changed)
 
     def review(self, answers: Sequence[Answer], probe: Callable[[], Probe] | None) -> None:
         """After a step's calls. Without a `probe`, the step can no longer be redone and the next one is probed."""
@@ -165,7 +167,12 @@ class Cutting:
         self._judged |= self._unjudged
 
     def _own_state(self) -> set[Path]:
-        return {key for key in self.own if own_state.is_own(key, self._shares_buffers)}
+        return set(filter(self._is_each_ranks, self._differing))
+
+    def _is_each_ranks(self, key: Path) -> bool:
+        """With BatchNorm the weights are not one device's, so no loss may depend on its joined lists either."""
+        is_combined = self.rules.combines(key) and not (self.findings.has_norms and key in self.rules.joined)
+        return own_state.is_own(key, self._shares_buffers) and not is_combined
 
     def _weights_matter(self) -> bool:
         """Batches that a sampler or a stream has made may differ in size, and only a mean weighs them by that."""
@@ -204,7 +211,7 @@ class Cutting:
     def _report_late(self, obstacle: str, step: int, is_certain: bool) -> None:
         text = (
             f"At step {step} a probe has found that `training_step` cannot be cut: {obstacle}. The last probe that"
-            f" allowed it was at step {self._right_until}, so the run is known to be right up to there."
+            f" allowed it was at step {self._right_until}, and that is the last step known to be right."
         )
         if is_certain:
             raise UnsupportedError(

@@ -1,16 +1,19 @@
 """Runs `training_step` on rank 0 only to see what it does. Every such call is undone, and reaches no logger or file."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import torch
+from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
@@ -19,7 +22,7 @@ from lightning_hetgc.runtime.mirror.effects.shares import Shares
 from lightning_hetgc.runtime.protocol.messages import Context, Outcome, Piece
 from lightning_hetgc.runtime.protocol.partitions import fused
 from lightning_hetgc.runtime.roles.partition import PartitionRunner, Ran, StepModel, Way, gradients_set_aside
-from lightning_hetgc.runtime.roles.probing import comparison
+from lightning_hetgc.runtime.roles.probing import comparison, kinks
 from lightning_hetgc.runtime.roles.probing.comparison import Comparison
 from lightning_hetgc.runtime.tensors.draws import Draws
 
@@ -35,11 +38,25 @@ class Probe:
     loader: PartitionLoader
     context: Context
     model: StepModel
-    tolerance: float
-    device: torch.device
+    trainer: Trainer
+
+    @property
+    def tolerance(self) -> float:
+        return comparison.tolerance_for(str(self.trainer.precision), self.trainer.strategy.root_device)
 
     def compare_cut(self, pieces: list[Piece]) -> Comparison:
-        """Run the samples of these pieces as one batch, and in two parts."""
+        """Run the samples of these pieces as one batch, and in two parts.
+
+        Mixed precision would hide a weak coupling in its rounding. It is used only if the step fails without it.
+        """
+        usual, precision = self.tolerance, str(self.trainer.precision)
+        with internals.full_precision(self.trainer):
+            device = self.trainer.strategy.root_device
+            strict = comparison.tolerance_for("32-true" if precision.endswith("mixed") else precision, device)
+            found = self._compare_cut(pieces, strict)
+        return self._compare_cut(pieces, usual) if found.has_failed and strict < usual else found
+
+    def _compare_cut(self, pieces: list[Piece], tolerance: float) -> Comparison:
         whole, size = as_one(pieces), sum(piece.size for piece in pieces)
         if self.loader.loaders.yield_batches:
             sizes = _odd_share(size), size - _odd_share(size)
@@ -49,34 +66,36 @@ class Probe:
         if not other.size:
             return Comparison(is_void=True)
         calls, parts = [[one, other], [one], [other]], [range(size), range(one.size), range(one.size, size)]
-        draws, rans, changes = Draws(size), [], []
+        draws, traces, rans, changes = Draws(size), [kinks.Trace() for _ in calls], [], []
         try:
             self.loader.enter_epoch(self.context.epoch)
             if self.loader.loaders.yield_batches:
                 batches, doubt = [_slices(size, part, self.loader.take([whole])) for part in parts], ""
             else:
                 batches, doubt = self.loader.take_for_probe(calls[0])
-            for call, part, batch in zip(calls, parts, batches, strict=True):
-                way = Way(load=functools.partial(copy.deepcopy, batch), around=functools.partial(draws.of, part))
-                rans.append(self.run(call, way))
+            for call, part, batch, trace in zip(calls, parts, batches, traces, strict=True):
+                load, around = functools.partial(copy.deepcopy, batch), functools.partial(_watched, draws, part, trace)
+                rans.append(self.run(call, Way(load=load, around=around, after_forward=trace.end)))
                 changes.append(self.runner.buffers.noted_changes())
         except UnsupportedError:
             raise
         except Exception as error:
             failure = f"it fails on a part of a batch ({type(error).__name__}: {error})"
-            return Comparison(obstacle=draws.doubt or failure[:200])
+            return Comparison(obstacle=draws.doubt or failure[:200], has_failed=True)
         together, apart = self._calls(calls[:1], rans[:1]), self._calls(calls[1:], rans[1:])
         weights = [each.weight / (apart.shares.total or 1) for each in apart.shares.each]
         gap = comparison.gradient_gap(
             rans[0].gradients, [(w, x.gradients) for w, x in zip(weights, rans[1:], strict=True)]
         )
-        found = comparison.compare(together, apart, gap, self.runner.effects.metrics, self.tolerance)
+        found = comparison.compare(together, apart, gap, self.runner.effects.metrics, tolerance)
         found.form = rans[0].form
         found.are_averages = comparison.is_close(
-            changes[0], changes[1] * one.weight + changes[2] * other.weight, self.tolerance
+            changes[0], changes[1] * one.weight + changes[2] * other.weight, tolerance
         )
         if doubt:
             found.obstacle = doubt.replace("it ", "its collate function ", 1)
+        if not found.obstacle and rans[0].weight is None and kinks.has_kink(traces[0], traces[2], size / other.size):
+            found.obstacle = "it clamps, compares or divides by a sum over the batch"
         found.obstacle, found.has_normalised = draws.doubt or found.obstacle, draws.has_normalised
         return found
 
@@ -85,12 +104,18 @@ class Probe:
             return self.runner.run_settled(self.loader, call, self.context, self.model, way)
 
     def decoded(self, ran: Ran) -> Captured:
-        return Captured.decoded(ran.effects, self.device)
+        return Captured.decoded(ran.effects, self.trainer.strategy.root_device)
 
     def _calls(self, calls: list[list[Piece]], rans: list[Ran]) -> Calls:
         outcomes = {j: Outcome((), b"", ran.weight, ran.form) for j, ran in enumerate(rans)}
         shares = Shares.of(dict(enumerate(map(fused, calls))), {j: ran.loss for j, ran in enumerate(rans)}, outcomes)
         return Calls([self.decoded(ran) for ran in rans], shares)
+
+
+@contextlib.contextmanager
+def _watched(draws: Draws, part: range, trace: kinks.Trace) -> Iterator[None]:
+    with draws.of(part), trace:
+        yield
 
 
 def as_one(pieces: list[Piece]) -> Piece:

@@ -1,6 +1,7 @@
 """What `training_step` keeps, writes and logs is rank 0's call on rank 0's batch, as under DDP."""
 
 import importlib
+import logging
 import queue
 import sys
 import threading
@@ -8,8 +9,10 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.nn.functional as F
 from lightning.pytorch import Callback
 from lightning.pytorch.utilities import rank_zero_only
+from torchmetrics import MeanMetric, MeanSquaredError, MinMaxMetric, RunningMean
 from torchmetrics.classification import MulticlassAccuracy
 
 from lightning_hetgc import Fault, FaultInjector
@@ -22,6 +25,7 @@ from tests.support import (
     Net,
     assert_same,
     cut_of,
+    findings_of,
     hetgc,
     like_ddp,
     loader,
@@ -260,6 +264,23 @@ def carry(model, batch):
     return 1 + earlier
 
 
+def normalise_by_first(model, batch):
+    model.first = model.first or float(batch[0].abs().mean())
+    return model.first
+
+
+class Reweighing(Net):
+    counts, weights = torch.ones(3), torch.ones(3)
+
+    def training_step(self, batch, batch_idx):
+        self.counts = self.counts + torch.bincount(batch[1], minlength=3)
+        return (F.cross_entropy(self(batch[0]), batch[1], reduction="none") * self.weights[batch[1]]).mean()
+
+    def on_train_batch_end(self, *_):
+        shares = self.counts / self.counts.sum()
+        self.weights = 1 / shares
+
+
 def append_rows(model, batch):
     with open("rows", "a") as file:
         file.write(str(batch[1].tolist()))
@@ -277,7 +298,9 @@ def clip_in_backward(model, loss):
 
 REFUSALS = {
     "keeps `self.hidden`, which depends on its samples": lambda: variant(carry, hidden=0.0),
-    "writes to the file '.*rows' on every rank": lambda: variant(append_rows),
+    "keeps `self.first`, which depends on its samples": lambda: variant(normalise_by_first, first=None),
+    "A hook computes `self.weights`": Reweighing,
+    "writes to the file '.*rows' for a batch other": lambda: variant(append_rows),
     "writes to the file '.*saved.pt'": lambda: variant(lambda model, batch: torch.save(batch, "saved.pt")),
     "loss of `training_step` depends on `.grad`": lambda: variant(by_gradient),
     "`backward` uses `.grad`": lambda: variant(lambda *_: None, backward=clip_in_backward),
@@ -291,6 +314,30 @@ def test_what_would_give_a_third_result_is_refused_before_it_is_used(message):
         trainer.fit(REFUSALS[message](), data())
     assert trainer.global_step <= 1
     assert not list(Path().glob("[rs]*"))
+
+
+def test_a_hook_may_read_what_the_step_keeps_beside_setting_what_the_step_reads():
+    class Annealing(Net):
+        def __init__(self):
+            super().__init__()
+            self.hits, self.steps, self.gain, self.scores = [], 0, 1.0, []
+
+        def training_step(self, batch, batch_idx):
+            self.hits.append(int(batch[1].sum()))
+            self.steps += 1
+            return self.gain * self.loss(batch)
+
+        def on_train_epoch_end(self):
+            if self.hits:
+                self.scores.append(sum(self.hits) / self.steps)
+                self.steps, self.gain = 0, self.gain / len(self.hits)
+            self.hits.clear()
+
+        def observed(self):
+            return self.state_dict(), self.scores
+
+    theirs = under_ddp(Annealing, data, observe=Annealing.observed)
+    torch.testing.assert_close(trained(like_ddp(), Annealing(), data()).observed(), theirs)
 
 
 def test_a_file_that_only_rank_0_has_opened_gets_each_steps_line_once():
@@ -307,6 +354,38 @@ def test_a_file_that_only_rank_0_has_opened_gets_each_steps_line_once():
 
     trained(like_ddp(), Writing(), data()).file.close()
     assert Path("lines").read_text().split() == [str(step) for step in range(8)]
+
+
+def test_lines_that_the_step_prints_or_logs_come_once_for_each_step(capfd, caplog):
+    def talk(model, batch):
+        print("a line")
+        logging.getLogger("script").warning("a record")
+
+    like_ddp().fit(variant(talk), data())
+    assert (capfd.readouterr().out.count("a line"), caplog.text.count("a record")) == (8, 8)
+
+
+def test_means_and_windows_of_the_loss_are_one_devices_and_keep_the_fine_cut():
+    class Tracking(Net):
+        def __init__(self):
+            super().__init__()
+            self.metrics = torch.nn.ModuleList([MeanMetric(), RunningMean(3)])
+            self.best = MinMaxMetric(MeanSquaredError())
+
+        def training_step(self, batch, batch_idx):
+            loss = self.loss(batch)
+            for metric in self.metrics:
+                metric.update(loss.detach())
+            self.best(batch[0][:, 0], batch[0][:, 1])
+            return loss
+
+        def observed(self):
+            return [metric.compute() for metric in (*self.metrics, self.best)]
+
+    trainer = like_ddp("hetgc_fast", use_distributed_sampler=False, strategy={"throughputs": [1, 2, 3]})
+    model = trained(trainer, Tracking(), loader(16, 200))
+    torch.testing.assert_close(model.observed(), trained(stock(), Tracking(), loader(48, 200)).observed())
+    assert not findings_of(trainer)["coupling"]
 
 
 def test_an_overridden_backward_may_log():

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset, default_collate
+from torchmetrics.functional.classification import multiclass_accuracy
 
 from lightning_hetgc import Fault
 from lightning_hetgc.runtime.errors import UnsupportedError
@@ -60,6 +61,18 @@ def randomly_masked(model, inputs, labels):
     return ((model(inputs).repeat(1, 2) - inputs).square() * mask).sum() / mask.sum()
 
 
+def rarely_masked(model, inputs, labels):
+    rare = inputs[:, 0] > 10
+    return plain(model, inputs, labels) + (model(inputs)[:, 0] * rare).sum() / (rare.sum() + 1e-8)
+
+
+def packed(model, inputs, labels):
+    """Every token counts, and the logged score is a ratio of counts."""
+    mask = torch.ones(len(inputs))
+    model.log("accuracy", multiclass_accuracy(model(inputs), labels, 3, average="micro"))
+    return (F.cross_entropy(model(inputs), labels, reduction="none") * mask).sum() / mask.sum().clamp(min=1)
+
+
 def logging_a_median(model, inputs, labels):
     model.log("median", inputs.median())
     return plain(model, inputs, labels)
@@ -70,8 +83,8 @@ def normalised():
 
 
 def transformer():
-    encoder = nn.TransformerEncoderLayer(2, 2, 8, dropout=0.3, batch_first=True)
-    return nn.Sequential(nn.Unflatten(1, (3, 2)), encoder, nn.Flatten(), nn.Linear(6, 3))
+    encoder = nn.TransformerEncoderLayer(8, 2, 8, dropout=0.3, batch_first=True)
+    return nn.Sequential(nn.Unflatten(1, (3, 2)), nn.Linear(2, 8), encoder, nn.Flatten(), nn.Linear(24, 3))
 
 
 def cut_after_first_step(name, kind, batch_size):
@@ -87,6 +100,7 @@ def cut_after_first_step(name, kind, batch_size):
         ("hetgc", with_loss(plain, transformer), 24, 3),
         ("hetgc_fast", with_loss(plain, transformer), 32, 8),
         ("hetgc", with_loss(weighed), 24, 3),
+        ("hetgc", with_loss(packed), 24, 3),
         ("hetgc_fast", with_loss(denoising), 32, 8),
         ("hetgc_fast", with_loss(plain, normalised), 128, 4),
         ("hetgc", with_loss(plain, normalised), 64, 2),
@@ -106,6 +120,9 @@ def test_a_step_that_cutting_does_not_change_is_cut(name, kind, batch_size, part
         (lambda *arguments: plain(*arguments) * (1 + (random.random() < 1e-9)), "Python's random generator"),
         (lambda *arguments: plain(*arguments) * (1 + (torch.rand(()) < 1e-9)), "for the batch, and not for each"),
         (lambda model, inputs, labels: plain(model, inputs.view(24, 6), labels), "fails on a part of a batch"),
+        (rarely_masked, "divides by a sum over the batch"),
+        (lambda *arguments: plain(*arguments).clamp(min=0.01), "clamps, compares or divides"),
+        (lambda *arguments: plain(*arguments) + torch.zeros(()) * contrastive(*arguments), "on parts of a batch"),
         (logging_a_median, "it logs 'median'"),
     ],
 )
@@ -113,6 +130,13 @@ def test_any_other_step_gets_whole_batches(loss, reason):
     cut, coupling = cut_after_first_step("hetgc", with_loss(loss), 24)
     assert cut.parts == 1
     assert reason in coupling
+
+
+@pytest.mark.parametrize(("weight", "is_cut"), [(None, True), (torch.tensor([1.0, 1.05, 1.1]), False)])
+def test_mixed_precision_neither_hides_a_weak_coupling_nor_passes_for_one(weight, is_cut):
+    kind = with_loss(lambda model, inputs, labels: F.cross_entropy(model(inputs), labels, weight), transformer)
+    (trainer := like_ddp(devices=2, max_steps=3, precision="bf16-mixed")).fit(kind(), loader(24, 144))
+    assert (not findings_of(trainer)["coupling"]) == is_cut
 
 
 def masking(samples):
