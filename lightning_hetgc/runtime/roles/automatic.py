@@ -65,12 +65,11 @@ class AutomaticSteps(Steps):
             self._patience = thinning.next_after(self._patience)
         if has_effects:
             self._first_calls_left = self._patience
-        with gradients_set_aside(self._tensors):
-            if own or not has_effects or was_cut:  # otherwise a call may have stopped early
-                self.cutting.review(total.answers, self._probe)
-            if self._batches.feed.cut == cut and (own or not has_effects):
-                self._check(total, decoded)
-                return total
+        if own or not has_effects or was_cut:  # otherwise a call may have stopped early
+            self.cutting.review(total.answers, self._probe)
+        if self._batches.feed.cut == cut and (own or not has_effects):
+            self._check(total, decoded)
+            return total
         total.gradient.release()
         return None
 

@@ -26,7 +26,7 @@ from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls, effo
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.compute import RowRunner, worker_callbacks
-from lightning_hetgc.runtime.roles.partition import Ran, Spread, StepModel, Way
+from lightning_hetgc.runtime.roles.partition import Ran, Spread, StepModel, Way, gradients_set_aside
 from lightning_hetgc.runtime.roles.probing.cutting import Answer, Cutting
 from lightning_hetgc.runtime.roles.probing.probe import Probe
 from lightning_hetgc.runtime.roles.verification import Verification
@@ -211,11 +211,12 @@ class Steps:
         )
 
     def _verify(self, decoded: Decoded, context: Context) -> None:
+        runner = self._runner.partitions
+
         def repeat(partition: int, backward: bool) -> Ran:
             way = Way(lambda: backward, closely=True, is_repeat=True)
-            return self._runner.partitions.run_settled(
-                self._loader, decoded.calls[partition], context, self._model, way
-            )
+            with gradients_set_aside(self._tensors):
+                return runner.run_settled(self._loader, decoded.calls[partition], context, self._model, way)
 
         self._verification.check(decoded, context, repeat)
 

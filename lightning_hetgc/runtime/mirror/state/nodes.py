@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime import thinning, torch_private
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.mirror.state.contents import Contents, Span, is_small
@@ -55,6 +55,7 @@ class Node:
         # Whether its digests take next to no time. For a container that shows only once they have been taken.
         self.quick = _size(value) <= _SMALL
         self.contents: Contents | None = None
+        self._readings = 0
         self.kind: Literal["open", "solid", "closed"] = "closed" if self._is_closed() else "open"
         self.seen: dict[Any, Any] = {}
         self._items: list[Any] | None = None  # of a solid sequence, if they are kept
@@ -130,13 +131,15 @@ class Node:
 
     def read(self) -> Difference | None:
         """Compare the contents with those at the last reading, if there was one."""
-        if (self.contents is None or self.quick) and _size(self.value) == math.inf:
-            self.quick = is_small(self.value)
         found: list[Span] | None = []
         if self.contents is None:
-            self.contents = Contents.of(self.value)
+            self.contents, self._readings = Contents.of(self.value), 0
         else:
             found = self.contents.update(self.value)
+        # A small container may have grown, and measuring takes as long as reading.
+        if _size(self.value) == math.inf and (not self._readings or (self.quick and thinning.is_due(self._readings))):
+            self.quick = is_small(self.value)
+        self._readings += 1
         return (
             Difference(self, whole=True) if found is None else Difference(self, spans=tuple(found)) if found else None
         )
