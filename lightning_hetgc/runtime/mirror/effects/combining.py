@@ -1,8 +1,8 @@
 """Combines what the calls of a step have captured, on the master. Each sample counts once, whoever computed it."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from lightning.pytorch import Trainer
@@ -24,6 +24,7 @@ class Rules:
     joined: dict[Path, bool] = field(default_factory=dict)  # lists, and whether the step adds items for samples
     logs: logged.Rules = field(default_factory=logged.Rules)
     averages_buffers: bool = False  # all of them move by the calls' mean, as norm statistics do
+    by_samples: set[str] = field(default_factory=set)  # outputs that are not means over what `loss_weight` counts
 
     def combines(self, key: Path) -> bool:
         """Whether the value under this mark is made from all calls', so that it may differ between them."""
@@ -50,8 +51,12 @@ class Calls:
     def items(self, path: Path, extends: bool) -> list[Any]:
         return lists.joined([each.appended.get(path, []) for each in self.captured], extends, self.joining)
 
-    def outputs(self) -> dict[str, Any]:
-        outputs = dict(self.joining.merged([each.outputs for each in self.captured]))
+    def outputs(self, by_samples: Collection[str] = ()) -> dict[str, Any]:
+        joining, parts = self.joining, [each.outputs for each in self.captured]
+        outputs = dict(joining.merged(parts))
+        if by_samples:
+            chosen = [{key: value for key, value in part.items() if key in by_samples} for part in parts]
+            outputs |= replace(joining, weights=joining.sizes).merged(chosen)
         if KEY in outputs and self.shares.given:
             outputs[KEY] = sum(each.outputs.get(KEY, 0) for each in self.captured)
         return outputs
@@ -95,7 +100,7 @@ def apply(trainer: Trainer, effects: Effects, calls: Calls, rules: Rules, merged
     trainer.should_stop |= any(each.should_stop for each in calls.captured)
     for path, extends in rules.joined.items() if calls.real is not None else ():
         _join(effects, calls, path, extends)
-    return calls.outputs()
+    return calls.outputs(rules.by_samples)
 
 
 def _join(effects: Effects, calls: Calls, path: Path, extends: bool) -> None:

@@ -45,6 +45,7 @@ class Rules:
     are_ranks: bool = True  # the calls are DDP's ranks, and not partitions that the user has chosen
     reduced: set[str] = field(default_factory=set)  # sums and extremes over chosen partitions that give one device's
     own: set[str] = field(default_factory=set)  # these depend on state that each rank has for itself under DDP
+    by_samples: set[str] = field(default_factory=set)  # these are not means over what `loss_weight` counts
 
 
 def record(call: logs.LogCall, metrics: Metrics, follows_read: bool = False) -> Logged:
@@ -73,7 +74,7 @@ def combined(calls: Sequence[list[Logged]], shares: Sequence[Share], real: int |
             samples = sum(share.size if call.batch_size is None else float(call.batch_size) for call, share in made)
             if len(made) < len(shares) and kept == {real} and first.batch_size is None:
                 samples = sum(share.size for share in shares)  # it stands for the step
-            value = first.value if isinstance(first.value, str) else _reduce(made)
+            value = first.value if isinstance(first.value, str) else _reduce(made, first.name in rules.by_samples)
             found.append(dataclasses.replace(first, value=value, batch_size=samples))
     return found
 
@@ -102,11 +103,16 @@ def _as_tensor(trainer: Trainer, value: float) -> torch.Tensor:
     return torch.full((), value, dtype=dtype, device=trainer.lightning_module.device)
 
 
-def _reduce(made: list[tuple[Logged, Share]]) -> float:
+def _reduce(made: list[tuple[Logged, Share]], by_samples: bool) -> float:
     reduction, numbers = made[0][0].reduction, [float(call.value) for call, _ in made]
     if reduction != "mean":
         return sum(numbers) if reduction == "sum" else max(numbers) if reduction == "max" else min(numbers)
     # The loss itself is weighed as the loss is, whatever `batch_size` it is logged with.
     is_loss = all(call.value == share.loss for call, share in made if share.weight)
-    weights = [share.weight if is_loss or call.batch_size is None else float(call.batch_size) for call, share in made]
-    return float(mean(numbers, weights))
+
+    def weight(call: Logged, share: Share) -> float:
+        if call.batch_size is not None and not is_loss:
+            return float(call.batch_size)
+        return share.size if by_samples and not is_loss else share.weight
+
+    return float(mean(numbers, [weight(*each) for each in made]))

@@ -33,6 +33,8 @@ class Comparison:
     differing: list[Path] = field(default_factory=list)  # marks
     joinable: dict[Path, bool] = field(default_factory=dict)  # as `Rules.joined`
     reducible: set[str] = field(default_factory=set)  # as `Rules.reduced`
+    logs_by_samples: set[str] = field(default_factory=set)  # as `logged.Rules.by_samples`
+    outputs_by_samples: set[str] = field(default_factory=set)  # as `Rules.by_samples`
 
 
 def tolerance_for(precision: str, device: torch.device) -> float:
@@ -71,8 +73,17 @@ def compare(whole: Calls, parts: Calls, gap: float, metrics: Metrics, tolerance:
             if path not in found.joinable and _joins(whole, parts, path, extends, tolerance):
                 found.joinable[path] = extends
     firsts = {key[1] for key in own.marks if key[0] == LOGS}
-    ours, theirs = (_logs(each, logged.Rules(reduced=firsts)) for each in (whole, parts))
-    unlike = {name for name in {*ours, *theirs} if not is_close(ours.get(name), theirs.get(name), tolerance)}
+
+    def unlike_logs() -> set[str]:
+        rules = logged.Rules(reduced=firsts, by_samples=found.logs_by_samples)
+        return _unlike(_logs(whole, rules), _logs(parts, rules), tolerance)
+
+    def unlike_outputs() -> set[str]:
+        return _unlike(whole.outputs(), parts.outputs(found.outputs_by_samples), tolerance)
+
+    if whole.shares.given:
+        found.logs_by_samples, found.outputs_by_samples = unlike_logs(), unlike_outputs()
+    unlike = unlike_logs()
     found.reducible = firsts - unlike
     unlike -= firsts | {call.name for call in own.logs if call.follows_read and call.scope == "own"}
     own_states, states = (
@@ -88,7 +99,7 @@ def compare(whole: Calls, parts: Calls, gap: float, metrics: Metrics, tolerance:
         found.obstacle = f"it logs {min(unlike)!r}, which needs a whole batch"
     elif not is_close(own_states, states, tolerance):
         found.obstacle = "what it puts into a metric needs a whole batch"
-    elif not is_close(whole.outputs(), parts.outputs(), tolerance):
+    elif unlike_outputs():
         found.obstacle = "the outputs that it returns need a whole batch"
     return found
 
@@ -106,6 +117,10 @@ def is_close(first: Any, second: Any, tolerance: float) -> bool:
         return False
     scale = np.abs(one[finite]).max(initial=FLOOR)
     return bool(np.abs(one[finite] - other[finite]).max(initial=0.0) <= tolerance * scale)
+
+
+def _unlike(ours: dict[str, Any], theirs: dict[str, Any], tolerance: float) -> set[str]:
+    return {name for name in {*ours, *theirs} if not is_close(ours.get(name), theirs.get(name), tolerance)}
 
 
 def _numbers(value: Any) -> Any:

@@ -12,6 +12,7 @@ from lightning_hetgc.runtime.data.feed import Feed
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects import combining, logged
 from lightning_hetgc.runtime.mirror.effects.capture import BUFFERS, LOGS, Captured
+from lightning_hetgc.runtime.mirror.effects.shares import KEY
 from lightning_hetgc.runtime.mirror.isolation.scope import DESCRIPTIONS
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 from lightning_hetgc.runtime.protocol.dealing import SMALLEST_NORMALISED, Cut
@@ -116,7 +117,7 @@ class Cutting:
         self._is_due |= not self._differing.issuperset(differing)
         self._differing.update(differing)
         (self._judged if probe is None else self._unjudged).update(
-            key for each in calls for key in self._combinable(each)
+            key for each in answers for key in (*self._combinable(each.captured), *_weighable(each))
         )
         if self.is_cut and (odd := _odd_part(answers)):
             self.refuse_parts(odd)
@@ -182,6 +183,8 @@ class Cutting:
         is_given, obstacle = self.finest.is_given, found.obstacle
         if found.is_void and self._right_until is None:
             obstacle = obstacle or "it gave no gradient to compare"
+        self.rules.logs.by_samples |= found.logs_by_samples
+        self.rules.by_samples |= found.outputs_by_samples
         if is_given:
             self.rules.logs.reduced |= found.reducible
         if BUFFERS in found.differing and BUFFERS in self._combinable(found.whole):
@@ -244,6 +247,12 @@ class Cutting:
         )
         if cut != self._feed.cut:
             self._feed.cut = cut
+
+
+def _weighable(answer: Answer) -> list[Path]:
+    """Only a probe can tell whether these are means over the samples, or over what `loss_weight` counts."""
+    logs = [call.name for call in answer.captured.logs if call.batch_size is None and not isinstance(call.value, str)]
+    return [(KEY, name) for name in (*logs, *answer.captured.outputs) if name != KEY] if answer.has_weight else []
 
 
 def _odd_part(answers: Sequence[Answer]) -> str:

@@ -22,6 +22,7 @@ from tests.support import (
     findings_of,
     like_ddp,
     loader,
+    stock,
     trained,
     under_ddp,
 )
@@ -265,3 +266,30 @@ def test_probes_and_checks_cost_under_one_percent_of_a_steady_run():
 
     like_ddp(devices=2, strategy={"scheme": "naive", "fuse": True}).fit(Counted(), loader(8, 16 * 500))
     assert 0 < len(Journal().read(epoch=1)) - 2 * 500 < 0.01 * 2 * 500
+
+
+class Reporting(Net):
+    """Reports a mean over the known targets and a mean over the samples, as logs and as outputs."""
+
+    def __init__(self):
+        super().__init__()
+        self.reports = []
+
+    def training_step(self, batch, batch_idx):
+        means = {"known": batch[0][batch[0][:, 5] >= -0.3, 0].mean(), "all": batch[0][:, 1].mean()}
+        self.log_dict(means)
+        return weighed(self, *batch) | means
+
+    def on_train_batch_end(self, outputs, *_):
+        self.reports += [
+            float(each[name]) for each in (outputs, self.trainer.callback_metrics) for name in ("known", "all")
+        ]
+
+
+@pytest.mark.parametrize(("partitions", "is_cut"), [(None, True), ("whole", False), (6, False)])
+def test_loss_weight_weighs_only_the_means_over_what_it_counts(partitions, is_cut):
+    trainer = like_ddp(devices=2, strategy={"partitions": partitions}, use_distributed_sampler=False)
+    model, oracle = trained(trainer, Reporting(), loader(24, 144)), trained(stock(), Reporting(), loader(48, 144))
+    assert len(model.reports) == 24
+    assert model.reports == pytest.approx(oracle.reports, abs=1e-6)
+    assert not is_cut or not findings_of(trainer)["coupling"]
