@@ -144,6 +144,8 @@ DISAGREEING = {
 def test_copies_that_disagree_are_named(cause, scheme):
     trainer = hetgc(strategy={"scheme": scheme, "throughputs": [1, 2, 3, 4], "partitions": 10}, max_epochs=50)
     message = r"copies of partition \d disagree .* on rank \d and .* on rank \d.* private random generator"
+    if cause == "counter":  # if no copy has come in time, rank 0 finds that it disagrees with itself
+        message += "|another result each time.*a counter in a closure"
     with pytest.raises(MisconfigurationException, match=message):
         trainer.fit(DISAGREEING[cause](), loader(8))
 

@@ -46,6 +46,7 @@ class Rules:
     reduced: set[str] = field(default_factory=set)  # sums and extremes over chosen partitions that give one device's
     own: set[str] = field(default_factory=set)  # these depend on state that each rank has for itself under DDP
     by_samples: set[str] = field(default_factory=set)  # these are not means over what `loss_weight` counts
+    followed_read: dict[str, bool] = field(default_factory=dict)  # when each name was first logged
 
 
 def record(call: logs.LogCall, metrics: Metrics, follows_read: bool = False) -> Logged:
@@ -66,28 +67,30 @@ def combined(calls: Sequence[list[Logged]], shares: Sequence[Share], real: int |
         for call in logged:
             seen[call.hook, call.name] += 1
             groups.setdefault((call.hook, call.name, seen[call.hook, call.name]), {})[position] = call
-    found = []
+    found, own = [], real or 0  # a step that needs no real call has whole batches, or no value of rank 0's
     for group in groups.values():
-        kept = group.keys() & {real} if _is_real_calls(list(group.values()), rules) else group.keys()
+        kept = group.keys() & {own} if _is_first_ranks(list(group.values()), rules) else group.keys()
         if made := [(group[position], shares[position]) for position in kept]:
             first = made[0][0]
             samples = sum(share.size if call.batch_size is None else float(call.batch_size) for call, share in made)
-            if len(made) < len(shares) and kept == {real} and first.batch_size is None:
+            if len(made) < len(shares) and kept == {own} and first.batch_size is None:
                 samples = sum(share.size for share in shares)  # it stands for the step
             value = first.value if isinstance(first.value, str) else _reduce(made, first.name in rules.by_samples)
             found.append(dataclasses.replace(first, value=value, batch_size=samples))
     return found
 
 
-def _is_real_calls(group: list[Logged], rules: Rules) -> bool:
+def _is_first_ranks(group: list[Logged], rules: Rules) -> bool:
+    """A name keeps to its first answer where it can, or an epoch's value would mix rank 0's with means."""
     first = group[0]
     if isinstance(first.value, str) or first.name in rules.reduced:
         return False
     if first.is_first_ranks or first.name in rules.own:
         return True
-    if not all(call.follows_read for call in group):
-        return False
-    return (first.scope == "own" and rules.are_ranks) or any(math.isnan(float(call.value)) for call in group)
+    follows_read = all(call.follows_read for call in group)
+    if rules.followed_read.setdefault(first.name, follows_read) and first.scope == "own" and rules.are_ranks:
+        return True
+    return follows_read and any(math.isnan(float(call.value)) for call in group)
 
 
 def repeat(trainer: Trainer, metrics: Metrics, call: Logged) -> None:

@@ -475,3 +475,26 @@ def test_a_first_call_that_holds_the_step_up_is_said_once(said):
     like_ddp("hetgc_fast", strategy={"throughputs": [1, 1000, 1000]}, callbacks=[slow]).fit(Totalling(), data())
     (line,) = said.having("rank 0 holds up the step")
     assert "it changes `self.seen`" in line
+
+
+@pytest.mark.parametrize("partitions", [None, "whole"])
+@pytest.mark.parametrize("reads_at", [0, 1])
+def test_a_read_in_some_steps_does_not_mix_rank_0s_values_with_means(reads_at, partitions):
+    class Reading(Net):
+        def __init__(self):
+            super().__init__()
+            self.total = MeanMetric()
+
+        def training_step(self, batch, batch_idx):
+            self.total.update(batch[0][:, 0])
+            if batch_idx == reads_at:
+                self.log("so far", self.total.compute())
+            self.log("input", batch[0].mean(), on_step=False, on_epoch=True)
+            return self.loss(batch)
+
+    def observe(model):
+        return float(model.trainer.callback_metrics["input"])
+
+    right = under_ddp(Reading, data, observe=observe) if reads_at == 0 else float(data().dataset[:][0].mean())
+    ours = trained(like_ddp(strategy={"partitions": partitions}), Reading(), data())
+    assert observe(ours) == pytest.approx(right, abs=1e-6)
