@@ -14,13 +14,15 @@ _REMEMBERED_STEPS = 64
 _FORGETTING = 0.99
 
 
-def tolerance_for(precision: str, device: torch.device) -> float:
-    """How far, relatively, rounding alone may part two machines' losses. Several times what it is likely to."""
+def tolerance_for(precision: str, device: torch.device, same_machine: bool = False) -> float:
+    """How far, relatively, rounding alone may part two computations of a value. Several times what it is likely to."""
     if "16" in precision or torch.get_float32_matmul_precision() == "medium":
         return 3e-2
     if "64" in precision:
-        return 1e-5
-    return 1e-3 if device.type == "cpu" else 5e-3  # GPUs may use TF32
+        return 1e-6 if same_machine else 1e-5
+    if device.type != "cpu":
+        return 5e-3  # GPUs may use TF32
+    return 1e-4 if same_machine else 1e-3
 
 
 @dataclass(frozen=True)

@@ -37,15 +37,6 @@ class Comparison:
     outputs_by_samples: set[str] = field(default_factory=set)  # as `Rules.by_samples`
 
 
-def tolerance_for(precision: str, device: torch.device) -> float:
-    """How far rounding may part a batch's gradient from the sum of its parts', on one machine."""
-    if "16" in precision or torch.get_float32_matmul_precision() == "medium":
-        return 3e-2
-    if "64" in precision:
-        return 1e-6
-    return 1e-4 if device.type == "cpu" else 5e-3  # GPUs may use TF32
-
-
 @torch.no_grad()
 def gradient_gap(whole: Sequence[Tensor | None], parts: Sequence[tuple[float, Sequence[Tensor | None]]]) -> float:
     """The largest for any parameter, in relation to the parts' gradients. NaN if there are none."""

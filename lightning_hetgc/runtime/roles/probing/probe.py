@@ -24,6 +24,7 @@ from lightning_hetgc.runtime.protocol.partitions import fused
 from lightning_hetgc.runtime.roles.partition import PartitionRunner, Ran, StepModel, Way, gradients_set_aside
 from lightning_hetgc.runtime.roles.probing import comparison, kinks
 from lightning_hetgc.runtime.roles.probing.comparison import Comparison
+from lightning_hetgc.runtime.schedule.copies import tolerance_for
 from lightning_hetgc.runtime.tensors.draws import Draws
 
 _PLAIN = Way()
@@ -42,7 +43,10 @@ class Probe:
 
     @property
     def tolerance(self) -> float:
-        return comparison.tolerance_for(str(self.trainer.precision), self.trainer.strategy.root_device)
+        return self._tolerance_for(str(self.trainer.precision))
+
+    def _tolerance_for(self, precision: str) -> float:
+        return tolerance_for(precision, self.trainer.strategy.root_device, same_machine=True)
 
     def compare_cut(self, pieces: list[Piece]) -> Comparison:
         """Run the samples of these pieces as one batch, and in two parts.
@@ -51,8 +55,7 @@ class Probe:
         """
         usual, precision = self.tolerance, str(self.trainer.precision)
         with internals.full_precision(self.trainer):
-            device = self.trainer.strategy.root_device
-            strict = comparison.tolerance_for("32-true" if precision.endswith("mixed") else precision, device)
+            strict = self._tolerance_for("32-true" if precision.endswith("mixed") else precision)
             found = self._compare_cut(pieces, strict)
         return self._compare_cut(pieces, usual) if found.has_failed and strict < usual else found
 
