@@ -76,7 +76,8 @@ def test_a_factor_in_a_closure_that_changes_only_the_gradient_stops_the_run(way)
                 factor[0] = -1.0
 
     trainer = three_workers(way, max_epochs=1)
-    with pytest.raises(UnsupportedError, match=r"gradients of `layers.0.\w+` differ.*right up to step 4\."):
+    # The gap after a check is at most the steps before it. A worker that joins late is checked then, which shifts them.
+    with pytest.raises(UnsupportedError, match=r"gradients of `layers.0.\w+` differ.*right up to step [345]\."):
         trainer.fit(Reversing(), loader(10, 210))
     assert trainer.global_step == 6  # the last one, which is checked although the schedule has none due
 
