@@ -15,17 +15,15 @@ from typing_extensions import override
 from lightning_hetgc.callbacks.rebalancer import ThroughputRebalancer
 from lightning_hetgc.runtime.adapter import introspection, launching, packages
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.data import world
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.launch import checkpoint_files, placing
 from lightning_hetgc.runtime.launch.joining import GuestEnvironment
 from lightning_hetgc.runtime.launch.launcher import Launcher
-from lightning_hetgc.runtime.mirror import collectives, refusals
-from lightning_hetgc.runtime.mirror.collectives import Collectives
-from lightning_hetgc.runtime.mirror.isolation import scope
+from lightning_hetgc.runtime.mirror import refusals
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.call import TrainerCall
+from lightning_hetgc.runtime.world import collectives, views
 
 if TYPE_CHECKING:
     from lightning.pytorch.strategies import ParallelStrategy
@@ -37,10 +35,9 @@ T = TypeVar("T")
 _START_METHODS = {"": "popen", "_spawn": "spawn", "_fork": "fork", "_notebook": "fork"}  # by suffix of the name
 
 
-def _rank_or_size(name: str) -> Any:
+def _rank_or_size(name: views.Question) -> Any:
     def ask(strategy: "StrategyBase") -> Any:
-        with world.of_one(False):
-            return scope.told(name, getattr(super(StrategyBase, strategy), name), strategy.num_processes)
+        return views.told(name, strategy._actual(name))
 
     return property(ask)
 
@@ -113,6 +110,7 @@ class StrategyBase(ParallelStrategy):
             logical_workers,
         )
         self._call: TrainerCall | None = None
+        self._rebalancer: ThroughputRebalancer | None = None  # if the user has given none
         self.num_nodes = 1  # the Trainer sets it
 
     @property
@@ -122,10 +120,8 @@ class StrategyBase(ParallelStrategy):
         first = self.parallel_devices[0]
         return first if first.type == "cpu" or self.num_processes == 1 else self.parallel_devices[self.local_rank]
 
-    # The Trainer tells of the real world even to a stream, whose split by rank then shows and is refused.
-    global_rank, local_rank, node_rank, world_size = map(
-        _rank_or_size, ("global_rank", "local_rank", "node_rank", "world_size")
-    )
+    global_rank, local_rank, node_rank = map(_rank_or_size, views.RANKS)
+    world_size = _rank_or_size("world_size")
 
     @property
     def num_processes(self) -> int:
@@ -134,7 +130,7 @@ class StrategyBase(ParallelStrategy):
 
     @property
     def process_group_backend(self) -> str:
-        """The backend of the links. There is no default process group."""
+        """The backend of the links. That of the default process group is ours."""
         return "gloo"
 
     @property
@@ -163,6 +159,8 @@ class StrategyBase(ParallelStrategy):
     def setup(self, trainer: Trainer) -> None:
         if self._call is not None:
             self._call.set_up_begins()
+        # Those of `configure_callbacks` have come since it was added.
+        internals.callbacks(trainer).sort(key=lambda callback: callback is self._rebalancer)
         super().setup(trainer)
         if self._call is not None:
             self._call.optimizers_exist()
@@ -196,33 +194,30 @@ class StrategyBase(ParallelStrategy):
     def barrier(self, name: str | None = None) -> None:
         if name == "run-stage" and self._call is not None:
             self._call.stage_begins()
-        self._collectives.barrier(name, introspection.caller())
+        views.current().barrier(name, introspection.caller())
 
     @override
     def broadcast(self, obj: T, src: int = 0) -> T:
-        received: T = self._collectives.broadcast(obj, src, introspection.caller())
+        received: T = views.current().broadcast(obj, src, introspection.caller())
         return received
 
     @override
-    def reduce(self, tensor: T, group: Any = None, reduce_op: Any = "mean") -> T:
-        """Return `tensor`: rank 0 has seen every sample, so its value is the whole."""
-        self._collectives.check_reduction("reduce", introspection.caller())
-        return tensor
+    def reduce(self, tensor: Any, group: Any = None, reduce_op: Any = "mean") -> Any:
+        """Lightning's own values cover all ranks already, so they are returned as they are."""
+        is_whole = introspection.caller().is_lightning or not isinstance(tensor, Tensor)
+        return tensor if is_whole else collectives.reduce(tensor, reduce_op)
 
     @override
     def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
-        """Return `tensor` with a leading dimension of one: rank 0 has seen every sample."""
-        self._collectives.check_reduction("all_gather", introspection.caller())
-        return tensor.unsqueeze(0)
+        return (
+            tensor.unsqueeze(0) if introspection.caller().is_lightning else collectives.all_gather(tensor, sync_grads)
+        )
 
     @override
     def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
-        return decision
-
-    @override
-    def on_exception(self, exception: BaseException) -> None:
-        if (advice := collectives.advice(exception)) and advice not in str(exception):
-            exception.args = (f"{exception}{advice}",)
+        if introspection.caller().is_lightning:
+            return decision
+        return bool(collectives.reduce(torch.tensor(int(decision)), "min" if all else "max"))
 
     @classmethod
     @override
@@ -254,9 +249,10 @@ class StrategyBase(ParallelStrategy):
         # Lightning allows a compiled module only under strategies of a few classes, and tests for this one only there.
         cls._package.get("strategies.SingleDeviceStrategy").register(cls)
 
-    @property
-    def _collectives(self) -> Collectives:
-        return Collectives() if self._call is None else self._call.collectives
+    def _actual(self, name: str) -> int:
+        with views.within(views.UNSEEN):  # a ClusterEnvironment of the user's may read the launcher's variables
+            number: int = getattr(super(), name)
+        return number
 
     def _placement(self) -> Placement:
         assert self.cluster_environment is not None
@@ -283,4 +279,5 @@ class StrategyBase(ParallelStrategy):
             self._settings.check_cluster(placement.world_size)
         callbacks = internals.callbacks(trainer)
         if self._settings.throughputs is None and not any(isinstance(c, ThroughputRebalancer) for c in callbacks):
-            callbacks.insert(0, ThroughputRebalancer())
+            self._rebalancer = ThroughputRebalancer()
+            callbacks.append(self._rebalancer)

@@ -139,6 +139,10 @@ def form_guard(tensors: list[Tensor]) -> Callable[..., bool] | None:
     return check
 
 
+def is_batch_norm(layer: nn.Module) -> bool:
+    return isinstance(layer, nn.modules.batchnorm._BatchNorm)
+
+
 def is_normalising(layer: nn.Module) -> bool:
     """Whether its buffers are a norm layer's running statistics or spectral norm's vectors, which both average well."""
     if isinstance(layer, nn.modules.batchnorm._NormBase | parametrizations._SpectralNorm):
@@ -160,6 +164,10 @@ def graph_nodes() -> int:
     return int(torch.autograd._get_sequence_nr())
 
 
+def is_in_backward() -> bool:
+    return torch._C._current_graph_task_id() != -1
+
+
 def checking_saves(check: Callable[[Any], None]) -> contextlib.AbstractContextManager[None]:
     """`check` gets each path that `torch.save` is about to open. It opens them in C++, which no audit hook sees."""
     usual = torch.serialization._open_zipfile_writer
@@ -169,6 +177,13 @@ def checking_saves(check: Callable[[Any], None]) -> contextlib.AbstractContextMa
         return usual(target)
 
     return replaced(torch.serialization, _open_zipfile_writer=opener)
+
+
+def replacing_in_c10d(to_tensor: Any, from_tensor: Any, new_group: Any) -> contextlib.AbstractContextManager[None]:
+    """The public functions look these up at each call, also where a script has imported those by name."""
+    return replaced(
+        dist.distributed_c10d, _object_to_tensor=to_tensor, _tensor_to_object=from_tensor, _new_group_with_tag=new_group
+    )
 
 
 def argument_names(operator: Any) -> list[str]:

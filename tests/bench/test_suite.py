@@ -108,6 +108,7 @@ def test_real_compute_times_ddp_and_the_strategy_beside_the_limit(monkeypatch):
 
 
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
+@pytest.mark.slow
 def test_the_bare_loop_takes_turns_with_ddp_and_the_strategy(capsys):
     main(["bench", "--quick", "--only", "ceiling", "--out", "out"])
     assert [len(point.samples) for point in Results.load(Path("out/results.json")).points] == [2] * 4
@@ -115,6 +116,7 @@ def test_the_bare_loop_takes_turns_with_ddp_and_the_strategy(capsys):
 
 
 @pytest.mark.skipif(not namespaces.available(), reason="network namespaces need root and iproute2")
+@pytest.mark.slow
 def test_one_model_crosses_each_way_between_two_hosts_of_four_ranks():
     points = {point.panel: point for point in dict(relay.routes(quick=True))["2 hosts of 4 ranks incremental"]()}
     assert [1 < points[panel].median < 1.2 for panel in (relay.SENT, relay.RECEIVED)] == [True, True]

@@ -85,6 +85,7 @@ def test_lightning_cli_trains_from_flags_and_again_from_its_saved_config(monkeyp
         assert_same(model, trained(stock(), Net(), Data(24)))
 
 
+@pytest.mark.slow
 def test_a_script_that_imports_us_first_changes_only_the_name():
     with Script("standalone.py") as script:
         script.succeeds()

@@ -65,6 +65,7 @@ def test_digits_recipe_reaches_95_percent_with_the_weights_of_one_device():
     assert_same(coded.model, single.model)
 
 
+@pytest.mark.slow
 def test_the_command_starts_its_other_ranks_by_running_itself_again():
     options = f"fit -c digits {QUIET} --trainer.devices=2 --trainer.max_epochs=1"
     subprocess.run([Path(sys.executable).with_name("hetgc"), *options.split()], check=True)
@@ -83,6 +84,7 @@ def test_cifar_recipe_gives_the_same_weights_with_a_straggler_and_tests_from_its
         assert logged(2, f"test_{name}") == pytest.approx(logged(0, f"val_{name}")[-1:])
 
 
+@pytest.mark.slow
 def test_imagenet_recipe_trains_from_the_archives_saves_and_resumes(monkeypatch):
     layouts.imagenet_archives("root", monkeypatch)
     run(

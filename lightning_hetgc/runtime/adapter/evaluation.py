@@ -11,11 +11,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import torch
+from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from typing_extensions import override
 
 from lightning_hetgc.runtime.adapter import packages
+from lightning_hetgc.runtime.adapter import trainer as internals
 
 if TYPE_CHECKING:
     from lightning.pytorch.loops.evaluation_loop import _EvaluationLoop
@@ -40,8 +42,11 @@ class Turn:
 class Share(Protocol):
     """One evaluation in which workers may take part."""
 
-    def begin(self) -> None:
-        """The start hooks have run."""
+    def starting(self) -> contextlib.AbstractContextManager[None]:
+        """Around the start hooks."""
+
+    def begin(self) -> bool:
+        """They have run. Return whether it still takes the batches in hand."""
 
     def has_next(self, loader: int) -> bool:
         """A batch sampler may yield fewer batches than its length says."""
@@ -54,6 +59,11 @@ class Share(Protocol):
 class Role(Protocol):
     def evaluate(self, run: Callable[[], Any]) -> Any:
         """Run the ordinary loop `run`, or something in its place."""
+
+    def building(self, is_users_hook: bool) -> contextlib.AbstractContextManager[None]:
+        """Around the building of the loaders, and within that around the hook that returns them."""
+
+    def loaders_ready(self, loop: "Evaluation") -> None: ...
 
     def share(self, loop: "Evaluation") -> Share | None: ...
 
@@ -90,8 +100,21 @@ class Evaluation(_EvaluationLoop):
         given: Any = self._combined_loader
         if given is None and not self._data_source.is_module():
             given = self._data_source.instance
-        combined = given if given is None or hasattr(given, "flattened") else CombinedLoader(given)
-        return [] if combined is None else list(combined.flattened)
+        return [] if given is None else _flattened(given)
+
+    @property
+    def is_built(self) -> bool:
+        return self._combined_loader is not None
+
+    @property
+    def has_data(self) -> bool:
+        """Of its own. With `overfit_batches` Lightning changes the loaders."""
+        in_fit = self is _loops(self.trainer)["fit"]
+        return self.trainer.enable_validation and not vars(self.trainer)["overfit_batches"] if in_fit else self.is_built
+
+    def fresh_loaders(self) -> list[Any]:
+        """From the user's hook, if they come from one. The loop does not get them."""
+        return _flattened(self._data_source.dataloader())
 
     @property
     def loader_epoch(self) -> float:
@@ -128,11 +151,32 @@ class Evaluation(_EvaluationLoop):
         if is_kept and not self._should_reload_val_dl:
             return super().setup_data()
         self._passes("waiting")
-        super().setup_data()
+        if (role := self._role) is None:
+            return super().setup_data()
+        request = self._data_source.dataloader
+
+        def in_users_hook() -> Any:
+            with role.building(is_users_hook=True):
+                return request()
+
+        self._combined_loader = self._combined_loader if is_kept else None
+        with role.building(is_users_hook=False), _once(self._data_source, "dataloader", in_users_hook):
+            super().setup_data()
+            self._count_global_batches()
         return self._passes("building")
+
+    def _count_global_batches(self) -> None:
+        """Under DDP a whole number limits each rank's batches."""
+        limit = vars(self.trainer)[f"limit_{'val' if self.stage == 'validate' else self.stage}_batches"]
+        if isinstance(limit, int) and limit and self.is_built:
+            most, lengths = limit * internals.batch_workers(self.trainer), map(sized_len, self.loaders)
+            counts = self.max_batches if self.stage == "predict" else self._max_batches
+            counts[:] = [most if length is None else min(most, length) for length in lengths]
 
     @override
     def reset(self) -> None:
+        if self._role is not None:
+            self._role.loaders_ready(self)
         self._share = None if self._role is None else self._role.share(self)
         combined, loaders = self._combined_loader, self.loaders
         assert combined is not None
@@ -145,10 +189,13 @@ class Evaluation(_EvaluationLoop):
 
     @override
     def on_run_start(self) -> None:
-        super().on_run_start()
+        with contextlib.nullcontext() if self._share is None else self._share.starting():
+            super().on_run_start()
         self._passes("hooks")
-        if self._share is not None:
-            self._share.begin()
+        if self._share is not None and not self._share.begin():
+            self._close()
+            with torch.random.fork_rng([]):  # a loader draws a number as it starts, which it does before those hooks
+                super().reset()
 
     @override
     def on_run_end(self) -> Any:
@@ -249,6 +296,10 @@ def loggers_replaced(trainer: Trainer, replace: Callable[[Any], Any]) -> Iterato
         yield
     finally:
         trainer._loggers = list(loggers)
+
+
+def _flattened(given: Any) -> list[Any]:
+    return list((given if hasattr(given, "flattened") else CombinedLoader(given)).flattened)
 
 
 def _unchanged(batch: Any, **_: Any) -> Any:

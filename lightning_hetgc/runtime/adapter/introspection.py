@@ -11,27 +11,35 @@ change at every step, and are no concern of the workers.
 
 `is_asked_by_user` tells the user's questions for a rank from Lightning's own, which read the same properties.
 
+`asking_line` is the line of the user's that a refusal names, and `names_in_use` what the code around it mentions.
+
 `caller` tells Lightning's own collectives from the user's, which arrive through the same methods with the same
 arguments. It also names the call, and that pairs the ranks' calls although workers skip some that rank 0 makes.
 """
 
 import dis
+import functools
 import inspect
+import linecache
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from types import CodeType
+from types import CodeType, FrameType
 from typing import Any
 
 from lightning_hetgc.runtime.adapter import packages
 
-_FRAMEWORKS = ("lightning_hetgc.runtime", "lightning_hetgc._strategy", "lightning_utilities", "torch._dynamo")
+_FRAMEWORKS = (
+    *("lightning_hetgc.runtime", "lightning_hetgc._strategy", "lightning_utilities", "torch._", "torch.distributed"),
+    *("torch.autograd", "torch.utils._", "torch.overrides"),
+)
+_ENVIRONMENT = ("os", "collections.abc", "_collections_abc")
 # These functions of theirs only pass a question on.
 _PASSING_ON = frozenset(
     {
         *("global_rank", "local_rank", "node_rank", "world_size", "is_global_zero", "print", "wrapped_fn", "_fn"),
-        *("ask", "told", "_told", "__eq__", "__ne__", "__bool__"),
+        *("ask", "told", "_told", "__eq__", "__ne__", "__bool__", "__getitem__", "get", "getenv"),
     }
 )
 
@@ -65,12 +73,57 @@ def may_return_none(function: Any) -> bool:
 def is_asked_by_user() -> bool:
     """Whether the code that has asked the caller for a rank is neither Lightning's nor ours."""
     for frame, _ in traceback.walk_stack(sys._getframe(1)):
-        module = str(frame.f_globals.get("__name__"))
-        if not packages.is_lightning(module) and not module.startswith(_FRAMEWORKS):
+        if _is_the_users(frame):
             return True
         if frame.f_code.co_name not in _PASSING_ON:
             return False
     return False
+
+
+@dataclass(frozen=True)
+class Line:
+    file: str
+    number: int
+    function: str
+    makes_data: bool = False  # it runs within `setup` or a hook that returns a loader
+
+    @property
+    def text(self) -> str:
+        return linecache.getline(self.file, self.number).strip()
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.number}: {self.text}"
+
+
+def asking_line() -> Line:
+    frames = list(user_frames())
+    if not frames:
+        return Line("", 0, "")
+    names, code = [frame.f_code.co_name for frame in frames], frames[0].f_code
+    makes_data = any(name == "setup" or name.endswith("_dataloader") for name in names)
+    return Line(code.co_filename, frames[0].f_lineno, code.co_qualname, makes_data)
+
+
+def is_within(function: str) -> bool:
+    return any(frame.f_code.co_name == function for frame, _ in traceback.walk_stack(sys._getframe(1)))
+
+
+def names_in_use() -> set[str]:
+    return {name for frame in user_frames() for name in frame.f_code.co_names}
+
+
+def user_frames() -> Iterator[FrameType]:
+    """From the innermost."""
+    return (frame for frame, _ in traceback.walk_stack(sys._getframe(1)) if _is_the_users(frame))
+
+
+def _is_the_users(frame: FrameType) -> bool:
+    return _is_users_module(str(frame.f_globals.get("__name__")))
+
+
+@functools.cache
+def _is_users_module(name: str) -> bool:
+    return not packages.is_lightning(name) and not name.startswith(_FRAMEWORKS) and name not in _ENVIRONMENT
 
 
 def global_names(function: Any) -> set[str]:

@@ -126,5 +126,6 @@ def is_logging_step(trainer: Trainer) -> bool:
 
 
 def write(trainer: Trainer, values: dict[str, float]) -> None:
-    """Send values straight to the loggers, at the step that Lightning's own get."""
-    trainer._logger_connector.log_metrics(values)  # type: ignore[arg-type]
+    """Send values straight to the loggers, at the step that Lightning's own get. `logged_metrics` stays the user's."""
+    with replaced(trainer._logger_connector, _logged_metrics={}):
+        trainer._logger_connector.log_metrics(values)  # type: ignore[arg-type]

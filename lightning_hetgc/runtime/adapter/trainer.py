@@ -33,6 +33,7 @@ _STOCK_TRANSFERS = frozenset(
     + [package.get("strategies.Strategy").batch_to_device for package in packages.PACKAGES]
 )
 _SAVERS = packages.either("callbacks.ModelCheckpoint")
+_MONITORS = packages.either("callbacks.ThroughputMonitor")
 _NO_PROFILERS = packages.either("profilers.PassThroughProfiler")
 _CPU, _is_cpu = torch.device("cpu"), operator.attrgetter("is_cpu")
 
@@ -297,6 +298,13 @@ def may_be_kept(trainer: Trainer) -> bool:
 def raise_on_sigterm(trainer: Trainer) -> None:
     if trainer.received_sigterm:
         raise packages.of(trainer).get("utilities.exceptions.SIGTERMException")
+
+
+def tell_throughput_monitors(trainer: Trainer, in_training: int) -> None:
+    """They multiply the batches that they see by a number of ranks. In an evaluation they see all."""
+    for monitor in (each for each in callbacks(trainer) if isinstance(each, _MONITORS)):
+        for stage, throughput in vars(monitor)["_throughputs"].items():
+            throughput.world_size = in_training if stage == "train" else 1
 
 
 def wants_sync_batchnorm(trainer: Trainer) -> bool:

@@ -13,7 +13,7 @@ from lightning_hetgc.runtime.data.loaders import Drawn, TrainLoaders
 from lightning_hetgc.runtime.data.parcels import checkable
 from lightning_hetgc.runtime.data.reading import Reader
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.protocol.dealing import Cut, deal, side_by_side
+from lightning_hetgc.runtime.protocol.dealing import Cut, deal, padded, side_by_side
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, cut, default_partitions, samples_in
 from lightning_hetgc.runtime.protocol.settings import Partitions
 
@@ -51,6 +51,7 @@ class Feed:
         self._checksums = deque([0], maxlen=2)  # of the epoch's batches so far, without and with the newest
         self._states = deque([loader_states], maxlen=2)  # likewise
         self._taken = 0
+        self._heads: list[list[object]] = []  # each loader's first samples of the epoch
         self._length: int | None = None  # of an epoch of streams, which then need not be read ahead to find its end
         self.batch_size = 0
         self.first_items: int | None = None  # a checksum of the first batch of a run that reads streams from the start
@@ -75,9 +76,8 @@ class Feed:
 
     @property
     def has_own_batches(self) -> bool:
-        """Whether the ranks' batches are made by a batch sampler or a stream, and not dealt from a global one."""
         assert self._loaders is not None
-        return self._loaders.yield_batches or any(each.dealing == "batches" for each in self._loaders.flat)
+        return self._loaders.have_own_batches
 
     @property
     def upcoming(self) -> list[GlobalBatch]:
@@ -113,6 +113,7 @@ class Feed:
         self._lookahead = min(_FURTHEST_AHEAD, max(depths))
         self._length = start if start and has_ended else loaders.length() if loaders.streams else None
         self._ahead.clear()
+        self._heads = []
         so_far = resumed["checksums"][-1 if resumed["taken"] == start else 0] if start and "taken" in resumed else 0
         self._checksums = deque([so_far], maxlen=2)
         self._reader.begin(loaders, epoch, start)
@@ -187,6 +188,7 @@ class Feed:
             assert self._loaders is not None
             if self._loaders.streams and not self._epoch and not position:
                 self.first_items = drawn.checksum
+            self._heads = self._heads or [runs[0][: self._workers] if runs else [] for runs in drawn.parts[0]]
             if not self.batch_size:
                 self._settle_sizes(self._loaders, drawn)
             self._ahead.append(_Entry(position, drawn, self._batch_of(position, drawn)))
@@ -196,10 +198,13 @@ class Feed:
         if self._loaders.yield_batches:
             return side_by_side(self._epoch, position, drawn.parts, self.cut)
         (shares,), ranks, partitions = drawn.parts, self._workers, self.cut.partitions
-        if self.cut.is_given:
+        ways = [loader.dealing for loader in self._loaders.flat]
+        if self.cut.has_collectives:
+            triples = zip(shares, self._heads, ways, strict=True)
+            shares = [padded(x, head, partitions) if x and way != "batches" else x for x, head, way in triples]
+        if self.cut.is_given and not self.cut.has_collectives:
             batch = cut(self._epoch, position, shares, partitions, self.batch_size * ranks, ranks * self._fuse, ranks)
         else:
-            ways = [loader.dealing for loader in self._loaders.flat]
             batch = deal(self._epoch, position, shares, ways, self.cut, self.batch_size)
         if len(shares) > 1 and len(batch.pieces) < min(ranks, partitions, batch.size // self.batch_size):
             rank_zero_warn(

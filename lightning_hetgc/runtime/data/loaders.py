@@ -59,6 +59,11 @@ class TrainLoaders:
         return any(loader.yields_batches for loader in self.flat)
 
     @property
+    def have_own_batches(self) -> bool:
+        """Whether the ranks' batches are made by a batch sampler or a stream, and not dealt from a global one."""
+        return self.yield_batches or any(each.dealing == "batches" for each in self.flat)
+
+    @property
     def collates(self) -> list[Any]:
         """The collate functions that run where a partition is loaded."""
         return [loader.collate_fn for loader in self.flat if not loader.yields_batches]

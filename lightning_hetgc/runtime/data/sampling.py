@@ -106,7 +106,7 @@ class GlobalLoader:
 
     def keep_order(self) -> None:
         """For a run whose checkpoint is from a release that did not shuffle."""
-        for sampler in _samplers(self.loader):
+        for sampler in samplers_of(self.loader):
             if isinstance(sampler, _Shuffled):
                 sampler.shuffle = False
 
@@ -197,7 +197,7 @@ class GlobalLoader:
 
     def describe_selection(self) -> str:
         """Which samples the sampler chooses from, as far as that shows without drawing. Ranks must not shard by it."""
-        for sampler in _samplers(self.loader):
+        for sampler in samplers_of(self.loader):
             chosen = getattr(sampler, "indices", sampler)
             if isinstance(chosen, list | range | np.ndarray | torch.Tensor) and len(chosen):
                 with contextlib.suppress(TypeError, ValueError):
@@ -222,7 +222,7 @@ class GlobalLoader:
                 owner.load_state_dict(codec.decode(state["state_dict"]))
 
     def _owners(self) -> list[Any]:
-        return [self.loader, *_samplers(self.loader)]
+        return [self.loader, *samplers_of(self.loader)]
 
     def _has_own_state(self, owner: object) -> bool:
         return is_stateful(owner) and owner is not self.loader
@@ -244,7 +244,7 @@ def _ignore_epoch(epoch: int) -> None:
 
 def unshard(loader: object, undo: contextlib.ExitStack) -> None:
     """Make the loader's own DistributedSampler yield the whole dataset until `undo` closes."""
-    for sampler in _samplers(loader):
+    for sampler in samplers_of(loader):
         shards = next((n for a in ("num_replicas", "world_size") if isinstance(n := getattr(sampler, a, None), int)), 1)
         if shards <= 1:
             continue
@@ -263,7 +263,7 @@ def unshard(loader: object, undo: contextlib.ExitStack) -> None:
 _SHARD_FIELDS = ("num_replicas", "rank", "num_samples", "total_size")
 
 
-def _samplers(loader: object) -> list[Any]:
+def samplers_of(loader: object) -> list[Any]:
     """The loader's sampler and batch sampler, and the samplers that those wrap."""
     found: list[Any] = []
     owners = [loader]

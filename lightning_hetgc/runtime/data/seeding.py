@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch.utils.data import get_worker_info
 
+from lightning_hetgc.runtime.protocol import codec
+
 _device: ContextVar[torch.device | None] = ContextVar("device", default=None)
 _aside: ContextVar[list[Any] | None] = ContextVar("aside", default=None)  # the states of the streams
 _numpy_bits = vars(np.random)["get_bit_generator"]  # which its stubs leave out
@@ -82,6 +84,19 @@ def seed(*key: int | str) -> None:
     random.seed(int.from_bytes(digest[12:]))
     if (device := _accelerator()) is not None:
         torch.get_device_module(device).manual_seed(torch_seed)
+
+
+@contextlib.contextmanager
+def watched() -> Iterator[list[bool]]:
+    """The list gets an item if the block draws from the streams or seeds them, even with the seed that they have."""
+    before, found = global_states(), list[bool]()
+    torch.rand((), device="cpu"), np.random.random(), random.random()
+    moved = codec.encode(global_states())
+    yield found
+    if codec.encode(global_states()) == moved:
+        restore_global_states(before)
+    else:
+        found.append(True)
 
 
 def device_state() -> torch.Tensor | None:

@@ -1,27 +1,34 @@
-"""Finds data that the script has split by rank. The master reads for all ranks, so it would train on one share only."""
+"""Finds data that the script has split by rank. The master reads for all ranks, so it would use one share only.
 
+What the ranks' loaders yield decides. The source only calls for that comparison, and names the line. Where the loaders
+are random, or no worker can read them, it counts as a split that the code which made them has asked for rank and size.
+"""
+
+import contextlib
 import inspect
 import linecache
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from lightning.pytorch import Trainer
+from torch.utils.data import DistributedSampler
 
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter import user_hooks
-from lightning_hetgc.runtime.data import seeding, world
+from lightning_hetgc.runtime.data import counters, sampling, seeding, streams
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
 from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.world import variables, views
 
 _RANK = re.compile(r"\b(\w*_rank|rank|\w*RANK|SLURM_PROCID|split_dataset_by_node)\b")
-_HARMLESS = re.compile(r"rank\S* *(==|!=|>) *0|\b(print|log|logger|logging|import|def|class)\b")
+_HARMLESS = re.compile(r"rank\S* *(==|!=|>) *0|global_zero|rank_zero|\b(print|log|logger|logging|import|def|class)\b")
 _SPLITS = re.compile(r"split_dataset_by_node|shard|islice|::|%|world_size|WORLD_SIZE|num_replicas")
-_DATA_HOOKS = ("setup", "train_dataloader")
+DATA_HOOKS = ("setup", "train_dataloader", "val_dataloader", "test_dataloader", "predict_dataloader")
 _SHOWN = 3
-_WHY = "Under HetGCStrategy rank 0 reads the data for all ranks, so the other ranks' shares would never be trained on."
+_WHY = "Under HetGCStrategy rank 0 reads the data for all ranks, so the other ranks' shares would be left out."
 
 
 @dataclass(frozen=True)
@@ -36,61 +43,92 @@ class _Line:
         return 2 * self.in_data_code + bool(_SPLITS.search(self.text))
 
 
-def advice(trainer: Trainer, loaders: TrainLoaders) -> str:
+def advice(trainer: Trainer, loaders: Sequence[Any]) -> str:
     """Names the lines that most likely split the data, if there are any."""
     lines = _lines(trainer, loaders)
     most = max((line.suspicion for line in lines), default=0)
-    shown = [line for line in lines if line.suspicion == most or line.suspicion % 2][:_SHOWN]
-    return "".join(["\nThe split to remove is most likely here:"] * bool(shown)) + "".join(
-        f"\n  {line.file}:{line.number}: {line.text}" for line in shown
-    )
+    found = [f"{x.file}:{x.number}: {x.text}" for x in lines if x.suspicion == most or x.suspicion % 2]
+    shown = list(dict.fromkeys([*(str(line) for line in _asking(views.RANKS) if line.makes_data), *found]))[:_SHOWN]
+    return "\n  ".join(["\nThe split to remove is most likely here:", *shown]) if shown else ""
 
 
-def is_possible(trainer: Trainer, loaders: TrainLoaders) -> bool:
+def is_possible(trainer: Trainer, loaders: Sequence[Any]) -> bool:
     """Reading a stream on the workers takes time, and may consume it. That is needless if nothing can know its rank."""
-    if trainer.num_nodes > 1 or world.are_many() or _lines(trainer, loaders):
+    if views.asked or trainer.num_nodes > 1 or variables.are_many() or _lines(trainer, loaders):
         return True
     files = (getattr(module, "__file__", None) for name, module in list(sys.modules.items()) if _is_the_users(name))
     return any(_RANK.search(line) for file in files if file for line in linecache.getlines(file))
 
 
-def warn_unless_compared(trainer: Trainer, loaders: TrainLoaders, warn: Callable[[str], None]) -> None:
-    if any(line.suspicion == 3 for line in _lines(trainer, loaders)):
-        warn(
-            f"The train stream seems to be split by rank, which a resumed run cannot check. {_WHY}"
-            + advice(trainer, loaders)
-        )
+def has_used_rank(trainer: Trainer, loaders: Sequence[Any], runs_script: bool) -> bool:
+    """For an evaluation, whose data may be random on each rank. A script or a stream can ask out of our sight."""
+    may_be_unseen = runs_script or not loaders or any(map(sampling.obstacle, loaders))
+    return bool(_asking(views.RANKS) or (may_be_unseen and _lines(trainer, loaders)))
 
 
-def compare(trainer: Trainer, loaders: TrainLoaders, seed: int, theirs: int, warn: Callable[[str], None]) -> None:
-    """On a worker: refuse a stream that does not begin as the master's does, whose checksum is `theirs`."""
+def seems_split(trainer: Trainer, loaders: Sequence[Any]) -> bool:
+    if any(isinstance(each, DistributedSampler) for loader in loaders for each in sampling.samplers_of(loader)):
+        return False
+    rank, size = _asking(views.RANKS), _asking(["world_size", "local_size"])
+    if any(line.makes_data for line in rank) and any(line.makes_data for line in size):
+        return True
+    least = 1 if any(streams.is_used_up_by_reading(getattr(each, "original", each)) for each in loaders) else 3
+    return bool(rank or variables.are_many()) and any(line.suspicion >= least for line in _lines(trainer, loaders))
 
-    def first_items() -> int | None:
-        with seeding.seeded(seed, "sampler", 0, 0):
-            drawn = next(loaders.draw(), None)
-        for stream in loaders.streams:
-            stream.close()
-        return None if drawn is None else drawn.checksum
 
-    try:
-        if (ours := first_items()) == theirs:
+def refusal(trainer: Trainer, what: str, loaders: Sequence[Any], is_seen: bool) -> UnsupportedError:
+    facts = "begins with other samples on another rank than on rank 0" if is_seen else "was made with the rank"
+    return UnsupportedError(
+        f"The {what} {facts}, so it seems to be split by rank. {_WHY} Give every rank all of it, with the same seed."
+        + advice(trainer, loaders)
+    )
+
+
+def compare(
+    trainer: Trainer,
+    what: str,
+    loaders: Sequence[Any],
+    read: Callable[[views.View], int | None],
+    theirs: int,
+    warn: Callable[[str], None],
+) -> None:
+    """On a worker: refuse data whose checksum, as `read` gives it, is not the master's."""
+    view, is_repeatable = views.Reading(), False
+    with contextlib.suppress(Exception):  # only the master needs to be able to read it
+        ours = read(view)
+        if view.knows_size_otherwise:
+            ours = read(view := views.Reading(views.current()))
+        if ours == theirs:
             return
-        is_repeatable = first_items() == ours
-    except Exception:
-        is_repeatable = False  # only the master needs to be able to read it
-    suspicion = max((line.suspicion for line in _lines(trainer, loaders)), default=0)
-    is_iterator = any(isinstance(stream.source, Iterator) for stream in loaders.streams)
-    if is_repeatable or suspicion == 3 or (is_iterator and suspicion):
-        raise UnsupportedError(
-            f"The train stream begins with other samples on rank {trainer.global_rank} than on rank 0, so it seems"
-            f" to be split by rank. {_WHY} Give every rank the whole stream, with the same seed."
-            + advice(trainer, loaders)
-        )
-    if suspicion:
-        warn(
-            "The train stream is random, or only rank 0 can read it, so it cannot be checked for a split by rank."
-            f" {_WHY}{advice(trainer, loaders)}"
-        )
+        is_repeatable = ours is not None and read(view) == ours
+    if is_repeatable or seems_split(trainer, loaders):
+        raise refusal(trainer, what, loaders, is_repeatable)
+    if hint := advice(trainer, loaders):
+        warn(f"The {what} is random, or only rank 0 can read it, so it cannot be checked for a split by rank.{hint}")
+
+
+def first_items(loaders: TrainLoaders, seed: int, view: views.View) -> int | None:
+    """A checksum of the first batch of a run."""
+    with views.within(view), seeding.seeded(seed, "sampler", 0, 0):
+        drawn = next(loaders.draw(), None)
+    for stream in loaders.streams:
+        stream.close()
+    return None if drawn is None else drawn.checksum
+
+
+def peek(loaders: TrainLoaders, seed: int) -> int | None:
+    """On a master that resumes, and so does not begin with `first_items`. The loaders are left as they were."""
+    if any(streams.is_used_up_by_reading(each.original) for each in loaders.streams):
+        return None
+    with contextlib.ExitStack() as undo:
+        for loader in loaders.flat:
+            undo.callback(loader.restore_sampler_state, loader.sampler_state())
+        undo.enter_context(counters.kept([each.original for each in loaders.flat]))
+        return first_items(loaders, seed, views.Reading())
+
+
+def _asking(questions: Sequence[str]) -> list[Any]:
+    return [x for x, asked in list(views.asked.items()) if asked & {*questions} and not _HARMLESS.search(x.text)]
 
 
 def undo_litdatas(loader: object, warn: Callable[[str], None]) -> bool:
@@ -112,11 +150,13 @@ def _is_the_users(module_name: str) -> bool:
     return not module_name.startswith("lightning_hetgc") and user_hooks.is_script_module(module_name)
 
 
-def _lines(trainer: Trainer, loaders: TrainLoaders) -> list[_Line]:
+def _lines(trainer: Trainer, loaders: Sequence[Any]) -> list[_Line]:
     """Those that use the rank: in the code that makes the data, and in the script's files that have such code."""
     owners = [trainer.lightning_module, internals.datamodule(trainer)]
-    code: list[Any] = [getattr(owner, name, None) for owner in owners for name in _DATA_HOOKS]
-    for source in (each for loader in loaders.flat for each in (loader.loader, getattr(loader, "dataset", None))):
+    code: list[Any] = [getattr(owner, name, None) for owner in owners for name in DATA_HOOKS]
+    for source in (
+        each for loader in loaders for each in (getattr(loader, "loader", loader), getattr(loader, "dataset", None))
+    ):
         code += [getattr(source, "gi_code", None), *filter(user_hooks.is_script_code, type(source).__mro__)]
     spans = [span for each in code if each is not None and user_hooks.is_users_code(each) and (span := _span(each))]
     modules = [

@@ -1,5 +1,6 @@
 """Stands in for a train loader whose samples have no index that another rank could load them by."""
 
+import contextlib
 import copy
 import gc
 import itertools
@@ -16,13 +17,14 @@ from typing_extensions import override
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects, packages
-from lightning_hetgc.runtime.data import counters, seeding, world
+from lightning_hetgc.runtime.data import counters, seeding
 from lightning_hetgc.runtime.data.parcels import Parcels, wrap_plain_samples
 from lightning_hetgc.runtime.data.sampling import GlobalLoader, is_list_of_indices, is_stateful, obstacle
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.dealing import Dealing
 from lightning_hetgc.runtime.protocol.messages import Parcel
 from lightning_hetgc.runtime.protocol.partitions import Runs
+from lightning_hetgc.runtime.world import variables, views
 
 _END = object()
 _SINGLE_INDICES = (data.SequentialSampler, data.RandomSampler, data.WeightedRandomSampler, data.DistributedSampler)
@@ -55,11 +57,11 @@ class Stream(GlobalLoader):
     def __iter__(self) -> Iterator[Any]:
         """The loader's own batches, for hooks that go through `trainer.train_dataloader`."""
         if self._is_ready:
-            yield from _in_a_world_of_one(self.loader)
+            yield from in_a_world_of_one(self.loader)
 
     @override
     def __len__(self) -> int:
-        with world.of_one():
+        with _alone():
             length = len(self.loader)
         return length // self._workers if self._drops_last else -(-length // self._workers)
 
@@ -142,7 +144,7 @@ class SampleStream(Stream):
             options = {name: getattr(self.loader, name) for name in _OPTIONS}
             size = self.loader.batch_size * (1 if singly else self._workers)
             self._reader = DataLoader(self.loader.dataset, size, collate_fn=wrap_plain_samples, **options)
-        for samples in _in_a_world_of_one(self._reader):
+        for samples in in_a_world_of_one(self._reader):
             yield [[each if isinstance(each, Parcel) else self._parcels.wrap("sample", each) for each in samples]]
 
     @override
@@ -164,11 +166,11 @@ class BatchStream(Stream):
         return is_stateful(self.loader)
 
     def loader_state(self) -> Any:
-        with world.of_one():
+        with _alone():
             return copy.deepcopy(self.loader.state_dict())
 
     def restore_loader_state(self, state: Any, ended_epoch: bool) -> None:
-        with world.of_one():
+        with _alone():
             self.loader.load_state_dict(copy.deepcopy(state))
         self._is_restored, self._may_be_spent = True, ended_epoch
 
@@ -180,9 +182,7 @@ class BatchStream(Stream):
     def restore_sampler_state(self, data: bytes) -> None:
         state, taken = codec.decode(data)
         if state is not None and not self.is_stateful:
-            self._taken += sum(
-                1 for _ in itertools.islice(_in_a_world_of_one(self.loader), max(0, taken - self._taken))
-            )
+            self._taken += sum(1 for _ in itertools.islice(in_a_world_of_one(self.loader), max(0, taken - self._taken)))
             super().restore_sampler_state(state)
 
     @override
@@ -192,7 +192,7 @@ class BatchStream(Stream):
 
     @override
     def draw(self, singly: bool = True) -> Iterator[Runs]:
-        with world.of_one():
+        with _alone():
             length = sized_len(self.loader)  # it may go on beyond that
         parcels = map(self._wrap, itertools.islice(self._batches(), length))
         while group := list(itertools.islice(parcels, self._workers if self._drops_last else 1)):
@@ -203,7 +203,7 @@ class BatchStream(Stream):
 
     def _batches(self) -> Iterator[Any]:
         self._finish_resumed_pass()
-        may_be_spent, states, batches = self._may_be_spent, seeding.global_states(), _in_a_world_of_one(self.loader)
+        may_be_spent, states, batches = self._may_be_spent, seeding.global_states(), in_a_world_of_one(self.loader)
         self._resumed = batches if self._is_restored else None
         self._is_restored = self._may_be_spent = False
         if (first := next(batches, _END)) is not _END:
@@ -212,7 +212,7 @@ class BatchStream(Stream):
             return batches
         # The restored loader has only finished the checkpoint's epoch.
         seeding.restore_global_states(states)
-        return _in_a_world_of_one(self.loader)
+        return in_a_world_of_one(self.loader)
 
     def _finish_resumed_pass(self) -> None:
         """An epoch ends at the loader's length. Some, such as litdata's, go on resuming until they have run out."""
@@ -228,14 +228,24 @@ class BatchStream(Stream):
         return self._parcels.wrap("batch", batch, _size_of(batch, self.declared_batch_size))
 
 
-def _in_a_world_of_one(loader: Any) -> Iterator[Any]:
-    with world.of_one_for_spawned():
+def _alone() -> contextlib.AbstractContextManager[None]:
+    """A check for a split by rank has a view of its own."""
+    return views.within(view if isinstance(view := views.current(), views.Reading) else views.View())
+
+
+def in_a_world_of_one(loader: Any) -> Iterator[Any]:
+    with _alone(), variables.for_spawned():
         items = iter(loader)
         item = next(items, _END)
     while item is not _END:
         yield item
-        with world.of_one():
+        with _alone():
             item = next(items, _END)
+
+
+def is_used_up_by_reading(loader: Any) -> bool:
+    source = getattr(loader, "dataset", loader)
+    return any(isinstance(each, Iterator) for each in (loader, source, *getattr(source, "__dict__", {}).values()))
 
 
 def _has_single_samples(loader: Any) -> bool:

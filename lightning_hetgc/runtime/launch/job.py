@@ -57,6 +57,10 @@ class Job:
         self.patience = patience
         return CallStore(self._rendezvous, f"{kind}/{self._calls[kind]}")
 
+    def lost(self) -> set[int]:
+        """Between calls."""
+        return self.absent | (set() if self.supervisor is None else self.supervisor.gone())
+
     def close(self) -> None:
         if self._pid != os.getpid():
             return

@@ -20,8 +20,9 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.trainer.states import TrainerFn
 from typing_extensions import override
 
-from lightning_hetgc.runtime.adapter import launching
+from lightning_hetgc.runtime.adapter import launching, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.seeding import global_states, restore_global_states
 from lightning_hetgc.runtime.errors import NO_RESTART, MismatchError, UnsupportedError, WorkerError, leave, log
 from lightning_hetgc.runtime.launch import joining, placing
@@ -98,13 +99,15 @@ class Launcher(launching.LauncherBase):
         request, strategy = _Request(trainer, function, args, kwargs), self._strategy
         settings, environment, placement = strategy._settings, strategy.cluster_environment, strategy._placement()
         assert environment is not None
+        external, is_open = environment.creates_processes_externally, placement.may_grow or not placement.single_host
+        whole_script = external or settings.start_method == "popen" or is_open
         if request.is_fit:
             strategy._prepare_fit(trainer, placement)
         else:
-            shares = placement.world_size > 1 and not placement.guest and _shares_evaluation(settings)
-            request = replace(request, together=shares)
-        external, is_open = environment.creates_processes_externally, placement.may_grow or not placement.single_host
-        whole_script = external or settings.start_method == "popen" or is_open
+            # Workers that have run code of the user's are needed to find out whether that has split the data.
+            may_split = whole_script or _has_data_hooks(request)
+            is_wanted = placement.world_size > 1 and not placement.guest and (settings.share_evaluation or may_split)
+            request = replace(request, together=is_wanted and _can_start(settings))
         if (placement.world_size == 1 and not is_open) or not (request.together or whole_script):
             return self._run(request, placement, LaunchInfo())
 
@@ -132,7 +135,7 @@ class Launcher(launching.LauncherBase):
         call.open()
         call.publish("start", [global_states(), internals.log_versions(request.trainer)])
         launch = LaunchInfo(call, placement.world_size, job.patience, whole_script, set(job.absent))
-        result = Result()
+        launch.lost, result = lambda: launch.absent | set(launch.ended()), Result()
         try:
             if request.together:
                 placement = self._settle(call, placement, job.patience)
@@ -157,6 +160,7 @@ class Launcher(launching.LauncherBase):
             if request.together:
                 job.absent = set(range(1, placement.world_size)) - result.confirmed
                 self._end_children(job, result)
+            launch.lost = job.lost
             if request.is_fit:
                 job.guests = result.confirmed - set(range(placement.world_size))
             # Our own children need no waiting for here: the store outlives them.
@@ -187,7 +191,7 @@ class Launcher(launching.LauncherBase):
         finally:
             if request.together:
                 self._end_children(job, result)
-        self._attach(request, placement, LaunchInfo(call, workers_live_on=True)).collectives.enter("after")
+        self._attach(request, placement, LaunchInfo(call, workers_live_on=True)).go_on_with_script()
         if log_versions is not None:
             internals.adopt_log_versions(request.trainer, log_versions)
         return result.adopt(request.trainer, call.rendezvous.secret)
@@ -300,16 +304,26 @@ def _tell_master(request: _Request, environment: ClusterEnvironment, placement: 
             introduce(call, placement, error=error)
 
 
-def _shares_evaluation(settings: Settings) -> bool:
-    if settings.share_evaluation and settings.start_method == "fork":
-        try:
+def _has_data_hooks(request: _Request) -> bool:
+    """The Trainer does not have the call's data module yet."""
+    given = (*request.args, *request.kwargs.values())
+    return user_hooks.has_any(request.trainer, splitting.DATA_HOOKS) or any(
+        user_hooks.is_users(each, name) for each in given for name in splitting.DATA_HOOKS
+    )
+
+
+def _can_start(settings: Settings) -> bool:
+    """Whether there can be workers for an evaluation."""
+    try:
+        if settings.start_method == "fork":
             launching.check_can_fork()
-        except RuntimeError:
+    except RuntimeError:
+        if settings.share_evaluation:
             warnings.warn(
                 "Rank 0 evaluates alone, because workers cannot be forked once it has used CUDA.", stacklevel=1
             )
-            return False
-    return settings.share_evaluation
+        return False
+    return True
 
 
 def _patience(timeout: float, whole_script: bool) -> float:

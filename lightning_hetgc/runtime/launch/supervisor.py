@@ -24,6 +24,7 @@ class Supervisor:
         self._starter = starter
         self._lock = threading.Lock()
         self._pids: dict[int, int] = {}  # by local rank
+        self._started: set[int] = set()
         self._wanted: set[int] = set()
         self._ended: dict[int, int] = {}
         self._restarts: defaultdict[int, deque[float]] = defaultdict(deque)
@@ -67,6 +68,12 @@ class Supervisor:
             self._thread.join()
             self._starter.close()
 
+    def gone(self) -> set[int]:
+        """The ranks that have no process, and will get none."""
+        with self._lock:
+            self._reap()
+            return {self._first_rank + each for each in self._started - self._wanted - set(self._pids)}
+
     def _wait(self, pids: set[int], seconds: float, unless_frozen: bool = False) -> None:
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
@@ -86,6 +93,7 @@ class Supervisor:
                 self._reap()
                 for local_rank in sorted(self._wanted - set(self._pids)):
                     try:
+                        self._started.add(local_rank)
                         self._pids[local_rank] = self._starter.start(local_rank)
                     except Exception as error:
                         self._give_up(local_rank, 1, f"cannot be started ({error!r})")

@@ -7,7 +7,6 @@ from typing import Literal
 import torch
 
 from lightning_hetgc.runtime.errors import InputError, UnsupportedError, message_of
-from lightning_hetgc.runtime.mirror import collectives
 from lightning_hetgc.runtime.protocol.exceptions import class_names
 from lightning_hetgc.runtime.protocol.messages import Failure, Order, Piece
 from lightning_hetgc.runtime.tensors.devices import is_broken
@@ -16,7 +15,7 @@ from lightning_hetgc.runtime.tensors.devices import is_broken
 def describe(error: BaseException) -> str:
     if isinstance(error, InputError):
         return f"{type(error).__name__}: {message_of(error)}"
-    return "".join(traceback.format_exception(error)).rstrip() + collectives.advice(error)
+    return "".join(traceback.format_exception(error)).rstrip()
 
 
 def failure(

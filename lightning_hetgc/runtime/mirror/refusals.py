@@ -3,15 +3,14 @@
 import inspect
 
 import torch.distributed as dist
-from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.utilities.rank_zero import rank_zero_warn
+from lightning.pytorch import Trainer
 from torch import nn
-from torch.optim import Optimizer
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import packages
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.world.group import is_foreign
 
 _NO_SYNC_BATCHNORM = (
     "SyncBatchNorm makes all ranks wait for each other in every forward pass, which HetGCStrategy exists to avoid."
@@ -26,23 +25,16 @@ def check_trainer(trainer: Trainer) -> None:
             "HetGCStrategy decides which samples `training_step` gets, so it cannot take `dataloader_iter`. Take"
             " `batch` instead."
         )
-    if internals.wants_sync_batchnorm(trainer):
-        raise UnsupportedError(_NO_SYNC_BATCHNORM)
-    if dist.is_initialized() and dist.get_world_size() > 1:
+    if is_foreign() and dist.get_world_size() > 1:
         raise UnsupportedError(
             "A default process group exists. Lightning and torchmetrics would use it to wait for every rank at every"
-            " step. Remove the call to `torch.distributed.init_process_group`; HetGCStrategy connects by itself."
+            " step. Remove the call to `torch.distributed.init_process_group`; HetGCStrategy makes its own."
         )
     for callback in internals.callbacks(trainer):
         if isinstance(callback, packages.either("callbacks.BatchSizeFinder", "callbacks.LearningRateFinder")):
             raise UnsupportedError(
                 f"The Tuner ({type(callback).__name__}) restarts the training loop on every rank, which HetGCStrategy"
                 " does not support. Tune with a single-device Trainer, and train with what it finds."
-            )
-        if isinstance(callback, packages.either("callbacks.ThroughputMonitor")):
-            rank_zero_warn(
-                "Under HetGCStrategy ThroughputMonitor sees whole global batches. Its `device/` values are the whole"
-                " cluster's, and its others are `world_size` times too high. The loggers also get `hetgc/speed/<rank>`."
             )
         if isinstance(callback, packages.either("callbacks.ModelPruning")):
             raise UnsupportedError(
@@ -51,7 +43,8 @@ def check_trainer(trainer: Trainer) -> None:
             )
 
 
-def check_model(module: LightningModule, optimizers: list[Optimizer]) -> None:
+def check_model(trainer: Trainer) -> None:
+    module, optimizers, converts = trainer.lightning_module, trainer.optimizers, internals.wants_sync_batchnorm(trainer)
     known = {id(parameter) for parameter in module.parameters()}
     for tensor in (each for optimizer in optimizers for group in optimizer.param_groups for each in group["params"]):
         if id(tensor) not in known and tensor.requires_grad:
@@ -62,6 +55,8 @@ def check_model(module: LightningModule, optimizers: list[Optimizer]) -> None:
     for name, layer in module.named_modules():
         if isinstance(layer, nn.SyncBatchNorm):
             raise UnsupportedError(f"`{name}` is a SyncBatchNorm. {_NO_SYNC_BATCHNORM}")
+        if converts and torch_private.is_batch_norm(layer):
+            raise UnsupportedError(f"`sync_batchnorm=True` would convert `{name}`. {_NO_SYNC_BATCHNORM}")
         if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.sparse and layer.weight.requires_grad:
             raise UnsupportedError(
                 f"`{name}` has sparse gradients, and HetGCStrategy sends dense ones. Use `sparse=False` and a dense"

@@ -1,5 +1,6 @@
 """Deals a global batch to the logical ranks as DDP would, and cuts each rank's batch into partitions."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ class Cut:
     smallest: int = 2  # samples in a part of a rank's batch
     keeps_ranks_apart: bool = False  # no call has samples of two ranks
     weighs_ranks_alike: bool = False  # as DDP does, if a batch sampler or a stream has made batches of unequal sizes
+    has_collectives: bool = False  # each partition is a rank's whole batch, and a short batch is padded as DDP pads it
 
     @property
     def parts(self) -> int:
@@ -36,7 +38,7 @@ def deal(
 ) -> GlobalBatch:
     """`loaders` has each train loader's indices, or None where one has run out."""
     present = [(runs, way) for runs, way in zip(loaders, ways, strict=True) if runs is not None]
-    count = _rank_count(present, cut.ranks, batch_size)
+    count = _rank_count(present, cut.ranks, 1 if cut.has_collectives else batch_size)
     by_loader = [None if runs is None else _by_rank(runs, way, count) for runs, way in zip(loaders, ways, strict=True)]
     leading = next(each for each in by_loader if each is not None)
     are_own, total, pieces = present[0][1] == "batches", sum(map(len, leading)), {}
@@ -53,6 +55,12 @@ def deal(
             pieces[partition] = Piece(epoch, batch_idx, partition, len(part), share, indices, run, rank)
     strides = tuple(count if way == "strided" else 1 for way in ways)
     return GlobalBatch(batch_idx, pieces, max(map(len, leading)) if cut.fuses else 0, strides)
+
+
+def padded(runs: Runs, head: Sequence[object], ranks: int) -> Runs:
+    """As DistributedSampler pads, with the `head` of the epoch's samples. `all_gather` needs batches of one size."""
+    missing = -len(runs[0]) % ranks if len(runs) == 1 else 0
+    return [[*runs[0], *itertools.islice(itertools.cycle(head), missing)]] if missing else runs
 
 
 def side_by_side(epoch: int, batch_idx: int, parts: Sequence[Sequence[Runs | None]], cut: Cut) -> GlobalBatch:

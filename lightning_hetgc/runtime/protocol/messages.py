@@ -8,7 +8,7 @@ from lightning_hetgc.runtime.protocol.relaying import Spans
 from lightning_hetgc.runtime.protocol.replays import Replay
 
 # Raise this with any change to these messages, to those in `relaying` and `replays`, or to the keys in the store.
-PROTOCOL = 11
+PROTOCOL = 12
 
 
 @record
@@ -37,6 +37,7 @@ class Piece:
     indices: tuple[list[object] | None, ...]  # one entry for each train loader; None where a loader has run out
     run: int = 0  # pieces of different runs may not collate together
     rank: int = 0  # the logical rank whose batch it is a part of
+    results: tuple[bytes, ...] = ()  # of the collectives that the step has passed, as that rank gets them
 
 
 @record
@@ -47,6 +48,16 @@ class Errand:
     stage: Literal["validate", "test", "predict"]
     loader_epoch: float  # in which its loaders were last built
     lists: tuple[tuple[object, ...], ...]  # the paths of those in which the step collects outputs
+
+
+@record
+@dataclass(frozen=True)
+class Exchange:
+    """A round of a step that has collectives. A call ends, or waits, at the first whose result its piece lacks."""
+
+    number: int  # the same for all rounds of one call of the master's
+    ranks: int
+    wants_gradients: bool  # or else the calls are expected to reach another collective
 
 
 @record
@@ -73,10 +84,15 @@ class Context:
     has_gradients: bool = False  # `.grad` holds something on the master as the step begins
     audited: tuple[int, ...] = ()  # these ranks report fingerprints of their gradients
     is_cut: bool = False  # by a probe's permission, so that calls have to report their forms
+    exchange: Exchange | None = None
+
+    @property
+    def wants_gradients(self) -> bool:
+        return self.exchange is None or self.exchange.wants_gradients
 
     @property
     def unsent(self) -> tuple[int, ...]:
-        """The parameters that have no place in a payload."""
+        """The parameters that have no place in a payload that has gradients."""
         return self.frozen if self.replay is None else self.replay.unsent
 
 
@@ -139,6 +155,7 @@ class Welcome:
     first_items: int | None = None  # a checksum of the first batch of the streams, if workers are to compare theirs
     room: int = 0  # bytes after the flat weights, for the updates within a step that optimizes manually
     ranks: int = 1  # the logical ones
+    first_batches: int | None = None  # a checksum of the beginnings of the evaluation's loaders, likewise
 
 
 @record

@@ -47,6 +47,11 @@ class GlobalBatch:
     def of_rank(self, rank: int) -> list[Piece]:
         return [piece for piece in self.pieces.values() if piece.rank == rank]
 
+    @property
+    def first(self) -> "GlobalBatch":
+        """Only rank 0's batch."""
+        return GlobalBatch(self.batch_idx, {piece.partition: piece for piece in self.of_rank(0)})
+
     def without(self, call: Sequence[Piece]) -> "GlobalBatch":
         taken = {piece.partition for piece in call}
         return amended(self, pieces={j: piece for j, piece in self.pieces.items() if j not in taken})

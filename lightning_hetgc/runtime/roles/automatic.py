@@ -1,22 +1,25 @@
 """Runs one global batch under automatic optimization, and redoes it if its calls show that it was cut too finely."""
 
-import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from lightning_hetgc.runtime import thinning
-from lightning_hetgc.runtime.adapter.loops import NoBatch
+from lightning_hetgc.runtime.adapter.fit.loops import NoBatch
 from lightning_hetgc.runtime.errors import NoWorkersError, UnsupportedError, WorkerError
 from lightning_hetgc.runtime.mirror.effects import combining, parameters
+from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.protocol.messages import Piece
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls
+from lightning_hetgc.runtime.roles.collectives import exchanges
 from lightning_hetgc.runtime.roles.first_call import FirstCall
 from lightning_hetgc.runtime.roles.partition import gradients_set_aside
 from lightning_hetgc.runtime.roles.steps import Gradient, Steps, Total
 from lightning_hetgc.runtime.schedule.rounds import Decoded
+from lightning_hetgc.runtime.world.operations import Contribution
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class AutomaticSteps(Steps):
     """The master makes a first call only while recent steps have had effects. That changes no result."""
 
     _first: FirstCall | None = None
+    _decoded: Decoded | None = None  # of the present round, once it has been waited for
     _first_calls_left = 0
     _patience = 1  # steps without effects before the master stops making a first call. It grows with each surprise.
 
@@ -45,33 +49,75 @@ class AutomaticSteps(Steps):
 
     def _attempt(self) -> Total | None:
         """None if the step has to be redone."""
-        batch, cut, was_cut = self._follow_cut(), self._batches.feed.cut, self.cutting.is_cut
-        own, is_real = self._own_call(batch)
-        payload, collect = self._order(self.context, batch, own), functools.cache(self._collect)
+        self._batch, cut, was_cut = self._follow_cut(), self._batches.feed.cut, self.cutting.is_cut
+        self._own, is_real = self._own_call(self._batch)
+        own = self._own
+        is_made = self._first is not None and self._first.kept.is_real
+        if not is_made:
+            self._exchanges.begin()
+        self._ask(wants_gradients=self._exchanges.may_be_over)
         try:
-            if own and not (self._first is not None and self._first.kept.is_real):
+            if own and not is_made:
                 self._first = None
-                self._first = self._call_first(own, batch, is_real, collect)
+                self._first = self._call_first(is_real)
+                cut = self._batches.feed.cut if is_real else cut  # it may have met the run's first collective
             with gradients_set_aside(self._tensors):
-                decoded = collect()
+                decoded = self._await_gradients()
         except Exception as error:
             if not was_cut or isinstance(error, UnsupportedError | NoWorkersError) or (is_real and not self._first):
                 raise
             self._give_up_parts(error)
             return None
-        total = self._add_up(decoded, payload, own, self._first.ran if own and self._first else None)
+        own = self._own
+        total = self._add_up(decoded, self._payload, own, self._first.ran if own and self._first else None)
         has_effects = any(each.captured.needs_real_call for each in total.answers)
         if has_effects and not own:
             self._patience = thinning.next_after(self._patience)
         if has_effects:
             self._first_calls_left = self._patience
-        if own or not has_effects or was_cut:  # otherwise a call may have stopped early
+        if any(each.captured.collective for each in total.answers):
+            if is_real:
+                exchanges.check_ended([each.captured for each in total.answers[1:]])
+            self.cutting.find_collectives()
+        elif own or not has_effects or was_cut:  # otherwise a call may have stopped early
             self.cutting.review(total.answers, self._probe)
         if self._batches.feed.cut == cut and (own or not has_effects):
             self._check(total, decoded)
             return total
         total.gradient.release()
         return None
+
+    def _ask(self, wants_gradients: bool) -> None:
+        """Order a round."""
+        self._asked, self._decoded = self._for_round(self.context, self._batch, wants_gradients), None
+        self._payload = self._order(self._asked, self._batch, self._own)
+
+    def _await(self) -> list[Captured]:
+        """The round's calls, in the order of their samples."""
+        self._decoded = self._decoded or self._collect()
+        return [each.captured for _, each in sorted(self._answers(self._decoded).items())]
+
+    def _await_gradients(self) -> Decoded:
+        if not self._asked.wants_gradients:  # this step has fewer collectives than the last
+            self._ask_again(wants_gradients=True)
+        return self._decoded or self._collect()
+
+    def _ask_again(self, wants_gradients: bool) -> None:
+        if self._decoded is None:
+            self._abandon()
+        else:
+            self._decoded.release()
+        self._ask(wants_gradients)
+
+    def _exchange(self, own: Contribution) -> Sequence[bytes]:
+        """At a collective of the real call."""
+        if self._asked.exchange is None:
+            self._batch = self._cut_for_collectives(self._own)
+            self._own = self._first_batch(self._batch)
+            self._ask_again(wants_gradients=False)
+        results = self._exchanges.add(own, self._await())
+        self._ask_again(wants_gradients=self._exchanges.may_be_over)
+        return results
 
     def _own_call(self, batch: GlobalBatch) -> tuple[list[Piece], bool]:
         """The master's first call, if it is to make one, and whether that is on all of rank 0's batch."""
@@ -88,16 +134,15 @@ class AutomaticSteps(Steps):
 
     @property
     def _needs_whole_first(self) -> bool:
-        return self.cutting.is_cut and bool(self.cutting.findings.first)
+        return self.cutting.findings.has_collectives or (self.cutting.is_cut and bool(self.cutting.findings.first))
 
-    def _call_first(self, own: list[Piece], batch: GlobalBatch, is_real: bool, collect: Any) -> FirstCall:
+    def _call_first(self, is_real: bool) -> FirstCall:
         def others() -> list[Any]:
-            return [each.captured.metrics for _, each in sorted(self._answers(collect()).items())]
+            return [each.metrics for each in self._await()]
 
-        runner, model = self._runner.partitions, self._model
-        first = FirstCall(runner, self._loader, own, self.context, model, self._first_buffers, is_real, others)
-        if not first.kept.others.merged:  # or else it has waited for the others
-            self._time_first_call(own, batch, first.seconds)
+        parts = self._runner.partitions, self._loader, self._own, self._asked, self._model, self._first_buffers
+        first = FirstCall(*parts, is_real, others, self._exchange)
+        self._time_first_call(self._own, self._batch, first.seconds)
         return first
 
     def _give_up_parts(self, error: Exception) -> None:
@@ -116,7 +161,7 @@ class AutomaticSteps(Steps):
             _check_reads(total)
         parameters.check_moves(self.layout, [each.captured.moves for each in total.answers if each.form is not None])
         combining.check_settings(captured)
-        self._verify(decoded, self.context)
+        self._verify(decoded, self._asked)
 
     def _finish(self, total: Total) -> StepResult:
         first, gradient = None if total.real is None else self._first, total.gradient

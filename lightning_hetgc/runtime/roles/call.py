@@ -7,18 +7,20 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_hetgc.runtime.adapter import evaluation, loops, user_hooks
+from lightning_hetgc.runtime.adapter import evaluation, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Part, Share
-from lightning_hetgc.runtime.data import splitting, world
+from lightning_hetgc.runtime.adapter.fit import loops
+from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.loaders import unwrap_train_loaders
 from lightning_hetgc.runtime.data.parcels import Parcels
-from lightning_hetgc.runtime.data.sampling import obstacle, unshard
+from lightning_hetgc.runtime.data.sampling import unshard
 from lightning_hetgc.runtime.data.seeding import including, seeded
 from lightning_hetgc.runtime.data.streams import stand_in
 from lightning_hetgc.runtime.errors import OnceOnly
-from lightning_hetgc.runtime.mirror.collectives import Collectives
 from lightning_hetgc.runtime.mirror.evaluation.datasets import DatasetWatch
+from lightning_hetgc.runtime.mirror.hooks.code import attribute_of
+from lightning_hetgc.runtime.mirror.hooks.views import Evaluating
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
@@ -28,8 +30,10 @@ from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles import worker
 from lightning_hetgc.runtime.roles.cluster import LaunchInfo
-from lightning_hetgc.runtime.roles.evaluation import standalone
+from lightning_hetgc.runtime.roles.evaluation import splits, standalone
 from lightning_hetgc.runtime.roles.master import Master
+from lightning_hetgc.runtime.world import group, variables, views
+from lightning_hetgc.runtime.world.processes import Processes
 
 _ORIGINS = {"hooks": Origin.HOOK, "loading": Origin.OWN_WORK, "step": Origin.EVALUATION}
 # A worker that is restarted in a later fit has run the script, but none of the hooks of the earlier calls.
@@ -38,26 +42,29 @@ _changed_earlier: weakref.WeakKeyDictionary[LightningModule, list[Path]] = weakr
 
 class TrainerCall:
     def __init__(self, trainer: Trainer, settings: Settings, placement: Placement, launch: LaunchInfo) -> None:
-        self.collectives = Collectives(launch.call, placement, launch.patience)
+        self._processes = Processes(
+            trainer.global_rank, trainer.world_size, launch.call, placement, launch.patience, lambda: launch.lost()
+        )
+        self._ranks = settings.batch_workers(placement.world_size)
         self._trainer, self._settings, self._placement, self._launch = trainer, settings, placement, launch
         self._loop = loops.install(trainer)
         self._recorder: Recorder | None = None
         self._undo, self._set_up = contextlib.ExitStack(), contextlib.ExitStack()
-        self._warn = OnceOnly(
-            speaks=placement.rank == 0 and max(placement.world_size, settings.logical_workers or 1) > 1
-        )
+        self._warn = OnceOnly(speaks=placement.rank == 0 and max(placement.world_size, self._ranks) > 1)
+        self._master: Master | None = None
         self._share: Callable[[Evaluation, DatasetWatch], Share | None] | None = None
         self._datasets: DatasetWatch | None = None
-        self._fitting = self._together = self._building_loaders = self._restoring = self._evaluates_streams = False
-        self._evaluation: contextlib.ExitStack | None = None  # it closes when the present one ends
+        self._fitting = self._together = self._building_loaders = self._restoring = False
 
     @contextlib.contextmanager
     def running(self, fitting: bool, together: bool) -> Iterator[None]:
         """If the ranks run the call `together`, as they do every fit, the workers are sent what changes."""
-        self._fitting, self._together = fitting, together
+        self._fitting, self._together, self._loop.role = fitting, together, self
+        if not self._launch.workers_live_on and self._placement.rank == 0:
+            views.asked.clear()  # the other ranks begin as copies of this one
+        group.install(self._processes)
         if together:
-            self._loop.role = self
-            self.collectives.enter("setup")
+            self._processes.enter("setup")
             if fitting and self._placement.rank != 0:
                 self._trainer.num_sanity_val_steps = 0
         try:
@@ -67,28 +74,66 @@ class TrainerCall:
                 self._datasets.look("hooks")
         finally:
             self._fitting = self._together = False
-            self._loop.role = self._recorder = self._share = self._datasets = None
-            self.collectives.enter("after" if self._launch.workers_live_on else "alone")
+            self._loop.role = self._recorder = self._share = self._datasets = self._master = None
+            if self._launch.workers_live_on:
+                self.go_on_with_script()
+            else:
+                group.uninstall()
+
+    def go_on_with_script(self) -> None:
+        """The process group stays, as DDP's does."""
+        trainer, launch = self._trainer, self._launch
+        changed = (*_changed_earlier.get(trainer.lightning_module, ()), *(each.path for each in launch.changes))
+        self._processes.copied = set(map(attribute_of, changed))
+        self._processes.has_predictions = trainer.state.fn == "predict"
+        self._processes.enter("after")
+        group.install(self._processes)
 
     def run(self, fit: Callable[[], None]) -> None:
         if self._placement.rank == 0:
             self._lead(fit)
         else:
             self._serve()
+        self._processes.enter("ending")
 
     def evaluate(self, run: Callable[[], Any]) -> Any:
-        if (recorder := self._recorder) is None:
+        returned: Any = None if self._trainer.predicting else []
+        if self._placement.rank != 0:
             self._serve()
-            return None if self._trainer.predicting else []
-        recorder.before_validation()
-        if self._fitting:
-            return self._reading_for_all(run)
-        with standalone.leading(self._trainer, self._settings, self._launch, recorder) as leader:
-            self._share = None if leader is None else leader.share
-            returned = self._reading_for_all(run)
-        if self._launch.workers_live_on:
-            self._pass_on(recorder)
+        else:
+            if self._recorder is not None:
+                self._recorder.before_validation()
+            if not self._fitting:
+                internals.tell_throughput_monitors(self._trainer, 1)
+            with (
+                contextlib.ExitStack() as self._cluster,
+                views.within(Evaluating(self._ranks)),
+                variables.for_spawned(),
+            ):
+                returned = run()
+        if self._together and not self._fitting:
+            if self._recorder is not None and self._launch.workers_live_on:
+                self._pass_on(self._recorder)
+            self._processes.enter("ending")
         return returned
+
+    def loaders_ready(self, loop: Evaluation) -> None:
+        """An evaluation is about to begin. Outside a fit, the workers join for it."""
+        has_compared = self._master is not None and (self._master.has_compared or not self._master.steps)
+        if not self._fitting and self._recorder is not None:
+            with views.within(None):
+                first = splits.first_batches(loop, self._launch.workers_live_on)
+                parts = self._trainer, self._settings, self._launch, self._recorder, first
+                leader = self._cluster.enter_context(standalone.leading(*parts))
+            if leader is not None:
+                self._share = leader.share if self._settings.share_evaluation else None
+                has_compared = first is not None and any(leader.cluster.coordinator.roster.live)
+        if not has_compared and self._placement.world_size > 1:
+            splits.check_uncompared(loop)
+
+    def building(self, is_users_hook: bool) -> contextlib.AbstractContextManager[None]:
+        """The hook is told of all ranks, as under DDP. A stream that is asked for its length is read by one."""
+        return views.within(None if is_users_hook else views.View())
 
     def share(self, loop: Evaluation) -> Share | None:
         return None if self._share is None or self._datasets is None else self._share(loop, self._datasets)
@@ -100,6 +145,7 @@ class TrainerCall:
             # The ranks' global random streams are alike when training starts, but not later.
             with (
                 self._recording_loaders(),
+                self._processes.in_hooks("train_dataloader", epoch),
                 seeded(self._loop.seed, "loaders", epoch) if epoch else contextlib.nullcontext(),
             ):
                 yield
@@ -110,14 +156,10 @@ class TrainerCall:
         unshard(loader, self._undo)
         self._loop.compares_streams &= not splitting.undo_litdatas(loader, self._warn)
         if not self._building_loaders:
-            if obstacle(loader) is not None and not self._evaluates_streams:
-                self._evaluates_streams = True
-                if self._evaluation is not None or not self._fitting:
-                    (self._evaluation or self._undo).enter_context(world.of_one_for_spawned())
             return loader
         self._undo.callback(unwrap_train_loaders, self._trainer)
         parcels = Parcels(self._launch.secret, self._trainer.strategy.root_device, self._launch.call is not None)
-        whole = stand_in(loader, self._settings.batch_workers(self._placement.world_size), parcels)
+        whole = stand_in(loader, self._ranks, parcels)
         if internals.shards_for_the_user(self._trainer):
             whole.sample_as_ddp(internals.ddp_would_shuffle(self._trainer), self._undo)
         return whole
@@ -149,23 +191,13 @@ class TrainerCall:
             if self._settings.share_evaluation and self._launch.call is not None:
                 loop = evaluation.of_this_call(self._trainer)
                 self._datasets = DatasetWatch(loop, self._recorder, self._launch.workers_live_on)
-        self.collectives.enter("alone")
+        self._processes.enter("apart")
 
     def evaluation_passes(self, loop: Evaluation, what: Part) -> None:
         if self._recorder is not None and what in _ORIGINS:
             self._recorder.note(_ORIGINS[what])
         if self._datasets is not None and loop is self._datasets.loop:
             self._datasets.look(what)
-
-    def _reading_for_all(self, run: Callable[[], Any]) -> Any:
-        """Rank 0 evaluates a stream alone, so no library may shard it. The loaders may be built within `run`."""
-        with contextlib.ExitStack() as self._evaluation:
-            try:
-                if self._evaluates_streams:
-                    self._evaluation.enter_context(world.of_one_for_spawned())
-                return run()
-            finally:
-                self._evaluation = None
 
     def _watch(self) -> Recorder | None:
         if self._together and self._placement.rank == 0:
@@ -188,7 +220,9 @@ class TrainerCall:
 
     def _serve(self) -> None:
         assert self._launch.call is not None
-        worker.serve(self._trainer, self._loop, self._launch.call, self._placement, self._settings.timeout)
+        worker.serve(
+            self._trainer, self._loop, self._launch.call, self._placement, self._settings.timeout, self._processes
+        )
 
     @contextlib.contextmanager
     def _recording_loaders(self) -> Iterator[None]:
@@ -210,7 +244,9 @@ class TrainerCall:
         recorder = self._recorder
         assert recorder is not None
         try:
-            master = Master(self._trainer, self._loop, self._settings, self._launch, recorder)
+            master = self._master = Master(
+                self._trainer, self._loop, self._settings, self._launch, recorder, self._processes
+            )
             self._share = master.share
             master.lead(fit)
         finally:

@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -13,9 +13,12 @@ from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import CurrentLoader, PartitionLoader
 from lightning_hetgc.runtime.mirror.diagnosis import failure
+from lightning_hetgc.runtime.mirror.effects.capture import Captured
+from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.processes import RunQueue
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
+    Context,
     Order,
     Outcome,
     Piece,
@@ -32,6 +35,11 @@ from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.weights import Layout
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
+from lightning_hetgc.runtime.world.operations import Contribution
+
+
+class _Superseded(BaseException):
+    """Ends a call that has waited at a collective in vain. Its order has been answered."""
 
 
 class WorkerCallback:
@@ -63,6 +71,7 @@ class _Row:
     timed: list[tuple[float, float]] = field(default_factory=list)  # as `Report.calls`
     samples: float = 0
     seconds: float = 0.0
+    waited: float = 0.0  # at collectives
 
     def report(self, queued_now: float, warnings: tuple[str, ...]) -> Report:
         order, unfinished = self.order, self.calls[len(self.losses) :]
@@ -92,10 +101,11 @@ class RowRunner:
         self.loaders = CurrentLoader(welcome.seed, welcome.calls_per_batch)
         self.last_error: Exception | None = None
         self.ahead: list[list[Piece]] = []  # the master's first calls of the next steps, which are in no order
-        self._payload = PayloadLayout(self.layout, ())
+        self._payloads = functools.lru_cache(2)(functools.partial(PayloadLayout, layout))
         self._pool, self._lend = pool, lend
         self._callbacks = worker_callbacks(trainer)
         self._piece: Piece | None = None
+        self._lease: Lease | None = None  # for the payload of the present order
         self._rows = 0
         if self._device.type == "cpu":
             _keep_heap()
@@ -106,56 +116,101 @@ class RowRunner:
         self.partitions.close()
         self.loaders.close()
 
-    def payload_layout(self, frozen: tuple[int, ...]) -> PayloadLayout:
-        if frozen != self._payload.frozen:
-            self._payload = PayloadLayout(self.layout, frozen)
-        return self._payload
+    def payload_layout(self, context: Context) -> PayloadLayout:
+        return self._payloads(context.unsent if context.wants_gradients else tuple(range(len(self.layout.parameters))))
 
     def run(self, order: Order, loader: PartitionLoader, model: StepModel | None, spent: float = 0.0) -> None:
-        """Answer the order exactly once, as dropped if there is no `model`. Loading that has taken `spent` seconds."""
-        self._piece = None
+        """Answer the order exactly once, as dropped if there is no `model`. Loading that has taken `spent` seconds.
+
+        A call that waits at a collective goes on with the next round's order, which is then answered too.
+        """
+        self._piece, self._order = None, order
         try:
-            answer, lease = self._answer(order, loader, model, spent)
+            answer = self._answer(loader, model, spent)
+        except _Superseded:
+            return
         except Exception as error:
             self.last_error = error
-            answer, lease = failure(order, error, "error", self._device, self._piece, self._welcome.batch_size), None
-        self._send(answer, lease)
+            answer = failure(self._order, error, "error", self._device, self._piece, self._welcome.batch_size)
+        self._reply(answer)
 
-    def _answer(
-        self, order: Order, loader: PartitionLoader, model: StepModel | None, spent: float
-    ) -> tuple[Answer, Lease | None]:
+    def _reply(self, answer: Answer) -> None:
+        lease, self._lease = self._lease, None
+        if lease is not None and not isinstance(answer, Submission):
+            lease.release()
+        self._send(answer, lease if isinstance(answer, Submission) else None)
+
+    def _answer(self, loader: PartitionLoader, model: StepModel | None, spent: float) -> Answer:
         start, queued = time.perf_counter() - spent, self._run_queue.seconds()
-        self._prefetch(loader, order, 0, None)
-        for callback in self._callbacks:
-            callback._before_order(self._rank, order, functools.partial(self._mailbox.pause, order))
-        if model is None or not model.intact or not order.pieces:
-            return dropped(order), None
+        self._prefetch(loader, self._order, 0, None)
+        self._before_order()
+        if model is None or not model.intact or not self._order.pieces:
+            return dropped(self._order)
         self._rows += 1
-        layout = self.payload_layout(order.context.unsent)
-        lease, is_submitted = self._lend(layout.size) or self._pool.lease(layout.size), False
-        try:
-            with seeding.set_aside():
-                while True:
-                    row = _Row(order, start, queued, calls(order.pieces, order.largest_call))
-                    if self._compute(row, loader, model, Encoder(layout, lease)) or not model.intact:
-                        break
-                    start, queued = time.perf_counter(), self._run_queue.seconds()
-            if not model.intact:
-                return dropped(order), None
-            report = row.report(self._run_queue.seconds(), self.partitions.take_warnings())
-            if not (is_submitted := self._mailbox.is_wanted(order) and any(order.coefficients)):
-                return report, None
-            return Submission(report, order.coefficients, row.outcomes, layout.size, kept=order.keep), lease
-        finally:
-            if not is_submitted:
-                lease.release()
+        with seeding.set_aside():
+            while True:
+                self._begin_payload()
+                row = _Row(self._order, start, queued, calls(self._order.pieces, self._order.largest_call))
+                if self._compute(row, loader, model) or not model.intact:
+                    break
+                start, queued = time.perf_counter(), self._run_queue.seconds()
+        return self._submission(row) if model.intact else dropped(self._order)
 
-    def _compute(self, row: _Row, loader: PartitionLoader, model: StepModel, encoder: Encoder) -> bool:
+    def _before_order(self) -> None:
+        for callback in self._callbacks:
+            callback._before_order(self._rank, self._order, functools.partial(self._mailbox.pause, self._order))
+
+    def _begin_payload(self) -> None:
+        layout = self.payload_layout(self._order.context)
+        self._lease = self._lease or self._lend(layout.size) or self._pool.lease(layout.size)
+        self._encoder = Encoder(layout, self._lease)
+
+    def _submission(self, row: _Row) -> Answer:
+        order, report = row.order, row.report(self._run_queue.seconds(), self.partitions.take_warnings())
+        if not self._mailbox.is_wanted(order) or not any(order.coefficients):
+            return report
+        size = self.payload_layout(order.context).size
+        return Submission(report, order.coefficients, row.outcomes, size, kept=order.keep)
+
+    def _wait(self, row: _Row, own: Contribution) -> Sequence[bytes] | None:
+        """Answer from the middle of a row's only call, and go on with it if the next order is for that same call."""
+        (piece,), exchange, scope, started = (
+            row.order.pieces,
+            row.order.context.exchange,
+            scopes.current(),
+            time.perf_counter(),
+        )
+        assert exchange is not None
+        assert scope is not None
+        if "metrics" in scope.uses:  # the real call waits for what this one has put there
+            return None
+
+        def goes_on(order: Order) -> bool:
+            other = order.context.exchange
+            is_same = other is not None and other.number == exchange.number and any(order.coefficients)
+            return is_same and [(x.partition, len(x.results) > scope.passed) for x in order.pieces] == [
+                (piece.partition, True)
+            ]
+
+        with scopes.left():
+            effects = Captured(collective=own, uses=scope.uses).encoded()
+            row.losses, row.outcomes = {piece.partition: None}, {piece.partition: Outcome((), effects)}
+            self._reply(self._submission(row))
+            if (order := self._mailbox.take_if(goes_on)) is None:
+                raise _Superseded
+            self._order, row.order, row.losses, row.outcomes = order, order, {}, {}
+            self._before_order()
+            self._begin_payload()
+        row.waited += time.perf_counter() - started
+        return order.pieces[0].results
+
+    def _compute(self, row: _Row, loader: PartitionLoader, model: StepModel) -> bool:
         """Run partitions until the row is done or stale. Return False if it has to be begun again."""
         order, told, queued, unchecked = row.order, 0.0, None, False
 
         def has_gradient(position: int) -> bool:
-            return position not in order.context.unsent and any(position not in x.unused for x in row.outcomes.values())
+            is_sent = row.order.context.wants_gradients and position not in order.context.unsent
+            return is_sent and any(position not in x.unused for x in row.outcomes.values())
 
         try:
             for position, call in enumerate(row.calls):
@@ -167,7 +222,7 @@ class RowRunner:
                     told = row.seconds
                     self._send(Progress(order.number, done), None)
                 unchecked, model.is_checked = True, position in (0, len(row.calls) - 1)
-                self._call(row, call, loader, model, encoder, order.coefficients[done])
+                self._call(row, call, loader, model, done)
                 # The end of the row is not enough, since what two partitions do to a parameter may cancel out.
                 if len(row.losses) == 1:
                     unchecked = False
@@ -177,26 +232,33 @@ class RowRunner:
             again = unchecked and self.partitions.must_repeat(model, has_gradient)
         return not again
 
-    def _call(
-        self, row: _Row, call: list[Piece], loader: PartitionLoader, model: StepModel, encoder: Encoder, factor: float
-    ) -> None:
+    def _call(self, row: _Row, call: list[Piece], loader: PartitionLoader, model: StepModel, position: int) -> None:
+        """`position` is that of its first partition in the row."""
         order, begun = row.order, time.perf_counter()
-        piece = self._piece = fused(call)
+        piece, factor = fused(call), order.coefficients[position]
+        self._piece = piece
 
         def is_wanted() -> bool:
             """A single partition or a call on trial is always finished, since that measures a straggler's speed."""
             return len(call) == 1 or not factor or self._mailbox.is_wanted(order)
 
-        way = Way(is_wanted, closely=thinning.is_due(self._rows))
+        # The master's thread is in its own real call, and a manual step's rounds differ in more than their results.
+        exchange = order.context.exchange if self._rank and order.context.replay is None else None
+        wait = functools.partial(self._wait, row) if exchange and factor and len(order.pieces) == 1 else None
+        way = Way(is_wanted, closely=thinning.is_due(self._rows), wait=wait)
         ran = self.partitions.run(loader, call, order.context, model, way)
         if not is_wanted():
             return
+        order, encoder, begun = row.order, self._encoder, begun + row.waited
+        factor = order.coefficients[position]
         unused = encoder.add(ran.gradients, factor * (piece.weight if ran.weight is None else ran.weight))
         self.partitions.buffers.add_to(encoder.buffers, factor * piece.weight)  # by samples, whatever the loss weighs
         row.outcomes[piece.partition] = Outcome(unused, ran.effects, ran.weight, ran.form)
         row.losses[piece.partition] = ran.loss
         if ran.batch_digest is not None:
             row.batches[piece.partition] = ran.batch_digest
+        if ran.is_pending:
+            return  # only whole calls tell of a speed
         if self._rank in order.context.audited:
             row.gradients[piece.partition] = fingerprints.of(ran.gradients)
         del ran
@@ -205,6 +267,7 @@ class RowRunner:
         if order.largest_call:
             row.timed.append((piece.size / order.largest_call, time.perf_counter() - begun))
         row.samples, row.seconds = row.samples + effort(piece.size, order.largest_call), time.perf_counter() - row.start
+        row.seconds -= row.waited
 
     def _prefetch(self, loader: PartitionLoader, order: Order, done: int, known: int | None) -> int:
         """Prefetch for this order, the queued ones and the next steps, unless `known` orders are still queued."""

@@ -10,13 +10,13 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 from torch import Tensor
 
-from lightning_hetgc.runtime.adapter import checkpoints, user_hooks
+from lightning_hetgc.runtime.adapter import checkpoints, evaluation, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Share
-from lightning_hetgc.runtime.adapter.loops import FitLoop, NoBatch
+from lightning_hetgc.runtime.adapter.fit.batch_hooks import Arguments
+from lightning_hetgc.runtime.adapter.fit.loops import FitLoop, NoBatch
 from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.feed import Feed
 from lightning_hetgc.runtime.data.reading import Reader
@@ -24,6 +24,8 @@ from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import NoWorkersError, UnsupportedError
 from lightning_hetgc.runtime.mirror import refusals
 from lightning_hetgc.runtime.mirror.evaluation.datasets import DatasetWatch
+from lightning_hetgc.runtime.mirror.hooks.code import HookCode
+from lightning_hetgc.runtime.mirror.hooks.views import Training
 from lightning_hetgc.runtime.mirror.isolation import scope
 from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
@@ -33,6 +35,7 @@ from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.automatic import AutomaticSteps
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster, LaunchInfo
+from lightning_hetgc.runtime.roles.evaluation import splits
 from lightning_hetgc.runtime.roles.evaluation.leader import Leader
 from lightning_hetgc.runtime.roles.manual.steps import ManualSteps
 from lightning_hetgc.runtime.roles.monitor import Monitor
@@ -44,6 +47,8 @@ from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.tensors import updates
 from lightning_hetgc.runtime.tensors.weights import Layout
+from lightning_hetgc.runtime.world import views
+from lightning_hetgc.runtime.world.processes import Processes
 
 
 class MasterCallback:
@@ -55,10 +60,16 @@ class MasterCallback:
 
 class Master:
     def __init__(
-        self, trainer: Trainer, loop: FitLoop, settings: Settings, launch: LaunchInfo, recorder: Recorder
+        self,
+        trainer: Trainer,
+        loop: FitLoop,
+        settings: Settings,
+        launch: LaunchInfo,
+        recorder: Recorder,
+        processes: Processes,
     ) -> None:
         self._trainer, self._loop, self._settings, self._launch = trainer, loop, settings, launch
-        self._recorder = recorder
+        self._recorder, self._processes = recorder, processes
         self._workers = settings.batch_workers(launch.world_size)
         self._saved = loop.saved if loop.resumption is not None else None
         self._resumed_mid_epoch = loop.resumption is not None and loop.resumption.mid_epoch
@@ -74,6 +85,8 @@ class Master:
         reader = Reader(self._seed, recorder.watches, user_hooks.run_within_epochs(trainer))
         partitions = settings.partitions or self._inherited
         self._feed = Feed(reader, self._workers, partitions, settings.fuse, saved_feed, list(states), self._keeps_order)
+        self._code = HookCode(trainer, self._workers, all_are_whole=partitions not in (None, "whole"))
+        self.has_compared = False  # the validation's loaders with a worker's
         self._signals = HeldSignals(trainer)
         self._batches: Batches | None = None
         self._steps: Steps | None = None
@@ -93,6 +106,8 @@ class Master:
     def lead(self, fit: Callable[[], None]) -> None:
         """Run Lightning's fit loop, and stop the workers however it ends."""
         self._loop.driver = self
+        views.stand(Training(self._code, self._processes))
+        internals.tell_throughput_monitors(self._trainer, 1 if self._code.all_are_whole else self._workers)
         try:
             if self._saved is not None:
                 checkpoints.resume(self._trainer, self._saved, self._workers, self._resumed_mid_epoch)
@@ -127,6 +142,7 @@ class Master:
         hook = "on_train_start" if epoch is None else "on_train_epoch_start"
         with (
             self._recorder.during(Origin.REPLAYED, thorough=user_hooks.has_any(self._trainer, [hook])),
+            self._processes.in_hooks(hook, epoch),
             contextlib.nullcontext() if epoch is None else seeded(self._seed, "hooks", epoch),
         ):
             if epoch is not None:
@@ -136,14 +152,16 @@ class Master:
     def epoch_ends(self) -> None:
         self._recorder.between_epochs()
 
-    def training_ends(self) -> None:
+    def training_ends(self) -> contextlib.AbstractContextManager[None]:
         """Should `on_train_end` rebuild the model, for export say, the workers get the weights from before."""
         if self._steps is not None and self._final_weights_are_wanted:
             self._spread_if_it_fits(self._steps.layout)
+        return self._processes.in_hooks("on_train_end")
 
     def loaders_built(self) -> None:
         if self._batches is None:
-            self._batches = Batches(self._trainer, self._feed, self._seed, self._recorder)
+            resumes = self._launch.call is not None and bool(self._first_epoch or self._first_step or self._saved)
+            self._batches = Batches(self._trainer, self._feed, self._seed, self._recorder, self._code, resumes)
         self._batches.follow_loaders()
 
     def begin_epoch(self, epoch: int, skip: int) -> None:
@@ -154,6 +172,9 @@ class Master:
             raise StopIteration
         self._signals.hold()
         return self._data.advance(batch), self._feed.exhausted
+
+    def hook_arguments(self) -> Arguments | None:
+        return self._data.hooks.arguments if self._data.hooks.read_anything else None
 
     def batch_done(self) -> None:
         self._signals.release()
@@ -220,7 +241,7 @@ class Master:
             yield steps
         except UnsupportedError as error:
             if str(error).startswith(OTHER_SAMPLES):
-                error.args = (f"{error}{splitting.advice(self._trainer, self._data.loaders)}",)
+                error.args = (f"{error}{splitting.advice(self._trainer, self._data.loaders.flat)}",)
             raise
         except NoBatch:
             self._data.hooks.has_seen_none = True
@@ -233,9 +254,9 @@ class Master:
     def _start(self) -> Steps:
         """Fix the model's layout and the code, and wait for the workers. Every start hook has run by now."""
         trainer, settings, cluster, world_size = self._trainer, self._settings, self.cluster, self._launch.world_size
-        refusals.check_model(trainer.lightning_module, trainer.optimizers)
+        refusals.check_model(trainer)
         automatic = trainer.lightning_module.automatic_optimization
-        cutting = Cutting(self._feed, self._findings, not automatic)
+        cutting = Cutting(self._feed, self._findings, not automatic, self._code)
         partitions = self._feed.cut.partitions
         stragglers = settings.check_cluster(world_size, partitions)
         speeds = settings.speeds(world_size)
@@ -258,6 +279,7 @@ class Master:
             self._first_items(),
             0 if automatic else updates.room_for(layout),
             min(self._workers, partitions),
+            self._first_batches(),
         )
         steps = self._steps = (AutomaticSteps if automatic else ManualSteps)(
             trainer, cluster, self._data, self._recorder, welcome, layout, cutting
@@ -266,6 +288,7 @@ class Master:
         steps.prepare()
         launching = Task(dataclasses.replace(steps.context, launching=True))
         cluster.await_workers(launching, functools.partial(internals.raise_on_sigterm, trainer))
+        self.has_compared = welcome.first_batches is not None and any(cluster.coordinator.roster.live)
         if settings.share_evaluation and self._launch.call is not None:
 
             def prepare() -> Context:
@@ -281,9 +304,17 @@ class Master:
         trainer, loaders = self._trainer, self._data.loaders
         if not loaders.streams or self._launch.call is None or not self._loop.compares_streams:
             return None
-        if self._feed.first_items is None and self._saved is None:
-            splitting.warn_unless_compared(trainer, loaders, rank_zero_warn)
-        return self._feed.first_items if self._saved is None and splitting.is_possible(trainer, loaders) else None
+        if not splitting.is_possible(trainer, loaders.flat):
+            return None
+        found = self._feed.first_items if self._data.first_items is None else self._data.first_items
+        if found is None and splitting.seems_split(trainer, loaders.flat):
+            raise splitting.refusal(trainer, "train stream", loaders.flat, is_seen=False)
+        return found
+
+    def _first_batches(self) -> int | None:
+        """The same for the validation's loaders."""
+        loop, runs_script = evaluation.of_this_call(self._trainer), self._launch.workers_live_on
+        return None if self._launch.call is None else splits.first_batches(loop, runs_script)
 
     def _final_stop(self) -> Stop:
         if self._steps is None or self._launch.call is None:

@@ -18,7 +18,7 @@ from lightning_hetgc.runtime.adapter import manual, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
-from lightning_hetgc.runtime.mirror import collectives
+from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects import shares
 from lightning_hetgc.runtime.mirror.effects.capture import Capture, Effects
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
@@ -27,7 +27,7 @@ from lightning_hetgc.runtime.mirror.effects.parameters import ParameterGuard
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.mirror.isolation.rollback import Edits
-from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT, Scope, Stopped
+from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT, Scope, Stopped, Wait
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
@@ -82,6 +82,7 @@ class Way:
     closely: bool = False
     is_repeat: bool = False  # of a worker's call, to check it
     kept: Kept | None = None
+    wait: Wait | None = None  # at a collective whose result it lacks. Otherwise it ends there.
     # For a probe: what gives the batch, and what to run the user's code in.
     load: Callable[[], Any] | None = None
     around: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
@@ -98,6 +99,7 @@ class Ran:
     drew: bool = False  # from an accelerator's generator; known only if it was run `closely`
     form: int | None = 0  # as in `Outcome`
     edits: Edits = field(default_factory=Edits)
+    is_pending: bool = False  # it has ended at a collective
 
 
 @dataclass
@@ -117,13 +119,15 @@ class PartitionRunner:
         self._trainer, self._welcome, self._layout = trainer, welcome, layout
         self._warnings: dict[str, bool] = {}  # whether each has been handed over
         module, device = trainer.lightning_module, trainer.strategy.root_device
-        self._tensors = layout.tensors(module)
+        self._tensors, self._device = layout.tensors(module), device
+        self._per_host = len(getattr(trainer.strategy, "parallel_devices", None) or [device])
         self.effects = Effects(trainer, self._weights)
         self.buffers = BufferChanges(layout, device)
         self._tripwire, self._moving = Tripwire(layout, device), set[int]()
         self._has_own_backward, self._dtype = user_hooks.is_users(module, "backward"), torch.get_default_dtype()
         self._parameters: list[Tensor] = []
         self._accumulators: list[object] = []
+        self.make_way: Callable[[], None] = lambda: None  # in the middle of the master's real call, for another
 
     def close(self) -> None:
         """An accumulator insists on its parameter's shape, which the script may change after the fit."""
@@ -145,18 +149,25 @@ class PartitionRunner:
         return StepModel(tensors, weights, guard)
 
     def run(self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, way: Way) -> Ran:
+        self.make_way()
+        loader.remembers |= context.exchange is not None and way.wait is None
         batch = loader.take(call) if way.load is None else way.load()
         digest = contents.digest(batch) if way.closely else None
         traits = forms.traits(batch, sum(piece.size for piece in call)) if context.is_cut else []
-        scope = self.scope(call[0], context, way.kept)
+        scope = self.scope(call[0], context, way.kept, way.wait)
         done = self._once(batch, scope, loader.loaders.collates, call[0], context, model, way)
         effects = done.capture.captured.encoded()  # the call's one wait for a device
         weight = None if done.weight is None else shares.checked(done.weight)
+        if weight is not None and scope.has_exchanged_gradients:
+            raise UnsupportedError(
+                f"`training_step` returns `{shares.KEY}`, and its backward pass has a collective, which mixes the"
+                " ranks' gradients before they can be weighed. Remove it, and divide by an `all_reduce` of the count."
+            )
         form = None if batch is None else zlib.crc32(bytes(traits), done.nodes) * context.is_cut
         loss, gradients = None if done.loss is None else done.loss.value, done.gradients
         if loss is None or weight == 0:  # it may then be NaN, which a factor of zero would not remove
             loss, gradients = None, [None] * len(gradients)
-        return Ran(loss, weight, gradients, effects, digest, done.drew, form, done.capture.edits)
+        return Ran(loss, weight, gradients, effects, digest, done.drew, form, done.capture.edits, bool(scope.pending))
 
     def run_settled(self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, way: Way) -> Ran:
         """For a call outside a row."""
@@ -182,8 +193,10 @@ class PartitionRunner:
         """Of its random numbers."""
         return self._welcome.seed, "step", piece.epoch, piece.batch_idx, piece.partition
 
-    def scope(self, piece: Piece, context: Context, kept: Kept | None) -> Scope:
-        scope = Scope(piece.rank, self._welcome.ranks, has_gradients=context.has_gradients)
+    def scope(self, piece: Piece, context: Context, kept: Kept | None, wait: Wait | None) -> Scope:
+        ranks = self._welcome.ranks if context.exchange is None else context.exchange.ranks
+        scope = Scope(piece.rank, ranks, self._per_host, has_gradients=context.has_gradients)
+        scope.results, scope.wait, scope.device = piece.results, wait, self._device
         if kept is not None:
             scope.is_real, scope.accumulated, kept.scope = kept.is_real, kept.accumulated, scope
         return scope
@@ -191,7 +204,7 @@ class PartitionRunner:
     @contextlib.contextmanager
     def isolated(self, piece: Piece) -> Iterator[None]:
         key = self.key(piece)
-        with seeding.seeded(*key), self.effects.generators.seeded(*key), collectives.forbidden(), torch.enable_grad():
+        with seeding.seeded(*key), self.effects.generators.seeded(*key), torch.enable_grad():
             yield
 
     @contextlib.contextmanager
@@ -233,7 +246,7 @@ class PartitionRunner:
 
     def copy_of_buffers(self, tensors: Tensors) -> BufferChanges:
         """As the step began, and as the last call left them."""
-        copy = BufferChanges(self._layout, self._trainer.strategy.root_device)
+        copy = BufferChanges(self._layout, self._device)
         copy.begin_step(tensors)
         self.buffers.put_back(tensors)
         copy.note(tensors)

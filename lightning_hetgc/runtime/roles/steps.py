@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
-from lightning_hetgc.runtime.errors import OnceOnly, WorkerError
+from lightning_hetgc.runtime.errors import OnceOnly, UnsupportedError, WorkerError
 from lightning_hetgc.runtime.mirror.effects import combining
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Shares
@@ -25,10 +25,11 @@ from lightning_hetgc.runtime.protocol.messages import Context, Order, Outcome, P
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls, effort, fused
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster
+from lightning_hetgc.runtime.roles.collectives.exchanges import Exchanges
 from lightning_hetgc.runtime.roles.compute import RowRunner, worker_callbacks
 from lightning_hetgc.runtime.roles.partition import Ran, Spread, StepModel, Way, gradients_set_aside
 from lightning_hetgc.runtime.roles.probing.cutting import Answer, Cutting
-from lightning_hetgc.runtime.roles.probing.probe import Probe
+from lightning_hetgc.runtime.roles.probing.probe import Probe, as_one
 from lightning_hetgc.runtime.roles.verification import Verification
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rounds import Decoded
@@ -82,7 +83,7 @@ class Steps:
         self.layout, self.cutting, self._device = layout, cutting, trainer.strategy.root_device
         self._welcome, self._first_buffers = welcome, BufferChanges(layout, self._device)
         self._verification = Verification(cluster, layout, recorder.has_hooks)
-        self._warn = OnceOnly()
+        self._warn, self._exchanges = OnceOnly(), Exchanges()
         self._calls_for_check = False  # what has changed since the last step
         self._changed: set[Path] = set()
         self._changed_before: set[Path] = set()  # for that step
@@ -118,7 +119,7 @@ class Steps:
         self._loader: PartitionLoader = self._runner.loaders.get(self._batches.loaders, self._recorder.data_version)
         may_be_kept, has_news = internals.may_be_kept(self._trainer), not self._changed <= self._changed_before
         self.cutting.before_step(self._probe, self.context, may_be_kept or self._calls_for_check, has_news)
-        self.cutting.check_hooks(self._trainer, self._changed)
+        self.cutting.check_hooks(self._changed)
         self._calls_for_check, self._changed, self._changed_before = False, set(), self._changed
         self.context = dataclasses.replace(self.context, audited=self._verification.audited(may_be_kept))
 
@@ -132,7 +133,9 @@ class Steps:
 
     def _probe(self) -> Probe:
         context = dataclasses.replace(self.context, loss_scale=1.0, is_cut=True)
-        return Probe(self._runner.partitions, self._loader, context, self._model, self._trainer)
+        return Probe(
+            self._runner.partitions, self._loader, context, self._model, self._trainer, self._exchanges.of_rank(1)
+        )
 
     def _follow_cut(self) -> GlobalBatch:
         """The present batch, after the planner and the context have taken up its cut."""
@@ -143,6 +146,24 @@ class Steps:
             self.context = dataclasses.replace(self.context, is_cut=is_cut)
         return self._batches.feed.current
 
+    def _cut_for_collectives(self, own: Bundle) -> GlobalBatch:
+        """In the middle of the real call, on the samples of `own`, which has met the run's first collective."""
+        self.cutting.find_collectives()
+        batch = self._follow_cut()
+        if (
+            as_one(self._first_batch(batch)).indices != as_one(list(own)).indices
+            or len(batch.pieces) != self._welcome.ranks
+        ):
+            raise UnsupportedError(
+                f"`training_step` first calls a collective at step {self.context.global_step}, after it has been told"
+                " of other ranks than those that would take part. Leave out `partitions`, or set `drop_last=True`."
+            )
+        return batch
+
+    def _for_round(self, context: Context, batch: GlobalBatch, wants_gradients: bool) -> Context:
+        has_collectives = self.cutting.findings.has_collectives
+        return self._exchanges.described(context, batch, wants_gradients) if has_collectives else context
+
     def _first_batch(self, batch: GlobalBatch) -> list[Piece]:
         """Rank 0's, as one call. Of partitions that the user has chosen, it is the first call."""
         if self._batches.feed.cut.is_given:
@@ -151,8 +172,8 @@ class Steps:
 
     def _order(self, context: Context, batch: GlobalBatch, own: Bundle) -> PayloadLayout:
         """Of all that is not the master's `own` call."""
-        payload, upcoming = self._runner.payload_layout(context.unsent), self._batches.feed.upcoming
-        rest = batch.without(own) if own else batch
+        payload, upcoming = self._runner.payload_layout(context), self._batches.feed.upcoming
+        rest = self._exchanges.given_to(batch.without(own) if own else batch)
         self._is_ordered, self._runner.ahead = bool(rest.pieces), []
         if own:
             self._runner.ahead = [[x.pieces[p.partition] for p in own if p.partition in x.pieces] for x in upcoming]
@@ -246,6 +267,9 @@ class Steps:
         """Combine logs, metrics, lists and outputs, and return the last."""
         stride = self._batches.feed.current.stride
         together = combining.Calls([each.captured for each in answers], shares, real, stride)
+        self._batches.hooks.first_outputs = functools.partial(
+            together.outputs_of, [each.piece.rank == 0 for each in answers], self.cutting.rules.by_samples
+        )
         return combining.apply(self._trainer, self._runner.partitions.effects, together, self.cutting.rules, merged)
 
     def _mean_loss(self, total: Total) -> Tensor | None:

@@ -9,9 +9,9 @@ import warnings
 from lightning.pytorch import Trainer
 from torch import Tensor
 
+from lightning_hetgc.runtime.adapter import evaluation, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.adapter import user_hooks
-from lightning_hetgc.runtime.adapter.loops import FitLoop
+from lightning_hetgc.runtime.adapter.fit.loops import FitLoop
 from lightning_hetgc.runtime.data import seeding, splitting
 from lightning_hetgc.runtime.data.loaders import TrainLoaders, train_loaders
 from lightning_hetgc.runtime.data.loading import PartitionLoader
@@ -22,6 +22,7 @@ from lightning_hetgc.runtime.protocol.changes import EPOCH, LOADERS
 from lightning_hetgc.runtime.protocol.messages import Answer, Context, Failure, Order, Stop, Welcome
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.roles.compute import RowRunner, dropped, worker_callbacks
+from lightning_hetgc.runtime.roles.evaluation import splits
 from lightning_hetgc.runtime.roles.evaluation.helper import Helper
 from lightning_hetgc.runtime.roles.partition import Spread, StepModel
 from lightning_hetgc.runtime.roles.signals import leave_signals_to_master
@@ -29,13 +30,16 @@ from lightning_hetgc.runtime.tensors.pools import Pool
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
 from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore
 from lightning_hetgc.runtime.transport.uplink import Uplink
+from lightning_hetgc.runtime.world.processes import Processes
 
 
-def serve(trainer: Trainer, loop: FitLoop, call: CallStore, placement: Placement, timeout: float) -> None:
+def serve(
+    trainer: Trainer, loop: FitLoop, call: CallStore, placement: Placement, timeout: float, processes: Processes
+) -> None:
     """Stand in for Lightning's loop until the master stops this worker."""
     leave_signals_to_master(trainer)
     uplink = Uplink(call, placement, trainer.strategy.root_device, timeout)
-    worker = _Worker(trainer, loop, uplink, Follower(trainer, call.rendezvous.secret))
+    worker = _Worker(trainer, loop, uplink, Follower(trainer, call.rendezvous.secret), processes)
     stop = worker.serve()
     if stop.verdict == "raised":
         raise CallOver  # the launcher raises the master's exception
@@ -45,7 +49,10 @@ def serve(trainer: Trainer, loop: FitLoop, call: CallStore, placement: Placement
 
 
 class _Worker:
-    def __init__(self, trainer: Trainer, loop: FitLoop, uplink: Uplink, follower: Follower) -> None:
+    def __init__(
+        self, trainer: Trainer, loop: FitLoop, uplink: Uplink, follower: Follower, processes: Processes
+    ) -> None:
+        self._processes = processes
         self._trainer, self._loop, self._uplink, self._follower = trainer, loop, uplink, follower
         self._module, self._device = trainer.lightning_module, trainer.strategy.root_device
         self._runner: RowRunner | None = None
@@ -193,6 +200,8 @@ class _Worker:
         if not self._has_followed:
             self._layout.check_worker(self._module)
             self._has_followed = True
+            if context.launching and welcome.first_batches is not None:
+                splits.compare(evaluation.of_this_call(self._trainer), welcome.first_batches)
         if self._loaders is None:
             return None
         if self._runner is None:
@@ -206,14 +215,16 @@ class _Worker:
                     raise MismatchError(
                         f"its train dataset has {ours}, and the master's has {theirs}. If the script splits the data"
                         " by rank, remove that: every rank needs the whole dataset in the same order. Otherwise"
-                        f" seed any random split.{splitting.advice(self._trainer, self._loaders)}"
+                        f" seed any random split.{splitting.advice(self._trainer, self._loaders.flat)}"
                     )
             self._checked = context.datasets
         if context.launching and welcome.first_items is not None and self._loop.compares_streams and not self._compared:
             self._compared = True
-            splitting.compare(
-                self._trainer, self._loaders, welcome.seed, welcome.first_items, self._runner.partitions.warn
+            read, warn = (
+                functools.partial(splitting.first_items, self._loaders, welcome.seed),
+                self._runner.partitions.warn,
             )
+            splitting.compare(self._trainer, "train stream", self._loaders.flat, read, welcome.first_items, warn)
         return self._runner, self._runner.loaders.get(self._loaders, self._data_version)
 
     def _catch_up(self, context: Context) -> None:
@@ -247,7 +258,7 @@ class _Worker:
                 self._follower.prepare(for_loaders)
                 self._build_loaders(True)
             with seeding.seeded(welcome.seed, "hooks", epoch):
-                self._replay("on_train_epoch_start")
+                self._replay("on_train_epoch_start", epoch)
         self._next_epoch = context.epoch + 1
 
     def _go_back_to(self, epoch: int, context: Context) -> None:
@@ -265,7 +276,7 @@ class _Worker:
                 raise MismatchError(
                     f"its sampler chooses from {ours}, and the master's from {theirs}. Rank 0 draws the samples for"
                     " all ranks, so do not shard by rank, and seed any random split."
-                    + splitting.advice(self._trainer, self._loaders)
+                    + splitting.advice(self._trainer, self._loaders.flat)
                 )
 
     def _build_loaders(self, anew: bool) -> None:
@@ -273,7 +284,11 @@ class _Worker:
             internals.rebuild_train_loaders(self._trainer)
         self._loaders = train_loaders(self._trainer, self._loaders)
 
-    def _replay(self, hook: str) -> None:
+    def _replay(self, hook: str, epoch: int | None = None) -> None:
+        with self._processes.in_hooks(hook, epoch):
+            self._run_hooks(hook)
+
+    def _run_hooks(self, hook: str) -> None:
         for run in user_hooks.replays(self._trainer, hook):
             try:
                 run()

@@ -24,6 +24,10 @@ class Decoded:
     outcomes: dict[int, Outcome]
     reports: dict[int, list[Report]]  # by rank: those of the rows that went into it
 
+    def release(self) -> None:
+        for _, lease in self.terms:
+            lease.release()
+
     def add_up(self, payload: PayloadLayout, pool: Pool) -> Lease:
         """Release the terms, and return their sum on the device of `pool`."""
         terms = ((weight, pool.fetch(lease)) for weight, lease in self.terms)

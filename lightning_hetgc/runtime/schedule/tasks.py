@@ -96,8 +96,8 @@ class TaskRunner:
 
     def abandon(self) -> None:
         decoded, self.decoded = self.decoded, None
-        for _, lease in () if decoded is None else decoded.terms:
-            lease.release()
+        if decoded is not None:
+            decoded.release()
         self._finish()
 
     def recut(self, partitions: int, fuse: bool) -> None:
@@ -256,7 +256,7 @@ class TaskRunner:
 
     def _order(self, task: Task, rank: int, row: dict[int, float], parent: Row | None = None) -> None:
         usual = self.plan.rows.get(rank, row if self.roster.workers[rank].on_trial else {}) if self.plan and row else {}
-        order = self._dispatcher.order(rank, task, row, usual, self.router.keeps(rank))
+        order = self._dispatcher.order(rank, task, row, usual, self.router.keeps(rank) and task.context.wants_gradients)
         if self._round is not None:
             self._round.add(rank, order, self._clock(), parent)
 

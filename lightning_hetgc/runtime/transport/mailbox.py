@@ -3,6 +3,7 @@
 import math
 import threading
 from collections import deque
+from collections.abc import Callable
 
 from lightning_hetgc.runtime.protocol.messages import Order
 
@@ -36,6 +37,12 @@ class Mailbox:
                 self._changed.wait_for(lambda: self._orders or self._woken, timeout)
             self._woken = False
             return self._orders.popleft() if self._orders else None
+
+    def take_if(self, fits: Callable[[Order], bool]) -> Order | None:
+        """As `take`, but an order that does not fit stays, and a call to `expire` wakes the next `take` too."""
+        with self._lock:
+            self._changed.wait_for(lambda: self._orders or self._woken)
+            return self._orders.popleft() if self._orders and fits(self._orders[0]) else None
 
     def queued(self) -> list[Order]:
         with self._lock:

@@ -159,6 +159,12 @@ class CallStore:
     def forget(self, *keys: str) -> None:
         self.rendezvous.use(lambda store: [store.delete_key(self.key(key)) for key in keys])
 
+    def withdraw(self, keys: list[str]) -> None:
+        """Values of any size, which somebody may be reading."""
+        for key in keys:
+            chunks = int.from_bytes(self._chunk(key)[:4])
+            self.forget(key, *(f"{key}/chunk/{number}" for number in range(chunks)))
+
     def wait(self, key: str, unless: Callable[[], bool]) -> bool:
         """Wait until the key is there and return True, or until `unless()` holds without it and return False."""
         return signed_store.poll(lambda: self.has(key), unless)

@@ -56,6 +56,7 @@ def test_torchrun():
     check_run(2, [0, 1])
 
 
+@pytest.mark.slow
 def test_under_torchrun_the_documented_wrapper_restarts_a_killed_worker():
     journal = Journal()
     Path("keep-alive.sh").write_text(documented("hosts.md", "# keep-alive.sh"))
@@ -71,6 +72,7 @@ def test_under_torchrun_the_documented_wrapper_restarts_a_killed_worker():
     check_run(2, [0, 1])
 
 
+@pytest.mark.slow
 def test_slurm_tasks_and_one_that_is_started_again():
     job = {"SLURM_NTASKS": 2, "SLURM_JOB_NAME": "job", "SLURM_NODELIST": "127.0.0.1", "SLURM_LOCALID": 0}
     job |= {"MASTER_PORT": free_port(), "SLURM_NTASKS_PER_NODE": 1}
@@ -93,6 +95,7 @@ def test_slurm_tasks_and_one_that_is_started_again():
     check_run(2, [0, 1])
 
 
+@pytest.mark.slow
 def test_a_separately_started_worker_exits_when_its_master_dies():
     meet = {"MASTER_PORT": free_port()}
     with (

@@ -219,6 +219,7 @@ def test_a_guest_takes_over_when_a_dedicated_master_has_lost_every_worker():
     check_weights(0, 2)
 
 
+@pytest.mark.slow
 def test_a_guest_runs_the_whole_script_and_never_as_rank_zero():
     class Sharded(Evaluated):
         def __init__(self):

@@ -32,6 +32,7 @@ class Halved(Net):
         return self.loss(batch) / 2
 
 
+@pytest.mark.slow
 def test_a_real_kernel_trains_twice_and_keeps_the_model():
     manager = KernelManager(transport="ipc", ip=str(Path("kernel").absolute()))
     manager.start_kernel(env={**os.environ, "PYTHONPATH": str(ROOT), "IPYTHONDIR": str(Path().absolute())})

@@ -50,6 +50,7 @@ def test_under_popen(scenario):
 
 @pytest.mark.parametrize("start_method", ["fork", pytest.param("popen", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("signum", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 1), (signal.SIGTERM, 0)])
+@pytest.mark.slow
 def test_when_the_master_is_ended_no_process_is_left(start_method, signum, status):
     with Script("faults.py", "endless", start_method) as script:
         wait_until(lambda: Journal().read(ready=True) or script.poll() is not None)
@@ -162,6 +163,7 @@ def test_the_loggers_and_the_closing_table_show_who_was_slow_and_who_was_lost(sa
     assert (rows[3][1], rows[3][5]) == ("lost", "1")
 
 
+@pytest.mark.slow
 def test_workers_do_not_hold_up_a_script_that_fails_between_two_calls():
     with Script("faults.py", "fails_after_fit", "popen") as script:
         assert script.wait() == 1

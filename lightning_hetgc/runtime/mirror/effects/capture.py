@@ -35,6 +35,7 @@ from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 from lightning_hetgc.runtime.protocol.replays import Call
+from lightning_hetgc.runtime.world.operations import Contribution
 
 # Beside the paths of the user's objects, marks have these keys, or keys that begin with these words.
 BUFFERS = ("buffers",)  # all that are not norm statistics, together
@@ -65,7 +66,7 @@ class Captured:
     moves: Moves = field(default_factory=dict)
     uses: set[Use] = field(default_factory=set)
     should_stop: bool = False
-    looks_for_group: bool = False  # as in `Scope`
+    collective: Contribution | None = None  # at which the call has ended
     trail: Trail | None = None  # under manual optimization
     buffers: codec.Reading | float = 0.0  # how far those other than norm statistics have moved
     readings: list[codec.Reading] = field(default_factory=list)  # the rank's own, which `encoded` fetches with the rest
@@ -159,7 +160,7 @@ class Effects:
         finally:
             captured.should_stop, trainer.should_stop = trainer.should_stop and not stopping, stopping
             self._end(capture, scope)
-        captured.uses, captured.looks_for_group = scope.uses, scope.looks_for_group
+        captured.uses, captured.collective = scope.uses, scope.pending
         for position, call in enumerate(scope.logs):
             captured.logs.append(entry := logged.record(call, metrics, position >= scope.logs_before_read))
             if entry.is_first_ranks:

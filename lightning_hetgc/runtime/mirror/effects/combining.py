@@ -1,5 +1,6 @@
 """Combines what the calls of a step have captured, on the master. Each sample counts once, whoever computed it."""
 
+import itertools
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,6 +23,7 @@ class Rules:
     """What probes have shown about the step's lists, logs and buffers."""
 
     joined: dict[Path, bool] = field(default_factory=dict)  # lists, and whether the step adds items for samples
+    of_samples: set[Path] = field(default_factory=set)  # those of them that have so got more than a mean over the ranks
     logs: logged.Rules = field(default_factory=logged.Rules)
     averages_buffers: bool = False  # all of them move by the calls' mean, as norm statistics do
     by_samples: set[str] = field(default_factory=set)  # outputs that are not means over what `loss_weight` counts
@@ -61,6 +63,14 @@ class Calls:
             outputs[KEY] = sum(each.outputs.get(KEY, 0) for each in self.captured)
         return outputs
 
+    def outputs_of(self, chosen: Sequence[bool], by_samples: Collection[str]) -> dict[str, Any]:
+        """Of the calls on one rank's batch."""
+        captured = list(itertools.compress(self.captured, chosen))
+        shares = list(itertools.compress(self.shares.each, chosen))
+        if len(captured) == 1:
+            return dict(captured[0].outputs)
+        return Calls(captured, replace(self.shares, each=shares)).outputs(by_samples)
+
     def logs(self, rules: logged.Rules) -> list[logged.Logged]:
         return logged.combined([each.logs for each in self.captured], self.shares.each, self.real, rules)
 
@@ -99,14 +109,16 @@ def apply(trainer: Trainer, effects: Effects, calls: Calls, rules: Rules, merged
         logged.repeat(trainer, effects.metrics, call)
     trainer.should_stop |= any(each.should_stop for each in calls.captured)
     for path, extends in rules.joined.items() if calls.real is not None else ():
-        _join(effects, calls, path, extends)
+        if _join(effects, calls, path, extends):
+            rules.of_samples.add(path)
     return calls.outputs(rules.by_samples)
 
 
-def _join(effects: Effects, calls: Calls, path: Path, extends: bool) -> None:
+def _join(effects: Effects, calls: Calls, path: Path, extends: bool) -> bool:
+    """Return whether the list has got more values than the real call had put there."""
     assert calls.real is not None
     if not any(each.appended.get(path, []) != [] for each in calls.captured):
-        return
+        return False
     try:
         items = calls.items(path, extends)
     except NotJoinableError:
@@ -114,7 +126,9 @@ def _join(effects: Effects, calls: Calls, path: Path, extends: bool) -> None:
             f"`{as_attribute(path)}` has so far got one item for each step, joined from all ranks' batches, and this"
             " step's items cannot be joined. Pass `partitions='whole'`, and it gets rank 0's items as under DDP."
         ) from None
-    lists.replace_last(effects.graph.roots, path, len(calls.captured[calls.real].appended.get(path) or ()), items)
+    own = calls.captured[calls.real].appended.get(path) or []
+    lists.replace_last(effects.graph.roots, path, len(own), items)
+    return lists.values_in(items) > lists.values_in(own)
 
 
 def _are_alike(first: Any, second: Any) -> bool:

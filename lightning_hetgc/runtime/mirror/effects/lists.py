@@ -1,6 +1,7 @@
 """Lists in which `training_step` collects outputs. The real call's items stand, unless all calls' can be joined."""
 
 import itertools
+import math
 import operator
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.mirror.state.nodes import Difference
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path
+from lightning_hetgc.runtime.torch_private import tree_leaves
 
 _DEEPEST = 32
 
@@ -49,6 +51,10 @@ def joined(calls: Sequence[list[Any] | None], extends: bool, joining: Joining) -
     if len(lists) < len(calls) or (not extends and len(set(map(len, lists))) > 1):
         raise NotJoinableError
     return joining.chained(lists) if extends else [joining.strictly(items) for items in zip(*lists, strict=True)]
+
+
+def values_in(items: list[Any]) -> int:
+    return sum(math.prod(getattr(leaf, "shape", ())) for leaf in tree_leaves(items))
 
 
 def replace_last(named: dict[str, Any], path: Path, count: int, items: list[Any]) -> None:

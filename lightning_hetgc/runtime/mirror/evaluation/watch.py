@@ -13,6 +13,7 @@ from lightning_hetgc.runtime.data import generators
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects.metrics import Metrics
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
+from lightning_hetgc.runtime.mirror.isolation.outlets import Outlets
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
@@ -36,6 +37,7 @@ class Watch:
         self._tensors, device = layout.tensors(trainer.lightning_module), trainer.strategy.root_device
         self.graph.close(self._tensors.every)
         self.metrics, self._lists = Metrics.within(self.graph), lists
+        self.outlets = Outlets(trainer, self.graph)
         self._tripwire, self._buffers = Tripwire(layout, device), BufferChanges(layout, device)
         self._tripwire.arm(self._tensors)
         self._buffers.begin_step(self._tensors)

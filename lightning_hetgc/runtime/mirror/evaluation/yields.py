@@ -13,15 +13,15 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.adapter import evaluation, logs, objects
+from lightning_hetgc.runtime.adapter import logs, objects
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.mirror import collectives
 from lightning_hetgc.runtime.mirror.effects import logged
 from lightning_hetgc.runtime.mirror.effects.merging import Joining
 from lightning_hetgc.runtime.mirror.effects.metrics import MetricCall, MetricState
 from lightning_hetgc.runtime.mirror.evaluation import watch as watching
 from lightning_hetgc.runtime.mirror.evaluation.watch import Watch
-from lightning_hetgc.runtime.mirror.hooks import EvaluationHooks
+from lightning_hetgc.runtime.mirror.hooks.readers import EvaluationHooks
+from lightning_hetgc.runtime.mirror.isolation.scope import DESCRIPTIONS, Scope, Stopped
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.mirror.state.graph import resolve
 from lightning_hetgc.runtime.patching import replaced
@@ -101,15 +101,15 @@ def capture(
 ) -> tuple[Yield, str]:
     """`step` gets the batch that `transfer` gives. Return also what it did that cannot be carried, if anything."""
     found, obstacles, calls, used = Yield(), list[str](), list[logs.LogCall](), list[str]()
-    stopping = trainer.should_stop
+    stopping, scope = trainer.should_stop, Scope()  # rank 0 of one, and so stopped if it asks or opens a file
     try:
         with (
             watch.metrics.capture(found.metrics),
             watch.metrics.watched(used),
             logs.intercepted(trainer, calls),
-            evaluation.loggers_replaced(trainer, lambda logger: _spy(logger, obstacles)),
             _write_only(watch, lists, obstacles) as found.appended,
-            collectives.forbidden(),
+            watch.outlets.muted(scope),
+            scope.entered(),
         ):
             batch = transfer()
             digest = contents.digest(batch) if hooks.end_reads_batch else None
@@ -117,12 +117,15 @@ def capture(
                 found.output = step(batch)
             if digest is not None and digest != contents.digest(batch):
                 obstacles.append("changes its batch, which a hook then reads")
+    except Stopped:
+        return found, DESCRIPTIONS[max(scope.uses & {"rank", "file"})]
     finally:
         for difference in watch.after():
             obstacles.append(watching.describe(difference))
             watching.undo(difference)
         obstacles += ["sets `trainer.should_stop`"] * (trainer.should_stop and not stopping)
         trainer.should_stop = stopping
+    obstacles += (DESCRIPTIONS[use] for use in sorted(scope.uses))
     obstacles += (f"calls a metric's `{name}`" for name in used)
     for call in calls:
         found.logs.append(
@@ -175,15 +178,6 @@ def _complaining(name: str) -> Callable[..., Any]:
 for _name in vars(list).keys() - {"append", "extend", "__iadd__", "__init__", "__new__", "__getattribute__"}:
     if callable(vars(list)[_name]) and _name != "__class_getitem__":
         setattr(_Outbox, _name, _complaining(_name))
-
-
-def _spy(logger: Any, obstacles: list[str]) -> Any:
-    class Spy:
-        def __getattribute__(self, name: str) -> Any:
-            obstacles.append("uses the logger itself")
-            return getattr(logger, name)
-
-    return Spy()
 
 
 def _sizes(value: Any) -> Iterator[float]:

@@ -11,6 +11,7 @@ import sys
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 from unittest.mock import MagicMock
 
@@ -39,6 +40,7 @@ _CACHE_WRITERS = (
 _CACHE_FOLDERS = frozenset({".cache", "__pycache__"})
 
 _usual_print, _usual_handle = print, logging.Logger.handle
+_overheard: ContextVar[list[str] | None] = ContextVar("overheard", default=None)
 _temporary: deque[str] = deque(maxlen=64)
 
 
@@ -126,8 +128,20 @@ def _listen() -> None:
     sys.addaudithook(_hear)
 
 
+@contextlib.contextmanager
+def overheard() -> Iterator[list[str]]:
+    """Outside any call of `training_step`: note the files that this thread opens for writing, and let it."""
+    _listen()
+    token = _overheard.set(files := list[str]())
+    try:
+        with torch_private.checking_saves(_writing):
+            yield files
+    finally:
+        _overheard.reset(token)
+
+
 def _hear(event: str, arguments: tuple[Any, ...]) -> None:
-    if event not in _EVENTS or scopes.current() is None:
+    if event not in _EVENTS or (scopes.current() is None and _overheard.get() is None):
         return
     if event.startswith("tempfile"):
         _temporary.append(os.fsdecode(arguments[0]))
@@ -136,14 +150,19 @@ def _hear(event: str, arguments: tuple[Any, ...]) -> None:
 
 
 def _writing(target: Any) -> None:
-    if (scope := scopes.current()) is None or not isinstance(target, str | bytes | os.PathLike):
+    scope, files = scopes.current(), _overheard.get()
+    if (scope is None and files is None) or not isinstance(target, str | bytes | os.PathLike):
         return
     path = os.path.abspath(os.fsdecode(target))
     if path.startswith(("/dev/", "/proc/", *_temporary)) or not _CACHE_FOLDERS.isdisjoint(path.split(os.sep)):
         return
     writers = (str(frame.f_globals.get("__name__")) for frame, _ in traceback.walk_stack(sys._getframe()))
-    if not any(name.startswith(_CACHE_WRITERS) for name in writers):
+    if any(name.startswith(_CACHE_WRITERS) for name in writers):
+        return
+    if scope is not None:
         _write(scope, repr(path))
+    elif files is not None:
+        files.append(path)
 
 
 def _write(scope: Scope, name: str) -> None:

@@ -6,7 +6,7 @@ Only the real call, which is rank 0's on the first batch, sees `.grad` and may t
 import contextlib
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -14,13 +14,19 @@ from typing import Any, Literal
 import torch
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from torch import Tensor, nn
+from typing_extensions import override
 
-from lightning_hetgc.runtime.adapter import introspection, packages
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import introspection
+from lightning_hetgc.runtime.adapter.introspection import Caller
 from lightning_hetgc.runtime.adapter.logs import LogCall
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.patching import replaced
+from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.world import views
+from lightning_hetgc.runtime.world.operations import Contribution
 
-Use = Literal["rank", "logger", "file", "gradients", "zeroing", "assigning", "metrics", "optimizer"]
+Use = Literal["rank", "logger", "file", "gradients", "zeroing", "assigning", "metrics", "optimizer", "collective"]
 READS: frozenset[Use] = frozenset({"gradients", "metrics", "optimizer"})  # of values that only rank 0 has
 DESCRIPTIONS: dict[Use, str] = {
     "rank": "asks for its rank",
@@ -31,7 +37,11 @@ DESCRIPTIONS: dict[Use, str] = {
     "assigning": "sets `.grad`",
     "metrics": "computes or resets a metric",
     "optimizer": "reads the optimizer's state",
+    "collective": "calls a collective",
 }
+MOST_COLLECTIVES = 32  # in one call. Each is a round, whose order repeats the results of those before it.
+# Gets a call's contribution to its next collective, and returns the results so far. None means that the call is to end.
+Wait = Callable[[Contribution], Sequence[bytes] | None]
 
 RAW_GRADIENT: Any = Tensor.grad  # the descriptor, which no scope watches
 _current: ContextVar["Scope | None"] = ContextVar("scope", default=None)
@@ -39,22 +49,72 @@ current = _current.get
 
 
 class Stopped(BaseException):
-    """Ends a call on the first batch that is not the real one. The user's `except Exception` lets it pass."""
+    """Ends a call that cannot go on: at a collective, or as rank 0 without being the real one.
+
+    The user's `except Exception` lets it pass.
+    """
 
 
 @dataclass
-class Scope:
-    rank: int
-    ranks: int
+class Scope(views.View):
+    rank: int = 0
+    ranks: int = 1
+    per_host: int = 1
     is_real: bool = False
     has_gradients: bool = False  # rank 0 has some from earlier batches
     uses: set[Use] = field(default_factory=set)
     logs: list[LogCall] = field(default_factory=list)
     logs_before_read: float = math.inf
-    looks_for_group: bool = False  # it has asked whether there is a default process group
+    results: Sequence[bytes] = ()  # of its collectives, as far as they are known
+    wait: Wait | None = None
+    passed: int = 0  # collectives
+    pending: Contribution | None = None  # to the one at which it has ended
+    has_exchanged_gradients: bool = False
+    device: torch.device | None = None
+    _undo: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
     is_in_backward: bool = False  # of the module, under automatic optimization
     accumulated: dict[int, Tensor] = field(default_factory=dict)  # rank 0's own, by the parameter's id, if set aside
     cleared: set[int] = field(default_factory=set)  # ids of the parameters whose gradients it has zeroed or replaced
+
+    @property
+    @override
+    def size(self) -> int:
+        return self.ranks
+
+    @override
+    def answer(self, question: views.Question, actual: int) -> int:
+        if question in views.RANKS:
+            self.note("rank")
+        return super().answer(question, actual)
+
+    @override
+    def exchange(self, own: Contribution) -> list[Tensor]:
+        if self.ranks == 1:
+            return super().exchange(own)
+        self.note("collective")
+        self.has_exchanged_gradients |= torch_private.is_in_backward()
+        # A device's backward pass would run in a thread that knows nothing of this call.
+        self._undo.enter_context(torch.autograd.set_multithreading_enabled(False))
+        if self.passed == MOST_COLLECTIVES:
+            raise UnsupportedError(
+                f"`training_step` calls more than {MOST_COLLECTIVES} collectives, and under HetGCStrategy each is a"
+                f" round of the cluster. Join the tensors into fewer:\n  {introspection.asking_line()}"
+            )
+        if self.passed == len(self.results):
+            if self.wait is None or (results := self.wait(own)) is None:
+                self.pending = codec.amended(own, tensors=[each.clone() for each in own.tensors])
+                raise Stopped
+            self.results = results
+        self.passed += 1
+        found: list[Tensor] = codec.decode(self.results[self.passed - 1], self.device)
+        return found
+
+    @override
+    def broadcast(self, value: Any, source: int, caller: Caller) -> Any:
+        held = [value]
+        if not caller.is_lightning and self.ranks > 1:
+            torch.distributed.broadcast_object_list(held, source)
+        return held[0]
 
     def note(self, use: Use) -> None:
         self.uses.add(use)
@@ -71,7 +131,8 @@ class Scope:
         try:
             with (
                 replaced(rank_zero_only, rank=_AskedRank(vars(rank_zero_only)["rank"])),
-                replaced(torch.distributed, is_initialized=_has_group),
+                views.within(self),
+                self._undo,
             ):
                 yield
         finally:
@@ -109,25 +170,10 @@ def left() -> Iterator[None]:
     """For our own work in the middle of a call."""
     token = _current.set(None)
     try:
-        yield
+        with views.within(None):
+            yield
     finally:
         _current.reset(token)
-
-
-def told(name: str, actual: int, per_host: int = 1) -> int:
-    """The answer to a question for `world_size` or a rank. Within a call, the user's code gets the logical one."""
-    scope = _current.get()
-    return actual if scope is None else _told(scope, name, actual, per_host)
-
-
-@torch.compiler.disable  # type: ignore[untyped-decorator]
-def _told(scope: Scope, name: str, actual: int, per_host: int) -> int:
-    if not introspection.is_asked_by_user():
-        return actual
-    if name == "world_size":
-        return scope.ranks
-    scope.note("rank")
-    return {"local_rank": scope.rank % per_host, "node_rank": scope.rank // per_host}.get(name, scope.rank)
 
 
 class _AskedRank(int):
@@ -136,21 +182,16 @@ class _AskedRank(int):
     __hash__ = int.__hash__
 
     def __eq__(self, other: object) -> bool:
-        return told("global_rank", int(self)) == other
+        return self._told() == other
 
     def __ne__(self, other: object) -> bool:
-        return told("global_rank", int(self)) != other
+        return self._told() != other
 
     def __bool__(self) -> bool:
-        return told("global_rank", int(self)) != 0
+        return self._told() != 0
 
-
-def _has_group() -> bool:
-    """Libraries ask this before they average a buffer over the ranks."""
-    if (scope := _current.get()) is not None:
-        asker = str(sys._getframe(1).f_globals.get("__name__"))
-        scope.looks_for_group |= not packages.is_lightning(asker) and not asker.startswith(("torch.", "torchmetrics."))
-    return torch.distributed.distributed_c10d.is_initialized()
+    def _told(self) -> int:
+        return int(views.told("global_rank", int(self)))
 
 
 def _read_gradient(parameter: Tensor) -> Tensor | None:

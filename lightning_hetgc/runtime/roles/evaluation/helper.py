@@ -13,13 +13,14 @@ from lightning_hetgc.runtime.data.seeding import seeded, taken_up
 from lightning_hetgc.runtime.mirror.diagnosis import failure
 from lightning_hetgc.runtime.mirror.evaluation import yields
 from lightning_hetgc.runtime.mirror.evaluation.watch import Watch
-from lightning_hetgc.runtime.mirror.hooks import EvaluationHooks
+from lightning_hetgc.runtime.mirror.hooks.readers import EvaluationHooks
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.messages import Answer, Errand, Evaluated, Order
 from lightning_hetgc.runtime.roles.compute import dropped, worker_callbacks
 from lightning_hetgc.runtime.tensors.weights import Layout
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
+from lightning_hetgc.runtime.world import views
 
 
 class Helper:
@@ -79,7 +80,7 @@ class Helper:
         (piece,), errand = order.pieces, order.context.errand
         assert errand is not None
         upcoming = [each for later in self._mailbox.queued() if self._mailbox.is_wanted(later) for each in later.pieces]
-        with loop.without_gradients():
+        with loop.without_gradients(), views.within(views.View()):
             batch = data.take(piece, upcoming)
             digest = None if piece.batch_idx else contents.digest(batch)
             watch.before(is_first=False)

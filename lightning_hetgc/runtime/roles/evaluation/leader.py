@@ -19,11 +19,12 @@ from lightning_hetgc.runtime.adapter import evaluation, logs
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Turn
 from lightning_hetgc.runtime.data import evaluation as data
-from lightning_hetgc.runtime.data.seeding import seeded, set_aside
+from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror.evaluation import watch, yields
 from lightning_hetgc.runtime.mirror.evaluation.datasets import DatasetWatch
-from lightning_hetgc.runtime.mirror.hooks import EvaluationHooks
+from lightning_hetgc.runtime.mirror.hooks.readers import EvaluationHooks
+from lightning_hetgc.runtime.mirror.isolation import outlets
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.mirror.state.nodes import Difference
 from lightning_hetgc.runtime.protocol import codec
@@ -85,8 +86,23 @@ class _Evaluation:
         self._dealer: Dealer | None = None
         self._watch: watch.Watch | None = None
         self._context: Context | None = None
+        self._is_seeded = False  # by a hook, so that the batches draw one after another from the same streams
+        self._seed = 0  # ours, for the present batch
 
-    def begin(self) -> None:
+    @contextlib.contextmanager
+    def starting(self) -> Iterator[None]:
+        with seeding.watched() as seeds:
+            yield
+        self._is_seeded = bool(seeds)
+
+    def begin(self) -> bool:
+        if self._is_seeded:
+            self._leader.say_alone("a hook has seeded or used a global random generator")
+        else:
+            self._deal()
+        return not self._is_seeded
+
+    def _deal(self) -> None:
         """Also in the middle, when the workers need the state anew. What they have done ahead is dropped."""
         leader, trainer = self._leader, self._trainer
         self._stop_dealing()
@@ -124,14 +140,19 @@ class _Evaluation:
         is_inert = found is not None and found.is_inert and not is_real and not self._has_hooks
         watching = self._watch if found is None or self._has_hooks else None
         key = (self._leader.seed, self._stage, piece.epoch, loader, batch_idx)
-        with contextlib.nullcontext() if is_inert else set_aside():
+        keeps_streams = is_inert or self._is_seeded
+        with contextlib.nullcontext() if keeps_streams else seeding.set_aside():
             batch = self._data.take(piece, self._upcoming()) if is_real else torch.empty(piece.size, 0, device="cpu")
             digest = None if batch_idx else contents.digest(batch)
             if watching is not None:
                 watching.before(is_first=not batch_idx)
-            with contextlib.nullcontext() if is_inert else seeded(*key):
+            with contextlib.nullcontext() if keeps_streams else seeding.seeded(*key):
+                self._seed = torch.initial_seed()
                 transferred = functools.partial(self._transferred, found is not None and self._hooks.start_reads_batch)
                 yield Turn(batch, is_real, is_inert, transferred, functools.partial(self._step, piece, found, digest))
+                left = seeding.global_states() if self._is_seeded and not keeps_streams else None
+        if left is not None:
+            seeding.restore_global_states(left)
         if found is None:
             self._ran(piece, started)
         if watching is not None and watching is self._watch:
@@ -145,14 +166,16 @@ class _Evaluation:
         self, piece: Piece, found: yields.Yield | None, digest: int | None, run: Callable[[Any], Any], batch: Any
     ) -> Any:
         """With the `digest` of a loader's first batch, its result is kept for the workers' to be compared with."""
-        watching = self._watch
+        if self._hooks.start and torch.initial_seed() != self._seed:
+            self._is_seeded = True
+            self._go_alone(f"a hook before {self._step_name} sets a seed")
+        watching, run = self._watch, functools.partial(self._run_here, run)
         if found is not None:
-            assert watching is not None
             # The worker has run the step on the state and the batch from before the start hooks.
-            differences = watching.so_far() if self._hooks.start else []
-            changes = _changes(watching, differences) if self._hooks.start else []
+            differences = watching.so_far() if watching and self._hooks.start else []
+            changes = _changes(watching, differences) if watching and self._hooks.start else []
             changes += ["changes the batch"] * (self._given is not None and self._given != contents.digest(batch))
-            if not differences and not changes:
+            if watching and not differences and not changes:
                 return found.replay(self._trainer, watching, piece.size)
             if changes:
                 self._go_alone(f"a hook before {self._step_name} {changes[0]}")
@@ -165,6 +188,14 @@ class _Evaluation:
             output = run(batch)
         ours = yields.fingerprint(values, output, watching.appended(), watching.metrics.gains(totals))
         self._leader.trust.expect(piece.partition, digest, ours)
+        return output
+
+    def _run_here(self, run: Callable[[Any], Any], batch: Any) -> Any:
+        """A worker may know that it is not rank 0 from `setup`, and leave out what only that rank writes."""
+        with outlets.overheard() as files:
+            output = run(batch)
+        if files:
+            self._go_alone(f"{self._step_name} writes a file")
         return output
 
     def _draw_ahead(self) -> None:
@@ -235,7 +266,7 @@ class _Evaluation:
         if changes and piece.batch_idx:  # a first batch often fills caches, or keeps a sample
             self._go_alone(f"{self._step_name}{' or a hook around it' * self._has_hooks} {changes[0]}")
         elif changes or new:
-            self.begin()
+            self._deal()
         elif obstacle:
             self._go_alone(f"{self._step_name} {obstacle}")
 

@@ -23,7 +23,9 @@ from lightning_hetgc.runtime.tensors.weights import Layout
 
 
 @contextlib.contextmanager
-def leading(trainer: Trainer, settings: Settings, launch: LaunchInfo, recorder: Recorder) -> Iterator[Leader | None]:
+def leading(
+    trainer: Trainer, settings: Settings, launch: LaunchInfo, recorder: Recorder, first_batches: int | None
+) -> Iterator[Leader | None]:
     """A worker that does not come or does not fit is done without, since rank 0 needs none."""
     device, module = trainer.strategy.root_device, trainer.lightning_module
     cluster = Cluster(settings, launch, recorder.changes, device, tolerance_for(str(trainer.precision), device))
@@ -32,10 +34,13 @@ def leading(trainer: Trainer, settings: Settings, launch: LaunchInfo, recorder: 
     try:
         with contextlib.ExitStack() as stack:
             if any(torch.nn.parameter.is_lazy(t) or t.is_sparse for t in (*module.parameters(), *module.buffers())):
-                OnceOnly()("Rank 0 evaluates alone, because the model has lazy or sparse tensors.")
+                OnceOnly(settings.share_evaluation)(
+                    "Rank 0 evaluates alone, because the model has lazy or sparse tensors."
+                )
                 yield None
             else:
-                yield stack.enter_context(contextlib.closing(_start(trainer, settings, launch, cluster, recorder)))
+                leader = _start(trainer, settings, launch, cluster, recorder, first_batches)
+                yield stack.enter_context(contextlib.closing(leader))
     except BaseException as error:
         stop = stop_for(error)
         raise
@@ -43,12 +48,20 @@ def leading(trainer: Trainer, settings: Settings, launch: LaunchInfo, recorder: 
         cluster.close(stop)
 
 
-def _start(trainer: Trainer, settings: Settings, launch: LaunchInfo, cluster: Cluster, recorder: Recorder) -> Leader:
+def _start(
+    trainer: Trainer,
+    settings: Settings,
+    launch: LaunchInfo,
+    cluster: Cluster,
+    recorder: Recorder,
+    first_batches: int | None,
+) -> Leader:
     module, layout = trainer.lightning_module, Layout.of(trainer.lightning_module)
     seed = contents.digest(torch.get_rng_state())  # so that two calls draw differently, as on one device
     speeds = settings.speeds(launch.world_size)
     cluster.coordinator.planner = Planner("naive", 0, len(speeds), speeds)
-    cluster.open(Welcome(seed, 1, 0, layout.parameters, layout.buffers, 0, 0, False, (), False, False, 0.0), layout)
+    welcome = Welcome(seed, 1, 0, layout.parameters, layout.buffers, 0, 0, False, (), False, False, 0.0)
+    cluster.open(dataclasses.replace(welcome, first_batches=first_batches), layout)
     recorder.leave_to_weights([*module.parameters(), *module.buffers()])
 
     def prepare() -> Context:

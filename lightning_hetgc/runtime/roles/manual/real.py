@@ -6,7 +6,7 @@ each point at which the weights may have changed, for the replays. Those of the 
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.effects.capture import Capture, Trail
+from lightning_hetgc.runtime.mirror.effects.capture import Capture, Captured, Trail
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
 from lightning_hetgc.runtime.mirror.effects.metrics import Entry, Others
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
@@ -29,6 +29,7 @@ from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol.messages import Context
 from lightning_hetgc.runtime.protocol.replays import Call, Event, Update
+from lightning_hetgc.runtime.roles.collectives import exchanges
 from lightning_hetgc.runtime.roles.manual import paths
 from lightning_hetgc.runtime.roles.manual.losses import check_outputs, number_in, reading_of
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
@@ -36,6 +37,7 @@ from lightning_hetgc.runtime.roles.partition import Kept, Ran, StepModel, gradie
 from lightning_hetgc.runtime.roles.probing.cutting import Answer
 from lightning_hetgc.runtime.roles.steps import Gradient
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
+from lightning_hetgc.runtime.world.operations import Contribution
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Stage:
     tripwire: Tripwire
     used: set[int]  # ids of the parameters whose present gradients an optimizer has stepped with
     check_gradients: Callable[[], None] | None  # refuses a step that puts its own samples' into `.grad`
+    expect_collectives: Callable[[], None]
+    combine: Callable[[Contribution, Sequence[Captured]], Sequence[bytes]]
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ class RealRun:
         self._trainer, self._tensors = stage.trainer, stage.model.tensors
         self._updates = stage.replayer.updates(stage.model)
         self._flags, self.kept = self._tensors.flags(), Kept(True, Others(self._others_metrics), stage.buffers)
-        self._scope = stage.replayer.scope(call[0], stage.context, self.kept)
+        self._scope = stage.replayer.scope(call[0], stage.context, self.kept, self._exchange)
         self._events: list[Event] = []
         self._calls: list[Call] = []
         self._passes = 0
@@ -135,6 +139,7 @@ class RealRun:
             del gradients
         self._passes += 1
         try:
+            exchanges.check_ended([each.captured for each in done.others if each.loss is None])
             assert done.loss is not None
             with scopes.left():
                 mean = plugin.pre_backward(done.loss, module)
@@ -216,8 +221,22 @@ class RealRun:
                 "`training_step` computes a metric that the other ranks' batches have not reached. Call `compute()`"
                 " after the last backward pass, or log the metric itself."
             )
-        assert self._last is not None
-        return [each.captured.metrics for each in self._last.others]
+        return [each.metrics for each in self._others()]
+
+    def _exchange(self, own: Contribution) -> Sequence[bytes]:
+        """At a collective: replay the others as far as that."""
+        self._note("read")
+        self.seconds += time.perf_counter() - self._since
+        with self._as_others():
+            self._stage.expect_collectives()
+        self._round_without_pass()
+        with self._as_others():
+            results = self._stage.combine(own, self._others())
+        self._is_outdated, self._since = True, time.perf_counter()
+        return results
+
+    def _others(self) -> list[Captured]:
+        return [] if self._last is None else [each.captured for each in self._last.others]
 
     def _end(self) -> None:
         """The replays' effects are the step's only if they have all run to the end."""
@@ -225,10 +244,11 @@ class RealRun:
         if not self._have_finished():
             self._note("end")
             self._round_without_pass()
+        exchanges.check_ended(self._others())
         paths.compare(self._calls, self._trails(), ended=True)
 
     def _have_read_metrics(self) -> bool:
-        has_read = self._last is not None and all("metrics" in each.captured.uses for each in self._last.others)
+        has_read = self._last is not None and all("metrics" in each.uses for each in self._others())
         return has_read or self._have_finished()
 
     def _have_finished(self) -> bool:
@@ -322,11 +342,11 @@ class RealRun:
 
     @contextlib.contextmanager
     def _ours(self) -> Iterator[None]:
-        self._is_ours = True
+        before, self._is_ours = self._is_ours, True
         try:
             yield
         finally:
-            self._is_ours = False
+            self._is_ours = before
 
     def _guarded(self, backward: Callable[..., None]) -> Callable[..., None]:
         def guarded(*args: Any, **kwargs: Any) -> None:

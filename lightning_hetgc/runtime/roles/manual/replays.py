@@ -53,7 +53,6 @@ class _SkippedTooMuch(Exception):
 class Replayer(PartitionRunner):
     def __init__(self, trainer: Trainer, welcome: Welcome, layout: Layout) -> None:
         super().__init__(trainer, welcome, layout)
-        self.make_way: Callable[[], None] = lambda: None  # on the master: the real run does so for a replay
         self.runs_every_pass = False  # the step needs more of them than the parameters' gradients
         self._updates: Updates | None = None
         self._is_armed = self._writes = self._is_spoiled = False
@@ -67,7 +66,6 @@ class Replayer(PartitionRunner):
     def run(self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, way: Way) -> Ran:
         """Without a replay in the `context`, it rehearses the whole step for a probe."""
         loader.remembers |= context.replay is not None and context.replay.target > 0
-        self.make_way()
         try:
             return super().run(loader, call, context, model, way)
         except Exception as error:
@@ -134,7 +132,7 @@ class Replayer(PartitionRunner):
             gradients, run.gradients = run.gradients, None  # `run` lives on until the garbage is collected
         check_outputs(outputs)
         if not run.trail.finished:
-            capture.captured = Captured(metrics=capture.captured.metrics, uses=scope.uses)
+            capture.captured = Captured(metrics=capture.captured.metrics, uses=scope.uses, collective=scope.pending)
         elif self._welcome.wants_outputs:
             capture.captured.outputs.update(plain_outputs(outputs))
         captured, run.trail.read_gradients = capture.captured, run.trail.read_gradients or "gradients" in scope.uses
@@ -168,6 +166,7 @@ class _Replay:
         self.has_loaded = False
         self._owner, self._plan, self._scale, self._key = owner, context.replay, context.loss_scale, key
         self._model, self._tensors, self._way, self._scope = model, model.tensors, way, scope
+        self._has_collectives = context.exchange is not None  # which are counted, also within backward passes
         self._mode = WithoutGradients(model.tensors, self._use)
         self._undo = contextlib.ExitStack()
         self._passes = self._passed = self._loaded = 0  # backward passes, events, and events whose weights it has
@@ -254,7 +253,7 @@ class _Replay:
     def _may_skip(self) -> bool:
         """A repeat skips nothing. Verification then finds what the others have missed."""
         has_hooks = torch_private.hooks_registered() != self._known_hooks
-        return not self._way.is_repeat and not self._owner.runs_every_pass and not has_hooks
+        return not (self._way.is_repeat or self._owner.runs_every_pass or has_hooks or self._has_collectives)
 
     def _go_on(self) -> None:
         """After a backward pass or a step."""

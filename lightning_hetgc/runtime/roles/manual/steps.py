@@ -8,7 +8,7 @@ from typing_extensions import override
 
 from lightning_hetgc.runtime import thinning
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.adapter.loops import NoBatch
+from lightning_hetgc.runtime.adapter.fit.loops import NoBatch
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.mirror.effects import combining
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
@@ -46,12 +46,16 @@ class ManualSteps(Steps):
         self._own, self._checks = self._first_batch(self._batch), thinning.is_due(self._count)
         self._include(self._tensors.flags())
         self._ordered: tuple[Context, PayloadLayout] | None = None
+        self._exchanges.begin()
         if not self._checks:
-            self._order_replays(0, ())  # most steps begin with a backward pass, and nobody need wait to see that
+            self._order_replays(
+                0, (), self._exchanges.may_be_over
+            )  # most steps begin with a backward pass, and nobody need wait to see that
         self._loader.enter_epoch(self.context.epoch)
         check = None if self._sets_gradients else self._check_gradients
-        parts = self._model, self.context, self._first_buffers, self._tripwire, self.used, check
-        real = self._real = RealRun(Stage(self._trainer, self._replayer, *parts), self._own, self._round, self._checks)
+        parts = self._model, self._for_round(self.context, self._batch, True), self._first_buffers, self._tripwire
+        stage = Stage(self._trainer, self._replayer, *parts, self.used, check, self._expect, self._exchanges.add)
+        real = self._real = RealRun(stage, self._own, self._round, self._checks)
         try:
             with seeding.set_aside():
                 batch = self._loader.take(self._own)
@@ -79,14 +83,26 @@ class ManualSteps(Steps):
         self._sets_gradients = True
         self.cutting.check_own_state(self._probe)
 
+    def _expect(self) -> None:
+        """Before a round for a collective."""
+        if not self.cutting.findings.has_collectives:
+            self._cancel_order()
+            self._batch = self._cut_for_collectives(self._own)
+
+    def _cancel_order(self) -> None:
+        if self._ordered is not None:
+            self._abandon()
+            self._ordered = None
+
     def _include(self, flags: list[bool]) -> tuple[int, ...]:
         self._sent.update(itertools.compress(itertools.count(), flags))
         self._unsent = tuple(position for position in range(len(flags)) if position not in self._sent)
         return self._unsent
 
-    def _order_replays(self, target: int, events: tuple[Event, ...]) -> None:
+    def _order_replays(self, target: int, events: tuple[Event, ...], wants_gradients: bool) -> None:
         plan = Replay(target, events, self._unsent, self._checks)
         context = dataclasses.replace(self.context, replay=plan, loss_scale=internals.loss_scale(self._trainer))
+        context = self._for_round(context, self._batch, wants_gradients)
         if updates := [event.update for event in events if event.update is not None]:
             self._cluster.extend(self._replayer.updates(self._model).end_of(updates[-1]))
         self._ordered = context, self._order(context, self._batch, self._own)
@@ -97,11 +113,10 @@ class ManualSteps(Steps):
         unsent = self._unsent
         is_foreseen = self._include(flags) == unsent and not any(e.update or e.kind == "step" for e in events)
         with gradients_set_aside(self._tensors):
-            if self._ordered is not None and not is_foreseen:
-                self._abandon()
-                self._ordered = None
+            if not is_foreseen or (own.loss is not None and self._ordered and not self._ordered[0].wants_gradients):
+                self._cancel_order()
             if self._ordered is None:
-                self._order_replays(target, events)
+                self._order_replays(target, events, own.loss is not None)
             assert self._ordered is not None
             (context, payload), self._ordered = self._ordered, None
             if own.loss is not None:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
-from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 
 from lightning_hetgc.runtime import thinning
@@ -13,6 +12,7 @@ from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects import combining, logged
 from lightning_hetgc.runtime.mirror.effects.capture import BUFFERS, LOGS, Captured
 from lightning_hetgc.runtime.mirror.effects.shares import KEY
+from lightning_hetgc.runtime.mirror.hooks.code import HookCode, attribute_of
 from lightning_hetgc.runtime.mirror.isolation.scope import DESCRIPTIONS
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 from lightning_hetgc.runtime.protocol.dealing import SMALLEST_NORMALISED, Cut
@@ -32,6 +32,7 @@ class Findings:
     coupling: str = ""  # why parts of a batch do not give what the whole does
     first: str = ""  # why rank 0's own batch is one call
     has_norms: bool = False
+    has_collectives: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Answer:
 
 
 class Cutting:
-    def __init__(self, feed: Feed, findings: Findings, is_manual: bool) -> None:
+    def __init__(self, feed: Feed, findings: Findings, is_manual: bool, hooks: HookCode) -> None:
         """The feed still has the finest cut that the settings allow."""
         self._feed, self.finest, self.findings, self._is_manual = feed, feed.cut, findings, is_manual
         self.rules = combining.Rules(logs=logged.Rules(are_ranks=not feed.cut.is_given))
@@ -56,7 +57,9 @@ class Cutting:
         self._kinds: set[Hashable] = set()
         self._is_due = False
         self._step, self._next_probe, self._last_probe = -1, 0, 0  # counted from this fit's first
-        self._state = own_state.OwnState()
+        self._state, self._hooks = own_state.OwnState(), hooks
+        self._has_first_outputs = False  # a hook gets rank 0's, so no call may have another rank's samples too
+        self._averaged: set[Path] = set()  # lists that are joined only because a hook combines them over the ranks
         self._forms: set[int | None] = set()  # of the probes' own calls
         self._epoch: int | None = None
         self._shares_buffers = True  # as DDP would
@@ -105,8 +108,14 @@ class Cutting:
         if len((batch := self._feed.current).pieces) > 1:
             self.rules.logs.own |= self._state.check(make_probe(), batch, self._own_state(), self._is_each_ranks)
 
-    def check_hooks(self, trainer: Trainer, changed: set[Path]) -> None:
-        self._state.check_hooks(trainer, changed)
+    def check_hooks(self, changed: set[Path]) -> None:
+        self._state.check_hooks(self._hooks, changed)
+
+    def find_collectives(self) -> None:
+        """From now on each partition is a rank's whole batch, and what the step changes is as under DDP."""
+        self.findings.has_collectives, self.rules.averages_buffers = True, False
+        self._find(f"it {DESCRIPTIONS['collective']}", f"it {DESCRIPTIONS['collective']}")
+        self._follow()
 
     def review(self, answers: Sequence[Answer], probe: Callable[[], Probe] | None) -> None:
         """After a step's calls. Without a `probe`, the step can no longer be redone and the next one is probed."""
@@ -125,8 +134,20 @@ class Cutting:
         self._is_due |= rank is not None or not self._unjudged <= self._judged
         if self._is_due and probe is not None:
             self._examine(probe, rank or 0, True)
+        self._serve_hooks(answers)
         if differing := [key for key in differing if not self.rules.combines(key)]:
             self._find(first=_about(differing[0]))
+        self._hooks.learn(self.own, self.rules.of_samples)
+
+    def _serve_hooks(self, answers: Sequence[Answer]) -> None:
+        if self._hooks.want_first_outputs and not self._has_first_outputs and any(x.captured.outputs for x in answers):
+            self._has_first_outputs = True
+            self._follow()
+        for path, items in answers[0].captured.appended.items():
+            if path in self.own and items and attribute_of(path) in self._hooks.synchronised:
+                self.rules.joined[path] = len(items) == answers[0].piece.size > 1
+                self._averaged.add(path)
+                self._find(f"a hook combines `{as_attribute(path)}` over the ranks")
 
     def refuse_parts(self, reason: str) -> None:
         self._find(coupling=reason)
@@ -145,10 +166,9 @@ class Cutting:
         return found
 
     def _combinable(self, captured: Captured) -> list[Path]:
-        """Beside lists: what covers all samples in partitions that the user has chosen, or through a process group."""
-        logs = [key for key in captured.marks if key[0] == LOGS and self.finest.is_given]
-        has_buffers = BUFFERS in captured.marks and (self.finest.is_given or captured.looks_for_group)
-        return [*captured.appended, *logs, *([BUFFERS] if has_buffers else [])]
+        """Beside lists: what covers all samples in partitions that the user has chosen."""
+        marks = captured.marks if self.finest.is_given else ()
+        return [*captured.appended, *(key for key in marks if key[0] == LOGS or key == BUFFERS)]
 
     def _examine(self, make_probe: Callable[[], Probe], rank: int, has_cause: bool) -> None:
         """Make those probes whose answer could change anything."""
@@ -157,7 +177,8 @@ class Cutting:
             self._is_due, self._next_probe = False, thinning.next_after(self._step)
             # A manual step cannot be redone, so its lists have to be judged before the first.
             has_to_judge = not self._unjudged <= self._judged or (self._is_manual and self._right_until is None)
-            if self.is_cut or has_to_judge or self._weights_matter() or self.rules.averages_buffers:
+            matters = self.is_cut or has_to_judge or self._weights_matter() or self.rules.averages_buffers
+            if matters and not self.findings.has_collectives:
                 pieces = batch.of_rank(rank) or batch.of_rank(0)
                 if is_given:
                     pieces = list(batch.pieces.values())[: 1 if pieces[0].size > 1 else 2]
@@ -172,7 +193,8 @@ class Cutting:
 
     def _is_each_ranks(self, key: Path) -> bool:
         """With BatchNorm the weights are not one device's, so no loss may depend on its joined lists either."""
-        is_combined = self.rules.combines(key) and not (self.findings.has_norms and key in self.rules.joined)
+        is_not_one_devices = key in self._averaged or (self.findings.has_norms and key in self.rules.joined)
+        is_combined = self.rules.combines(key) and not is_not_one_devices
         return own_state.is_own(key, self._shares_buffers) and not is_combined
 
     def _weights_matter(self) -> bool:
@@ -180,6 +202,9 @@ class Cutting:
         return not self.finest.is_given and not self.findings.coupling and self._feed.has_own_batches
 
     def _take(self, found: Comparison, step: int, has_cause: bool) -> None:
+        if found.whole.collective is not None:
+            self.find_collectives()
+            return
         is_given, obstacle = self.finest.is_given, found.obstacle
         if found.is_void and self._right_until is None:
             obstacle = obstacle or "it gave no gradient to compare"
@@ -189,12 +214,6 @@ class Cutting:
             self.rules.logs.reduced |= found.reducible
         if BUFFERS in found.differing and BUFFERS in self._combinable(found.whole):
             self.rules.averages_buffers = found.are_averages
-            if found.whole.looks_for_group and not found.are_averages and not is_given:
-                raise UnsupportedError(
-                    "`training_step` changes a buffer, and asks `torch.distributed.is_initialized()` as if to combine"
-                    " that over the ranks. HetGCStrategy has no default process group, and can stand in for one only"
-                    " for a running average. Update the buffer in `on_train_batch_end`, which sees the whole batch."
-                )
         # Joined lists beside values of rank 0's alone would be neither DDP's result nor one device's.
         own = [key for key in found.differing if key not in found.joinable and not self.rules.combines(key)]
         is_one_devices = is_given or not (obstacle or self.findings.coupling)
@@ -230,21 +249,19 @@ class Cutting:
             self._follow()
 
     def _follow(self) -> None:
-        if (finest := self.finest).is_given:
+        finest, known = self.finest, self.findings
+        if known.has_collectives:
+            ranks = finest.partitions if finest.is_given else finest.ranks
+            self._adopt(Cut(ranks, ranks, is_given=finest.is_given, weighs_ranks_alike=True, has_collectives=True))
+        if finest.is_given or known.has_collectives:
             return
-        known = self.findings
         smallest = SMALLEST_NORMALISED if known.has_norms else finest.smallest
         parts = 1 if known.coupling or self._is_manual else max(1, min(finest.parts, self._feed.batch_size // smallest))
         is_cut, ranks = parts > 1, finest.ranks
-        cut = Cut(
-            ranks,
-            ranks * parts,
-            finest.fuses and is_cut,
-            False,
-            smallest,
-            is_cut and bool(known.first),
-            bool(known.coupling),
-        )
+        apart = is_cut and (bool(known.first) or self._has_first_outputs)
+        self._adopt(Cut(ranks, ranks * parts, finest.fuses and is_cut, False, smallest, apart, bool(known.coupling)))
+
+    def _adopt(self, cut: Cut) -> None:
         if cut != self._feed.cut:
             self._feed.cut = cut
 

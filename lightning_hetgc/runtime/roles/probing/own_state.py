@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Sized
 from typing import Any
 
 import numpy as np
-from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_hetgc.runtime.adapter.objects import ABSENT
@@ -18,19 +17,19 @@ from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects import combining
 from lightning_hetgc.runtime.mirror.effects.capture import BUFFERS, LOGS, STEPPED
 from lightning_hetgc.runtime.mirror.effects.merging import Joining
+from lightning_hetgc.runtime.mirror.hooks.code import HookCode, attribute_of
 from lightning_hetgc.runtime.mirror.isolation.rollback import Edits
 from lightning_hetgc.runtime.mirror.state.graph import resolve
-from lightning_hetgc.runtime.protocol.changes import Path, as_attribute, dotted
+from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 from lightning_hetgc.runtime.protocol.messages import Piece
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 from lightning_hetgc.runtime.roles.partition import Ran
-from lightning_hetgc.runtime.roles.probing import dataflow
 from lightning_hetgc.runtime.roles.probing.comparison import gradient_gap, is_close
 from lightning_hetgc.runtime.roles.probing.probe import Probe, as_one
 
 _WAY_OUT = (
-    "Under DDP each rank has its own value, and HetGCStrategy keeps only rank 0's. Compute it in `on_train_batch_end`"
-    " from `outputs` or `batch`, which cover all ranks. A buffer will do too, under automatic optimization without"
+    "Under DDP each rank has its own value, and HetGCStrategy keeps only rank 0's. Compute it from"
+    " `self.all_gather`, so that all ranks have the same. A buffer will do too, under automatic optimization without"
     " accumulation: there DDP gives rank 0's to all ranks."
 )
 
@@ -64,11 +63,11 @@ class OwnState:
         except Exception:
             return set()  # if the script is at fault, the step itself raises that
 
-    def check_hooks(self, trainer: Trainer, changed: Iterable[Path]) -> None:
+    def check_hooks(self, hooks: HookCode, changed: Iterable[Path]) -> None:
         """Refuse a hook that has `changed` something which it computes from such state, and which the step reads."""
-        if (own := {_attribute(key) for key in self._sampled} - {""}) != self._computed[0]:
-            self._computed = own, dataflow.computed_from(trainer, own)
-        if names := self._computed[1].intersection(map(_attribute, changed)):
+        if (own := {attribute_of(key) for key in self._sampled} - {""}) != self._computed[0]:
+            self._computed = own, hooks.computed_from(own)
+        if names := self._computed[1].intersection(map(attribute_of, changed)):
             raise UnsupportedError(
                 f"A hook computes `self.{min(names)}`, which `training_step` reads, from what that keeps of its own"
                 f" samples ({_named(sorted(self._sampled, key=repr))}). {_WAY_OUT}"
@@ -143,11 +142,6 @@ def _alike(one: Piece, other: Piece) -> list[Piece]:
     seconds = tuple(a and b and b[: len(a)] for a, b in pairs)
     one = dataclasses.replace(one, size=min(one.size, other.size))
     return [dataclasses.replace(one, indices=firsts, rank=1), dataclasses.replace(one, indices=seconds, rank=2)]
-
-
-def _attribute(path: Path) -> str:
-    """Of the module, in which that path lies."""
-    return dotted(path[1:]).partition(".")[0] if path[0] == "module" else ""
 
 
 def _named(paths: list[Path]) -> str:

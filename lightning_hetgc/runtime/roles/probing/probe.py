@@ -40,6 +40,7 @@ class Probe:
     context: Context
     model: StepModel
     trainer: Trainer
+    results: tuple[bytes, ...] = ()  # of the newest collectives, which stand in for those of any batch
 
     @property
     def tolerance(self) -> float:
@@ -80,6 +81,8 @@ class Probe:
                 load, around = functools.partial(copy.deepcopy, batch), functools.partial(_watched, draws, part, trace)
                 rans.append(self.run(call, Way(load=load, around=around, after_forward=trace.end)))
                 changes.append(self.runner.buffers.noted_changes())
+                if rans[-1].is_pending:
+                    return Comparison(self.decoded(rans[-1]))
         except UnsupportedError:
             raise
         except Exception as error:
@@ -103,6 +106,7 @@ class Probe:
         return found
 
     def run(self, call: Bundle, way: Way = _PLAIN) -> Ran:
+        call = [dataclasses.replace(piece, results=self.results) for piece in call]
         with gradients_set_aside(self.model.tensors):
             return self.runner.run_settled(self.loader, call, self.context, self.model, way)
 

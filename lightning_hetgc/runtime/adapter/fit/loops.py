@@ -16,7 +16,8 @@ from torch.optim import Optimizer
 from typing_extensions import override
 
 from lightning_hetgc.runtime.adapter import checkpoints, evaluation, packages
-from lightning_hetgc.runtime.adapter.resume import Phase, Resumption, settle_progress
+from lightning_hetgc.runtime.adapter.fit import batch_hooks
+from lightning_hetgc.runtime.adapter.fit.resume import Phase, Resumption, settle_progress
 
 if TYPE_CHECKING:
     from lightning.pytorch.loops.fetchers import _DataFetcher, _DataLoaderIterDataFetcher
@@ -43,15 +44,18 @@ class Driver(Protocol):
 
     def epoch_ends(self) -> None: ...
 
-    def training_ends(self) -> None: ...
+    def training_ends(self) -> contextlib.AbstractContextManager[None]: ...
 
     def begin_epoch(self, epoch: int, skip: int) -> None: ...
 
     def next_batch(self) -> tuple[Any, bool]:
-        """The batch for the hooks, and whether it is the epoch's last. Raises StopIteration after that.
+        """A stand-in for the batch, and whether it is the epoch's last. Raises StopIteration after that.
 
         The batch is None if that is known beforehand. Otherwise the step may still raise NoBatch.
         """
+
+    def hook_arguments(self) -> batch_hooks.Arguments | None:
+        """None if no batch hook looks at what it is given."""
 
     def batch_done(self) -> None: ...
 
@@ -133,8 +137,8 @@ class FitLoop(_FitLoop):
     @override
     def on_run_end(self) -> None:
         assert self.driver is not None
-        self.driver.training_ends()
-        super().on_run_end()
+        with self.driver.training_ends():
+            super().on_run_end()
 
     @override
     def on_save_checkpoint(self) -> dict[str, Any]:
@@ -220,7 +224,8 @@ class EpochLoop(_TrainingEpochLoop):
         try:
             batch, is_last = driver.next_batch()
             self._fetcher = _Skipped(is_last) if batch is None else batches(batch, self.batch_idx + 1, is_last)
-            super().advance(self._fetcher)
+            with batch_hooks.given(self.trainer, driver.hook_arguments()):
+                super().advance(self._fetcher)
         except StopIteration:
             driver.batch_done()
             raise

@@ -1,0 +1,1 @@
+"""Lightning's training loops, as the master drives them."""

@@ -1,0 +1,146 @@
+"""Reads from a function's source which names it computes from which others.
+
+A hook runs once, on rank 0, and cannot be tried on other values as `training_step` can. So this goes by names. What
+outlives a call has a dot in front: an attribute of the module or of the hook's callback, a global, or a closure's cell.
+"""
+
+import ast
+import builtins
+import contextlib
+import inspect
+import textwrap
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from lightning.pytorch import LightningModule
+
+from lightning_hetgc.runtime.adapter import packages, user_hooks
+
+RANK, SIZE = "a rank", "the size"  # stand for any question about those
+_ASKING = {
+    **dict.fromkeys(("global_rank", "local_rank", "node_rank", "is_global_zero", "get_rank"), RANK),
+    **dict.fromkeys(("world_size", "get_world_size"), SIZE),
+}
+_OWNER = "the owner"
+_CALLBACKS = packages.either("Callback")
+_LIGHTNINGS = frozenset(dir(LightningModule)) - {"hparams", "forward"}
+_MOST_HELPERS = 64
+
+
+class Flow:
+    """Of a function, and of the user's methods and functions that it names."""
+
+    def __init__(self, function: Any, owners: Iterable[object]) -> None:
+        self.trees: dict[str, ast.FunctionDef] = {}  # by the name that calls them. The function's own is empty.
+        waiting, kinds = {"": function}, list(map(type, owners))
+        while waiting and len(self.trees) < _MOST_HELPERS:
+            name, each = waiting.popitem()
+            with contextlib.suppress(OSError, TypeError, ValueError, SyntaxError):  # it has no source
+                self.trees[name] = tree = _parsed(each)
+                for other in set(names_in(tree)) - self.trees.keys():
+                    found = [getattr(kind, other[1:], None) for kind in kinds] if other[0] == "." else []
+                    found.append(inspect.unwrap(each).__globals__.get(other))
+                    waiting.update((other, x) for x in found if inspect.isfunction(x) and user_hooks.is_script_code(x))
+
+    @property
+    def arguments(self) -> list[str]:
+        """The positional ones. `*args` stands for all that follow."""
+        own = self.trees[""].args
+        return [each.arg for each in (*own.posonlyargs, *own.args, *([own.vararg] * 5 if own.vararg else ()))]
+
+    def nodes(self) -> Iterator[ast.AST]:
+        return (node for tree in self.trees.values() for node in ast.walk(tree))
+
+    def read(self) -> set[str]:
+        """All names, apart from those of lists that are only added to."""
+        calls = (node.func for node in self.nodes() if isinstance(node, ast.Call))
+        filled = {x.value for x in calls if isinstance(x, ast.Attribute) and x.attr in ("append", "extend")}
+        return {name for node in self.nodes() if node not in filled and (name := _name_of(node))}
+
+    def tainted(self, sources: set[str], by_lengths: bool = False) -> set[str]:
+        """The `sources` and all that is computed from them. The ranks' batches have one length, unless `by_lengths`."""
+        found, count = set(sources), -1
+        while len(found) > count:
+            count = len(found)
+            for name, tree in self.trees.items():
+                _spread(tree, found, False, by_lengths)
+                if name and not found.isdisjoint(names_in(tree, by_lengths)):
+                    found.add(name)
+            for call in (node for node in self.nodes() if isinstance(node, ast.Call)):
+                helper = self.trees.get(_name_of(call.func) or "-")
+                given = (name for each in (*call.args, *call.keywords) for name in names_in(each, by_lengths))
+                if helper is not None and not found.isdisjoint(given):
+                    found.update(each.arg for each in ast.walk(helper.args) if isinstance(each, ast.arg))
+        return found
+
+
+def names_in(node: ast.AST, by_lengths: bool = True) -> Iterator[str]:
+    """The loss among a hook's outputs is the step's, and so no rank's own."""
+    if name := _name_of(node):
+        yield name
+    elif not _is_loss(node) and (by_lengths or not _is_length(node)):
+        for child in ast.iter_child_nodes(node):
+            yield from names_in(child, by_lengths)
+
+
+def _name_of(node: ast.AST) -> str:
+    if isinstance(node, ast.Attribute):
+        is_owners = getattr(node.value, "id", "") == _OWNER and node.attr not in _LIGHTNINGS
+        return f".{node.attr}" if is_owners else _ASKING.get(node.attr, "")
+    return (
+        _ASKING.get(node.id, node.id) if isinstance(node, ast.Name) and node.id != _OWNER and node.id[0] != " " else ""
+    )
+
+
+def _is_length(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call) and getattr(node.func, "id", "").strip() == "len":
+        return True
+    return isinstance(node, ast.Call | ast.Subscript) and ast.unparse(node).endswith((".size(0)", ".shape[0]"))
+
+
+def _is_loss(node: ast.AST) -> bool:
+    return (
+        isinstance(node, ast.Subscript) and ast.unparse(node).endswith("['loss']") and isinstance(node.value, ast.Name)
+    )
+
+
+def _spread(node: ast.AST, tainted: set[str], is_decided: bool, by_lengths: bool) -> None:
+    """`is_decided` tells whether a tainted condition or loop is around it."""
+    if isinstance(node, ast.Assign | ast.AugAssign | ast.AnnAssign):
+        targets, sources = node.targets if isinstance(node, ast.Assign) else [node.target], [node.value]
+    elif isinstance(node, ast.Expr) and isinstance(node.value, ast.Call) and isinstance(node.value.func, ast.Attribute):
+        targets, sources = [node.value.func.value], [*node.value.args]  # such as `append` or `copy_`
+    elif isinstance(node, ast.For | ast.comprehension):
+        targets, sources = [node.target], [node.iter]
+    else:
+        targets, sources = [], []
+    if is_decided or any(not tainted.isdisjoint(names_in(each, by_lengths)) for each in sources if each is not None):
+        tainted.update(name for each in targets for name in names_in(each) if name not in (RANK, SIZE))
+    # A bare attribute asks only whether there is any, and a size only whether there are several.
+    if isinstance(node, ast.If | ast.While) and not _name_of(node.test).startswith("."):
+        is_decided |= not (tainted - {SIZE}).isdisjoint(names_in(node.test, by_lengths))
+    for child in ast.iter_child_nodes(node):
+        _spread(child, tainted, is_decided, by_lengths)
+
+
+def _parsed(function: Any) -> ast.FunctionDef:
+    """Its names for its owners become `_OWNER`. Those of modules, classes and builtins get a space in front."""
+    lines, first = inspect.getsourcelines(function)
+    tree = ast.increment_lineno(ast.parse(textwrap.dedent("".join(lines))), first - 1).body[0]
+    if not isinstance(tree, ast.FunctionDef):
+        raise TypeError("a lambda")
+    arguments = [each.arg for each in (*tree.args.posonlyargs, *tree.args.args)]
+    is_callbacks = isinstance(getattr(function, "__self__", None), _CALLBACKS)
+    owners = {"self", "pl_module", *arguments[: inspect.ismethod(function)], *arguments[2 : 3 * is_callbacks]}
+    plain = inspect.unwrap(getattr(function, "__func__", function))
+    known, own = inspect.getclosurevars(plain), {*plain.__code__.co_varnames, *plain.__code__.co_cellvars}
+    outer = {
+        name: x for name, x in (vars(builtins) | plain.__globals__ | dict(known.nonlocals)).items() if name not in own
+    }
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and node.id in owners:
+            node.id = _OWNER
+        elif isinstance(node, ast.Name) and node.id in outer and not inspect.isfunction(value := outer[node.id]):
+            is_fixed = inspect.ismodule(value) or inspect.isclass(value) or inspect.isbuiltin(value)
+            node.id = f"{' ' if is_fixed else '.'}{node.id}"
+    return tree

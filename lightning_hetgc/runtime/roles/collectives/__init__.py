@@ -1,0 +1,1 @@
+"""Collectives in `training_step`. Each is a round, in which every call runs as far as that collective."""

@@ -1,0 +1,135 @@
+"""A view is what code is told about the ranks. It always agrees with the data that the code holds."""
+
+import contextlib
+import mmap
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from lightning_hetgc.runtime.adapter import introspection
+from lightning_hetgc.runtime.adapter.introspection import Caller, Line
+from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.world.operations import Contribution, combine
+
+Question = Literal["global_rank", "local_rank", "node_rank", "world_size", "local_size", "nodes"]
+RANKS: tuple[Question, ...] = ("global_rank", "local_rank", "node_rank")
+
+asked: dict[Line, set[Question]] = {}  # the user's lines that have been told the process's own numbers
+
+
+class View:
+    """By itself it is a world of one, in which a collective returns its argument."""
+
+    rank = 0
+    per_host = 1
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def answer(self, question: Question, actual: int) -> int:
+        """`actual` is the process's own number."""
+        if question == "world_size":
+            return self.size
+        if question not in RANKS:
+            return 1 if self.size == 1 else actual
+        rank = self.rank
+        return {"local_rank": rank % self.per_host, "node_rank": rank // self.per_host}.get(question, rank)
+
+    def exchange(self, own: Contribution) -> list[Tensor]:
+        """As if every rank had the same."""
+        if own.root and self.size > 1:
+            raise only_from_rank_0(own.root)
+        return combine([own] * self.size)[self.rank]
+
+    def barrier(self, name: str | None, caller: Caller) -> None:
+        """There is nobody to wait for."""
+
+    def broadcast(self, value: Any, source: int, caller: Caller) -> Any:
+        if source and self.size > 1:
+            raise only_from_rank_0(source)
+        return value
+
+
+class Actual(View):
+    """Tells the process's own numbers."""
+
+    def __init__(self, rank: int = 0, size: int = 1) -> None:
+        self.rank, self._size = rank, size
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    def answer(self, question: Question, actual: int) -> int:
+        asked.setdefault(introspection.asking_line(), set()).add(question)
+        return actual
+
+
+class _Unseen(View):
+    def answer(self, question: Question, actual: int) -> int:
+        return actual
+
+
+UNSEEN = _Unseen()  # for the runtime's own questions
+
+
+class Reading(View):
+    """For a worker that reads its data only to compare it. It sees a world of one, unless it is given its `actual`."""
+
+    def __init__(self, actual: View | None = None) -> None:
+        self._told = actual or View()
+        self.rank, self._notes = self._told.rank, mmap.mmap(-1, 2)  # which forked loader processes write to
+
+    @property
+    def size(self) -> int:
+        return self._told.size
+
+    @property
+    def knows_size_otherwise(self) -> bool:
+        """Whether the code has asked for its rank alone. A world of one does not then make it yield everything."""
+        return self._notes[:] == b"\1\0"
+
+    def answer(self, question: Question, actual: int) -> int:
+        self._notes[question not in RANKS] = 1
+        return self._told.answer(question, actual)
+
+
+class _State:
+    standing: View = Actual()  # for code that is in no block of `within`, whatever its thread
+
+
+_entered: ContextVar[View | None] = ContextVar("view", default=None)
+
+
+def current() -> View:
+    return _entered.get() or _State.standing
+
+
+def stand(view: View) -> None:
+    _State.standing = view
+
+
+@contextlib.contextmanager
+def within(view: View | None) -> Iterator[None]:
+    """For this thread, and the processes that it forks. None is the standing view."""
+    token = _entered.set(view)
+    try:
+        yield
+    finally:
+        _entered.reset(token)
+
+
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def told(question: Question, actual: int) -> int:
+    """Lightning and the runtime get the `actual` number, and the user's code gets the view's."""
+    return current().answer(question, actual) if introspection.is_asked_by_user() else actual
+
+
+def only_from_rank_0(source: int) -> UnsupportedError:
+    return UnsupportedError(
+        f"Outside `training_step` HetGCStrategy broadcasts only from rank 0, since rank {source} may be lost."
+    )
