@@ -1,3 +1,4 @@
+import csv
 import json
 from pathlib import Path
 
@@ -109,9 +110,14 @@ def test_speeds_come_from_a_finished_runs_checkpoint_or_log(plan):
     options = {"enable_checkpointing": True, "logger": logger, "log_every_n_steps": 1, "max_epochs": 4}
     trainer = hetgc(devices=3, strategy={"scheme": "naive"}, callbacks=[checkpoint], **options)
     trainer.fit(Net(), loader(8))
-    saved = trainer.callbacks[0].state_dict()["speeds"]
+    saved = trainer.callbacks[-1].state_dict()["speeds"]
     assert plan("--run", checkpoint.best_model_path, "--json")["speeds"] == saved
-    logged = [float(trainer.logged_metrics[f"hetgc/speed/{rank}"]) for rank in range(3)]
+    *_, last = (
+        row
+        for row in csv.DictReader(Path(logger.log_dir, "metrics.csv").read_text().splitlines())
+        if row["hetgc/speed/0"]
+    )
+    logged = [float(last[f"hetgc/speed/{rank}"]) for rank in range(3)]
     assert plan("--run", logger.log_dir, "--json")["speeds"] == pytest.approx(logged)
     for run in (checkpoint.best_model_path, logger.log_dir):
         assert plan("--run", run, "--json")["batch_size"] == 8

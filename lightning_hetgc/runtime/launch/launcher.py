@@ -40,6 +40,7 @@ from lightning_hetgc.runtime.roles.cluster import LaunchInfo
 from lightning_hetgc.runtime.transport.door import make_room
 from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore, MasterGone, Rendezvous, StoreAddress
 from lightning_hetgc.runtime.transport.uplink import introduce
+from lightning_hetgc.runtime.world import views
 
 _SHORTEST_PATIENCE = 30.0  # a new interpreter needs time to import, however short `timeout` is
 _TELLING_PATIENCE = 10.0  # rank 0 may have ended with the same error
@@ -101,6 +102,8 @@ class Launcher(launching.LauncherBase):
         assert environment is not None
         external, is_open = environment.creates_processes_externally, placement.may_grow or not placement.single_host
         whole_script = external or settings.start_method == "popen" or is_open
+        if not whole_script:
+            views.asked.clear()  # the other ranks begin as copies of this one
         if request.is_fit:
             strategy._prepare_fit(trainer, placement)
         else:

@@ -25,6 +25,7 @@ class Cut:
     smallest: int = 2  # samples in a part of a rank's batch
     keeps_ranks_apart: bool = False  # no call has samples of two ranks
     weighs_ranks_alike: bool = False  # as DDP does, if a batch sampler or a stream has made batches of unequal sizes
+    keeps_first_apart: bool = False  # no call has samples of rank 0 and of another
     has_collectives: bool = False  # each partition is a rank's whole batch, and a short batch is padded as DDP pads it
 
     @property
@@ -50,7 +51,7 @@ def deal(
         for position, part in enumerate(evenly(own, parts)):
             partition = rank * cut.parts + position * cut.parts // parts
             indices = tuple(None if column is None else column[position] for column in columns)
-            run = rank if are_own or cut.keeps_ranks_apart else 0
+            run = rank if are_own or cut.keeps_ranks_apart else int(cut.keeps_first_apart and rank > 0)
             share = weight * len(part) / len(own)
             pieces[partition] = Piece(epoch, batch_idx, partition, len(part), share, indices, run, rank)
     strides = tuple(count if way == "strided" else 1 for way in ways)

@@ -60,8 +60,6 @@ class TrainerCall:
     def running(self, fitting: bool, together: bool) -> Iterator[None]:
         """If the ranks run the call `together`, as they do every fit, the workers are sent what changes."""
         self._fitting, self._together, self._loop.role = fitting, together, self
-        if not self._launch.workers_live_on and self._placement.rank == 0:
-            views.asked.clear()  # the other ranks begin as copies of this one
         group.install(self._processes)
         if together:
             self._processes.enter("setup")

@@ -160,7 +160,9 @@ class Master:
 
     def loaders_built(self) -> None:
         if self._batches is None:
-            resumes = self._launch.call is not None and bool(self._first_epoch or self._first_step or self._saved)
+            resumes = self._launch.call is not None and any(
+                (self._first_epoch, self._first_step, self._resumed_mid_epoch)
+            )
             self._batches = Batches(self._trainer, self._feed, self._seed, self._recorder, self._code, resumes)
         self._batches.follow_loaders()
 

@@ -62,6 +62,7 @@ class _Worker:
         self._next_epoch: int | None = None  # whose start hook has yet to run here
         self._serial = 0  # of the newest change of state that has been applied
         self._data_version, self._has_followed, self._compared = 0, False, False
+        self._warnings: list[str] = []  # until there is a runner to send them
         self._checked: tuple[str, ...] = ()
         self._weights: FlatWeights | None = None
         self._loaded: tuple[int, StepModel] | None = None  # the step whose weights the model has
@@ -218,13 +219,9 @@ class _Worker:
                         f" seed any random split.{splitting.advice(self._trainer, self._loaders.flat)}"
                     )
             self._checked = context.datasets
-        if context.launching and welcome.first_items is not None and self._loop.compares_streams and not self._compared:
-            self._compared = True
-            read, warn = (
-                functools.partial(splitting.first_items, self._loaders, welcome.seed),
-                self._runner.partitions.warn,
-            )
-            splitting.compare(self._trainer, "train stream", self._loaders.flat, read, welcome.first_items, warn)
+        self._compare_streams(context)
+        while self._warnings:
+            self._runner.partitions.warn(self._warnings.pop())
         return self._runner, self._runner.loaders.get(self._loaders, self._data_version)
 
     def _catch_up(self, context: Context) -> None:
@@ -245,6 +242,8 @@ class _Worker:
             self._follower.prepare(for_loaders)
             self._build_loaders(internals.loader_epoch(trainer) is None)
             self._check_selections()
+            if welcome.first_epoch or welcome.first_step or welcome.resumed_mid_epoch:
+                self._compare_streams(context)  # a master that resumes has read them at this point
         reloads = context.loader_epoch in epochs and context.loader_epoch != internals.loader_epoch(trainer)
         if len(epochs) > 1:
             self._follower.prepare(for_loaders if reloads else for_epoch)
@@ -268,6 +267,12 @@ class _Worker:
             step += (context.epoch_step - step) * (epoch - welcome.first_epoch) // (context.epoch - welcome.first_epoch)
         internals.set_epoch(self._trainer, epoch)
         internals.set_global_step(self._trainer, step)
+
+    def _compare_streams(self, context: Context) -> None:
+        theirs, loaders = self._welcome.first_items, self._loaders
+        if context.launching and theirs is not None and loaders and self._loop.compares_streams and not self._compared:
+            self._compared, read = True, functools.partial(splitting.first_items, loaders, self._welcome.seed)
+            splitting.compare(self._trainer, "train stream", loaders.flat, read, theirs, self._warnings.append)
 
     def _check_selections(self) -> None:
         assert self._loaders is not None

@@ -37,6 +37,10 @@ _REFUSED = (
 _installed = contextlib.ExitStack()
 
 
+class NoRoomError(UnsupportedError):
+    """A collective's result does not fit into the tensors that were given for it."""
+
+
 class _Done(dist.Work):
     def wait(self, *_: object, **__: object) -> bool:
         return True
@@ -185,7 +189,7 @@ def _exchange(
     view = views.current()
     results = view.exchange(Contribution(kind, [each.detach() for each in inputs], reduction, root))
     if outputs and [each.numel() for each in outputs] != [each.numel() for each in results]:
-        raise UnsupportedError(
+        raise NoRoomError(
             f"`{kind}` has room for {len(outputs)} tensors of {outputs[0].numel()} values, and gets {len(results)} of"
             f" {results[0].numel()}. Here `world_size` is {view.size}, so ask for it where it is used, and give every"
             f" rank's tensor the same shape:\n  {introspection.asking_line()}"

@@ -42,7 +42,16 @@ class Validated(Evaluated):
     ids=lambda options: "-".join(options),
 )
 def test_limits_and_intervals_count_global_batches(options):
-    model, oracle = check_against_stock(Validated, **options)
+    class Scaled(Validated):
+        def val_dataloader(self):
+            """One device gets four ranks' batches at once, if a number of them is what counts."""
+            is_counted = isinstance(self.trainer.limit_val_batches, int) and self.trainer.world_size == 1
+            return loader(40 if is_counted else 10, 120)
+
+        def on_validation_batch_end(self, outputs, batch, batch_idx):
+            self.validations += len(batch[0])
+
+    model, oracle = check_against_stock(Scaled, **options)
     assert model.validations == oracle.validations > 0
 
 

@@ -98,7 +98,7 @@ class Growing:
 def test_a_collate_functions_counter_moves_once_a_step_whether_or_not_a_hook_reads_the_batch(reads):
     class Reading(Net):
         def on_train_batch_end(self, outputs, batch, batch_idx):
-            self.total = float(batch[0].sum())
+            self.total = float(batch[0][:: len(batch[0]) // 16].sum())  # rank 0's samples
 
     kind = Reading if reads else Net
     model = trained(hetgc(devices=3), kind(), data := loader(16, 192, collate_fn=Growing()))

@@ -85,8 +85,8 @@ def test_a_single_host_run_listens_on_loopback_only(monkeypatch):
     assert set(addresses) == {"127.0.0.1"}
 
 
-def test_a_fit_leaves_the_environment_and_the_default_group_alone():
+def test_a_forked_fit_leaves_no_variable_and_no_default_group_behind():
     before, groups = dict(os.environ), []
     hetgc(callbacks=[At({1: lambda _: groups.append(torch.distributed.is_initialized())})]).fit(Net(), loader(8))
-    assert groups == [False]
+    assert [*groups, torch.distributed.is_initialized()] == [True, False]
     assert dict(os.environ) == before

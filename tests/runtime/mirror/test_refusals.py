@@ -9,9 +9,10 @@ from lightning.pytorch.callbacks import ModelPruning
 from lightning.pytorch.tuner import Tuner
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import nn
-from torch.utils.data import DistributedSampler, SequentialSampler, SubsetRandomSampler
+from torch.utils.data import SequentialSampler, SubsetRandomSampler
 
-from tests.support import Net, assert_same, dataset, hetgc, loader, process_rank, stock, trained
+from lightning_hetgc.runtime.mirror import refusals
+from tests.support import Net, assert_same, hetgc, loader, process_rank, stock, trained
 
 
 def net(setup=None, step=None, **hooks):
@@ -49,10 +50,6 @@ MODELS = {
     ),
     "`lazy.weight` belongs to a lazy module": lambda: net(adding(lazy=nn.LazyLinear(3))),
     "post-accumulate-grad hook": lambda: net(lambda m: m.layers[0].bias.register_post_accumulate_grad_hook(id)),
-    "`all_gather` was called inside `training_step`": lambda: net(step=lambda self, batch: self.all_gather(batch[0])),
-    "`reduce` was called inside": lambda: net(step=lambda self, batch: self.trainer.strategy.reduce(batch[0])),
-    "`barrier` was called inside": lambda: net(step=lambda self, batch: self.trainer.strategy.barrier()),
-    "`reduce` was called during set-up": lambda: net(on_fit_start=lambda self: self.trainer.strategy.reduce(1)),
     "broadcasts only from rank 0": lambda: net(on_fit_start=lambda self: self.trainer.strategy.broadcast(1, src=1)),
     "changes the parameter `layers.0.weight`": lambda: net(step=scale_through_data),
     "freezes or unfreezes it": lambda: net(step=lambda self, batch: self.layers[0].requires_grad_(False)),
@@ -86,16 +83,9 @@ def test_a_sampler_that_yields_one_shard_is_refused():
         hetgc(devices=2).fit(Net(), loader(8, sampler=Shard(range(50))))
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"sync_batchnorm": True}, "sync_batchnorm=False"),
-        ({"callbacks": [ModelPruning("l1_unstructured")]}, "Prune before"),
-    ],
-)
-def test_a_trainer_setting_that_cannot_be_exact_is_refused(options, message):
-    with pytest.raises(MisconfigurationException, match=message):
-        hetgc(**options).fit(Net(), loader(8))
+def test_pruning_is_refused():
+    with pytest.raises(MisconfigurationException, match="Prune before"):
+        hetgc(callbacks=[ModelPruning("l1_unstructured")]).fit(Net(), loader(8))
 
 
 @pytest.mark.parametrize("search", ["lr_find", "scale_batch_size"])
@@ -106,23 +96,10 @@ def test_the_tuner_is_refused(search):
 
 
 def test_a_default_process_group_is_refused(monkeypatch):
-    monkeypatch.setattr(dist, "is_initialized", lambda: True)
+    monkeypatch.setattr(refusals, "is_foreign", lambda: True)
     monkeypatch.setattr(dist, "get_world_size", lambda: 4)
     with pytest.raises(MisconfigurationException, match=r"Remove the call to `torch.distributed.init_process_group`"):
         hetgc().fit(Net(), loader(8))
-
-
-@pytest.mark.parametrize(
-    "model",
-    [
-        lambda: net(step=lambda self, batch: dist.all_reduce(batch[0]), train_dataloader=lambda self: loader(8)),
-        lambda: net(train_dataloader=lambda self: loader(8, sampler=DistributedSampler(dataset()))),
-    ],
-    ids=["all_reduce", "sampler"],
-)
-def test_a_use_of_the_missing_default_group_is_explained(model):
-    with pytest.raises((ValueError, RuntimeError), match="creates no default process group"):
-        hetgc(devices=2).fit(model())
 
 
 def counting_in_a_closure():

@@ -1,10 +1,8 @@
 """Rank 0 checks the workers, and what cannot be checked or mended is said."""
 
 import os
-import warnings
 
 import pytest
-import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_hetgc.runtime.errors import UnsupportedError, WorkerError
@@ -152,19 +150,3 @@ def test_one_worker_that_breaks_later_is_survived_and_said():
     with pytest.warns(UserWarning, match=r"Rank 0 computed 10 of the 14 steps alone.*only rank 0 has it"):
         hetgc(devices=2, strategy={"scheme": "naive"}).fit(model, loader(8))
     assert_same(model, trained(stock(), Net(), loader(16)))
-
-
-def said_by(trainer, model, data, text):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        trainer.fit(model, data)
-    return sum(text in str(each.message) for each in caught)
-
-
-@pytest.mark.parametrize("own", [True, False])
-def test_the_users_own_reduction_is_warned_of_once(own):
-    class Gathering(Net):
-        def on_train_epoch_end(self):
-            self.log("value", self.all_gather(torch.ones(())).sum() if own else 1.0, sync_dist=True)
-
-    assert said_by(hetgc(devices=2), Gathering(), loader(8), "Do not divide their results by `world_size`") == own

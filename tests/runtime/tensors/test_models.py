@@ -169,8 +169,8 @@ class Listener(Callback):
         self.seen.append((outputs, batch))
 
 
-def test_batch_hooks_get_the_whole_batch_and_the_joined_dict_outputs():
-    models = check_against_stock(Talkative, make_callbacks=lambda: [Listener()])
+def test_with_given_partitions_batch_hooks_get_the_whole_batch_and_the_joined_dict_outputs():
+    models = check_against_stock(Talkative, make_callbacks=lambda: [Listener()], strategy={"partitions": 8})
     ours, theirs = (next(c for c in model.trainer.callbacks if isinstance(c, Listener)).seen for model in models)
     torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-5)
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torchmetrics import MeanMetric, Metric, MetricCollection
 from torchmetrics.utilities.data import dim_zero_cat, dim_zero_max, dim_zero_min, dim_zero_sum
 
@@ -96,6 +96,12 @@ class Metrics:
     def carries(self, node: Node) -> bool:
         """Whether it belongs to a metric whose calls the master makes again. Of the others only states are merged."""
         return id(metric_of(node)) in self._by_calls
+
+    def remembers(self, name: str) -> bool:
+        """Whether it holds tensors beside its states, as MinMaxMetric does. Its value for a batch may depend on them."""
+        metric = self._metrics[name]
+        held = {key for key, value in (vars(metric) | metric._buffers).items() if isinstance(value, Tensor)}
+        return any(key[0] != "_" for key in held - metric.metric_state.keys())
 
     def name_of(self, metric: Metric) -> str | None:
         return next((name for name, known in self._metrics.items() if known is metric), None)

@@ -127,6 +127,8 @@ def capture(
         trainer.should_stop = stopping
     obstacles += (DESCRIPTIONS[use] for use in sorted(scope.uses))
     obstacles += (f"calls a metric's `{name}`" for name in used)
+    called = (x.name for x in found.metrics if isinstance(x, MetricCall) and x.method == "forward")
+    obstacles += ["calls a metric that remembers earlier batches"] * any(map(watch.metrics.remembers, called))
     for call in calls:
         found.logs.append(
             logged.record(dataclasses.replace(call, batch_size=logs.batch_size(call, batch)), watch.metrics)

@@ -19,11 +19,13 @@ from torch import nn
 from lightning_hetgc.runtime.adapter import objects, user_hooks
 from lightning_hetgc.runtime.adapter.introspection import Line
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.hooks.dataflow import RANK, SIZE, Flow, names_in
+from lightning_hetgc.runtime.mirror.hooks.dataflow import RANK, SIZE, Flow, assignments, names_in
 from lightning_hetgc.runtime.protocol.changes import Path, dotted
 
 START, END = "on_train_batch_start", "on_train_batch_end"
 _COLLECTIVE = re.compile(r"all_?gather|all_?reduce|all_to_all|reduce_scatter|(dist\w*|strategy)\.(reduce|gather)")
+_DATA = re.compile(r"dataloader|datamodule|dataset|sampler")
+_WRITING = re.compile(r"\.(write\w*|save\w*|dump|to_csv)$")
 _EVALUATION = re.compile("validation|test|predict|sanity")
 _WAY_OUT = (
     "Under HetGCStrategy hooks run on rank 0 alone, which has only its own value. Make the collective in"
@@ -146,7 +148,8 @@ class HookCode:
         def leaves_its_rank(hook: Hook) -> bool:
             taints = self._spread(set(), lambda other: other is hook)
             is_read = not self._step_reads.isdisjoint(_lasting(taints) - shared - set(hook.flow.trees))
-            return not hook.flow.trees or is_read or self._first_combined(taints) is not None
+            is_stored = any(_stores(other, tainted) for other, tainted in taints.items())
+            return not hook.flow.trees or is_read or is_stored or self._first_combined(taints) is not None
 
         readers = [hook for hook in self._hooks if hook.inputs and self.ranks > 1]
         return [hook for hook in readers if self.all_are_whole or leaves_its_rank(hook)]
@@ -222,6 +225,21 @@ def _lasting(taints: Taints) -> set[str]:
 
 def _is_collective(call: ast.Call) -> bool:
     return bool(_COLLECTIVE.search(ast.unparse(call.func)))
+
+
+def _stores(hook: Hook, tainted: set[str]) -> bool:
+    """In the data or its sampler, or in a file on every rank. Either would lack the other ranks' samples."""
+    tests = (node.test for node in hook.flow.nodes() if isinstance(node, ast.If))
+    decorators = (each for tree in hook.flow.trees.values() for each in tree.decorator_list)
+    is_guarded = any(RANK in names_in(x) for x in tests) or any("rank_zero" in ast.unparse(x) for x in decorators)
+    for node in hook.flow.nodes():
+        for target, source in assignments(node):
+            text = ast.unparse(target)
+            if not tainted.isdisjoint(names_in(source, False)) and (
+                _DATA.search(text) or (isinstance(node, ast.Expr) and _WRITING.search(text) and not is_guarded)
+            ):
+                return True
+    return False
 
 
 def _gathers(hook: Hook, tainted: set[str]) -> bool:

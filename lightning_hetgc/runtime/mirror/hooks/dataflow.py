@@ -104,18 +104,22 @@ def _is_loss(node: ast.AST) -> bool:
     )
 
 
+def assignments(node: ast.AST) -> list[tuple[ast.AST, ast.AST]]:
+    """Its targets, each with a source. A method that is called for its effect, as `append` is, counts as a target."""
+    if isinstance(node, ast.Assign | ast.AugAssign | ast.AnnAssign):
+        targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+        return [(each, node.value) for each in targets if node.value is not None]
+    if isinstance(node, ast.Expr) and isinstance(node.value, ast.Call) and isinstance(node.value.func, ast.Attribute):
+        return [(node.value.func, each) for each in node.value.args or [ast.Constant(None)]]
+    return [(node.target, node.iter)] if isinstance(node, ast.For | ast.comprehension) else []
+
+
 def _spread(node: ast.AST, tainted: set[str], is_decided: bool, by_lengths: bool) -> None:
     """`is_decided` tells whether a tainted condition or loop is around it."""
-    if isinstance(node, ast.Assign | ast.AugAssign | ast.AnnAssign):
-        targets, sources = node.targets if isinstance(node, ast.Assign) else [node.target], [node.value]
-    elif isinstance(node, ast.Expr) and isinstance(node.value, ast.Call) and isinstance(node.value.func, ast.Attribute):
-        targets, sources = [node.value.func.value], [*node.value.args]  # such as `append` or `copy_`
-    elif isinstance(node, ast.For | ast.comprehension):
-        targets, sources = [node.target], [node.iter]
-    else:
-        targets, sources = [], []
-    if is_decided or any(not tainted.isdisjoint(names_in(each, by_lengths)) for each in sources if each is not None):
-        tainted.update(name for each in targets for name in names_in(each) if name not in (RANK, SIZE))
+    for target, source in assignments(node):
+        if is_decided or not tainted.isdisjoint(names_in(source, by_lengths)):
+            owner = target.value if isinstance(node, ast.Expr) and isinstance(target, ast.Attribute) else target
+            tainted.update(name for name in names_in(owner) if name not in (RANK, SIZE))
     # A bare attribute asks only whether there is any, and a size only whether there are several.
     if isinstance(node, ast.If | ast.While) and not _name_of(node.test).startswith("."):
         is_decided |= not (tainted - {SIZE}).isdisjoint(names_in(node.test, by_lengths))

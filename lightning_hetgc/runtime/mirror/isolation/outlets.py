@@ -11,7 +11,6 @@ import sys
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextvars import ContextVar
 from typing import Any
 from unittest.mock import MagicMock
 
@@ -21,11 +20,12 @@ from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import evaluation, objects, packages, user_hooks
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
-from lightning_hetgc.runtime.mirror.isolation.scope import Scope
+from lightning_hetgc.runtime.mirror.isolation.scope import Scope, Use
 from lightning_hetgc.runtime.mirror.state.graph import Graph
 from lightning_hetgc.runtime.mirror.state.nodes import Node
 from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol.changes import as_attribute
+from lightning_hetgc.runtime.world import views
 
 _LOGGERS = packages.either("loggers.Logger")
 _TRACKERS = ("torch.utils.tensorboard", "tensorboardX", "wandb.sdk.wandb_run", "mlflow.tracking")
@@ -40,7 +40,6 @@ _CACHE_WRITERS = (
 _CACHE_FOLDERS = frozenset({".cache", "__pycache__"})
 
 _usual_print, _usual_handle = print, logging.Logger.handle
-_overheard: ContextVar[list[str] | None] = ContextVar("overheard", default=None)
 _temporary: deque[str] = deque(maxlen=64)
 
 
@@ -75,6 +74,15 @@ class Outlets:
         for node, before in zip(self._databases, rows, strict=True):
             if _rows_written(node) != before:
                 _write(scope, f"`{as_attribute(node.path)}`")
+
+
+@contextlib.contextmanager
+def overheard() -> Iterator[set[Use]]:
+    """Note what the block uses, as for a real call, and leave what it is told as it is."""
+    _listen()
+    scope, view = Scope(is_real=True), views.current()
+    with scope.entered(), views.within(view), torch_private.checking_saves(_writing):
+        yield scope.uses
 
 
 class _Mute:
@@ -128,20 +136,8 @@ def _listen() -> None:
     sys.addaudithook(_hear)
 
 
-@contextlib.contextmanager
-def overheard() -> Iterator[list[str]]:
-    """Outside any call of `training_step`: note the files that this thread opens for writing, and let it."""
-    _listen()
-    token = _overheard.set(files := list[str]())
-    try:
-        with torch_private.checking_saves(_writing):
-            yield files
-    finally:
-        _overheard.reset(token)
-
-
 def _hear(event: str, arguments: tuple[Any, ...]) -> None:
-    if event not in _EVENTS or (scopes.current() is None and _overheard.get() is None):
+    if event not in _EVENTS or scopes.current() is None:
         return
     if event.startswith("tempfile"):
         _temporary.append(os.fsdecode(arguments[0]))
@@ -150,19 +146,14 @@ def _hear(event: str, arguments: tuple[Any, ...]) -> None:
 
 
 def _writing(target: Any) -> None:
-    scope, files = scopes.current(), _overheard.get()
-    if (scope is None and files is None) or not isinstance(target, str | bytes | os.PathLike):
+    if (scope := scopes.current()) is None or not isinstance(target, str | bytes | os.PathLike):
         return
     path = os.path.abspath(os.fsdecode(target))
     if path.startswith(("/dev/", "/proc/", *_temporary)) or not _CACHE_FOLDERS.isdisjoint(path.split(os.sep)):
         return
     writers = (str(frame.f_globals.get("__name__")) for frame, _ in traceback.walk_stack(sys._getframe()))
-    if any(name.startswith(_CACHE_WRITERS) for name in writers):
-        return
-    if scope is not None:
+    if not any(name.startswith(_CACHE_WRITERS) for name in writers):
         _write(scope, repr(path))
-    elif files is not None:
-        files.append(path)
 
 
 def _write(scope: Scope, name: str) -> None:

@@ -192,9 +192,11 @@ class _Evaluation:
 
     def _run_here(self, run: Callable[[Any], Any], batch: Any) -> Any:
         """A worker may know that it is not rank 0 from `setup`, and leave out what only that rank writes."""
-        with outlets.overheard() as files:
+        if self._dealer is None:
+            return run(batch)
+        with outlets.overheard() as uses:
             output = run(batch)
-        if files:
+        if "file" in uses:
             self._go_alone(f"{self._step_name} writes a file")
         return output
 

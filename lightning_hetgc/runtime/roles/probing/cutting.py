@@ -226,6 +226,7 @@ class Cutting:
             self._report_late(obstacle, step, is_certain=found.is_gross and not has_cause and found.form in self._forms)
         self._right_until, self._last_probe = step, self._step
         self._forms.add(found.form)
+        self._has_first_outputs |= self._hooks.want_first_outputs and bool(found.whole.outputs)
         differing = [key for key in found.differing if not self.rules.combines(key)]
         reasons = [*(f"it {DESCRIPTIONS[use]}" for use in sorted(found.whole.uses)), *map(_about, differing), ""]
         self._find(obstacle, reasons[0], found.has_normalised)
@@ -258,8 +259,9 @@ class Cutting:
         smallest = SMALLEST_NORMALISED if known.has_norms else finest.smallest
         parts = 1 if known.coupling or self._is_manual else max(1, min(finest.parts, self._feed.batch_size // smallest))
         is_cut, ranks = parts > 1, finest.ranks
-        apart = is_cut and (bool(known.first) or self._has_first_outputs)
-        self._adopt(Cut(ranks, ranks * parts, finest.fuses and is_cut, False, smallest, apart, bool(known.coupling)))
+        apart, fuses = is_cut and bool(known.first), finest.fuses and is_cut
+        first_apart = fuses and self._has_first_outputs
+        self._adopt(Cut(ranks, ranks * parts, fuses, False, smallest, apart, bool(known.coupling), first_apart))
 
     def _adopt(self, cut: Cut) -> None:
         if cut != self._feed.cut:

@@ -26,6 +26,7 @@ from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 from lightning_hetgc.runtime.roles.partition import Ran
 from lightning_hetgc.runtime.roles.probing.comparison import gradient_gap, is_close
 from lightning_hetgc.runtime.roles.probing.probe import Probe, as_one
+from lightning_hetgc.runtime.world.group import NoRoomError
 
 _WAY_OUT = (
     "Under DDP each rank has its own value, and HetGCStrategy keeps only rank 0's. Compute it from"
@@ -58,6 +59,8 @@ class OwnState:
         self._checked |= {key for key in keys if _is_carried(probe, key)}
         try:
             return self._check(probe, batch, is_kept)
+        except NoRoomError:
+            return set()  # the results that stand in for its collectives are of another step
         except UnsupportedError:
             raise
         except Exception:

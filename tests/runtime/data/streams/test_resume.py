@@ -120,7 +120,8 @@ def test_a_loaders_state_is_that_of_the_last_trained_batch_and_spares_the_skippi
     assert Journal().read(position=9), "it has read ahead"
     Journal().path.unlink()
     resumed = trained(trainer(max_epochs=1), Net(), Stateful(10), ckpt_path="stopped.ckpt")
-    assert [entry["position"] for entry in Journal().read()] == list(range(8, 15))
+    positions = [entry["position"] for entry in Journal().read()]
+    assert [each for each in positions if each > 1] == list(range(8, 15))  # the ranks compare their first global batch
     assert_same(resumed, trained(stock(max_epochs=1), Net(), Stateful(20)))
 
 

@@ -175,11 +175,12 @@ def test_a_running_average_that_ddp_would_synchronise_covers_all_ranks():
         assert_same(trained(like_ddp(strategy={"partitions": partitions}), Synchronising(), data()), theirs)
 
 
-def test_any_other_buffer_that_ddp_would_synchronise_is_refused():
-    model = Synchronising()
-    model.statistic = lambda inputs: inputs.amax(0)
-    with pytest.raises(UnsupportedError, match="can stand in for one only for a running average"):
-        like_ddp().fit(model, data())
+def test_so_does_any_other_buffer():
+    class Extreme(Synchronising):
+        def statistic(self, inputs):
+            return inputs.amax(0)
+
+    assert_same(trained(like_ddp(), Extreme(), data()), under_ddp(Extreme, data))
 
 
 def test_what_a_callbacks_own_thread_does_during_a_call_stays():

@@ -179,7 +179,7 @@ def test_a_hook_that_reads_the_batch_sees_none_that_was_prefetched_before_the_da
             self.sums = []
 
         def on_train_batch_end(self, outputs, batch, batch_idx):
-            self.sums.append(float(batch[0].sum()))
+            self.sums.append(float(batch[0][:: len(batch[0]) // 10].sum()))  # rank 0's samples
             if batch_idx == 1:
                 self.trainer.train_dataloader.dataset.scale *= 0.5
 

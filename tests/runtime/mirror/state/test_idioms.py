@@ -98,7 +98,7 @@ class Split(LightningDataModule):
 
 class Rotating(Evaluated):
     def on_train_batch_start(self, batch, batch_idx):
-        assert len(batch[0]) == 30
+        assert len(batch[0]) == self.trainer.datamodule.batch_size
 
     def on_validation_epoch_end(self):
         order = self.trainer.datamodule.whole.order

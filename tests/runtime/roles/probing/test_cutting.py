@@ -281,6 +281,7 @@ class Reporting(Net):
         return weighed(self, *batch) | means
 
     def on_train_batch_end(self, outputs, *_):
+        self.all_gather(outputs["all"])  # so it gets the whole batch's
         self.reports += [
             float(each[name]) for each in (outputs, self.trainer.callback_metrics) for name in ("known", "all")
         ]
