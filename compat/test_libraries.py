@@ -27,6 +27,7 @@ SETUPS = {
     "half_batches": "--batch-size 24",
     "ddp": "--strategy ddp --devices 2 --batch-size 24",
     "hetgc": "--strategy hetgc --devices 2 --batch-size 24",
+    "hetgc_fast": "--strategy hetgc_fast --devices 2 --batch-size 24",
     "hetgc_fork": "--strategy hetgc_fork --devices 2 --batch-size 24",
     # On two workers rank 0 holds every partition. The rest cannot finish a step without another rank's gradient.
     "heter_aware": "--scheme heter_aware --partitions 6 --devices 3 --batch-size 16",
@@ -72,14 +73,17 @@ AGREEMENTS = [
     # A multivariate model takes all the series of a batch as one input, so the batch cannot be cut.
     Comparison("neuralforecast", "multivariate", "one_partition", "one_device"),
     Comparison("lightly", "batch_norm", "one_partition", "one_device"),
+    *(Comparison("lightly", case, setup, "ddp") for case in ("simclr", "moco") for setup in ("hetgc", "hetgc_fast")),
 ]
 CONTROLS = [Comparison(library, "fixed", "half_batches", "one_device") for library in LIBRARIES]
+CONTROLS += [Comparison("lightly", case, "half_batches", "ddp") for case in ("simclr", "moco")]
 REFUSALS = [
     # Each rank's batch has only some of the series, so the model's own error stops the run.
     Refusal("neuralforecast", "multivariate", "hetgc", "shapes cannot be multiplied"),
 ]
 BATCH_NORM = "BatchNorm"
 WHOLE = {
+    ("lightly", "fixed"): "calls a collective",
     ("lightly", "random"): BATCH_NORM,
     ("neuralforecast", "random"): "draws random numbers for the batch",
     ("pytorch_tabular", "random"): BATCH_NORM,

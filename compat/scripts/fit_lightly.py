@@ -1,4 +1,4 @@
-"""DINO and BYOL from lightly's parts. Both move their teacher inside `training_step`."""
+"""DINO, BYOL, SimCLR and MoCo from lightly's parts. All but BYOL have collectives inside `training_step`."""
 
 import _offline  # noqa: F401
 
@@ -9,8 +9,14 @@ import _runs
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from lightly.loss import DINOLoss, NegativeCosineSimilarity
-from lightly.models.modules import BYOLPredictionHead, BYOLProjectionHead, DINOProjectionHead
+from lightly.loss import DINOLoss, NegativeCosineSimilarity, NTXentLoss
+from lightly.models.modules import (
+    BYOLPredictionHead,
+    BYOLProjectionHead,
+    DINOProjectionHead,
+    MoCoProjectionHead,
+    SimCLRProjectionHead,
+)
 from lightly.models.utils import deactivate_requires_grad, update_momentum
 from lightly.transforms import BYOLTransform, BYOLView1Transform, BYOLView2Transform
 from lightly.utils.scheduler import cosine_schedule
@@ -90,16 +96,37 @@ class BYOL(Distiller):
         return sum(self.criterion(self.predictor(output), target) for output, target in pairs) / 2
 
 
+class SimCLR(pl.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.network = nn.Sequential(backbone(), SimCLRProjectionHead(36, 16, 8, batch_norm=False))
+        self.criterion = NTXentLoss(gather_distributed=True)
+
+    def training_step(self, views, batch_idx):
+        return self.criterion(*map(self.network, views))
+
+    configure_optimizers = Distiller.configure_optimizers
+
+
+class MoCo(Distiller):
+    def __init__(self):
+        super().__init__(lambda: MoCoProjectionHead(36, 16, 8))
+        self.criterion = NTXentLoss(memory_bank_size=(96, 8), gather_distributed=True)
+
+    def loss(self, targets, outputs):
+        return self.criterion(outputs[0], targets[1])
+
+
 def fit(run):
     pl.seed_everything(_runs.SEED)
-    model = DINO() if run.case == "fixed" else BYOL()
+    model = {"fixed": DINO, "simclr": SimCLR, "moco": MoCo}.get(run.case, BYOL)()
     data = Views(fixed=run.case != "random")
-    # DINO is compared with DDP, whose order the strategy takes for a loader that does not shuffle by itself.
-    order = {} if isinstance(model, DINO) else {"shuffle": True, "generator": _runs.order()}
+    # The others are compared with DDP, whose order the strategy takes for a loader that does not shuffle by itself.
+    order = {} if not isinstance(model, BYOL) else {"shuffle": True, "generator": _runs.order()}
     loader = DataLoader(data, run.batch_size, drop_last=True, **order)
     pl.Trainer(max_epochs=EPOCHS, **run.trainer_options(HetGCStrategy)).fit(model, loader)
     return model
 
 
 if __name__ == "__main__":
-    _runs.main(fit, ["fixed", "batch_norm", "random"])
+    _runs.main(fit, ["fixed", "batch_norm", "random", "simclr", "moco"])

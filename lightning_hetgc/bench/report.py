@@ -51,6 +51,7 @@ FIGURES = {
         "The transformer with one backward pass (real compute)", "scheme", "step time (ms)", "table", digits=1
     ),
     "gan": Figure("A GAN on two pinned cores (real compute)", "model", "time for a batch (ms)", "table"),
+    "gathering": Figure("Gathered negatives on two pinned cores (real compute)", "model", "step time (ms)", "table"),
     "growth": Figure("Doubling the hosts in mid-run (emulated speeds)", "job", "", "table", 1),
     "links": Figure("ResNet-34's payload on 1 Gbit/s links (emulated speeds)", "workers", "", "bars", 1, 1),
     "relay": Figure("8 MB on 200 Mbit/s links (emulated speeds)", "cluster", "", "table", 1, 2),

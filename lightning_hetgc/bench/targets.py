@@ -14,6 +14,7 @@ from lightning_hetgc.bench.short import (
     bookkeeping,
     ceiling,
     copies,
+    gathering,
     growth,
     manual,
     models,
@@ -156,6 +157,8 @@ def _loop_targets(results: Results, median: Callable[..., float]) -> Iterator[Ta
     for scheme in manual.SCHEMES:
         ratio = _paired(results, manual.MANUAL, manual.AUTOMATIC, figure="manual", x=scheme)
         yield Target(f"One backward pass, `{scheme}`: manual / automatic", ratio, 1.05)
+    ratio = _paired(results, FAST, DDP, figure="gathering", x=gathering.MODEL)
+    yield Target(f"Gathered negatives: `{FAST}` / DDP", ratio, 1.8)
 
 
 def _paired(results: Results, series: str, other: str, **place: object) -> float:

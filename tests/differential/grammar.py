@@ -1,6 +1,6 @@
 """Draws a script from a seed.
 
-To add an idiom, put it into one of the lists of `training` or `bookkeeping`. That changes which script a seed gives.
+To add an idiom, put it into one of the lists of `training`, `bookkeeping` or `world`. That changes which script a seed gives.
 Its traits are:
 
 - `coupled`: a sample's gradient depends on its batch, so DDP and one device may end with different weights.
@@ -16,7 +16,7 @@ import random
 from collections import Counter
 from dataclasses import dataclass
 
-from tests.differential import bookkeeping, training
+from tests.differential import bookkeeping, training, world
 from tests.differential.idiom import Idiom
 
 RANKS = 3
@@ -28,6 +28,9 @@ _EXTRAS = [
     (bookkeeping.STATE, (0, 0, 1, 2)),
     (bookkeeping.LISTS, (0, 0, 1, 2)),
     (bookkeeping.HOOKS, (0, 1, 1, 2)),
+    (world.RANKS, (0, 0, 1)),
+    (world.COLLECTIVES, (0, 0, 1, 2)),
+    (world.HOOKS, (0, 0, 1, 2)),
 ]
 _CLASHES = [
     {"manual", "automatic"},
@@ -85,12 +88,14 @@ def covering_seeds():
 
 def _idioms(dice):
     idioms = [
-        dice.choice(training.LOADERS),
+        dice.choice(training.LOADERS) if dice.random() < 0.85 else dice.choice(world.LOADERS),
         dice.choice(training.LOSSES) if dice.random() < 0.5 else training.PLAIN_LOSS,
         dice.choice(training.OPTIMIZATIONS) if dice.random() < 0.45 else training.AUTOMATIC,
     ]
     # Small scripts are the ones whose batches get cut, and large ones bring idioms together.
     groups = dice.sample(_EXTRAS, dice.choice((2, len(_EXTRAS), len(_EXTRAS))))
+    if dice.random() < 0.4:
+        idioms += [dice.choice(world.VALIDATION_DATA), *dice.sample(world.VALIDATION, dice.choice((1, 2)))]
     return (*idioms, *(each for group, counts in groups for each in dice.sample(group, dice.choice(counts))))
 
 

@@ -10,21 +10,23 @@ from tests.differential.idiom import ALONE
 TEMPLATE = """\
 import collections
 import copy
+import os
 
 import numpy as np
 import torch
+import torch.distributed as dist
 import torch.nn.functional as F
 from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset, default_collate
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, TensorDataset, default_collate
 from torchmetrics import MeanSquaredError
 
 <constants>
 torch.manual_seed(SEED)
 INPUTS = torch.randn(BATCHES * GLOBAL_BATCH, 6)
 LABELS = (INPUTS[:, :3] + 0.5 * torch.randn(len(INPUTS), 3)).argmax(1)
-OPTIONS = {"max_epochs": 2}
+OPTIONS = {"max_epochs": 2, "num_sanity_val_steps": 0}
 <top>
 
 
@@ -73,6 +75,10 @@ HOOKS = {
     "on_train_batch_end": "self, outputs, batch, batch_idx",
     "on_train_epoch_start": "self",
     "on_train_epoch_end": "self",
+    "val_dataloader": "self",
+    "validation_step": "self, batch, batch_idx",
+    "on_validation_epoch_start": "self",
+    "on_validation_epoch_end": "self",
 }
 _SLOT = re.compile(r"^( *)<([a-z ]+)>\n", re.MULTILINE)
 

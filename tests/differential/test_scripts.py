@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import pytest
 
-from tests.differential import bookkeeping, training
+from tests.differential import bookkeeping, training, world
 from tests.differential.grammar import covering_seeds, draw
 from tests.differential.verdict import differences, judge, references
 
@@ -25,7 +25,9 @@ def test_a_drawn_script_has_no_third_result(seed, record_property):
 
 
 def test_the_short_form_has_every_idiom():
-    groups = [group for module in (training, bookkeeping) for group in vars(module).values() if isinstance(group, list)]
+    groups = [
+        group for module in (training, bookkeeping, world) for group in vars(module).values() if isinstance(group, list)
+    ]
     drawn = {each.name for seed in covering_seeds() for each in draw(seed).idioms}
     assert {each.name for group in groups for each in group} <= drawn
 

@@ -5,7 +5,7 @@ from lightning.pytorch import Trainer
 
 import lightning_hetgc  # noqa: F401
 from lightning_hetgc.runtime.schedule import dealer
-from tests.support import NEVER, QUIET, Evaluated, Journal, assert_same, loader, stock
+from tests.support import NEVER, QUIET, Evaluated, Journal, assert_same, loader, process_rank, stock
 
 
 class Noting(Evaluated):
@@ -25,7 +25,7 @@ class Noting(Evaluated):
 
     def forward(self, inputs):
         if not self.training:
-            Journal().add(rank=self.global_rank, stage=self.trainer.state.stage.value)
+            Journal().add(rank=process_rank(self), stage=self.trainer.state.stage.value)
         return super().forward(inputs)
 
 

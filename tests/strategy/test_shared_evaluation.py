@@ -19,7 +19,7 @@ from torchmetrics.classification import BinaryAccuracy, MulticlassAccuracy, Mult
 
 from lightning_hetgc import FaultInjector
 from lightning_hetgc.runtime.schedule import dealer
-from tests.support import NEVER, Journal, Net, Script, dataset, hetgc, loader, stock
+from tests.support import NEVER, Journal, Net, Script, dataset, hetgc, loader, process_rank, stock
 
 
 @pytest.fixture(autouse=True)
@@ -47,7 +47,7 @@ class Scored(Net):
         pass
 
     def validation_step(self, batch, batch_idx, dataloader_idx=0):
-        Journal().add(rank=self.global_rank, batch=batch_idx)
+        Journal().add(rank=process_rank(self), batch=batch_idx)
         logits = self(batch[0]) * self.scale
         self.effect(batch, batch_idx)
         self.scores.update(logits, batch[1])
@@ -67,7 +67,7 @@ class Scored(Net):
         self.by_loader = defaultdict(list)
 
     def predict_step(self, batch, batch_idx, dataloader_idx=0):
-        Journal().add(rank=self.global_rank, batch=batch_idx)
+        Journal().add(rank=process_rank(self), batch=batch_idx)
         return self(batch[0])
 
 
@@ -116,7 +116,7 @@ def test_logs_metrics_lists_and_outputs_reach_the_hooks_in_order(seen):
 
 
 def test_a_dedicated_master_runs_only_each_loaders_first_batch():
-    journal, alone = compare(strategy={"dedicated_master": True}, limit_val_batches=15)
+    journal, alone = compare(strategy={"dedicated_master": True}, limit_val_batches=0.75)
     assert not alone
     assert [entry["batch"] for entry in journal if entry["rank"] == 0] == [0, 0]
 
@@ -125,7 +125,7 @@ def test_a_dedicated_master_runs_only_each_loaders_first_batch():
 def test_a_lost_workers_batches_are_dealt_again(signum, monkeypatch):
     class Struck(Scored):
         def effect(self, batch, batch_idx):
-            if self.global_rank == 2 and batch_idx and not Journal("struck").read():
+            if process_rank(self) == 2 and batch_idx and not Journal("struck").read():
                 Journal("struck").add(batch=batch_idx)
                 os.kill(os.getpid(), signum)
 
@@ -188,14 +188,14 @@ UNCARRIED = {
     "changes `self.pair.0`": lambda model, _, batch_idx: model.pair[0].append(batch_idx),
     "changes `self.noise`": lambda model, *_: model.log("noise", torch.rand((), generator=model.noise)),
     "TypeError": running_mean,
-    "other results on rank": lambda model, batch, _: model.global_rank or model.losses.append(batch[0].sum()),
-    "other results on rank ": lambda model, batch, _: model.sum.update(batch[0].sum() + model.global_rank),
+    "other results on rank": lambda model, batch, _: process_rank(model) or model.losses.append(batch[0].sum()),
+    "other results on rank ": lambda model, batch, _: model.sum.update(batch[0].sum() + process_rank(model)),
     "reads `self.outputs`": keep_a_few,
     "calls a metric's `compute`": running_score,
     "changes a parameter or a buffer": lambda model, batch, batch_idx: model.total.add_(batch[0].sum()),
-    "uses the logger itself": lambda model, _, batch_idx: model.logger.log_metrics({"own": batch_idx}),
-    "gives other results on rank": lambda model, *_: model.log("rank", float(model.global_rank)),
-    "fails on rank": lambda model, _, batch_idx: 1 / (not model.global_rank or batch_idx < 5),
+    "uses a logger": lambda model, _, batch_idx: model.logger.log_metrics({"own": batch_idx}),
+    "gives other results on rank": lambda model, *_: model.log("rank", float(process_rank(model))),
+    "fails on rank": lambda model, _, batch_idx: 1 / (not process_rank(model) or batch_idx < 5),
 }
 
 
@@ -473,7 +473,7 @@ def test_a_list_that_a_metric_keeps_beside_its_states_is_carried():
 def test_data_that_differs_between_the_ranks_is_noticed():
     class Own(Scored):
         def val_dataloader(self):
-            return DataLoader(dataset(30, seed=self.global_rank), 3)
+            return DataLoader(dataset(30, seed=process_rank(self)), 3)
 
     assert "gets other samples on rank" in compare(Own, lambda: None, strategy={"dedicated_master": True})[1][0]
 
@@ -614,7 +614,7 @@ def test_rank_0s_random_stream_does_not_depend_on_how_many_batches_workers_took(
             self.total = Sampled()
 
         def validation_step(self, batch):
-            Journal().add(rank=self.global_rank)
+            Journal().add(rank=process_rank(self))
             getattr(self.total, method)(batch[1].sum())
             self.log("loss", self.loss(batch))
 
