@@ -1,7 +1,7 @@
 """Draws a script from a seed.
 
-To add an idiom, put it into one of the lists of `training`, `bookkeeping` or `world`. That changes which script a seed gives.
-Its traits are:
+To add an idiom, put it into one of the lists of `training`, `bookkeeping` or `world`. That changes which script
+a seed gives. Its traits are:
 
 - `coupled`: a sample's gradient depends on its batch, so DDP and one device may end with different weights.
 - `term`: it adds a mean over the samples to the loss. `weighted`: it returns `loss_weight`.

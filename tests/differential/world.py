@@ -151,7 +151,9 @@ VALIDATION = [
         "accuracy over the ranks",
         on_validation_epoch_start="self.hits = []",
         validation_step="self.hits.append(self.head(self.body(batch[0].nan_to_num())).softmax(1)[:, 0])",
-        on_validation_epoch_end="self.share = self.all_gather(torch.cat(self.hits).mean()).sum() / self.trainer.world_size",
+        on_validation_epoch_end="""
+            self.share = self.all_gather(torch.cat(self.hits).mean()).sum() / self.trainer.world_size
+        """,
         values=attributes("share"),
     ),
     idiom(

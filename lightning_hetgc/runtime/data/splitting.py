@@ -9,7 +9,7 @@ import inspect
 import linecache
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,16 +54,24 @@ def advice(trainer: Trainer, loaders: Sequence[Any]) -> str:
 
 def is_possible(trainer: Trainer, loaders: Sequence[Any]) -> bool:
     """Reading a stream on the workers takes time, and may consume it. That is needless if nothing can know its rank."""
-    if views.asked or trainer.num_nodes > 1 or variables.are_many() or _lines(trainer, loaders):
-        return True
-    files = (getattr(module, "__file__", None) for name, module in list(sys.modules.items()) if _is_the_users(name))
-    return any(_RANK.search(line) for file in files if file for line in linecache.getlines(file))
+    return bool(views.asked or trainer.num_nodes > 1 or variables.are_many() or _lines(trainer, loaders)) or any(
+        _RANK.search(line) for line in _users_source()
+    )
 
 
 def has_used_rank(trainer: Trainer, loaders: Sequence[Any], runs_script: bool) -> bool:
     """For an evaluation, whose data may be random on each rank. A script or a stream can ask out of our sight."""
     may_be_unseen = runs_script or not loaders or any(map(sampling.obstacle, loaders))
-    return bool(_asking(views.RANKS) or (may_be_unseen and _lines(trainer, loaders)))
+    is_in_script = runs_script and any(map(_uses_rank, _users_source()))
+    return bool(_asking(views.RANKS) or (may_be_unseen and _lines(trainer, loaders))) or is_in_script
+
+
+def needs_workers(trainer: Trainer, given: Sequence[Any], runs_script: bool) -> bool:
+    """For a call outside a fit, which is `given` loaders or a data module: whether workers are to compare theirs."""
+    has_hooks = any(user_hooks.is_users(each, name) for each in (*_owners(trainer), *given) for name in DATA_HOOKS)
+    if runs_script:
+        return has_used_rank(trainer, given, True)
+    return has_hooks and bool(_lines(trainer, given))
 
 
 def seems_split(trainer: Trainer, loaders: Sequence[Any]) -> bool:
@@ -92,15 +100,24 @@ def compare(
     theirs: int,
     warn: Callable[[str], None],
 ) -> None:
-    """On a worker: refuse data whose checksum, as `read` gives it, is not the master's."""
-    view, is_repeatable = views.Reading(), False
-    with contextlib.suppress(Exception):  # only the master needs to be able to read it
-        ours = read(view)
-        if view.knows_size_otherwise:
-            ours = read(view := views.Reading(views.current()))
-        if ours == theirs:
-            return
-        is_repeatable = ours is not None and read(view) == ours
+    """On a worker: refuse data whose checksum, as `read` gives it, is not the master's.
+
+    Data that asks for the number of ranks as it is read is whole in a world of one, so it is read again in that.
+    """
+
+    def attempt(view: views.View) -> int | None:
+        with contextlib.suppress(Exception):  # only the master needs to be able to read it
+            return read(view)
+        return None
+
+    ours = attempt(view := views.Reading(views.current()))
+    if ours != theirs and view.was_asked_size:
+        ours = attempt(view := views.Reading())
+    if ours == theirs:
+        return
+    is_repeatable = ours is not None and attempt(view) == ours
+    if not is_repeatable and view.was_asked_rank and view.was_asked_size:
+        return
     if is_repeatable or seems_split(trainer, loaders):
         raise refusal(trainer, what, loaders, is_repeatable)
     if hint := advice(trainer, loaders):
@@ -146,13 +163,26 @@ def undo_litdatas(loader: object, warn: Callable[[str], None]) -> bool:
     return True
 
 
+def _owners(trainer: Trainer) -> list[Any]:
+    return [trainer.lightning_module, internals.datamodule(trainer)]
+
+
+def _users_source() -> Iterator[str]:
+    files = (getattr(module, "__file__", None) for name, module in list(sys.modules.items()) if _is_the_users(name))
+    return (line for file in files if file for line in linecache.getlines(file))
+
+
+def _uses_rank(text: str) -> bool:
+    return bool(_RANK.search(used := text.partition("#")[0])) and not _HARMLESS.search(used)
+
+
 def _is_the_users(module_name: str) -> bool:
     return not module_name.startswith("lightning_hetgc") and user_hooks.is_script_module(module_name)
 
 
 def _lines(trainer: Trainer, loaders: Sequence[Any]) -> list[_Line]:
     """Those that use the rank: in the code that makes the data, and in the script's files that have such code."""
-    owners = [trainer.lightning_module, internals.datamodule(trainer)]
+    owners = [*_owners(trainer), *(each for each in loaders if hasattr(each, "val_dataloader"))]
     code: list[Any] = [getattr(owner, name, None) for owner in owners for name in DATA_HOOKS]
     for source in (
         each for loader in loaders for each in (getattr(loader, "loader", loader), getattr(loader, "dataset", None))
@@ -169,11 +199,7 @@ def _lines(trainer: Trainer, loaders: Sequence[Any]) -> list[_Line]:
     for file in sorted({*filter(None, files), *(file for file, _ in spans)}):
         for number, text in enumerate(linecache.getlines(file), 1):
             in_data_code = any(file == name and number in span for name, span in spans)
-            if (
-                (in_data_code or file in files)
-                and _RANK.search(used := text.partition("#")[0])
-                and not _HARMLESS.search(used)
-            ):
+            if (in_data_code or file in files) and _uses_rank(text):
                 found.append(_Line(file, number, text.strip(), in_data_code))
     return sorted(found, key=lambda line: -line.suspicion)
 

@@ -20,7 +20,7 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.trainer.states import TrainerFn
 from typing_extensions import override
 
-from lightning_hetgc.runtime.adapter import launching, user_hooks
+from lightning_hetgc.runtime.adapter import launching
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.seeding import global_states, restore_global_states
@@ -107,9 +107,12 @@ class Launcher(launching.LauncherBase):
         if request.is_fit:
             strategy._prepare_fit(trainer, placement)
         else:
-            # Workers that have run code of the user's are needed to find out whether that has split the data.
-            may_split = whole_script or _has_data_hooks(request)
-            is_wanted = placement.world_size > 1 and not placement.guest and (settings.share_evaluation or may_split)
+            given = [*args, *kwargs.values()]
+            is_wanted = (
+                placement.world_size > 1
+                and not placement.guest
+                and (settings.share_evaluation or splitting.needs_workers(trainer, given, whole_script))
+            )
             request = replace(request, together=is_wanted and _can_start(settings))
         if (placement.world_size == 1 and not is_open) or not (request.together or whole_script):
             return self._run(request, placement, LaunchInfo())
@@ -136,9 +139,9 @@ class Launcher(launching.LauncherBase):
         self, request: _Request, job: Job, call: CallStore, placement: Placement, external: bool, whole_script: bool
     ) -> Any:
         call.open()
-        call.publish("start", [global_states(), internals.log_versions(request.trainer)])
+        call.publish("start", [global_states(), internals.log_versions(request.trainer), request.together])
         launch = LaunchInfo(call, placement.world_size, job.patience, whole_script, set(job.absent))
-        launch.lost, result = lambda: launch.absent | set(launch.ended()), Result()
+        launch.lost, result = lambda: launch.absent, Result()
         try:
             if request.together:
                 placement = self._settle(call, placement, job.patience)
@@ -147,6 +150,7 @@ class Launcher(launching.LauncherBase):
             starts = request.together and not external
             if starts and (supervisor := self._start_children(request, job, call, placement)) is not None:
                 launch.ended, launch.stopping = supervisor.ended, supervisor.stop_restarting
+                launch.lost = lambda: launch.absent | supervisor.gone()
                 launch.absent -= set(range(placement.local_size))
             returned = self._run(request, placement, launch)
             result = Result.returning(request.trainer, launch, returned)
@@ -172,6 +176,8 @@ class Launcher(launching.LauncherBase):
 
     def _work(self, request: _Request, job: Job, call: CallStore, placement: Placement, external: bool) -> Any:
         result = Result()
+        if not request.is_fit and not placement.guest and call.wait_for_master("start"):
+            request = replace(request, together=call.read("start")[2])  # only rank 0 has run all the hooks
         try:
             with contextlib.suppress(CallOver):
                 if placement.guest:
@@ -231,7 +237,7 @@ class Launcher(launching.LauncherBase):
         introduce(call, placement)
         if not call.wait("start", call.is_over):
             raise CallOver
-        streams, log_versions = call.read("start")
+        streams, log_versions, _ = call.read("start")
         internals.adopt_log_versions(request.trainer, log_versions)
         restore_global_states(streams)  # so that a random split in `setup` is the same everywhere
         # A worker gets weights and state from the master, and the checkpoint may be long gone when it restarts.
@@ -305,14 +311,6 @@ def _tell_master(request: _Request, environment: ClusterEnvironment, placement: 
         with contextlib.suppress(MasterGone):
             call = Job.shared().next_call(request.trainer.state.fn.value, placement, environment, _TELLING_PATIENCE)
             introduce(call, placement, error=error)
-
-
-def _has_data_hooks(request: _Request) -> bool:
-    """The Trainer does not have the call's data module yet."""
-    given = (*request.args, *request.kwargs.values())
-    return user_hooks.has_any(request.trainer, splitting.DATA_HOOKS) or any(
-        user_hooks.is_users(each, name) for each in given for name in splitting.DATA_HOOKS
-    )
 
 
 def _can_start(settings: Settings) -> bool:

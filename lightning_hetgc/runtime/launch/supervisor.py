@@ -69,10 +69,11 @@ class Supervisor:
             self._starter.close()
 
     def gone(self) -> set[int]:
-        """The ranks that have no process, and will get none."""
+        """The ranks that are frozen, or that have no process and will get none."""
         with self._lock:
             self._reap()
-            return {self._first_rank + each for each in self._started - self._wanted - set(self._pids)}
+            running = {each for each, pid in self._pids.items() if not _is_frozen(pid)}
+            return {self._first_rank + each for each in self._started - self._wanted - running}
 
     def _wait(self, pids: set[int], seconds: float, unless_frozen: bool = False) -> None:
         deadline = time.monotonic() + seconds

@@ -43,7 +43,7 @@ _changed_earlier: weakref.WeakKeyDictionary[LightningModule, list[Path]] = weakr
 class TrainerCall:
     def __init__(self, trainer: Trainer, settings: Settings, placement: Placement, launch: LaunchInfo) -> None:
         self._processes = Processes(
-            trainer.global_rank, trainer.world_size, launch.call, placement, launch.patience, lambda: launch.lost()
+            trainer.global_rank, trainer.world_size, launch.call, placement, launch.patience, self._lost
         )
         self._ranks = settings.batch_workers(placement.world_size)
         self._trainer, self._settings, self._placement, self._launch = trainer, settings, placement, launch
@@ -55,6 +55,7 @@ class TrainerCall:
         self._share: Callable[[Evaluation, DatasetWatch], Share | None] | None = None
         self._datasets: DatasetWatch | None = None
         self._fitting = self._together = self._building_loaders = self._restoring = False
+        self._is_unchecked = False  # an evaluation has built its loaders
 
     @contextlib.contextmanager
     def running(self, fitting: bool, together: bool) -> Iterator[None]:
@@ -126,7 +127,8 @@ class TrainerCall:
             if leader is not None:
                 self._share = leader.share if self._settings.share_evaluation else None
                 has_compared = first is not None and any(leader.cluster.coordinator.roster.live)
-        if not has_compared and self._placement.world_size > 1:
+        if not has_compared and self._is_unchecked and self._placement.world_size > 1:
+            self._is_unchecked = False
             splits.check_uncompared(loop)
 
     def building(self, is_users_hook: bool) -> contextlib.AbstractContextManager[None]:
@@ -192,10 +194,15 @@ class TrainerCall:
         self._processes.enter("apart")
 
     def evaluation_passes(self, loop: Evaluation, what: Part) -> None:
+        self._is_unchecked |= what == "building"
         if self._recorder is not None and what in _ORIGINS:
             self._recorder.note(_ORIGINS[what])
         if self._datasets is not None and loop is self._datasets.loop:
             self._datasets.look(what)
+
+    def _lost(self, are_stopped: bool) -> set[int]:
+        launch = self._launch
+        return launch.lost() | (set(range(1, launch.world_size)) - launch.confirmed if are_stopped else set())
 
     def _watch(self) -> Recorder | None:
         if self._together and self._placement.rank == 0:

@@ -57,6 +57,10 @@ class Group(dist.ProcessGroup):
     def getBackendName(self) -> str:
         return BACKEND
 
+    def shutdown(self) -> None:
+        """A group that the script makes after destroying this one is torch's own."""
+        _installed.close()
+
     def rank(self) -> int:
         return _answer("global_rank")
 

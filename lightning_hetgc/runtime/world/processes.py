@@ -35,9 +35,11 @@ class Processes(views.Actual):
         call: CallStore | None,
         placement: Placement,
         patience: float,
-        lost: Callable[[], Container[int]],
+        lost: Callable[[bool], Container[int]],
     ) -> None:
+        """`lost` gives the ranks that will not come. It is told whether the workers have been stopped."""
         super().__init__(rank, size)
+        self._late: list[int] = []  # for the last collective, and so not waited for again
         self.copied: set[str] = set()  # attributes that every rank has from rank 0, and that DDP's would not share
         self.has_predictions = False  # likewise
         self._call, self._placement, self._patience, self._lost = call, placement, patience, lost
@@ -84,7 +86,7 @@ class Processes(views.Actual):
             if name == "pre_setup" and not call.wait(f"{key}/{placement.rank - placement.local_rank}", call.is_over):
                 raise CallOver
             return
-        if not caller.is_lightning and self._stage == "setup" and (late := self._await_all(key)):
+        if not caller.is_lightning and (late := self._await_all(key)) and self._stage == "setup":
             raise self._missed("the barrier", late, caller)
         call.publish(f"{key}/passed")
 
@@ -118,7 +120,7 @@ class Processes(views.Actual):
         else:
             self._follow(f"{key}/all", caller)
         contributions = codec.decode(self._call.read(f"{key}/all"), own.tensors[0].device)
-        return combine(contributions)[self.rank]
+        return combine(contributions)[min(self.rank, len(contributions) - 1)]  # a host that joins later has no part
 
     def _gathered(self, key: str, own: Contribution, caller: Caller) -> bytes:
         """A rank that is lost counts as having what the others have, if those agree."""
@@ -163,9 +165,13 @@ class Processes(views.Actual):
         assert call is not None
 
         def comes(rank: int) -> bool:
-            return call.wait(f"{key}/{rank}", lambda: time.monotonic() > deadline or rank in self._lost())
+            return call.wait(f"{key}/{rank}", lambda: time.monotonic() > deadline or self._is_lost(rank))
 
-        return [rank for rank in range(self.size) if not comes(rank)]
+        self._late = [rank for rank in range(self.size) if not comes(rank)]
+        return self._late
+
+    def _is_lost(self, rank: int) -> bool:
+        return rank in self._late or rank in self._lost(self._stage == "ending")
 
     def _missed(self, what: str, late: list[int], caller: Caller) -> WorkerError:
         return WorkerError(

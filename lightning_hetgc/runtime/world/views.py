@@ -78,24 +78,27 @@ UNSEEN = _Unseen()  # for the runtime's own questions
 
 
 class Reading(View):
-    """For a worker that reads its data only to compare it. It sees a world of one, unless it is given its `actual`."""
+    """For reading data only to compare it: a world of one, or that of this `process`. It notes what it is asked."""
 
-    def __init__(self, actual: View | None = None) -> None:
-        self._told = actual or View()
-        self.rank, self._notes = self._told.rank, mmap.mmap(-1, 2)  # which forked loader processes write to
+    def __init__(self, process: View | None = None) -> None:
+        self._process = process
+        self.rank, self._notes = (process or View()).rank, mmap.mmap(-1, 2)  # which forked loader processes write to
 
     @property
     def size(self) -> int:
-        return self._told.size
+        return 1 if self._process is None else self._process.size
 
     @property
-    def knows_size_otherwise(self) -> bool:
-        """Whether the code has asked for its rank alone. A world of one does not then make it yield everything."""
-        return self._notes[:] == b"\1\0"
+    def was_asked_rank(self) -> bool:
+        return bool(self._notes[0])
+
+    @property
+    def was_asked_size(self) -> bool:
+        return bool(self._notes[1])
 
     def answer(self, question: Question, actual: int) -> int:
         self._notes[question not in RANKS] = 1
-        return self._told.answer(question, actual)
+        return super().answer(question, actual) if self._process is None else actual
 
 
 class _State:

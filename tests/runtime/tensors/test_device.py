@@ -134,6 +134,18 @@ def test_training_and_validation_equal_one_cpu_past_faults(way, memory):
     assert_close(ours, fit(stock(**options), Busy(), loader(24), loader(5)))
 
 
+@pytest.mark.parametrize("way", STRATEGIES)
+@on_device
+def test_gathered_negatives_stay_on_the_device(way):
+    class Gathering(Net):
+        def loss(self, batch):
+            scores = self(batch[0])
+            return (scores @ self.all_gather(scores, sync_grads=True).reshape(-1, 3).T).logsumexp(1).mean()
+
+    ours = fit(simulated(strategy=STRATEGIES[way]), Gathering(), loader(8, 96))
+    assert_close(ours, fit(stock(), Gathering(), loader(24, 96)))
+
+
 @pytest.mark.parametrize("call", ["validate", "test", "predict"])
 @on_device
 def test_a_call_outside_fit_is_shared_in_inference_mode(call):

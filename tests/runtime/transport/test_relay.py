@@ -17,6 +17,7 @@ from lightning_hetgc.runtime.schedule.routing.shapes import Route
 from lightning_hetgc.runtime.tensors.spans import size_of
 from lightning_hetgc.runtime.transport import links, uplink
 from lightning_hetgc.runtime.transport.relay import pairs, streams
+from tests.runtime.world.models import Clip
 from tests.strategy.manual.models import Wasserstein
 from tests.support import EVERY_WAY, NEVER, At, Journal, Net, Noisy, assert_same, hetgc, loader, stock, trained
 
@@ -199,3 +200,12 @@ def test_a_link_that_breaks_in_mid_transfer_is_called_again_and_goes_on_from_the
     monkeypatch.setattr(links.Link, "start_sending", start_sending)
     fit_and_compare("naive")
     assert len(Journal().read(kind="broken")) == 4
+
+
+@pytest.mark.parametrize("scheme", ["heter_aware", "incremental"])
+def test_only_the_last_round_of_a_step_with_collectives_is_added_up_on_the_way(relay, scheme):
+    alone = trained(hetgc(devices=1, strategy={"logical_workers": 4}), Clip(), loader(6, 96))
+    relay()
+    trainer = hetgc(strategy={"scheme": scheme}, callbacks=[FaultInjector(faults=[Fault("kill", [2], start=5)])])
+    assert_same(trained(trainer, Clip(), loader(6, 96)), alone)
+    assert 0 < len(Journal().read(kind="Gather")) < 3 * 8 * 3

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import random
 from pathlib import Path
 
 import pytest
@@ -87,6 +88,12 @@ class Strided(IterableDataset):
         return itertools.islice(Samples(), first, None, self.stride or dist.get_world_size())
 
 
+class Shuffling(IterableDataset):
+    def __iter__(self):
+        samples = list(Samples())[dist.get_rank() :: dist.get_world_size()]
+        return iter(random.SystemRandom().sample(samples, len(samples)))
+
+
 SPLITS = {
     "a stream": lambda trainer: DataLoader(Strided(trainer.global_rank, trainer.world_size), 5),
     "a stream by the variable": lambda trainer: DataLoader(Strided(None, trainer.world_size), 5, num_workers=1),
@@ -98,6 +105,7 @@ WHOLE = {
     "a sampler": lambda trainer: DataLoader(
         data := dataset(), 5, sampler=DistributedSampler(data, 3, trainer.global_rank)
     ),
+    "a random stream that asks as it is read": lambda trainer: DataLoader(Shuffling(), 5),
     "a random order": lambda trainer: DataLoader(random_split(dataset(), [100 + 0 * trainer.global_rank])[0], 5),
 }
 

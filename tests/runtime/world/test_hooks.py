@@ -1,5 +1,7 @@
 """Training's hooks hold rank 0's batch among all ranks, or the whole batch in a world of one. Never a mixture."""
 
+from pathlib import Path
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -107,6 +109,21 @@ def test_hooks_give_ddps_numbers(kind):
     oracle = under_ddp(kind, data, observe=observe)
     for name in NAMES:
         assert_same(observe(trained(like_ddp(name), kind(), data())), oracle)
+
+
+def test_a_hook_that_every_rank_would_write_its_samples_from_loses_none():
+    class Writing(Returning):
+        def on_train_batch_end(self, outputs, batch, batch_idx):
+            with open(f"rows-{self.global_rank}", "a") as file:
+                file.writelines(f"{each}\n" for each in outputs["scores"][:, 0])
+
+    class Mining(Callback):
+        def on_train_batch_end(self, trainer, pl_module, outputs, batch, batch_idx):
+            trainer.train_dataloader.dataset.seen += batch[1].tolist()
+
+    (samples := data()).dataset.seen = []
+    trained(like_ddp(callbacks=[Mining()], max_epochs=1), Writing(), samples)
+    assert len(Path("rows-0").read_text().splitlines()) == len(samples.dataset.seen) == 192
 
 
 def test_rank_0_loads_only_its_own_batch_for_a_hook():

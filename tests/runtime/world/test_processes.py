@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler
 
 from lightning_hetgc.runtime.errors import UnsupportedError
-from tests.support import Journal, Net, Script, assert_same, dataset, like_ddp, loader, trained, under_ddp
+from tests.support import Journal, Net, Script, assert_same, dataset, like_ddp, loader, trained, under_ddp, wait_until
 
 
 class Talking(Net):
@@ -41,6 +41,18 @@ def test_every_process_has_its_own_rank_and_gets_rank_0s_values():
         assert sorted(each["rank"] for each in found) == [0, 1, 2], hook
     assert len(Journal().read(total=6.0, is_there=True)) == 3
     assert not dist.is_initialized()
+
+
+def test_after_a_barrier_at_the_end_rank_0_finds_what_the_others_have_written():
+    class Merging(Net):
+        def on_fit_end(self):
+            if self.global_rank:
+                wait_until(lambda: Journal().read(rank=0))
+            Journal().add(rank=self.global_rank)
+            dist.barrier()
+            self.found = len(Journal().read())
+
+    assert trained(like_ddp(strategy={"scheme": "naive"}), Merging(), loader(10)).found == 3
 
 
 def test_a_bare_sampler_gives_ddps_batches():

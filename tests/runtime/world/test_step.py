@@ -27,6 +27,7 @@ from tests.support import (
     process_rank,
     trained,
     under_ddp,
+    wait_until,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed.nn.functional")
@@ -83,23 +84,19 @@ class BetweenRounds(Callback, WorkerCallback):
         self.round, self.signum = round_, signum
 
     def _before_order(self, rank, order, pause):
-        is_due = order.context.global_step >= 2 and order.pieces and len(order.pieces[0].results) == self.round
-        if rank == 2 and is_due and not Journal("struck").read():
+        is_due = order.context.global_step == 2 and order.pieces and len(order.pieces[0].results) == self.round
+        if is_due and rank == 2 and not Journal("struck").read():
             Journal("struck").add()
             os.kill(os.getpid(), self.signum)
+        elif is_due:
+            wait_until(Journal("struck").read)  # or the others could finish before rank 2 has taken its order
 
 
 @pytest.mark.parametrize("name", ["hetgc", "hetgc_fast"])
 @pytest.mark.parametrize("signum", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
 @pytest.mark.parametrize("round_", range(5))
 def test_a_worker_may_be_lost_between_any_two_rounds(round_, signum, name):
-    class Awaiting(Callback):
-        """Under a code the others could finish every round before rank 2 has taken its order."""
-
-        def on_train_batch_start(self, trainer, *_):
-            assert trainer.global_step < 7 or name == "hetgc" or Journal("struck").read()
-
-    callbacks = [BetweenRounds(round_, signum), Awaiting()]
+    callbacks = [BetweenRounds(round_, signum)]
     trainer = like_ddp(name, callbacks=callbacks, strategy={"throughputs": [1, 1, 1], "max_restarts": 0})
     assert_same(trained(trainer, models.Clip(), data()), ddps("Clip"))
 
@@ -193,3 +190,21 @@ def test_the_other_operations():
     assert_same(
         observe(trained(like_ddp("hetgc_fast"), Everything(), data())), under_ddp(Everything, data, observe=observe)
     )
+
+
+class Compiled(models.OwnLayer):
+    def training_step(self, batch, batch_idx):
+        return torch.compile(self.scaled, backend="eager")(batch)
+
+    def scaled(self, batch):
+        dist.all_reduce(mean := batch[0].mean())
+        return self.loss(batch) * (1 + dist.get_rank() + mean)
+
+
+@pytest.mark.slow
+def test_a_compiled_step_takes_no_rank_for_a_constant():
+    class Eager(Compiled):
+        def training_step(self, batch, batch_idx):
+            return self.scaled(batch)
+
+    assert_same(trained(like_ddp(), Compiled(), loader(10, 120)), under_ddp(Eager, lambda: loader(10, 120)))

@@ -98,7 +98,7 @@ class Metrics:
         return id(metric_of(node)) in self._by_calls
 
     def remembers(self, name: str) -> bool:
-        """Whether it holds tensors beside its states, as MinMaxMetric does. Its value for a batch may depend on them."""
+        """Whether it holds tensors beside its states, as MinMaxMetric does. A batch's value may depend on them."""
         metric = self._metrics[name]
         held = {key for key, value in (vars(metric) | metric._buffers).items() if isinstance(value, Tensor)}
         return any(key[0] != "_" for key in held - metric.metric_state.keys())

@@ -57,7 +57,7 @@ class HookCode:
         self.all_are_whole = all_are_whole  # partitions that the user has chosen are no ranks' batches
         self.lengths_differ = False  # between the ranks' batches
         self.want_first_outputs = False
-        self._learned: tuple[set[Path], set[Path]] | None = None
+        self._learned: tuple[set[str], set[str]] | None = None
         self._own: Taints = {}
         self._whole: Taints = {}
         self._alone: set[Hook] = set()
@@ -70,7 +70,8 @@ class HookCode:
 
     def size_for(self, hook: Hook | None) -> int:
         """It is one if the hook combines all ranks' data over the ranks, or multiplies that by their number."""
-        self.learn(*self._learned or (set(), set()))
+        if hook is not None and hook.inputs and self._learned is None:
+            self.learn((), ())
         return 1 if hook in self._alone else self.ranks
 
     @functools.cached_property
@@ -84,14 +85,15 @@ class HookCode:
         found = _lasting(self._spread({f".{name}" for name in attributes}, hooks=self._every_hook)) & self._step_reads
         return {name[1:] for name in found} - attributes
 
-    def learn(self, own: set[Path], of_samples: set[Path]) -> None:
+    def learn(self, own: Iterable[Path], of_samples: Iterable[Path]) -> None:
         """What `training_step` keeps of one rank's batch, and the lists in which it collects all ranks' samples."""
-        if self.ranks == 1 or (own, of_samples) == self._learned:
+        learned = _attributes(own), _attributes(of_samples)
+        if self.ranks == 1 or learned == self._learned:
             return
-        self._learned, whole = (set(own), set(of_samples)), self._whole_hooks
-        self._own = self._spread(_attributes(own), lambda hook: hook not in whole)
+        self._learned, whole = learned, self._whole_hooks
+        self._own = self._spread(learned[0], lambda hook: hook not in whole)
         self._whole = self._spread(set(), whole.__contains__, by_lengths=True)
-        joined = self._spread(_attributes(of_samples), whole.__contains__, by_lengths=True)
+        joined = self._spread(learned[1], whole.__contains__, by_lengths=True)
         self._alone = {hook for hook in self._hooks if _gathers(hook, joined[hook]) or _scales(hook, self._whole[hook])}
         self._whole = joined
         if (line := self._first_combined(self._own, collectives=False)) is not None:
@@ -103,14 +105,16 @@ class HookCode:
             return
         is_alone = self.size_for(hook) == 1
         if hook is None or not hook.flow.trees:
-            differs = bool(self._learned and any(map(_attributes, self._learned))) or bool(hook and hook.inputs)
+            differs = any(self._learned or ()) or bool(hook and hook.inputs)
         else:
-            sources = self._own[hook] | (set() if is_alone else {RANK})
+            sources = self._own.get(hook, set()) | (set() if is_alone else {RANK})
             tainted = hook.flow.tainted(sources, self.lengths_differ)
             calls = [x for x in ast.walk(hook.flow.trees[""]) if isinstance(x, ast.Call)]
             here = [x for x in calls if x.lineno <= line <= (x.end_lineno or x.lineno)]
             differs = any(self._mentions(call, tainted) for call in here)
-            differs |= counts_copies and not is_alone and any(self._mentions(x, self._whole[hook]) for x in here)
+            differs |= (
+                counts_copies and not is_alone and any(self._mentions(x, self._whole.get(hook, set())) for x in here)
+            )
         if differs:
             raise UnsupportedError(
                 f"A hook calls a collective on a value that may differ between the ranks. {_WAY_OUT}:\n  {at}"

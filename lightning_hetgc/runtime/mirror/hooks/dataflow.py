@@ -93,15 +93,19 @@ def _name_of(node: ast.AST) -> str:
 
 
 def _is_length(node: ast.AST) -> bool:
-    if isinstance(node, ast.Call) and getattr(node.func, "id", "").strip() == "len":
-        return True
-    return isinstance(node, ast.Call | ast.Subscript) and ast.unparse(node).endswith((".size(0)", ".shape[0]"))
+    match node:
+        case ast.Call(ast.Name(" len")) | ast.Call(ast.Attribute(attr="size"), [ast.Constant(0)]):
+            return True
+        case ast.Subscript(ast.Attribute(attr="shape"), ast.Constant(0)):
+            return True
+    return False
 
 
 def _is_loss(node: ast.AST) -> bool:
-    return (
-        isinstance(node, ast.Subscript) and ast.unparse(node).endswith("['loss']") and isinstance(node.value, ast.Name)
-    )
+    match node:
+        case ast.Subscript(ast.Name(), ast.Constant("loss")):
+            return True
+    return False
 
 
 def assignments(node: ast.AST) -> list[tuple[ast.AST, ast.AST]]:

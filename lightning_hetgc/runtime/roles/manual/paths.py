@@ -26,8 +26,8 @@ def compare(real: Sequence[Call], trails: Iterable[Trail], ended: bool) -> None:
                 f"Partitions of one batch take different paths through `training_step`: one {_told(real)}, and another"
                 f" {_told(trail.calls)}{', with other parameters frozen' * (_told(real) == _told(trail.calls))}. Under"
                 " HetGCStrategy each sees only its own samples and random numbers, and all must make the same calls."
-                " Decide by `batch_idx` or `self.global_step`, or in `on_train_batch_start`, which sees the whole"
-                " batch." + " Gradients cannot decide it either, since only rank 0 has them." * trail.read_gradients
+                " Decide by `batch_idx` or `self.global_step`, or in `on_train_batch_start`, which runs only"
+                " once." + " Gradients cannot decide it either, since only rank 0 has them." * trail.read_gradients
             )
 
 

@@ -328,7 +328,7 @@ class _Replay:
                 raise UnsupportedError(
                     f"`training_step` writes into the parameter `{self._owner.name_of(position)}`, and what it writes"
                     " differs between the ranks' batches. Under DDP the ranks would drift apart, so that"
-                    " has no single result. Make the change in `on_train_batch_end`, which sees the whole batch."
+                    " has no single result. Make the change in `on_train_batch_end`, which runs only once."
                 )
 
     def _note_buffers(self) -> None:
