@@ -10,6 +10,7 @@ from datetime import timedelta
 from typing import Any
 
 import torch
+import torch._dynamo
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.utils import parametrizations
@@ -184,6 +185,17 @@ def replacing_in_c10d(to_tensor: Any, from_tensor: Any, new_group: Any) -> conte
     return replaced(
         dist.distributed_c10d, _object_to_tensor=to_tensor, _tensor_to_object=from_tensor, _new_group_with_tag=new_group
     )
+
+
+def settle_compilers_rules() -> None:
+    """It looks torch's functions up by name when it first needs them, and must not take a replacement for one."""
+    torch._dynamo.trace_rules.get_torch_obj_rule_map()
+
+
+def break_graph(reason: str) -> None:
+    """If the compiler has called this code to get a constant, make it leave the call out of its graph."""
+    if torch._guards.TracingContext.try_get() is not None:
+        raise torch._dynamo.exc.Unsupported(f"HetGCStrategy: {reason}")
 
 
 def argument_names(operator: Any) -> list[str]:

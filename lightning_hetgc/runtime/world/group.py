@@ -4,6 +4,7 @@ Lightning and torchmetrics are told that there is none. They would synchronise v
 """
 
 import contextlib
+import inspect
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
@@ -23,11 +24,6 @@ from lightning_hetgc.runtime.world.operations import Contribution, Kind
 BACKEND = "hetgc"
 # litdata would settle on a shard and on `drop_last` when a dataset is built, and torch's compiler on a rank.
 _NOT_TOLD = ("torchmetrics", "litdata", "torch")
-# The compiler takes these for constants, or turns them into operations that pass the group by.
-_NOT_COMPILED = (
-    *("get_rank", "get_world_size", "barrier", "broadcast", "all_reduce", "all_gather", "all_gather_into_tensor"),
-    *("reduce_scatter_tensor", "all_to_all_single"),
-)
 _REFUSED = (
     *("send", "recv", "recv_anysource", "monitored_barrier", "allreduce_coalesced", "allgather_coalesced"),
     *("allgather_into_tensor_coalesced", "reduce_scatter_tensor_coalesced", "gather_single", "split_group"),
@@ -60,6 +56,12 @@ class Group(dist.ProcessGroup):
     def shutdown(self) -> None:
         """A group that the script makes after destroying this one is torch's own."""
         _installed.close()
+
+    @property
+    def group_name(self) -> Any:
+        """The compiler asks for it, to turn a collective into an operation that would pass this class by."""
+        torch_private.break_graph("a collective is a round of the cluster")
+        return BACKEND
 
     def rank(self) -> int:
         return _answer("global_rank")
@@ -120,6 +122,9 @@ def _refusing(name: str) -> Callable[..., NoReturn]:
     return refuse
 
 
+for _name, _method in list(vars(Group).items()):
+    if inspect.isfunction(_method):  # the compiler would take each for a frame of the step
+        setattr(Group, _name, torch.compiler.disable(_method))
 for _name in _REFUSED:
     setattr(Group, _name, _refusing(_name.strip("_")))
 
@@ -139,8 +144,8 @@ def install(view: views.View) -> None:
     dist.Backend.register_backend(BACKEND, lambda store, rank, size, timeout: Group(rank, size), devices=["cpu"])
     with views.within(views.View()), replaced(sys, excepthook=sys.excepthook):  # torch would wrap that each time
         dist.init_process_group(BACKEND, store=dist.HashStore(), rank=0, world_size=1)
-    eager = {name: torch.compiler.disable(getattr(dist, name)) for name in _NOT_COMPILED}
-    _installed.enter_context(replaced(dist, is_initialized=_is_initialized, **eager))
+    torch_private.settle_compilers_rules()
+    _installed.enter_context(replaced(dist, is_initialized=_is_initialized))
     _installed.enter_context(torch_private.replacing_in_c10d(objects.to_tensor, objects.from_tensor, _new_group))
 
 
@@ -153,8 +158,9 @@ def uninstall() -> None:
     views.stand(views.Actual())
 
 
+@torch.compiler.disable  # type: ignore[untyped-decorator]
 def _is_initialized() -> bool:
-    asker = str(sys._getframe(1).f_globals.get("__name__"))
+    asker = str(sys._getframe(2).f_globals.get("__name__"))  # past the decorator
     if packages.is_lightning(asker) or asker.partition(".")[0] in _NOT_TOLD:
         return is_foreign() or (asker.startswith("torch.distributed") and dist.group.WORLD is not None)
     return dist.group.WORLD is not None
@@ -167,24 +173,15 @@ def _new_group(ranks: Sequence[int] | None = None, *_: object, **__: object) -> 
 
 
 def _answer(question: views.Question) -> int:
-    if torch.compiler.is_compiling() and _is_traced():
-        raise UnsupportedError(
-            "`torch.compile` would take this rank for a constant, and under HetGCStrategy one process computes several"
-            " ranks' batches. Write `torch.distributed.get_rank()` instead of importing that function by its name."
-        )
+    torch_private.break_graph("it depends on whose batch this is")
     view = views.current()
     return view.answer(question, view.size if question == "world_size" else view.rank)
-
-
-def _is_traced() -> bool:
-    return str(sys._getframe(4).f_globals.get("__name__")).startswith("torch._dynamo.variables")
 
 
 def _reduction(opts: Any) -> str:
     return "SUM" if opts is None else str(opts.reduceOp.op.name)
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
 def _exchange(
     kind: Kind, inputs: Sequence[Tensor], outputs: Sequence[Tensor], reduction: str = "", root: int = 0
 ) -> Any:
