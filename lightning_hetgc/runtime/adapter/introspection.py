@@ -85,7 +85,8 @@ class Line:
     file: str
     number: int
     function: str
-    makes_data: bool = False  # it runs within `setup` or a hook that returns a loader
+    hook: str = ""  # within which it runs, if that is `setup` or returns a loader
+    callers: tuple[str, ...] = ()  # the text of the nearest lines that have led to it
 
     @property
     def text(self) -> str:
@@ -100,8 +101,10 @@ def asking_line() -> Line:
     if not frames:
         return Line("", 0, "")
     names, code = [frame.f_code.co_name for frame in frames], frames[0].f_code
-    makes_data = any(name == "setup" or name.endswith("_dataloader") for name in names)
-    return Line(code.co_filename, frames[0].f_lineno, code.co_qualname, makes_data)
+    hook = next((name for name in reversed(names) if name == "setup" or name.endswith("_dataloader")), "")
+    inside = frames[1 : names.index(hook) + 1] if hook else frames[1:2]
+    callers = tuple(linecache.getline(each.f_code.co_filename, each.f_lineno).strip() for each in inside)
+    return Line(code.co_filename, frames[0].f_lineno, code.co_qualname, hook, callers)
 
 
 def is_within(function: str) -> bool:

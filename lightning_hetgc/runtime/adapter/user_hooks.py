@@ -1,6 +1,7 @@
 """Which of Lightning's hooks the user has written, and how a worker runs them."""
 
 import functools
+import itertools
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -23,9 +24,13 @@ ALL = (*BATCH, "validation_step", *(name for name in {*dir(Callback), *dir(Light
 _own_packages: set[str] = set()
 
 
+def owners(trainer: Trainer) -> list[Any]:
+    found = [trainer.lightning_module, internals.datamodule(trainer), *internals.callbacks(trainer)]
+    return [each for each in found if each is not None]
+
+
 def has_any(trainer: Trainer, names: Iterable[str]) -> bool:
-    owners = [trainer.lightning_module, internals.datamodule(trainer), *internals.callbacks(trainer)]
-    return any(is_users(owner, name) for name in names for owner in owners if owner is not None)
+    return any(is_users(owner, name) for name, owner in itertools.product(names, owners(trainer)))
 
 
 def run_within_epochs(trainer: Trainer) -> bool:
@@ -67,9 +72,9 @@ def _is_users_module(module: str) -> bool:
     return not packages.is_lightning(module) and not module.startswith("lightning_hetgc.callbacks")
 
 
-def adopt_packages(owners: Iterable[object]) -> None:
+def adopt_packages(objects: Iterable[object]) -> None:
     """Take the packages that define these objects for the user's project, even if they are installed."""
-    kinds = (base for owner in owners for base in type(owner).__mro__ if is_users_code(base))
+    kinds = (base for owner in objects for base in type(owner).__mro__ if is_users_code(base))
     _own_packages.update({kind.__module__.partition(".")[0] for kind in kinds} - {"torch"})
     is_script_module.cache_clear()
 

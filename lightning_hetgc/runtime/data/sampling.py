@@ -6,7 +6,7 @@ import functools
 import itertools
 import operator
 import os
-from collections.abc import Callable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -258,6 +258,13 @@ def unshard(loader: object, undo: contextlib.ExitStack) -> None:
             f"The sampler {type(sampler).__name__} yields one of {shards} shards, but under HetGCStrategy rank 0 draws"
             " the samples for all ranks. Build it for a single replica (rank 0 of 1), or use a plain sampler."
         )
+
+
+def sharded_in(owners: Iterable[object]) -> dict[str, DataLoader[Any]]:
+    """The loaders with a DistributedSampler that these hold in attributes, such as one for a bank of features."""
+    held = (pair for owner in owners for pair in getattr(owner, "__dict__", {}).items())
+    loaders = ((name, value) for name, value in held if isinstance(value, DataLoader))
+    return {name: x for name, x in loaders if any(type(each) is DistributedSampler for each in samplers_of(x))}
 
 
 _SHARD_FIELDS = ("num_replicas", "rank", "num_samples", "total_size")

@@ -18,13 +18,17 @@ from torch.utils.data import DistributedSampler
 
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter import user_hooks
+from lightning_hetgc.runtime.adapter.introspection import Line
 from lightning_hetgc.runtime.data import counters, sampling, seeding, streams
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.world import variables, views
 
 _RANK = re.compile(r"\b(\w*_rank|rank|\w*RANK|SLURM_PROCID|split_dataset_by_node)\b")
-_HARMLESS = re.compile(r"rank\S* *(==|!=|>) *0|global_zero|rank_zero|\b(print|log|logger|logging|import|def|class)\b")
+_HARMLESS = re.compile(
+    r"rank\S* *(==|!=|>) *0|global_zero|rank_zero|DistributedSampler\("
+    r"|\b(print|log|logger|logging|import)\b|^\s*(def|class)\b.*[:(,]\s*$"
+)
 _SPLITS = re.compile(r"split_dataset_by_node|shard|islice|::|%|world_size|WORLD_SIZE|num_replicas")
 DATA_HOOKS = ("setup", "train_dataloader", "val_dataloader", "test_dataloader", "predict_dataloader")
 _SHOWN = 3
@@ -43,12 +47,14 @@ class _Line:
         return 2 * self.in_data_code + bool(_SPLITS.search(self.text))
 
 
-def advice(trainer: Trainer, loaders: Sequence[Any]) -> str:
+def advice(trainer: Trainer, loaders: Sequence[Any], what: str = "train") -> str:
     """Names the lines that most likely split the data, if there are any."""
     lines = _lines(trainer, loaders)
     most = max((line.suspicion for line in lines), default=0)
     found = [f"{x.file}:{x.number}: {x.text}" for x in lines if x.suspicion == most or x.suspicion % 2]
-    shown = list(dict.fromkeys([*(str(line) for line in _asking(views.RANKS) if line.makes_data), *found]))[:_SHOWN]
+    shown = list(
+        dict.fromkeys([*(" from ".join([str(x), *x.callers[-1:]]) for x in _making(views.RANKS, what)), *found])
+    )[:_SHOWN]
     return "\n  ".join(["\nThe split to remove is most likely here:", *shown]) if shown else ""
 
 
@@ -69,16 +75,15 @@ def has_used_rank(trainer: Trainer, loaders: Sequence[Any], runs_script: bool) -
 def needs_workers(trainer: Trainer, given: Sequence[Any], runs_script: bool) -> bool:
     """For a call outside a fit, which is `given` loaders or a data module: whether workers are to compare theirs."""
     has_hooks = any(user_hooks.is_users(each, name) for each in (*_owners(trainer), *given) for name in DATA_HOOKS)
-    if runs_script:
-        return has_used_rank(trainer, given, True)
-    return has_hooks and bool(_lines(trainer, given))
+    return has_used_rank(trainer, given, True) if runs_script else has_hooks
 
 
-def seems_split(trainer: Trainer, loaders: Sequence[Any]) -> bool:
+def seems_split(trainer: Trainer, what: str, loaders: Sequence[Any]) -> bool:
+    """`what` begins with the stage's name."""
     if any(isinstance(each, DistributedSampler) for loader in loaders for each in sampling.samplers_of(loader)):
         return False
-    rank, size = _asking(views.RANKS), _asking(["world_size", "local_size"])
-    if any(line.makes_data for line in rank) and any(line.makes_data for line in size):
+    rank = _asking(views.RANKS)
+    if _making(views.RANKS, what) and _making(["world_size", "local_size"], what):
         return True
     least = 1 if any(streams.is_used_up_by_reading(getattr(each, "original", each)) for each in loaders) else 3
     return bool(rank or variables.are_many()) and any(line.suspicion >= least for line in _lines(trainer, loaders))
@@ -88,7 +93,7 @@ def refusal(trainer: Trainer, what: str, loaders: Sequence[Any], is_seen: bool) 
     facts = "begins with other samples on another rank than on rank 0" if is_seen else "was made with the rank"
     return UnsupportedError(
         f"The {what} {facts}, so it seems to be split by rank. {_WHY} Give every rank all of it, with the same seed."
-        + advice(trainer, loaders)
+        + advice(trainer, loaders, what)
     )
 
 
@@ -118,9 +123,9 @@ def compare(
     is_repeatable = ours is not None and attempt(view) == ours
     if not is_repeatable and view.was_asked_rank and view.was_asked_size:
         return
-    if is_repeatable or seems_split(trainer, loaders):
+    if is_repeatable or seems_split(trainer, what, loaders):
         raise refusal(trainer, what, loaders, is_repeatable)
-    if hint := advice(trainer, loaders):
+    if hint := advice(trainer, loaders, what):
         warn(f"The {what} is random, or only rank 0 can read it, so it cannot be checked for a split by rank.{hint}")
 
 
@@ -144,8 +149,15 @@ def peek(loaders: TrainLoaders, seed: int) -> int | None:
         return first_items(loaders, seed, views.Reading())
 
 
-def _asking(questions: Sequence[str]) -> list[Any]:
-    return [x for x, asked in list(views.asked.items()) if asked & {*questions} and not _HARMLESS.search(x.text)]
+def _asking(questions: Sequence[str]) -> list[Line]:
+    """The lines that have asked, other than to log, to find rank 0 or to make a DistributedSampler."""
+    lines = (line for line, asked in list(views.asked.items()) if asked & {*questions})
+    return [x for x in lines if not any(_HARMLESS.search(y) for y in (x.text, *x.callers))]
+
+
+def _making(questions: Sequence[str], what: str) -> list[Line]:
+    """Those that may have had a hand in this stage's data."""
+    return [line for line in _asking(questions) if line.hook == "setup" or line.hook[:3] == what[:3]]
 
 
 def undo_litdatas(loader: object, warn: Callable[[str], None]) -> bool:

@@ -14,7 +14,7 @@ from lightning_hetgc.runtime.adapter.fit import loops
 from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.loaders import unwrap_train_loaders
 from lightning_hetgc.runtime.data.parcels import Parcels
-from lightning_hetgc.runtime.data.sampling import unshard
+from lightning_hetgc.runtime.data.sampling import sharded_in, unshard
 from lightning_hetgc.runtime.data.seeding import including, seeded
 from lightning_hetgc.runtime.data.streams import stand_in
 from lightning_hetgc.runtime.errors import OnceOnly
@@ -183,6 +183,8 @@ class TrainerCall:
 
     def stage_begins(self) -> None:
         """From here on the ranks go their own ways."""
+        for loader in sharded_in(user_hooks.owners(self._trainer)).values():
+            unshard(loader, self._undo)  # only rank 0's hooks will read it
         self._set_up.close()
         if not self._together and self._placement.rank == 0 and self._launch.workers_live_on:
             self._undo.enter_context(self._recording_evaluation())

@@ -309,7 +309,7 @@ class Master:
         if not splitting.is_possible(trainer, loaders.flat):
             return None
         found = self._feed.first_items if self._data.first_items is None else self._data.first_items
-        if found is None and splitting.seems_split(trainer, loaders.flat):
+        if found is None and splitting.seems_split(trainer, "train", loaders.flat):
             raise splitting.refusal(trainer, "train stream", loaders.flat, is_seen=False)
         return found
 

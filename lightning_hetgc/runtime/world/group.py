@@ -1,11 +1,12 @@
 """The default process group. It has no connections: it hands each call to the present view.
 
-Lightning and torchmetrics are told that there is none. They would synchronise values that cover all ranks already.
+Lightning and torchmetrics are told that there is none, where they would synchronise what covers all ranks already.
 """
 
 import contextlib
 import inspect
 import sys
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -20,6 +21,7 @@ from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.world import objects, variables, views
 from lightning_hetgc.runtime.world.operations import Contribution, Kind
+from lightning_hetgc.runtime.world.processes import Processes
 
 BACKEND = "hetgc"
 # litdata would settle on a shard and on `drop_last` when a dataset is built, and torch's compiler on a rank.
@@ -37,16 +39,18 @@ class NoRoomError(UnsupportedError):
     """A collective's result does not fit into the tensors that were given for it."""
 
 
-class _Done(dist.Work):
-    def wait(self, *_: object, **__: object) -> bool:
-        return True
+def _done() -> Any:
+    """The handle of an asynchronous call. It is a plain object, since a module may keep it as a part of its state."""
+    return types.SimpleNamespace(wait=_is_done, is_completed=_is_done, get_future=_future)
 
-    def is_completed(self) -> bool:
-        return True
 
-    def get_future(self) -> Any:
-        (future := torch.futures.Future[None]()).set_result(None)
-        return future
+def _is_done(*_: object, **__: object) -> bool:
+    return True
+
+
+def _future() -> torch.futures.Future[None]:
+    (future := torch.futures.Future[None]()).set_result(None)
+    return future
 
 
 class Group(dist.ProcessGroup):
@@ -71,7 +75,7 @@ class Group(dist.ProcessGroup):
 
     def barrier(self, opts: Any = None) -> Any:
         views.current().barrier(None, Caller(introspection.asking_line().function, False))
-        return _Done()
+        return _done()
 
     def allreduce(self, tensors: list[Tensor], opts: Any = None) -> Any:  # type: ignore[override]
         return _exchange("all_reduce", tensors, tensors, _reduction(opts))
@@ -141,7 +145,8 @@ def install(view: views.View) -> None:
     if dist.group.WORLD is not None:
         return
     _installed.close()
-    dist.Backend.register_backend(BACKEND, lambda store, rank, size, timeout: Group(rank, size), devices=["cpu"])
+    if BACKEND not in dist.Backend.backend_list:
+        dist.Backend.register_backend(BACKEND, lambda store, rank, size, timeout: Group(rank, size), devices=["cpu"])
     with views.within(views.View()), replaced(sys, excepthook=sys.excepthook):  # torch would wrap that each time
         dist.init_process_group(BACKEND, store=dist.HashStore(), rank=0, world_size=1)
     torch_private.settle_compilers_rules()
@@ -161,9 +166,19 @@ def uninstall() -> None:
 @torch.compiler.disable  # type: ignore[untyped-decorator]
 def _is_initialized() -> bool:
     asker = str(sys._getframe(2).f_globals.get("__name__"))  # past the decorator
+    if asker == "torchmetrics.metric" and not is_foreign():
+        return dist.group.WORLD is not None and _is_on_every_rank(sys._getframe(3).f_locals)
     if packages.is_lightning(asker) or asker.partition(".")[0] in _NOT_TOLD:
         return is_foreign() or (asker.startswith("torch.distributed") and dist.group.WORLD is not None)
     return dist.group.WORLD is not None
+
+
+def _is_on_every_rank(syncing: dict[str, Any]) -> bool:
+    """From the variables of a metric's `sync`. Only in the script and in `setup` does each rank update its own."""
+    view = views.current()
+    if not isinstance(view, Processes) or not syncing.get("should_sync"):
+        return False
+    return view.holds_everywhere(syncing["self"].update_called)
 
 
 def _new_group(ranks: Sequence[int] | None = None, *_: object, **__: object) -> Any:
@@ -190,6 +205,8 @@ def _exchange(
     view = views.current()
     results = view.exchange(Contribution(kind, [each.detach() for each in inputs], reduction, root))
     if outputs and [each.numel() for each in outputs] != [each.numel() for each in results]:
+        if introspection.asking_line().function.startswith("DistributedDataParallel."):
+            _refusing("DistributedDataParallel")()
         raise NoRoomError(
             f"`{kind}` has room for {len(outputs)} tensors of {outputs[0].numel()} values, and gets {len(results)} of"
             f" {results[0].numel()}. Here `world_size` is {view.size}, so ask for it where it is used, and give every"
@@ -197,4 +214,4 @@ def _exchange(
         )
     for output, result in zip(outputs, results, strict=False):
         output.data.copy_(result.reshape(output.shape))  # past autograd, as torch's own groups write
-    return _Done()
+    return _done()

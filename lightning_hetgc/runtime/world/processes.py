@@ -122,6 +122,18 @@ class Processes(views.Actual):
         contributions = codec.decode(self._call.read(f"{key}/all"), own.tensors[0].device)
         return combine(contributions)[min(self.rank, len(contributions) - 1)]  # a host that joins later has no part
 
+    def holds_everywhere(self, holds: bool) -> bool:
+        """Whether every rank comes to this point with `holds`. Never while the ranks go their own ways."""
+        call, caller = self._call, Caller("holds_everywhere", True)
+        if call is None or self._stage not in ("setup", "after"):
+            return False
+        key = self._next_key("poll", caller)
+        call.publish(f"{key}/{self.rank}", holds)
+        if self.rank == 0:
+            have_come = holds and not self._await_all(key)
+            call.publish(f"{key}/all", have_come and all(call.read(f"{key}/{rank}") for rank in range(self.size)))
+        return holds and self._follow(f"{key}/all", caller) and bool(call.read(f"{key}/all"))
+
     def _gathered(self, key: str, own: Contribution, caller: Caller) -> bytes:
         """A rank that is lost counts as having what the others have, if those agree."""
         assert self._call is not None

@@ -90,6 +90,28 @@ class Dino(Net):
         return loss
 
 
+class Initialising(Net):
+    """A buffer is set from rank 0's first batch, as a codebook is, and a handle is kept until the next step."""
+
+    handle = None
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("code", torch.zeros(3))
+
+    def loss(self, batch):
+        scores = self(batch[0])
+        if self.handle is None:
+            self.code.copy_(scores[0].detach())
+            dist.broadcast(self.code, 0)
+        else:
+            self.handle.wait()
+            scores = scores - self.mean / 3
+        self.mean = scores.detach().mean(0)
+        self.handle = dist.all_reduce(self.mean, async_op=True)
+        return F.cross_entropy(scores + self.code, batch[1])
+
+
 class Sometimes(Net):
     """The first collective comes late, and their number changes from step to step."""
 

@@ -70,6 +70,19 @@ def test_collectives_count_each_sample_once(shares):
     assert torch.load("last.ckpt")["ranks"] == 3
 
 
+def test_a_bank_from_a_further_loader_has_all_samples_and_steps_count_all_ranks():
+    class Banking(Evaluated):
+        def setup(self, stage):
+            self.bank = DataLoader(data := dataset(), 5, sampler=DistributedSampler(data))
+
+        def on_validation_epoch_start(self):
+            self.rows = self.all_gather(torch.cat([labels for _, labels in self.bank])).numel()
+            self.seen = self.global_step * 10 * self.trainer.world_size
+
+    model = trained(ours(False, max_epochs=1), Banking(), loader(10, 90), loader(5))
+    assert (model.rows, model.seen) == (100, 90)
+
+
 def test_a_number_of_ranks_from_elsewhere_is_refused_with_its_line():
     class Dividing(Gathering):
         def on_validation_epoch_end(self):

@@ -104,7 +104,21 @@ class CollectingCoupled(Collecting):
         return super().loss((batch[0] - batch[0].mean(0), batch[1]))
 
 
-@pytest.mark.parametrize("kind", [Looking, Measuring, Reducing, Alike, Collecting, CollectingCoupled])
+class Inheriting(Measuring):
+    def on_train_batch_end(self, outputs, batch, batch_idx):
+        super().on_train_batch_end(outputs, batch, batch_idx)
+
+
+class CountingClasses(Returning):
+    def on_train_start(self):
+        counts = sum(labels.bincount(minlength=3) for _, labels in self.trainer.train_dataloader)
+        dist.all_reduce(counts)
+        self.found.append(counts)
+
+
+@pytest.mark.parametrize(
+    "kind", [Inheriting, CountingClasses, Looking, Measuring, Reducing, Alike, Collecting, CollectingCoupled]
+)
 def test_hooks_give_ddps_numbers(kind):
     oracle = under_ddp(kind, data, observe=observe)
     for name in NAMES:
@@ -175,6 +189,11 @@ class GathersOwnState(Summing):
         self.all_gather(torch.tensor(self.total))
 
 
+class GathersInItsBase(GathersOwnState):
+    def on_train_epoch_end(self):
+        super().on_train_epoch_end()
+
+
 class SynchronisesOwnState(Summing):
     def on_train_epoch_end(self):
         self.log("total", self.total, sync_dist=True)
@@ -187,19 +206,20 @@ class GathersItsRank(Net):
 
 class KeepsTheSize(Reducing):
     def setup(self, stage):
-        self.world_size = self.trainer.world_size
+        self.count = self.trainer.world_size
 
     def on_train_batch_end(self, outputs, batch, batch_idx):
-        self.found.append(self.all_gather(batch[0].mean()).sum() / self.world_size)
+        self.found.append(self.all_gather(batch[0].mean()).sum() / self.count)
 
 
 @pytest.mark.parametrize(
     ("kind", "line"),
     [
         (GathersOwnState, r"all_gather\(torch.tensor\(self.total"),
+        (GathersInItsBase, r"all_gather\(torch.tensor\(self.total"),
         (SynchronisesOwnState, "sync_dist=True"),
         (GathersItsRank, r"tensor\(self.global_rank"),
-        (KeepsTheSize, "/ self.world_size"),
+        (KeepsTheSize, "/ self.count"),
     ],
 )
 def test_a_mixture_is_refused_with_its_line(kind, line):

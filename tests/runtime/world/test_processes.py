@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler
+from torchmetrics import SumMetric
 
 from lightning_hetgc.runtime.errors import UnsupportedError
 from tests.support import Journal, Net, Script, assert_same, dataset, like_ddp, loader, trained, under_ddp, wait_until
@@ -53,6 +54,15 @@ def test_after_a_barrier_at_the_end_rank_0_finds_what_the_others_have_written():
             self.found = len(Journal().read())
 
     assert trained(like_ddp(strategy={"scheme": "naive"}), Merging(), loader(10)).found == 3
+
+
+def test_a_metric_is_synchronised_where_every_rank_has_its_own():
+    class Summing(Net):
+        def setup(self, stage):
+            (metric := SumMetric())(torch.tensor(self.global_rank + 1.0))
+            self.total = metric.compute().item()
+
+    assert trained(like_ddp(max_steps=1), Summing(), loader(10)).total == 6
 
 
 def test_a_bare_sampler_gives_ddps_batches():

@@ -31,7 +31,18 @@ from tests.support import (
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed.nn.functional")
-KINDS = ["Clip", "WithoutGradients", "ThroughTorch", "OwnLayer", "Moco", "Dino", "Sometimes", "Objects", "Manual"]
+KINDS = [
+    "Initialising",
+    "Clip",
+    "WithoutGradients",
+    "ThroughTorch",
+    "OwnLayer",
+    "Moco",
+    "Dino",
+    "Sometimes",
+    "Objects",
+    "Manual",
+]
 
 
 def data():

@@ -18,8 +18,9 @@ from torch import nn
 
 from lightning_hetgc.runtime.adapter import objects, user_hooks
 from lightning_hetgc.runtime.adapter.introspection import Line
+from lightning_hetgc.runtime.data.sampling import sharded_in
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.hooks.dataflow import RANK, SIZE, Flow, assignments, names_in
+from lightning_hetgc.runtime.mirror.hooks.dataflow import LOADER, RANK, SIZE, Flow, assignments, names_in
 from lightning_hetgc.runtime.protocol.changes import Path, dotted
 
 START, END = "on_train_batch_start", "on_train_batch_end"
@@ -70,7 +71,7 @@ class HookCode:
 
     def size_for(self, hook: Hook | None) -> int:
         """It is one if the hook combines all ranks' data over the ranks, or multiplies that by their number."""
-        if hook is not None and hook.inputs and self._learned is None:
+        if self._learned is None and hook is not None and (hook.inputs or any(map(_is_collective, hook.calls))):
             self.learn((), ())
         return 1 if hook in self._alone else self.ranks
 
@@ -93,14 +94,18 @@ class HookCode:
         self._learned, whole = learned, self._whole_hooks
         self._own = self._spread(learned[0], lambda hook: hook not in whole)
         self._whole = self._spread(set(), whole.__contains__, by_lengths=True)
-        joined = self._spread(learned[1], whole.__contains__, by_lengths=True)
+        loaders = {LOADER, *(f".{name}" for name in sharded_in(user_hooks.owners(self._trainer)))}
+        joined = self._spread(learned[1] | loaders, whole.__contains__, by_lengths=True)
         self._alone = {hook for hook in self._hooks if _gathers(hook, joined[hook]) or _scales(hook, self._whole[hook])}
         self._whole = joined
         if (line := self._first_combined(self._own, collectives=False)) is not None:
             raise UnsupportedError(f"A hook synchronises a value that differs between the ranks. {_WAY_OUT}:\n  {line}")
 
-    def check_collective(self, hook: Hook | None, line: int, counts_copies: bool, at: Line) -> None:
-        """Refuse one at this line of the hook, unless its value is the same on all of the ranks that it is told of."""
+    def check_collective(self, hook: Hook | None, line: int, unseen: set[str], counts_copies: bool, at: Line) -> None:
+        """Refuse one at this line of the hook, unless its value is the same on all of the ranks that it is told of.
+
+        `unseen` are the names in the libraries' functions between the two.
+        """
         if self.ranks == 1:
             return
         is_alone = self.size_for(hook) == 1
@@ -115,6 +120,8 @@ class HookCode:
             differs |= (
                 counts_copies and not is_alone and any(self._mentions(x, self._whole.get(hook, set())) for x in here)
             )
+            # What the source does not show: a library's code on the way to the collective.
+            differs |= not {name[1:] for name in self._own.get(hook, ()) if name[0] == "."}.isdisjoint(unseen)
         if differs:
             raise UnsupportedError(
                 f"A hook calls a collective on a value that may differ between the ranks. {_WAY_OUT}:\n  {at}"

@@ -17,6 +17,7 @@ from lightning.pytorch import LightningModule
 from lightning_hetgc.runtime.adapter import packages, user_hooks
 
 RANK, SIZE = "a rank", "the size"  # stand for any question about those
+LOADER = "the train loader"  # the Trainer's, which yields all ranks' samples
 _ASKING = {
     **dict.fromkeys(("global_rank", "local_rank", "node_rank", "is_global_zero", "get_rank"), RANK),
     **dict.fromkeys(("world_size", "get_world_size"), SIZE),
@@ -37,9 +38,10 @@ class Flow:
             name, each = waiting.popitem()
             with contextlib.suppress(OSError, TypeError, ValueError, SyntaxError):  # it has no source
                 self.trees[name] = tree = _parsed(each)
+                inherited = _name_inherited(tree, each, kinds)
                 for other in set(names_in(tree)) - self.trees.keys():
                     found = [getattr(kind, other[1:], None) for kind in kinds] if other[0] == "." else []
-                    found.append(inspect.unwrap(each).__globals__.get(other))
+                    found += [inspect.unwrap(each).__globals__.get(other), inherited.get(other)]
                     waiting.update((other, x) for x in found if inspect.isfunction(x) and user_hooks.is_script_code(x))
 
     @property
@@ -78,6 +80,8 @@ def names_in(node: ast.AST, by_lengths: bool = True) -> Iterator[str]:
     """The loss among a hook's outputs is the step's, and so no rank's own."""
     if name := _name_of(node):
         yield name
+    elif isinstance(node, ast.Attribute) and _name_of(node.value) == LOADER:
+        return  # its dataset, say
     elif not _is_loss(node) and (by_lengths or not _is_length(node)):
         for child in ast.iter_child_nodes(node):
             yield from names_in(child, by_lengths)
@@ -85,6 +89,8 @@ def names_in(node: ast.AST, by_lengths: bool = True) -> Iterator[str]:
 
 def _name_of(node: ast.AST) -> str:
     if isinstance(node, ast.Attribute):
+        if node.attr == "train_dataloader" and ast.unparse(node.value).endswith("trainer"):
+            return LOADER
         is_owners = getattr(node.value, "id", "") == _OWNER and node.attr not in _LIGHTNINGS
         return f".{node.attr}" if is_owners else _ASKING.get(node.attr, "")
     return (
@@ -123,12 +129,30 @@ def _spread(node: ast.AST, tainted: set[str], is_decided: bool, by_lengths: bool
     for target, source in assignments(node):
         if is_decided or not tainted.isdisjoint(names_in(source, by_lengths)):
             owner = target.value if isinstance(node, ast.Expr) and isinstance(target, ast.Attribute) else target
-            tainted.update(name for name in names_in(owner) if name not in (RANK, SIZE))
+            tainted.update(name for name in names_in(owner) if name not in (RANK, SIZE, LOADER))
     # A bare attribute asks only whether there is any, and a size only whether there are several.
     if isinstance(node, ast.If | ast.While) and not _name_of(node.test).startswith("."):
         is_decided |= not (tainted - {SIZE}).isdisjoint(names_in(node.test, by_lengths))
     for child in ast.iter_child_nodes(node):
         _spread(child, tainted, is_decided, by_lengths)
+
+
+def _name_inherited(tree: ast.AST, function: Any, kinds: list[type]) -> dict[str, Any]:
+    """Give `super().method` and `Class.method` plain names in the tree, and return the functions of those names."""
+    plain, found = inspect.unwrap(getattr(function, "__func__", function)), {}
+    own = inspect.getclosurevars(plain).nonlocals.get("__class__")
+    for call in (x for x in ast.walk(tree) if isinstance(x, ast.Call) and isinstance(x.func, ast.Attribute)):
+        match call.func:
+            case ast.Attribute(ast.Call(ast.Name(" super")), attribute) if isinstance(own, type):
+                owner: Any = next((super(own, kind) for kind in kinds if issubclass(kind, own)), None)
+            case ast.Attribute(ast.Name(name), attribute) if name[0] == " ":
+                owner = plain.__globals__.get(name[1:])
+            case _:
+                continue
+        if inspect.isfunction(method := getattr(owner, attribute, None)) and user_hooks.is_script_code(method):
+            found[name := f"{method.__qualname__} {attribute}"] = method
+            call.func = ast.copy_location(ast.Name(name), call.func)
+    return found
 
 
 def _parsed(function: Any) -> ast.FunctionDef:
@@ -139,7 +163,8 @@ def _parsed(function: Any) -> ast.FunctionDef:
         raise TypeError("a lambda")
     arguments = [each.arg for each in (*tree.args.posonlyargs, *tree.args.args)]
     is_callbacks = isinstance(getattr(function, "__self__", None), _CALLBACKS)
-    owners = {"self", "pl_module", *arguments[: inspect.ismethod(function)], *arguments[2 : 3 * is_callbacks]}
+    is_method = inspect.ismethod(function) or "." in function.__qualname__.rpartition("<locals>.")[2]
+    owners = {"self", "pl_module", *arguments[:is_method], *arguments[2 : 3 * is_callbacks]}
     plain = inspect.unwrap(getattr(function, "__func__", function))
     known, own = inspect.getclosurevars(plain), {*plain.__code__.co_varnames, *plain.__code__.co_cellvars}
     outer = {

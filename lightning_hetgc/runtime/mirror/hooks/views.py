@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import re
 from types import CodeType
 from typing import Any
@@ -9,16 +10,17 @@ from typing import Any
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_hetgc.runtime.adapter import introspection
+from lightning_hetgc.runtime.adapter import introspection, user_hooks
 from lightning_hetgc.runtime.adapter.introspection import Caller, Line
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.hooks.code import Hook, HookCode
+from lightning_hetgc.runtime.world import views
 from lightning_hetgc.runtime.world.operations import Contribution
 from lightning_hetgc.runtime.world.processes import Processes
 from lightning_hetgc.runtime.world.views import Question, View
 
-_COUNT = r"[\w.]*?(\w*(?:world_?size|num_(?:devices|gpus|replicas|processes|ranks)|n_gpus?|device_count))\b"
-_ARITHMETIC = re.compile(rf"(?:[*/]=? *|range\(|div_?\(){_COUNT}|{_COUNT} *\*", re.IGNORECASE)
+_COUNT = re.compile(r"world_?size|num_(devices|gpus|replicas|processes|ranks)|n_gpus?$", re.IGNORECASE)
+_ARITHMETIC = re.compile(r"(?:[*/]=? *|range\(|div_?\()([A-Za-z_][\w.]*)|([A-Za-z_][\w.]*) *\*")
 
 
 class Training(View):
@@ -43,7 +45,14 @@ class Training(View):
     def exchange(self, own: Contribution) -> list[Tensor]:
         if own.is_from_root:
             return self._processes.exchange(own) if self.size > 1 else super().exchange(own)
-        self._code.check_collective(*self._running(), own.counts_copies, introspection.asking_line())
+        frames = itertools.takewhile(lambda frame: not self._code.at(frame.f_code), introspection.user_frames())
+        unseen = {
+            name
+            for x in frames
+            if not user_hooks.is_script_module(x.f_globals["__name__"])
+            for name in x.f_code.co_names
+        }
+        self._code.check_collective(*self._running(), unseen, own.counts_copies, introspection.asking_line())
         if self.size == 1:
             _check_kept_sizes(self._code.ranks)
         return super().exchange(own)
@@ -70,9 +79,11 @@ class Evaluating(View):
 
     @override
     def answer(self, question: Question, actual: int) -> int:
-        """What a checkpoint holds is about the training, also if a validation has called for it."""
-        is_saved = question == "world_size" and introspection.is_within("dump_checkpoint")
-        return self._ranks if is_saved else super().answer(question, actual)
+        """A checkpoint, and a line that counts by the steps, are about the training."""
+        is_training = question == "world_size" and (
+            introspection.is_within("dump_checkpoint") or "global_step" in introspection.asking_line().text
+        )
+        return self._ranks if is_training else super().answer(question, actual)
 
     @override
     def exchange(self, own: Contribution) -> list[Tensor]:
@@ -83,10 +94,16 @@ class Evaluating(View):
 
 def _check_kept_sizes(ranks: int) -> None:
     """In a world of one: refuse code around a collective that computes with a number of ranks from elsewhere."""
+    sizes = [text for x, asked in list(views.asked.items()) if "world_size" in asked for text in (x.text, *x.callers)]
+    assigned = set(re.findall(r"(\w+) *=[^=]", " ".join(sizes)))
     for frame in introspection.user_frames() if ranks > 1 else ():
-        known = {**frame.f_globals, **getattr(frame.f_locals.get("self"), "__dict__", {}), **frame.f_locals}
-        for line, written, name in _counts_in(frame.f_code):
+        arguments = frame.f_code.co_varnames[: min(1, frame.f_code.co_argcount)]
+        owner = frame.f_locals.get(next(iter(arguments), ""))
+        known = {**frame.f_globals, **getattr(owner, "__dict__", {}), **frame.f_locals}
+        for line, written in _factors_in(frame.f_code):
+            name = written.rpartition(".")[2]
             is_kept = "trainer." not in written and type(known.get(name)) is int and known[name] == ranks
+            is_kept &= name in assigned or bool(_COUNT.search(name))
             if is_kept or written.endswith(("trainer.num_devices", "device_count")):
                 raise UnsupportedError(
                     f"Here rank 0 holds all the data, so a collective acts as in a world of one, while `{written}`"
@@ -95,13 +112,10 @@ def _check_kept_sizes(ranks: int) -> None:
 
 
 @functools.cache
-def _counts_in(code: CodeType) -> list[tuple[Line, str, str]]:
+def _factors_in(code: CodeType) -> list[tuple[Line, str]]:
     try:
         lines, first = inspect.getsourcelines(code) if code.co_name != "<module>" else ([], 0)
     except OSError:
         return []
     matches = ((number, match) for number, text in enumerate(lines, first) for match in _ARITHMETIC.finditer(text))
-    return [
-        (Line(code.co_filename, number, code.co_name), re.findall(r"[\w.]+", match[0])[-1], match[1] or match[2])
-        for number, match in matches
-    ]
+    return [(Line(code.co_filename, number, code.co_name), match[1] or match[2]) for number, match in matches]

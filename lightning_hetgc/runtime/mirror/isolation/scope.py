@@ -101,8 +101,10 @@ class Scope(views.View):
                 f" round of the cluster. Join the tensors into fewer:\n  {introspection.asking_line()}"
             )
         if self.passed == len(self.results):
+            # It may be a buffer, which is put back before the others' values have come.
+            own = codec.amended(own, tensors=[each.clone() for each in own.tensors])
             if self.wait is None or (results := self.wait(own)) is None:
-                self.pending = codec.amended(own, tensors=[each.clone() for each in own.tensors])
+                self.pending = own
                 raise Stopped
             self.results = results
         self.passed += 1

@@ -37,7 +37,7 @@ def compare(loop: Evaluation, theirs: int) -> None:
 
 def check_uncompared(loop: Evaluation) -> None:
     """On the master, if no worker has."""
-    if splitting.seems_split(loop.trainer, loop.loaders):
+    if splitting.seems_split(loop.trainer, loop.stage, loop.loaders):
         raise splitting.refusal(loop.trainer, f"{HOOKS[loop.stage]} data", loop.loaders, is_seen=False)
 
 
