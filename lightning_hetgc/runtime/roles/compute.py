@@ -174,23 +174,19 @@ class RowRunner:
 
     def _wait(self, row: _Row, own: Contribution) -> Sequence[bytes] | None:
         """Answer from the middle of a row's only call, and go on with it if the next order is for that same call."""
-        (piece,), exchange, scope, started = (
-            row.order.pieces,
-            row.order.context.exchange,
-            scopes.current(),
-            time.perf_counter(),
-        )
+        (piece,), exchange = row.order.pieces, row.order.context.exchange
+        scope, started = scopes.current(), time.perf_counter()
         assert exchange is not None
         assert scope is not None
         if "metrics" in scope.uses:  # the real call waits for what this one has put there
             return None
 
         def goes_on(order: Order) -> bool:
-            other = order.context.exchange
+            other, pieces = order.context.exchange, order.pieces
             is_same = other is not None and other.number == exchange.number and any(order.coefficients)
-            return is_same and [(x.partition, len(x.results) > scope.passed) for x in order.pieces] == [
-                (piece.partition, True)
-            ]
+            return (
+                is_same and [x.partition for x in pieces] == [piece.partition] and len(pieces[0].results) > scope.passed
+            )
 
         with scopes.left():
             effects = Captured(collective=own, uses=scope.uses).encoded()

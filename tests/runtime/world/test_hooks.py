@@ -104,6 +104,21 @@ class CollectingCoupled(Collecting):
         return super().loss((batch[0] - batch[0].mean(0), batch[1]))
 
 
+class CountingLengths(Returning):
+    seen = 0
+
+    def training_step(self, batch, batch_idx):
+        self.seen += len(batch[0])
+        return self.loss(batch)
+
+    def on_train_batch_end(self, outputs, batch, batch_idx):
+        self.log("samples", float(len(batch[0])), reduce_fx="sum", sync_dist=True, on_step=False, on_epoch=True)
+
+    def on_train_epoch_end(self):
+        dist.all_reduce(seen := torch.tensor(self.seen))
+        self.found.append(seen)
+
+
 class Inheriting(Measuring):
     def on_train_batch_end(self, outputs, batch, batch_idx):
         super().on_train_batch_end(outputs, batch, batch_idx)
@@ -117,7 +132,8 @@ class CountingClasses(Returning):
 
 
 @pytest.mark.parametrize(
-    "kind", [Inheriting, CountingClasses, Looking, Measuring, Reducing, Alike, Collecting, CollectingCoupled]
+    "kind",
+    [CountingLengths, Inheriting, CountingClasses, Looking, Measuring, Reducing, Alike, Collecting, CollectingCoupled],
 )
 def test_hooks_give_ddps_numbers(kind):
     oracle = under_ddp(kind, data, observe=observe)
@@ -151,7 +167,7 @@ def test_rank_0_loads_only_its_own_batch_for_a_hook():
     for kind in (Returning, Looking):
         trained(like_ddp(devices=4, strategy=strategy), kind(), DataLoader(Counted(*dataset(192).tensors), 16))
         loads.append(len(Journal().read(is_masters=True)) - sum(loads))
-    assert 8 * 16 <= loads[1] - loads[0] < 2 * 8 * 16  # a hook that changes something also calls for a few checks
+    assert loads[1] - loads[0] == pytest.approx(8 * 16, rel=0.75)  # checks load too. Whole batches would be 8 * 48.
 
 
 def test_one_callback_gets_the_whole_batch_and_the_next_rank_0s():

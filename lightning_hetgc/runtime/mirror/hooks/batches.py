@@ -18,7 +18,8 @@ from lightning_hetgc.runtime.data.loading import CurrentLoader, PartitionLoader
 from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import UnsupportedError, log
 from lightning_hetgc.runtime.mirror.effects.merging import Joining
-from lightning_hetgc.runtime.mirror.hooks.code import END, START, HookCode
+from lightning_hetgc.runtime.mirror.hooks.code import HookCode
+from lightning_hetgc.runtime.mirror.hooks.hook import END, START
 from lightning_hetgc.runtime.mirror.hooks.readers import readers
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 

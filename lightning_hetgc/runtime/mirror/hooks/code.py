@@ -6,10 +6,9 @@ from its batch then leaves its rank. Such a hook gets the **whole** batch in a w
 
 import ast
 import functools
-import inspect
+import itertools
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
 from types import CodeType
 from typing import Any
 
@@ -20,32 +19,15 @@ from lightning_hetgc.runtime.adapter import objects, user_hooks
 from lightning_hetgc.runtime.adapter.introspection import Line
 from lightning_hetgc.runtime.data.sampling import sharded_in
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.hooks.dataflow import LOADER, RANK, SIZE, Flow, assignments, names_in
+from lightning_hetgc.runtime.mirror.hooks.dataflow import LOADER, RANK, Flow, assignments, names_in
+from lightning_hetgc.runtime.mirror.hooks.hook import Hook, Way
 from lightning_hetgc.runtime.protocol.changes import Path, dotted
 
-START, END = "on_train_batch_start", "on_train_batch_end"
-_COLLECTIVE = re.compile(r"all_?gather|all_?reduce|all_to_all|reduce_scatter|(dist\w*|strategy)\.(reduce|gather)")
-_DATA = re.compile(r"dataloader|datamodule|dataset|sampler")
-_WRITING = re.compile(r"\.(write\w*|save\w*|dump|to_csv)$")
 _EVALUATION = re.compile("validation|test|predict|sanity")
 _WAY_OUT = (
     "Under HetGCStrategy hooks run on rank 0 alone, which has only its own value. Make the collective in"
     " `training_step`, or give the value to `self.log` or to a torchmetrics metric there"
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Hook:
-    owner: Any
-    name: str
-    code: CodeType | None
-    flow: Flow
-    inputs: frozenset[str]  # its names for the batch and the outputs
-
-    @functools.cached_property
-    def calls(self) -> list[ast.Call]:
-        return [node for node in self.flow.nodes() if isinstance(node, ast.Call)]
-
 
 Taints = dict[Hook, set[str]]
 
@@ -58,9 +40,9 @@ class HookCode:
         self.all_are_whole = all_are_whole  # partitions that the user has chosen are no ranks' batches
         self.lengths_differ = False  # between the ranks' batches
         self.want_first_outputs = False
-        self._learned: tuple[set[str], set[str]] | None = None
-        self._own: Taints = {}
-        self._whole: Taints = {}
+        self._learned: tuple[set[str], ...] | None = None
+        self._own: Taints = {}  # what differs between DDP's ranks
+        self._whole: Taints = {}  # what holds all ranks' samples
         self._alone: set[Hook] = set()
 
     def is_whole(self, owner: object, name: str) -> bool:
@@ -71,57 +53,58 @@ class HookCode:
 
     def size_for(self, hook: Hook | None) -> int:
         """It is one if the hook combines all ranks' data over the ranks, or multiplies that by their number."""
-        if self._learned is None and hook is not None and (hook.inputs or any(map(_is_collective, hook.calls))):
-            self.learn((), ())
+        if self._learned is None and hook is not None and (hook.inputs or hook.collectives):
+            self.learn((), (), ())
         return 1 if hook in self._alone else self.ranks
 
     @functools.cached_property
     def synchronised(self) -> set[str]:
         """The attributes that a hook combines over the ranks."""
-        named = {name for hook in self._hooks if self._combining(hook) for name in hook.flow.read() if name[0] == "."}
-        return {name[1:] for name in named if self.ranks > 1 and self._first_combined(self._spread({name}))}
+        hooks = (hook for hook in self._hooks if self.ranks > 1 and hook.combining(self._metrics))
+        named = {name for hook in hooks for name in hook.flow.read() if name[0] == "."}
+        return {
+            name[1:] for name in named if self._first_combined(self._spread({name}), ("collective", "mean", "total"))
+        }
 
     def computed_from(self, attributes: set[str]) -> set[str]:
         """The attributes that a hook computes from any of these, and that `training_step` names."""
         found = _lasting(self._spread({f".{name}" for name in attributes}, hooks=self._every_hook)) & self._step_reads
         return {name[1:] for name in found} - attributes
 
-    def learn(self, own: Iterable[Path], of_samples: Iterable[Path]) -> None:
-        """What `training_step` keeps of one rank's batch, and the lists in which it collects all ranks' samples."""
-        learned = _attributes(own), _attributes(of_samples)
+    def learn(self, own: Iterable[Path], sampled: Iterable[Path], of_samples: Iterable[Path]) -> None:
+        """What `training_step` keeps of one rank's batch, and the lists in which it collects all ranks' samples.
+
+        Of the former, the `sampled` have differed between two batches of one size.
+        """
+        learned = tuple(map(_attributes, (own, sampled, of_samples)))
         if self.ranks == 1 or learned == self._learned:
             return
-        self._learned, whole = learned, self._whole_hooks
-        self._own = self._spread(learned[0], lambda hook: hook not in whole)
-        self._whole = self._spread(set(), whole.__contains__, by_lengths=True)
+        self._learned, (kept, differing, lists), whole = learned, learned, self._whole_hooks
+        self._own = self._spread(kept - (self._counts - differing), lambda hook: hook not in whole)
         loaders = {LOADER, *(f".{name}" for name in sharded_in(user_hooks.owners(self._trainer)))}
-        joined = self._spread(learned[1] | loaders, whole.__contains__, by_lengths=True)
-        self._alone = {hook for hook in self._hooks if _gathers(hook, joined[hook]) or _scales(hook, self._whole[hook])}
-        self._whole = joined
-        if (line := self._first_combined(self._own, collectives=False)) is not None:
+        self._whole = self._spread(lists | loaders, whole.__contains__, by_lengths=True)
+        batches = self._spread(set(), whole.__contains__, by_lengths=True)
+        self._alone = {x for x in self._hooks if x.gathers(self._whole[x]) or x.scales(batches[x])}
+        self._alone.update(hook for hook in whole if not hook.has_source)
+        if line := self._first_combined(self._own, ["mean"]) or self._first_combined(self._spread(kept), ["total"]):
             raise UnsupportedError(f"A hook synchronises a value that differs between the ranks. {_WAY_OUT}:\n  {line}")
 
     def check_collective(self, hook: Hook | None, line: int, unseen: set[str], counts_copies: bool, at: Line) -> None:
         """Refuse one at this line of the hook, unless its value is the same on all of the ranks that it is told of.
 
-        `unseen` are the names in the libraries' functions between the two.
+        `unseen` are the names in the libraries' functions between the two, whose source is not read.
         """
         if self.ranks == 1:
             return
         is_alone = self.size_for(hook) == 1
-        if hook is None or not hook.flow.trees:
-            differs = any(self._learned or ()) or bool(hook and hook.inputs)
+        if hook is None or not hook.has_source:
+            differs = any(self._learned or ()) or bool(hook and hook.inputs and not is_alone)
         else:
-            sources = self._own.get(hook, set()) | (set() if is_alone else {RANK})
-            tainted = hook.flow.tainted(sources, self.lengths_differ)
-            calls = [x for x in ast.walk(hook.flow.trees[""]) if isinstance(x, ast.Call)]
-            here = [x for x in calls if x.lineno <= line <= (x.end_lineno or x.lineno)]
-            differs = any(self._mentions(call, tainted) for call in here)
-            differs |= (
-                counts_copies and not is_alone and any(self._mentions(x, self._whole.get(hook, set())) for x in here)
-            )
-            # What the source does not show: a library's code on the way to the collective.
-            differs |= not {name[1:] for name in self._own.get(hook, ()) if name[0] == "."}.isdisjoint(unseen)
+            own = self._own.get(hook, set())
+            tainted = hook.flow.tainted(own if is_alone else own | {RANK}, self.lengths_differ)
+            tainted |= self._whole.get(hook, set()) if counts_copies and not is_alone else set()
+            differs = any(self._mentions(call, tainted) for call in hook.calls_at(line))
+            differs |= any(f".{name}" in own for name in unseen)
         if differs:
             raise UnsupportedError(
                 f"A hook calls a collective on a value that may differ between the ranks. {_WAY_OUT}:\n  {at}"
@@ -129,15 +112,9 @@ class HookCode:
 
     @functools.cached_property
     def _every_hook(self) -> list[Hook]:
-        module, found = self._trainer.lightning_module, []
-        for owner in (module, *user_hooks.user_callbacks(self._trainer)):
-            for name in (each for each in user_hooks.ALL if user_hooks.is_users(owner, each)):
-                flow, first = Flow(function := getattr(owner, name), (module, owner)), 1 if owner is module else 3
-                count = {START: 1, END: 2}.get(name, 0)
-                inputs = flow.arguments[first : first + count] if flow.trees else ["unknown"] * count
-                code = getattr(inspect.unwrap(getattr(function, "__func__", function)), "__code__", None)
-                found.append(Hook(owner, name, code, flow, frozenset(inputs)))
-        return found
+        module = self._trainer.lightning_module
+        pairs = itertools.product((module, *user_hooks.user_callbacks(self._trainer)), user_hooks.ALL)
+        return [Hook(module, owner, name) for owner, name in pairs if user_hooks.is_users(owner, name)]
 
     @functools.cached_property
     def _hooks(self) -> list[Hook]:
@@ -150,6 +127,15 @@ class HookCode:
         return {name for step in steps for name in Flow(step, [module]).read() if name[0] == "."}
 
     @functools.cached_property
+    def _counts(self) -> set[str]:
+        """The attributes that `training_step` computes from no more of its batch than the length."""
+        module = self._trainer.lightning_module
+        if self.all_are_whole or self.lengths_differ or not (step := Flow(module.training_step, [module])).trees:
+            return set()
+        assigned = {name for node in step.nodes() for target, _ in assignments(node) for name in names_in(target)}
+        return assigned - step.tainted({*step.arguments[1:2], RANK})
+
+    @functools.cached_property
     def _whole_hooks(self) -> list[Hook]:
         """DDP gives rank 0's buffers to all ranks before a step, so those may come from its batch."""
         trainer, module = self._trainer, self._trainer.lightning_module
@@ -159,8 +145,12 @@ class HookCode:
         def leaves_its_rank(hook: Hook) -> bool:
             taints = self._spread(set(), lambda other: other is hook)
             is_read = not self._step_reads.isdisjoint(_lasting(taints) - shared - set(hook.flow.trees))
-            is_stored = any(_stores(other, tainted) for other, tainted in taints.items())
-            return not hook.flow.trees or is_read or is_stored or self._first_combined(taints) is not None
+            if not hook.has_source or is_read or any(other.stores(tainted) for other, tainted in taints.items()):
+                return True
+            with_lengths = self._spread(set(), lambda other: other is hook, by_lengths=True)
+            return bool(
+                self._first_combined(taints, ["collective", "mean"]) or self._first_combined(with_lengths, ["total"])
+            )
 
         readers = [hook for hook in self._hooks if hook.inputs and self.ranks > 1]
         return [hook for hook in readers if self.all_are_whole or leaves_its_rank(hook)]
@@ -170,7 +160,7 @@ class HookCode:
         """The names under which metrics are held, or lists and dicts of them."""
         owners = [*self._trainer.lightning_module.modules(), *user_hooks.user_callbacks(self._trainer)]
         spaces = [dict(x.named_children()) | vars(x) if isinstance(x, nn.Module) else vars(x) for x in owners]
-        spaces += [inspect.unwrap(getattr(x.owner, x.name)).__globals__ for x in self._hooks if x.flow.trees]
+        spaces += [hook.function.__globals__ for hook in self._hooks if hook.has_source]
         return {
             name for space in spaces for name, value in space.items() if name != "_modules" and _holds_metrics(value)
         }
@@ -194,25 +184,13 @@ class HookCode:
                 return taints
             attributes = attributes | lasting
 
-    def _combining(self, hook: Hook, collectives: bool = True) -> list[ast.Call]:
-        """Its calls that take a value to other ranks under DDP."""
-        holders = hook.flow.tainted({f".{name}" for name in self._metrics})
-
-        def is_metric(callee: ast.AST) -> bool:
-            words = set(re.findall(r"\w+", ast.unparse(callee)))
-            is_held = not holders.isdisjoint(set(names_in(callee)) - hook.flow.trees.keys())
-            return is_held or bool(self._metrics and words & {*self._metrics, "getattr"})
-
-        def is_synchronised(call: ast.Call) -> bool:
-            return any(x.arg == "sync_dist" and getattr(x.value, "value", True) is not False for x in call.keywords)
-
-        return [x for x in hook.calls if is_synchronised(x) or is_metric(x.func) or (collectives and _is_collective(x))]
-
-    def _first_combined(self, taints: Taints, collectives: bool = True) -> Line | None:
+    def _first_combined(self, taints: Taints, ways: Collection[Way]) -> Line | None:
         for hook, tainted in taints.items():
-            for call in self._combining(hook, collectives) if tainted else ():
-                if hook.code is not None and any(self._mentions(x, tainted) for x in (*call.args, *call.keywords)):
-                    return Line(hook.code.co_filename, call.lineno, hook.name)
+            for call, way in hook.combining(self._metrics).items() if tainted else ():
+                given = (*call.args, *(each for each in call.keywords if each.arg != "batch_size"))
+                names = (name for each in given for name in names_in(each, self.lengths_differ or way == "total"))
+                if way in ways and not tainted.isdisjoint(names):
+                    return hook.line_of(call)
         return None
 
     def _mentions(self, node: ast.AST, tainted: set[str]) -> bool:
@@ -234,42 +212,9 @@ def _lasting(taints: Taints) -> set[str]:
     }
 
 
-def _is_collective(call: ast.Call) -> bool:
-    return bool(_COLLECTIVE.search(ast.unparse(call.func)))
-
-
-def _stores(hook: Hook, tainted: set[str]) -> bool:
-    """In the data or its sampler, or in a file on every rank. Either would lack the other ranks' samples."""
-    tests = (node.test for node in hook.flow.nodes() if isinstance(node, ast.If))
-    decorators = (each for tree in hook.flow.trees.values() for each in tree.decorator_list)
-    is_guarded = any(RANK in names_in(x) for x in tests) or any("rank_zero" in ast.unparse(x) for x in decorators)
-    for node in hook.flow.nodes():
-        for target, source in assignments(node):
-            text = ast.unparse(target)
-            if not tainted.isdisjoint(names_in(source, False)) and (
-                _DATA.search(text) or (isinstance(node, ast.Expr) and _WRITING.search(text) and not is_guarded)
-            ):
-                return True
-    return False
-
-
-def _gathers(hook: Hook, tainted: set[str]) -> bool:
-    return any(_is_collective(call) and not tainted.isdisjoint(names_in(call)) for call in hook.calls)
-
-
-def _scales(hook: Hook, tainted: set[str]) -> bool:
-    sizes = hook.flow.tainted({SIZE})
-    products = [set(names_in(node)) for node in hook.flow.nodes() if isinstance(node, ast.BinOp | ast.AugAssign)]
-    return any(names & sizes and names & tainted for names in products) or (not hook.flow.trees and bool(hook.inputs))
-
-
 def _holds_metrics(value: Any, depth: int = 2) -> bool:
     if isinstance(value, objects.METRICS):
         return True
     items = value.values() if isinstance(value, dict | nn.ModuleDict) else value
     is_container = isinstance(value, dict | list | tuple | nn.ModuleDict | nn.ModuleList)
-    return (
-        bool(depth)
-        and is_container
-        and any(_holds_metrics(x, depth - 1) for _, x in zip(range(8), items, strict=False))
-    )
+    return bool(depth and is_container) and any(_holds_metrics(x, depth - 1) for x in itertools.islice(items, 8))

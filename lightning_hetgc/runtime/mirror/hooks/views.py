@@ -13,7 +13,8 @@ from typing_extensions import override
 from lightning_hetgc.runtime.adapter import introspection, user_hooks
 from lightning_hetgc.runtime.adapter.introspection import Caller, Line
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.hooks.code import Hook, HookCode
+from lightning_hetgc.runtime.mirror.hooks.code import HookCode
+from lightning_hetgc.runtime.mirror.hooks.hook import Hook
 from lightning_hetgc.runtime.world import views
 from lightning_hetgc.runtime.world.operations import Contribution
 from lightning_hetgc.runtime.world.processes import Processes
@@ -32,12 +33,11 @@ class Training(View):
     @property
     @override
     def size(self) -> int:
-        size = self._code.size_for(self._running()[0])
-        return self._processes.size if size > 1 and self._processes.is_everywhere else size
+        return self._processes.size if self._is_each_processes else self._code.size_for(self._running()[0])
 
     @override
     def answer(self, question: Question, actual: int) -> int:
-        if self._processes.is_everywhere and self._code.size_for(self._running()[0]) == self._code.ranks:
+        if self._is_each_processes:
             return self._processes.answer(question, actual)
         return super().answer(question, actual)
 
@@ -64,6 +64,11 @@ class Training(View):
     @override
     def broadcast(self, value: Any, source: int, caller: Caller) -> Any:
         return self._processes.broadcast(value, source, caller)
+
+    @property
+    def _is_each_processes(self) -> bool:
+        """Whether the workers run the present code too, and it does not hold all ranks' samples."""
+        return self._processes.is_everywhere and self._code.size_for(self._running()[0]) == self._code.ranks
 
     def _running(self) -> tuple[Hook | None, int]:
         """The innermost hook, and its present line."""

@@ -137,7 +137,7 @@ class Cutting:
         self._serve_hooks(answers)
         if differing := [key for key in differing if not self.rules.combines(key)]:
             self._find(first=_about(differing[0]))
-        self._hooks.learn(self.own, self.rules.of_samples)
+        self._hooks.learn(self.own, self._state.sampled, self.rules.of_samples)
 
     def _serve_hooks(self, answers: Sequence[Answer]) -> None:
         if self._hooks.want_first_outputs and not self._has_first_outputs and any(x.captured.outputs for x in answers):

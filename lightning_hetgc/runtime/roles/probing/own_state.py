@@ -44,7 +44,7 @@ class OwnState:
     def __init__(self) -> None:
         self._checked: set[Path] = set()  # while it held something
         self._others: dict[Path, Edits] = {}  # what another batch than rank 0's has put there
-        self._sampled: set[Path] = set()  # these have differed between two batches of one size
+        self.sampled: set[Path] = set()  # these have differed between two batches of one size
         self._computed: tuple[set[str], set[str]] = set(), set()  # attributes, and what hooks compute from them
 
     def is_due(self, probe: Callable[[], Probe], keys: set[Path]) -> bool:
@@ -68,12 +68,12 @@ class OwnState:
 
     def check_hooks(self, hooks: HookCode, changed: Iterable[Path]) -> None:
         """Refuse a hook that has `changed` something which it computes from such state, and which the step reads."""
-        if (own := {attribute_of(key) for key in self._sampled} - {""}) != self._computed[0]:
+        if (own := {attribute_of(key) for key in self.sampled} - {""}) != self._computed[0]:
             self._computed = own, hooks.computed_from(own)
         if names := self._computed[1].intersection(map(attribute_of, changed)):
             raise UnsupportedError(
                 f"A hook computes `self.{min(names)}`, which `training_step` reads, from what that keeps of its own"
-                f" samples ({_named(sorted(self._sampled, key=repr))}). {_WAY_OUT}"
+                f" samples ({_named(sorted(self.sampled, key=repr))}). {_WAY_OUT}"
             )
 
     def _check(self, probe: Probe, batch: GlobalBatch, is_kept: Callable[[Path], bool]) -> set[str]:
@@ -105,7 +105,7 @@ class OwnState:
         if older := [key for key in self._others if key not in own and _is_carried(probe, key)]:
             with runner.effects.applied(sum((self._others[key] for key in older), Edits())):
                 logs = _compare(probe, earlier[0], probe.run([pieces[0]]), older)
-        self._sampled.update(own)
+        self.sampled.update(own)
         self._others |= {key: earlier[1].edits.at(key) for key in own}
         carried = [key for key in own if _is_carried(probe, key)]
         if carried != own:
