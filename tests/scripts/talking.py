@@ -16,6 +16,7 @@ if "split" in sys.argv:
     trainer.predict(model, DataLoader(TensorDataset(*dataset(100)[trainer.global_rank :: 4]), 5))
     sys.exit()
 
+hetgc(devices=4, strategy={"start_method": "popen"}, limit_val_batches=0).validate(model, loader(5))
 trainer.fit(model, loader(5))
 dist.all_gather_object(ranks := [None] * dist.get_world_size(), dist.get_rank())
 Journal().add(event="gathered", rank=dist.get_rank(), ranks=ranks)

@@ -31,6 +31,7 @@ _HARMLESS = re.compile(
 )
 _SPLITS = re.compile(r"split_dataset_by_node|shard|islice|::|%|world_size|WORLD_SIZE|num_replicas")
 DATA_HOOKS = ("setup", "train_dataloader", "val_dataloader", "test_dataloader", "predict_dataloader")
+_COLLECTIVE = re.compile(r"all_gather|all_reduce|gather_object|strategy\.reduce")
 _SHOWN = 3
 _WHY = "Under HetGCStrategy rank 0 reads the data for all ranks, so the other ranks' shares would be left out."
 
@@ -73,9 +74,14 @@ def has_used_rank(trainer: Trainer, loaders: Sequence[Any], runs_script: bool) -
 
 
 def needs_workers(trainer: Trainer, given: Sequence[Any], runs_script: bool) -> bool:
-    """For a call outside a fit, which is `given` loaders or a data module: whether workers are to compare theirs."""
+    """For a call outside a fit, which is `given` loaders or a data module: whether workers are to compare theirs.
+
+    A script that reduces or gathers needs them too.
+    """
     has_hooks = any(user_hooks.is_users(each, name) for each in (*_owners(trainer), *given) for name in DATA_HOOKS)
-    return has_used_rank(trainer, given, True) if runs_script else has_hooks
+    if not runs_script:
+        return has_hooks
+    return has_used_rank(trainer, given, True) or any(map(_COLLECTIVE.search, _users_source()))
 
 
 def seems_split(trainer: Trainer, what: str, loaders: Sequence[Any]) -> bool:

@@ -26,6 +26,7 @@ class Job:
         self.supervisor: Supervisor | None = None  # of children that run the script again
         self.absent: set[int] = set()
         self.guests: set[int] = set()  # that saw the end of the newest fit
+        self.has_started = False  # its other ranks, which rank 0 does without while it only evaluates
         self.patience = 0.0
         self.saw_the_end = False  # on a worker: its newest fit was finished, and not broken off
         self.last: tuple[CallStore, set[int]] | None = (
@@ -57,8 +58,10 @@ class Job:
         self.patience = patience
         return CallStore(self._rendezvous, f"{kind}/{self._calls[kind]}")
 
-    def lost(self) -> set[int]:
+    def lost(self, world_size: int) -> set[int]:
         """Between calls."""
+        if not self.has_started:
+            return set(range(1, world_size))
         return self.absent | (set() if self.supervisor is None else self.supervisor.gone())
 
     def close(self) -> None:

@@ -167,7 +167,8 @@ class Launcher(launching.LauncherBase):
             if request.together:
                 job.absent = set(range(1, placement.world_size)) - result.confirmed
                 self._end_children(job, result)
-            launch.lost = job.lost
+            job.has_started |= request.together or external
+            launch.lost = functools.partial(job.lost, placement.world_size)
             if request.is_fit:
                 job.guests = result.confirmed - set(range(placement.world_size))
             # Our own children need no waiting for here: the store outlives them.

@@ -54,7 +54,7 @@ class TrainerCall:
         self._master: Master | None = None
         self._share: Callable[[Evaluation, DatasetWatch], Share | None] | None = None
         self._datasets: DatasetWatch | None = None
-        self._fitting = self._together = self._building_loaders = self._restoring = False
+        self._fitting = self._together = self._building_loaders = self._restoring = self._has_met = False
         self._is_unchecked = False  # an evaluation has built its loaders
 
     @contextlib.contextmanager
@@ -110,6 +110,8 @@ class TrainerCall:
                 variables.for_spawned(),
             ):
                 returned = run()
+                if not self._fitting and not self._has_met:  # Lightning has skipped it, and the workers must hear that
+                    self._meet_workers(None)
         if self._together and not self._fitting:
             if self._recorder is not None and self._launch.workers_live_on:
                 self._pass_on(self._recorder)
@@ -120,13 +122,7 @@ class TrainerCall:
         """An evaluation is about to begin. Outside a fit, the workers join for it."""
         has_compared = self._master is not None and (self._master.has_compared or not self._master.steps)
         if not self._fitting and self._recorder is not None:
-            with views.within(None):
-                first = splits.first_batches(loop, self._launch.workers_live_on)
-                parts = self._trainer, self._settings, self._launch, self._recorder, first
-                leader = self._cluster.enter_context(standalone.leading(*parts))
-            if leader is not None:
-                self._share = leader.share if self._settings.share_evaluation else None
-                has_compared = first is not None and any(leader.cluster.coordinator.roster.live)
+            has_compared = self._meet_workers(splits.first_batches(loop, self._launch.workers_live_on))
         if not has_compared and self._is_unchecked and self._placement.world_size > 1:
             self._is_unchecked = False
             splits.check_uncompared(loop)
@@ -201,6 +197,16 @@ class TrainerCall:
             self._recorder.note(_ORIGINS[what])
         if self._datasets is not None and loop is self._datasets.loop:
             self._datasets.look(what)
+
+    def _meet_workers(self, first_batches: int | None) -> bool:
+        """For an evaluation outside a fit. Return whether one of them has compared its data."""
+        if self._recorder is None:
+            return False
+        parts, self._has_met = (self._trainer, self._settings, self._launch, self._recorder), True
+        if (leader := self._cluster.enter_context(standalone.leading(*parts, first_batches))) is None:
+            return False
+        self._share = leader.share if self._settings.share_evaluation else None
+        return first_batches is not None and any(leader.cluster.coordinator.roster.live)
 
     def _lost(self, are_stopped: bool) -> set[int]:
         launch = self._launch

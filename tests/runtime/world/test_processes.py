@@ -105,3 +105,10 @@ def test_a_predict_set_that_the_script_has_split_is_refused():
         assert script.wait() != 0
     assert "The predict data begins with other samples" in script.output
     assert "[trainer.global_rank :: 4]" in script.output
+
+
+@pytest.mark.slow
+def test_a_barrier_does_not_wait_for_ranks_that_were_never_needed():
+    with Script("predicting.py") as script:
+        script.succeeds()
+    assert script.output.count("predicted [0, 2, 4, 6, 8, 10]") == 1
