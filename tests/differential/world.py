@@ -92,9 +92,9 @@ HOOKS = [
     ),
     idiom(
         "hook keeps its batch's sum",
-        init="self.sums = []",
-        on_train_batch_end=_HAS_BATCH + "self.sums.append(float(batch[0].sum()))",
-        values=attributes("sums"),
+        init="self.batch_sums = []",
+        on_train_batch_end=_HAS_BATCH + "self.batch_sums.append(float(batch[0].sum()))",
+        values=attributes("batch_sums"),
     ),
     idiom(
         "metric in a hook",
@@ -125,11 +125,20 @@ HOOKS = [
 ]
 
 _HELD_OUT = "return DataLoader(TensorDataset(INPUTS.nan_to_num(), LABELS), BATCH_SIZE)"
+# With `use_distributed_sampler=False`, DDP would give every rank the same batches.
+_DEALT = """
+    data = TensorDataset(INPUTS.nan_to_num(), LABELS)
+    return DataLoader(data, BATCH_SIZE, sampler=DistributedSampler(data, shuffle=False))
+"""
 _COUNTED = 'self.log("validated", float(len(batch[0])), reduce_fx="sum", sync_dist=True)'
 VALIDATION_DATA = [
-    idiom("validation set", val_dataloader=_HELD_OUT, validation_step=_COUNTED),
+    idiom("validation set", val_dataloader=_HELD_OUT, ddp={"val_dataloader": _DEALT}, validation_step=_COUNTED),
     idiom(
-        "limited validation", top='OPTIONS["limit_val_batches"] = 2', val_dataloader=_HELD_OUT, validation_step=_COUNTED
+        "limited validation",
+        top='OPTIONS["limit_val_batches"] = 2',
+        val_dataloader=_HELD_OUT,
+        ddp={"val_dataloader": _DEALT},
+        validation_step=_COUNTED,
     ),
     idiom(
         "validation stream",
