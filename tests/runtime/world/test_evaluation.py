@@ -4,13 +4,14 @@ import itertools
 import os
 import random
 from pathlib import Path
+from types import SimpleNamespace as Cache
 
 import pytest
 import torch
 import torch.distributed as dist
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.callbacks import ModelCheckpoint
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Subset, random_split
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Subset, default_collate, random_split
 from torchmetrics import MeanMetric
 from torchmetrics.wrappers import BootStrapper, MinMaxMetric, Running
 
@@ -119,6 +120,9 @@ WHOLE = {
         data := dataset(), 5, sampler=DistributedSampler(data, 3, trainer.global_rank)
     ),
     "a random stream that asks as it is read": lambda trainer: DataLoader(Shuffling(), 5),
+    "batches that hold an object of their process": lambda trainer: DataLoader(
+        dataset(), 5, collate_fn=lambda samples, own=trainer.global_rank: [*default_collate(samples), Cache(own=own)]
+    ),
     "a random order": lambda trainer: DataLoader(random_split(dataset(), [100 + 0 * trainer.global_rank])[0], 5),
 }
 

@@ -1,11 +1,16 @@
 """Checks an evaluation's loaders for a split by rank: each worker compares their beginnings with the master's."""
 
 import contextlib
+import zlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from lightning.fabric.utilities.data import sized_len
+from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.evaluation import HOOKS, Evaluation
 from lightning_hetgc.runtime.data import counters, sampling, splitting, streams
 from lightning_hetgc.runtime.data.generators import PrivateGenerators
@@ -13,6 +18,8 @@ from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.world import views
+
+_DEEPEST = 8
 
 
 def first_batches(loop: Evaluation, runs_script: bool) -> int | None:
@@ -45,7 +52,20 @@ def _checksum(loaders: list[Any], view: views.View) -> int | None:
     if any(map(streams.is_used_up_by_reading, loaders)):
         return None
     with views.within(view):
-        return contents.digest([_beginning(loader) for loader in loaders])
+        return contents.digest(list(_values_in([_beginning(loader) for loader in loaders])))
+
+
+def _values_in(value: Any, depth: int = 0, is_plain: bool = True) -> Iterator[int]:
+    """Digests. Of an object only the tensors count, since its other members may be caches of this process."""
+    is_container = isinstance(value, Mapping | list | tuple)
+    if isinstance(value, Tensor) or (is_plain and isinstance(value, np.ndarray | np.generic) and value.dtype != object):
+        yield contents.digest(value)
+    elif isinstance(value, str | bytes | int | float):
+        yield from [zlib.crc32(repr(value).encode())] * is_plain
+    elif depth < _DEEPEST and (is_container or not objects.is_closed(value)):
+        members = value if isinstance(value, Mapping) else objects.members(value) or {}
+        for member in members.values():
+            yield from _values_in(member, depth + 1, is_plain and is_container)
 
 
 def _beginning(loader: Any) -> Any:
