@@ -14,6 +14,8 @@ from tests.support import Lines
 
 # The tests fork workers after backward passes, which torch allows only where it sees no accelerator.
 os.environ.update(CUDA_VISIBLE_DEVICES="", HIP_VISIBLE_DEVICES="", ONEAPI_DEVICE_SELECTOR="*:cpu")
+# It counts them at the first pass. After `torch.compile` has run, that count includes a fake one.
+torch.ones((), requires_grad=True).backward()
 
 
 @pytest.fixture(autouse=True)
