@@ -27,7 +27,7 @@ from lightning_hetgc.runtime.world import variables, views
 _RANK = re.compile(r"\b(\w*_rank|rank|\w*RANK|SLURM_PROCID|split_dataset_by_node)\b")
 _HARMLESS = re.compile(
     r"rank\S* *(==|!=|>) *0|global_zero|rank_zero|DistributedSampler\("
-    r"|\b(print|log|logger|logging|import)\b|^\s*(def|class)\b.*[:(,]\s*$"
+    r"|\b(print|_?log(ger|ging)?(\.\w+)?)\(|\bimport\b|^\s*(def|class)\b.*[:(,]\s*$"
 )
 _SPLITS = re.compile(r"split_dataset_by_node|shard|islice|::|%|world_size|WORLD_SIZE|num_replicas")
 DATA_HOOKS = ("setup", "train_dataloader", "val_dataloader", "test_dataloader", "predict_dataloader")
@@ -61,16 +61,17 @@ def advice(trainer: Trainer, loaders: Sequence[Any], what: str = "train") -> str
 
 def is_possible(trainer: Trainer, loaders: Sequence[Any]) -> bool:
     """Reading a stream on the workers takes time, and may consume it. That is needless if nothing can know its rank."""
-    return bool(views.asked or trainer.num_nodes > 1 or variables.are_many() or _lines(trainer, loaders)) or any(
-        _RANK.search(line) for line in _users_source()
-    )
+    return bool(views.asked or trainer.num_nodes > 1 or variables.are_many()) or has_used_rank(trainer, loaders, True)
 
 
 def has_used_rank(trainer: Trainer, loaders: Sequence[Any], runs_script: bool) -> bool:
-    """For an evaluation, whose data may be random on each rank. A script or a stream can ask out of our sight."""
+    """However harmless the use looks. A script or a stream can ask out of our sight, so there a mention counts too."""
+    if any(asked & {*views.RANKS} for asked in list(views.asked.values())):
+        return True
+    if runs_script and any(map(_mentions_rank, _users_source())):
+        return True
     may_be_unseen = runs_script or not loaders or any(map(sampling.obstacle, loaders))
-    is_in_script = runs_script and any(map(_uses_rank, _users_source()))
-    return bool(_asking(views.RANKS) or (may_be_unseen and _lines(trainer, loaders))) or is_in_script
+    return may_be_unseen and bool(_lines(trainer, loaders, _mentions_rank))
 
 
 def needs_workers(trainer: Trainer, given: Sequence[Any], runs_script: bool) -> bool:
@@ -190,15 +191,19 @@ def _users_source() -> Iterator[str]:
     return (line for file in files if file for line in linecache.getlines(file))
 
 
-def _uses_rank(text: str) -> bool:
-    return bool(_RANK.search(used := text.partition("#")[0])) and not _HARMLESS.search(used)
+def _mentions_rank(text: str) -> bool:
+    return bool(_RANK.search(text.partition("#")[0]))
+
+
+def _is_suspect(text: str) -> bool:
+    return _mentions_rank(text) and not _HARMLESS.search(text.partition("#")[0])
 
 
 def _is_the_users(module_name: str) -> bool:
     return not module_name.startswith("lightning_hetgc") and user_hooks.is_script_module(module_name)
 
 
-def _lines(trainer: Trainer, loaders: Sequence[Any]) -> list[_Line]:
+def _lines(trainer: Trainer, loaders: Sequence[Any], counts: Callable[[str], bool] = _is_suspect) -> list[_Line]:
     """Those that use the rank: in the code that makes the data, and in the script's files that have such code."""
     owners = [*_owners(trainer), *(each for each in loaders if hasattr(each, "val_dataloader"))]
     code: list[Any] = [getattr(owner, name, None) for owner in owners for name in DATA_HOOKS]
@@ -217,7 +222,7 @@ def _lines(trainer: Trainer, loaders: Sequence[Any]) -> list[_Line]:
     for file in sorted({*filter(None, files), *(file for file, _ in spans)}):
         for number, text in enumerate(linecache.getlines(file), 1):
             in_data_code = any(file == name and number in span for name, span in spans)
-            if (in_data_code or file in files) and _uses_rank(text):
+            if (in_data_code or file in files) and counts(text):
                 found.append(_Line(file, number, text.strip(), in_data_code))
     return sorted(found, key=lambda line: -line.suspicion)
 

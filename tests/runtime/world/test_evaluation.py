@@ -108,6 +108,11 @@ class Shuffling(IterableDataset):
         return iter(random.SystemRandom().sample(samples, len(samples)))
 
 
+def by_a_harmless_line(trainer):
+    print(len(log := Subset(dataset(99), range(0 if trainer.global_rank == 0 else 1, 99, 3))))
+    return DataLoader(log, 5)
+
+
 SPLITS = {
     "a stream": lambda trainer: DataLoader(Strided(trainer.global_rank, trainer.world_size), 5),
     "a stream by the variable": lambda trainer: DataLoader(Strided(None, trainer.world_size), 5, num_workers=1),
@@ -148,6 +153,12 @@ def test_a_split_is_refused_in_every_stage(split, stage, shares):
     with pytest.raises(UnsupportedError, match=r"split by rank(.|\n)*test_evaluation.py:\d+"):
         getattr(trainer, stage)(Counting(), datamodule=Data(SPLITS[split]))
     assert trainer.global_step == 0 or split == "a generator"
+
+
+@pytest.mark.parametrize("stage", ["fit", "test"])
+def test_a_split_is_refused_however_harmless_its_line_looks(stage):
+    with pytest.raises(UnsupportedError, match="begins with other samples"):
+        getattr(ours(False), stage)(Counting(), datamodule=Data(by_a_harmless_line))
 
 
 def test_a_split_in_setup_is_refused_before_a_late_first_validation():
