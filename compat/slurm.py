@@ -128,7 +128,7 @@ def cluster(tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path_factory.mktemp("job"))
     before = dict(os.environ)
     Path("keep-alive.sh").write_text(documented("hosts.md", "# keep-alive.sh"))
-    Path(".hetgc-secret").write_text("ours")
+    monkeypatch.setenv("XDG_CONFIG_HOME", os.getcwd())  # for the secret
     with namespaces.network(NODES + 1) as network, contextlib.ExitStack() as stack:
         yield Cluster(network, stack)
     os.environ.clear()
@@ -205,7 +205,7 @@ def test_the_signal_before_the_time_limit_loses_no_step_and_only_rank_zero_reads
 
 def test_two_tasks_on_a_node_see_one_gpu_each_and_a_second_job_joins_them(cluster):
     one_each = "--nodes=1 --ntasks-per-node=2 --gpus-per-task=1"
-    first = cluster.submit(documented_job(), f"{one_each} -w node0", HOLD="3", MASTER_PORT=29400)
+    first = cluster.submit(documented_job(), f"{one_each} -w node0", HOLD="3", MASTER_PORT=29400, HETGC_SECRET="ours")
     holding(3)
     guests = f"#!/bin/sh\nHETGC_SECRET=ours HETGC_JOIN=1 MASTER_ADDR=node0 MASTER_PORT=29400 srun --wait=0 {SCRIPT}\n"
     second = cluster.submit(guests, f"{one_each} -w node1")

@@ -1,7 +1,8 @@
 """The strategy, for either of Lightning's packages. It wires their hooks to the runtime and has no logic of its own."""
 
-import functools
+import contextlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 import pytorch_lightning as pl
@@ -109,6 +110,7 @@ class StrategyBase(ParallelStrategy):
             share_evaluation,
             logical_workers,
         )
+        placing.check_variables()
         self._call: TrainerCall | None = None
         self._rebalancer: ThroughputRebalancer | None = None  # if the user has given none
         self.num_nodes = 1  # the Trainer sets it
@@ -182,9 +184,18 @@ class StrategyBase(ParallelStrategy):
 
     @override
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
-        save = functools.partial(super().save_checkpoint, checkpoint, storage_options=storage_options)
-        if self.is_global_zero:
-            checkpoint_files.write_whole(self.checkpoint_io, filepath, save)
+        if not self.is_global_zero:
+            return
+        if storage_options is not None or (path := checkpoint_files.local_path(self.checkpoint_io, filepath)) is None:
+            super().save_checkpoint(checkpoint, filepath, storage_options)
+            return
+        with self._replacing(path, is_saved=True):
+            checkpoint_files.write_whole(checkpoint, path)
+
+    @override
+    def remove_checkpoint(self, filepath: Any) -> None:
+        with self._replacing(checkpoint_files.local_path(self.checkpoint_io, filepath), is_saved=False):
+            super().remove_checkpoint(filepath)
 
     @override
     def process_dataloader(self, dataloader: object) -> object:
@@ -248,6 +259,9 @@ class StrategyBase(ParallelStrategy):
         cls.register_strategies(cls._package.get("strategies.StrategyRegistry"))
         # Lightning allows a compiled module only under strategies of a few classes, and tests for this one only there.
         cls._package.get("strategies.SingleDeviceStrategy").register(cls)
+
+    def _replacing(self, path: Path | None, is_saved: bool) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext() if self._call is None else self._call.replacing_checkpoint(path, is_saved)
 
     def _actual(self, name: str) -> int:
         with views.within(views.UNSEEN):  # a ClusterEnvironment of the user's may read the launcher's variables

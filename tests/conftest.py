@@ -7,8 +7,6 @@ import pytest
 import torch
 from torch.utils.data import BatchSampler, DataLoader
 
-from lightning_hetgc.runtime.launch import job
-from lightning_hetgc.runtime.protocol.authentication import NO_SECRET
 from lightning_hetgc.runtime.transport import uplink
 from tests.support import Lines
 
@@ -19,11 +17,12 @@ torch.ones((), requires_grad=True).backward()
 
 
 @pytest.fixture(autouse=True)
-def isolated(tmp_path, monkeypatch):
+def isolated(tmp_path, tmp_path_factory, monkeypatch):
     """Run each test in its own folder and environment, and fail it if it leaves a process or one of our threads."""
     monkeypatch.chdir(tmp_path)
     threads = set(threading.enumerate())
     environment = dict(os.environ)
+    os.environ["XDG_CONFIG_HOME"] = str(tmp_path_factory.getbasetemp() / "config")  # for the secret
     torch.set_num_threads(1)  # the models are tiny, and idle OpenMP threads would spin
     loader_classes = {cls: dict(vars(cls)) for cls in (DataLoader, BatchSampler)}
     yield
@@ -66,12 +65,6 @@ def _leftovers(earlier):
         except psutil.NoSuchProcess:
             pass
     return found
-
-
-@pytest.fixture
-def no_secret(monkeypatch):
-    """As on several hosts without HETGC_SECRET."""
-    monkeypatch.setattr(job, "_secret", lambda *_: NO_SECRET)
 
 
 @pytest.fixture

@@ -23,6 +23,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset, get_wor
 from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
 from lightning_hetgc.bench.harness import namespaces
 from lightning_hetgc.runtime.mirror.isolation import scope
+from lightning_hetgc.runtime.protocol.authentication import Secret
 
 ROOT = Path(__file__).parent.parent
 QUIET = {
@@ -35,6 +36,7 @@ QUIET = {
     "max_epochs": 2,
     "use_distributed_sampler": False,  # so that an unshuffled loader gives one device's batches
 }
+SECRET = Secret("ours")
 NEVER = 3600.0  # a `timeout` under which waiting for a straggler fails the test
 
 
@@ -300,6 +302,20 @@ def findings_of(trainer):
 
 def wait_for_status(trainer, rank, *statuses):
     wait_until(lambda: coordinator_of(trainer).roster.workers[rank].status in statuses)
+
+
+def wait_for_return(trainer, rank):
+    """Between steps, once a restarted rank has been given an order. The next steps then wait for its trial."""
+    cluster = trainer.fit_loop.driver.cluster
+    worker, collect = cluster.coordinator.roster.workers[rank], cluster.collect
+
+    def wait_for_answer():
+        wait_until(lambda: not worker.on_trial or not worker.connected or worker.waiting_since is None)
+        assert worker.status != "turned away"
+
+    cluster.collect = lambda *arguments: (wait_for_answer(), collect(*arguments))[1]
+    wait_until(lambda: worker.connected)
+    wait_for_answer()
 
 
 def is_running(pid):

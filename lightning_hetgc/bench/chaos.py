@@ -13,6 +13,7 @@ import torch
 from lightning.pytorch import Callback
 from torch import Tensor
 
+from lightning_hetgc.bench.harness import corruptions as wrong_gradients
 from lightning_hetgc.bench.harness import namespaces
 from lightning_hetgc.bench.harness.census import (
     CALM_STEPS,
@@ -37,7 +38,7 @@ from lightning_hetgc.callbacks import FaultInjector
 from lightning_hetgc.coding.arguments import resolve_stragglers
 from lightning_hetgc.commands.local import in_child, local_strategy, local_trainer, quiet, table
 
-STEPS, FAULTS, WORKERS = 2000, 200, 4
+STEPS, FAULTS, WORKERS, CORRUPTIONS = 2000, 200, 4, 60
 
 FEWEST_STEPS = 3 * CALM_STEPS
 
@@ -82,6 +83,7 @@ def run(
     seed: int = 0,
     scheme: str = "heter_aware",
     hosts: bool = False,
+    corruptions: int = 0,
 ) -> None:
     """Print what was measured, and exit with status 1 on a miss."""
     try:
@@ -99,7 +101,13 @@ def run(
     started = time.perf_counter()
     findings = (measure_between_hosts if hosts else measure)(steps, faults, workers, seed, scheme)
     print(f"{time.perf_counter() - started:.0f} s\n\n{_report(findings)}\n")
-    if misses := findings.misses():
+    misses = findings.misses()
+    if corruptions:
+        ranks = max(3, workers)  # it takes a third to tell which of two is wrong
+        outcomes = wrong_gradients.measure(wrong_gradients.draw(corruptions, ranks, seed), ranks, seed)
+        print(f"{wrong_gradients.report(outcomes)}\n")
+        misses += filter(None, (each.miss() for each in outcomes))
+    if misses:
         raise SystemExit("\n".join(f"Missed: {miss}." for miss in misses))
     print("Every check passed.")
 

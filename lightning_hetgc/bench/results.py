@@ -12,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from lightning_hetgc.commands import files
+
 FORMAT = 1
 
 
@@ -59,8 +61,9 @@ class Results:
 
     @classmethod
     def load(cls, path: Path) -> "Results":
+        stored = files.read(path, 256, "Is it a file of benchmark results?")
         try:
-            data = json.loads(path.read_bytes())
+            data = json.loads(stored)
             if data["format"] <= FORMAT:
                 return cls(data["machine"], data["quick"], [Point(**point) for point in data["points"]])
         except (ValueError, KeyError, TypeError) as error:

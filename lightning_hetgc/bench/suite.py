@@ -12,6 +12,7 @@ from lightning_hetgc.bench.results import Results, Task, this_machine
 from lightning_hetgc.bench.short import (
     bookkeeping,
     ceiling,
+    checks,
     copies,
     defaults,
     gathering,
@@ -40,6 +41,7 @@ EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
     "streams": streams.beside_indices,
     "manual": manual.beside_automatic,
     "gathering": gathering.beside_ddp,
+    "checks": checks.shares,
     "growth": growth.doubling,
     "links": traffic.links,
     "relay": relay.routes,

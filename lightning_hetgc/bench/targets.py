@@ -13,6 +13,7 @@ from lightning_hetgc.bench.results import Results
 from lightning_hetgc.bench.short import (
     bookkeeping,
     ceiling,
+    checks,
     copies,
     gathering,
     growth,
@@ -23,6 +24,7 @@ from lightning_hetgc.bench.short import (
     validation,
 )
 from lightning_hetgc.commands.clusters import CLUSTERS
+from lightning_hetgc.commands.local import NAMES
 from lightning_hetgc.commands.step_times import Setting, forecasts
 
 
@@ -159,6 +161,8 @@ def _loop_targets(results: Results, median: Callable[..., float]) -> Iterator[Ta
         yield Target(f"One backward pass, `{scheme}`: manual / automatic", ratio, 1.05)
     ratio = _paired(results, FAST, DDP, figure="gathering", x=gathering.MODEL)
     yield Target(f"Gathered negatives: `{FAST}` / DDP", ratio, 1.8)
+    for model, name in itertools.product(checks.MODELS, NAMES):
+        yield Target(f"Checks, {model}, `{name}`: % added to a step", 100 * median("checks", name, model), 2)
 
 
 def _paired(results: Results, series: str, other: str, **place: object) -> float:

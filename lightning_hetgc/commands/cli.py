@@ -10,7 +10,7 @@ from pathlib import Path
 from lightning_hetgc.bench import chaos, codes, rebalance, suite
 from lightning_hetgc.coding.arguments import SCHEMES
 from lightning_hetgc.commands import demo, plan, trainer_cli
-from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.errors import InputError, UnsupportedError
 from lightning_hetgc.runtime.processes import require_linux
 
 _AddParser = Callable[..., argparse.ArgumentParser]
@@ -30,7 +30,7 @@ def main(args: Sequence[str] | None = None) -> None:
             if options["run"] in (demo.run, suite.run, chaos.run, rebalance.run):
                 require_linux(f"`hetgc {words[0]}`")
             options.pop("run")(**options)
-    except UnsupportedError as error:
+    except (UnsupportedError, InputError) as error:
         raise SystemExit(f"hetgc: error: {error}") from None
     except KeyboardInterrupt:
         raise SystemExit(128 + signal.SIGINT) from None
@@ -105,10 +105,11 @@ def _add_chaos(add_experiment: _AddParser) -> None:
         help="train while workers are killed, frozen and delayed at random",
         description="Train on local workers under random kills, freezes and delays, and compare the weights with a calm"
         " run's. Exit with status 1 if they differ, if memory, threads or file descriptors grow, or if a process is"
-        " left. This takes a few minutes.",
+        " left. Then give one worker wrong gradients, which must be caught. This takes a few minutes.",
     )
     _add_count(parser, "--steps", chaos.STEPS, "the length of each run", minimum=chaos.FEWEST_STEPS)
     _add_count(parser, "--faults", chaos.FAULTS, "how many faults strike, counting one for each victim")
+    _add_count(parser, "--corruptions", chaos.CORRUPTIONS, "how many short runs have a worker with wrong gradients", 0)
     _add_count(parser, "--workers", chaos.WORKERS, "how many processes train, rank 0 included", minimum=2)
     _add_count(parser, "--seed", 0, "decides the model, the data and the faults", minimum=0)
     parser.add_argument("--scheme", choices=SCHEMES, default="heter_aware", help="the code (default: %(default)s)")

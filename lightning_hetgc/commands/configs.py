@@ -5,6 +5,8 @@ from pathlib import Path
 
 import yaml
 
+from lightning_hetgc.commands import files
+
 _UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # the one that jsonargparse chooses
 
@@ -30,7 +32,7 @@ def locate(value: str) -> str:
 
 def read(path: Path) -> str:
     """The text of a config file in UTF-8, UTF-16 or UTF-32. What YAML would misread in silence is refused."""
-    data = path.read_bytes()
+    data = files.read(path, 16, "Is it a config?")
     # JSON and YAML mark their encodings alike: by a byte-order mark, or by the zeros around the first character.
     text = data.decode(json.detect_encoding(data), errors="replace").replace("\r\n", "\n")
     try:

@@ -10,7 +10,7 @@ import torch
 import yaml
 
 from lightning_hetgc.callbacks import ThroughputRebalancer
-from lightning_hetgc.commands import configs, spreadsheets
+from lightning_hetgc.commands import configs, files, spreadsheets
 from lightning_hetgc.runtime.adapter import checkpoints
 from lightning_hetgc.runtime.launch import checkpoint_files
 
@@ -35,6 +35,7 @@ class FinishedRun:
 def read(path: Path) -> FinishedRun:
     if path.is_dir():
         path = _log_in(path)
+    files.check_regular(path)
     with path.open("rb") as file:
         is_checkpoint = path.suffix.lower() in (".ckpt", ".pt", ".pth") or file.read(4) == checkpoint_files.ZIP
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):

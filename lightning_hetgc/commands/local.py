@@ -23,6 +23,8 @@ from lightning_hetgc.strategy import HetGCStrategy
 
 T = TypeVar("T")
 
+NAMES = ("hetgc", "hetgc_fast")
+
 
 def local_strategy(scheme: str, **options: Any) -> HetGCStrategy:
     return HetGCStrategy(
@@ -32,6 +34,11 @@ def local_strategy(scheme: str, **options: Any) -> HetGCStrategy:
         cluster_environment=LightningEnvironment(),
         **options,
     )
+
+
+def named_strategy(name: str) -> HetGCStrategy:
+    """As one of `NAMES` trains."""
+    return local_strategy("heter_aware") if name == NAMES[0] else local_strategy("incremental", fuse=True)
 
 
 def in_child(function: Callable[..., T], *arguments: object) -> T:

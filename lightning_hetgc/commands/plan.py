@@ -20,6 +20,7 @@ from lightning_hetgc.runtime.protocol.partitions import default_partitions
 FORMAT = 1
 _BATCH_SIZE = 32
 _NOTICEABLE = 1.02
+_LARGEST = 1e12  # of any number, so that no time overflows or vanishes
 _TRAFFIC = ("route", "master's traffic", "left out")
 _FINE, _WHOLE = "fine", "whole"
 
@@ -93,10 +94,17 @@ def _setting(
     checked, batch_size = check_throughputs(values), _BATCH_SIZE if batch_size is None else batch_size
     if (model_mb is None) != (link_gbps is None):
         raise ValueError("counting the traffic needs both --model-mb and --link-gbps.")
-    for flag, value in (("--model-mb", model_mb), ("--link-gbps", link_gbps)):
-        if value is not None and not 0 < value < math.inf:
-            raise ValueError(f"{flag}={value} is not valid. Pass a positive number.")
-    samples = check_count("batch_size", batch_size, 1) * len(checked)
+    given = [
+        ("--model-mb", model_mb),
+        ("--link-gbps", link_gbps),
+        ("--batch-size", check_count("batch_size", batch_size, 1)),
+    ]
+    for flag, value in (*given, *(("--run" if measured else "--speeds", speed) for speed in checked)):
+        if value is not None and not 1 / _LARGEST <= value <= _LARGEST:
+            raise ValueError(
+                f"{flag}={value} is not valid. Pass a positive number from {1 / _LARGEST:g} to {_LARGEST:g}."
+            )
+    samples = batch_size * len(checked)
     if not isinstance(partitions, int):
         partitions = len(checked) if partitions == _WHOLE else default_partitions(len(checked), batch_size)
     check_size(len(checked), check_count("partitions", partitions, 1))

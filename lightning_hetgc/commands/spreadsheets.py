@@ -8,6 +8,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+from lightning_hetgc.commands import files
+
 _DELIMITERS = ",;\t|"
 _BLANK = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _GROUPING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3})")  # \s takes in the no-break spaces
@@ -16,7 +18,7 @@ _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,696 is two numbers, in 
 
 def read_columns(path: Path, is_header: Callable[[list[str]], bool], wanted: re.Pattern[str]) -> dict[str, list[float]]:
     """The numbers under the `wanted` names, trimmed and in lower case. What precedes the header is skipped."""
-    data = path.read_bytes()
+    data = files.read(path, 256, "Pass a checkpoint, or only the log's first line and its last ones.")
     # Excel's "CSV" is in a legacy code page, in which a no-break space may group digits.
     try:
         text = data.decode(json.detect_encoding(data))

@@ -19,7 +19,11 @@ class UnsupportedError(exceptions.MisconfigurationException, standalone_exceptio
 
 
 class InputError(Exception):
-    """A file of the user's is at fault. The message says which and why, and a traceback would only bury that."""
+    """A file or a variable of the user's is at fault. The message says which, and a traceback would only bury that."""
+
+
+class VariableError(InputError, ValueError):
+    """An environment variable has a value that cannot be meant."""
 
 
 class CheckpointError(InputError, OSError, RuntimeError):
@@ -36,8 +40,16 @@ class WorkerError(RuntimeError):
     classes: tuple[str, ...] = ()  # of the exception that the user's code raised there
 
 
-class NoWorkersError(WorkerError):
+class ClusterError(WorkerError):
+    """The cluster cannot go on, though nothing is wrong with the script. Rank 0 saves a checkpoint."""
+
+
+class NoWorkersError(ClusterError):
     """Every worker is lost."""
+
+
+class FaultyRankError(ClusterError):
+    """A rank computes wrongly, and cannot be told from another or done without."""
 
 
 class LinkClosed(ConnectionError):

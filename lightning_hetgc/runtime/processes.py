@@ -2,9 +2,11 @@
 
 import contextlib
 import ctypes
+import multiprocessing
 import os
 import signal
 import sys
+import threading
 
 from lightning_hetgc.runtime.errors import NO_RESTART, UnsupportedError
 
@@ -36,6 +38,17 @@ def die_with_parent(parent: int | None = None) -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     if parent is not None and os.getppid() != parent:
         os._exit(NO_RESTART)
+
+
+def watch_starter() -> None:
+    """End with the process that has asked a fork server for this one. The server lives as long as any child does."""
+    if (starter := multiprocessing.parent_process()) is not None and starter.pid != os.getppid():
+
+        def watch() -> None:
+            starter.join()
+            os._exit(NO_RESTART)
+
+        threading.Thread(target=watch, name="hetgc-watch", daemon=True).start()
 
 
 def become_child(parent: int) -> None:

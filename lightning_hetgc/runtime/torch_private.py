@@ -5,7 +5,7 @@ import ipaddress
 import operator
 import socket
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import timedelta
 from typing import Any
 
@@ -62,33 +62,48 @@ def store_server(listener: socket.socket, make: Callable[..., dist.Store]) -> di
     return server
 
 
-def drain_queue(store: Any, key: str, most: int) -> list[bytes]:
-    """The stores of torch 2.6 have no queues."""
-    found = []
-    if hasattr(store, "queue_len"):
-        with contextlib.suppress(dist.QueueEmptyError):  # somebody else has taken one
-            for _ in range(min(store.queue_len(key), most)):
-                found.append(store.queue_pop(key, False))
-    return found
+_dtype_of = operator.attrgetter("dtype")
 
 
 def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
-    try:
-        if targets:
-            torch._foreach_copy_(targets, sources)
-    except RuntimeError:  # it refuses a target that is a conjugate view. Any other error comes again
-        for target, source in zip(targets, sources, strict=True):
-            target.copy_(source)
+    for some_targets, some_sources in _by_dtype(targets, sources):
+        try:
+            torch._foreach_copy_(some_targets, some_sources)
+        except RuntimeError:  # it refuses a target that is a conjugate view. Any other error comes again
+            for target, source in zip(some_targets, some_sources, strict=True):
+                target.copy_(source)
 
 
 def add_each(targets: list[Tensor], sources: list[Tensor], factor: float = 1.0) -> None:
-    if targets:
-        torch._foreach_add_(targets, sources, alpha=factor)
+    for some_targets, some_sources in _by_dtype(targets, sources):
+        torch._foreach_add_(some_targets, some_sources, alpha=factor)
 
 
 def zero_each(targets: list[Tensor]) -> None:
-    if targets:
-        torch._foreach_zero_(targets)
+    for (some,) in _by_dtype(targets):
+        torch._foreach_zero_(some)
+
+
+def norm_each(tensors: list[Tensor]) -> Tensor:
+    """In no particular order, and in single precision at least."""
+    norms: list[Tensor] = []
+    with torch.no_grad():
+        for (some,) in _by_dtype(tensors):
+            is_narrow = some[0].dtype in (torch.float16, torch.bfloat16)
+            norms += torch._foreach_norm(some, 2, dtype=torch.float32 if is_narrow else None)
+        return torch.stack(norms)
+
+
+def _by_dtype(*columns: list[Tensor]) -> Iterable[tuple[list[Tensor], ...]]:
+    """On CUDA, torch before its pull request 173531 copies any dtype with the first target's kernel."""
+    if all(len(set(map(_dtype_of, column))) <= 1 for column in columns):
+        return [columns] if columns[0] else []
+    groups: dict[tuple[torch.dtype, ...], tuple[list[Tensor], ...]] = {}
+    for row in zip(*columns, strict=True):
+        group = groups.setdefault(tuple(map(_dtype_of, row)), tuple([] for _ in row))
+        for column, tensor in zip(group, row, strict=True):
+            column.append(tensor)
+    return groups.values()
 
 
 def registries(module: nn.Module) -> tuple[Any, ...]:

@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from lightning_hetgc.bench import chaos
-from lightning_hetgc.bench.harness import namespaces
+from lightning_hetgc.bench.harness import corruptions, namespaces
 from lightning_hetgc.bench.harness.strikes import TIMEOUT, draw_strikes
 
 USAGE = chaos.Usage(pid=1, memory=500 << 20, threads=5, descriptors=30)
@@ -45,6 +45,23 @@ def test_each_kind_of_miss_fails_the_command(changes, miss, monkeypatch):
     monkeypatch.setattr(chaos, "measure", lambda *args: dataclasses.replace(CLEAN, **changes))
     with pytest.raises(SystemExit, match=miss):
         chaos.run()
+
+
+def test_wrong_gradients_of_every_kind_are_caught_under_both_names():
+    outcomes = corruptions.measure(corruptions.draw(6, 4, seed=1), 4, seed=1)
+    assert [each.miss() for each in outcomes] == [None] * 6
+    assert sum(each.must_be_caught for each in outcomes) >= 2
+    assert any(each.blamed for each in outcomes)
+    assert "hetgc_fast, bit-flipped" in corruptions.report(outcomes)
+
+
+@pytest.mark.parametrize(("blamed", "distance", "miss"), [({1: 5, 2: 5}, 0.0, "healthy"), ({1: 6}, 1e-3, "calm run")])
+def test_a_wrong_blame_or_a_late_catch_fails_the_command(blamed, distance, miss, monkeypatch):
+    outcome = corruptions.Outcome(corruptions.Corruption("hetgc", "scaled", 1, 5, True, 0), 9.0, 5, blamed, distance)
+    monkeypatch.setattr(chaos, "measure", lambda *args: CLEAN)
+    monkeypatch.setattr(corruptions, "measure", lambda *args: [outcome])
+    with pytest.raises(SystemExit, match=miss):
+        chaos.run(corruptions=1)
 
 
 def test_a_scheme_that_does_not_fit_the_workers_is_refused_before_training():

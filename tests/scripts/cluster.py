@@ -12,7 +12,18 @@ from lightning.pytorch import Callback, LightningDataModule
 
 from lightning_hetgc.runtime.transport import uplink
 from lightning_hetgc.runtime.transport.rendezvous import CallStore
-from tests.support import Evaluated, Journal, Pids, coordinator_of, hetgc, is_running, loader, process_rank, wait_until
+from tests.support import (
+    Evaluated,
+    Journal,
+    Pids,
+    coordinator_of,
+    hetgc,
+    is_running,
+    loader,
+    process_rank,
+    wait_for_return,
+    wait_until,
+)
 
 
 class Data(LightningDataModule):
@@ -50,8 +61,7 @@ class Hold(Callback):
                 workers = coordinator_of(trainer).roster.workers
                 wait_until(lambda: workers[go["rank"]].status in go["until"])
         elif step - 1 in (4, 8, 12) and (go := Journal().read(event="go", step=step - 1)[0]).get("until"):
-            # A worker that has joined anew is live once it has answered an order.
-            wait_until(lambda: coordinator_of(trainer).roster.workers[go["rank"]].status == "live")
+            wait_for_return(trainer, go["rank"])
 
 
 def publish_and_outlive_the_master(call, key, value=None, publish=CallStore.publish):

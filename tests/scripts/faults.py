@@ -32,6 +32,7 @@ from tests.support import (
     process_rank,
     stock,
     trained,
+    wait_for_return,
     wait_for_status,
     wait_until,
 )
@@ -160,13 +161,13 @@ def more_than_s_killed_are_redone_at_once_and_restarted_a_bounded_number_of_time
 
     actions = {
         6: then(reaches(1, "joining", "live"), reaches(2, "joining", "live")),
-        7: then(reaches(1, "live"), reaches(2, "live")),
+        7: lambda trainer: [wait_for_return(trainer, rank) for rank in (1, 2)],
         10: then(send(signal.SIGKILL, 1), given_up),
     }
     if said := run(start_method, Dying(), actions, scheme="naive", max_restarts=1):
         for rank in (1, 2):
             assert len(Pids().of(rank)) == 2
-            assert Journal().read(pid=Pids().of(rank)[1], step=8)
+            assert Journal().read(pid=Pids().of(rank)[1], step=9)
             assert said.having(f"rank {rank} is back")
         assert said.having("rank 1 was ended by signal 9, and has used its 1 restarts")
 

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader, random_split
 
-from tests.support import At, Evaluated, Journal, Pids, dataset, hetgc, process_rank, wait_for_status
+from tests.support import At, Evaluated, Journal, Pids, dataset, hetgc, process_rank, wait_for_return, wait_for_status
 
 
 class Annealed(Evaluated):
@@ -30,7 +30,7 @@ def restart_rank_1(trainer):
 
 
 def await_rank_1(trainer):
-    wait_for_status(trainer, 1, "live")
+    wait_for_return(trainer, 1)
 
 
 def main(start_method):

@@ -46,8 +46,9 @@ class Census(Callback):
     @override
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any) -> None:
         striker, step = self._striker, trainer.global_step
-        if step <= CALM_STEPS:
+        if step <= CALM_STEPS or (step > trainer.max_steps - CALM_STEPS and self._any_on_trial()):
             # Nobody lags at first, so that every worker has warmed up by the time it is measured.
+            # Nor at the end, where one that has returned needs a few steps for its trial.
             eventually(lambda: all(worker.waiting_since is None for worker in striker.workers.values()))
         if step == CALM_STEPS:
             self.early = self._take_stock()
@@ -55,6 +56,9 @@ class Census(Callback):
             striker.await_recovery(list(striker.workers)[1:])
         elif step == trainer.max_steps:
             eventually(self._has_settled)
+
+    def _any_on_trial(self) -> bool:
+        return any(worker.on_trial for worker in self._striker.workers.values())
 
     def _has_settled(self) -> bool:
         """The threads and sockets of a broken handshake go only when it times out."""

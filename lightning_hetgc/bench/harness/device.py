@@ -59,6 +59,8 @@ class _OnDevice(Tensor):
 def _execute(op: Any, *args: Any, **kwargs: Any) -> Any:
     if State.broken and not op.is_view:
         raise RuntimeError("device error: an illegal memory access was encountered")
+    if op.__name__.startswith("_foreach_") and len({each.dtype for each in args[0]}) > 1:
+        raise RuntimeError(f"{op} got a list of mixed dtypes, which CUDA may corrupt")
     tensors = [each for each in pytree.tree_leaves((args, kwargs)) if isinstance(each, Tensor)]
     target = kwargs.get("device")
     to_device = target.type == NAME if target is not None else any(isinstance(each, _OnDevice) for each in tensors)

@@ -16,13 +16,15 @@ class Regression(LightningModule):
     With `batch_norm`, default settings keep batches of under 64 samples whole.
     """
 
-    def __init__(self, width: int, batch_size: int, workers: int, batch_norm: bool = False) -> None:
+    def __init__(
+        self, width: int, batch_size: int, workers: int, batch_norm: bool = False, dropout: float = 0.1
+    ) -> None:
         super().__init__()
         self.layers = nn.Sequential(
             nn.Linear(_FEATURES, width, bias=False),
             nn.BatchNorm1d(width) if batch_norm else nn.LayerNorm(width),
             nn.Tanh(),
-            nn.Dropout(0.1),
+            nn.Dropout(dropout),
             nn.Linear(width, _TARGETS),
         )
         inputs = torch.randn(_BATCHES_PER_EPOCH * batch_size * workers, _FEATURES)

@@ -300,6 +300,22 @@ def raise_on_sigterm(trainer: Trainer) -> None:
         raise packages.of(trainer).get("utilities.exceptions.SIGTERMException")
 
 
+def is_sigterm(trainer: Trainer, error: BaseException) -> bool:
+    return isinstance(error, packages.of(trainer).get("utilities.exceptions.SIGTERMException"))
+
+
+def last_checkpoint_path(trainer: Trainer) -> str | None:
+    """The file that `save_last=True` keeps up to date, if the script has asked for that."""
+    savers: list[Any] = [each for each in callbacks(trainer) if isinstance(each, _SAVERS)]
+    for saver in savers:
+        if saver.save_last is True and not saver.save_weights_only:
+            first = saver.format_checkpoint_name(saver._monitor_candidates(trainer), saver.CHECKPOINT_NAME_LAST)
+            if not saver.last_model_path and not saver.file_exists(first, trainer):  # or else it is another run's
+                saver.last_model_path = first
+            return str(saver.last_model_path) or None
+    return None
+
+
 def tell_throughput_monitors(trainer: Trainer, in_training: int) -> None:
     """They multiply the batches that they see by a number of ranks. In an evaluation they see all."""
     for monitor in (each for each in callbacks(trainer) if isinstance(each, _MONITORS)):

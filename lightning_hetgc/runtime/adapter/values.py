@@ -1,4 +1,4 @@
-"""Packs a value of the master's for the workers: plain if it is, and by pickle only in a job that has a secret.
+"""Packs a value of the master's for the workers: plain if it is, and otherwise by a signed pickle.
 
 Objects that the workers have too, such as parameters or the dataset, are named by their paths and not copied.
 """
@@ -19,7 +19,7 @@ from torch.optim import Optimizer
 
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.protocol import codec
-from lightning_hetgc.runtime.protocol.authentication import SIGNATURE_SIZE, VARIABLE, Secret
+from lightning_hetgc.runtime.protocol.authentication import SIGNATURE_SIZE, Secret
 from lightning_hetgc.runtime.protocol.changes import Path
 
 PLAIN, _PICKLED = b"=", b"*"
@@ -31,27 +31,21 @@ class UnsendableError(Exception):
 
 
 def pack(value: Any, secret: Secret, refer: Callable[[Any], Path | None] = lambda value: None) -> bytes:
-    def refer_plainly(item: Any) -> Path | None:
-        if (path := refer(item)) is None and isinstance(item, nn.Parameter):
-            raise codec.NotPlainError("a Parameter")  # a plain copy would be cut off from training
-        return path
-
     # Pickle comes first for containers, since it keeps their exact types and what they share.
-    if not secret or _is_simple(value):
+    if _is_simple(value):
         with contextlib.suppress(codec.NotPlainError):
-            return PLAIN + codec.encode(value, refer_plainly)
+            return PLAIN + codec.encode(value, refer)
     return pickled(value, secret, refer)
 
 
 def pickled(value: Any, secret: Secret, refer: Callable[[Any], Path | None] = lambda value: None) -> bytes:
-    if not secret:
-        raise UnsendableError(f"objects are sent only in a job that has a secret, so set {VARIABLE}")
     file = io.BytesIO()
     try:
         _Pickler(file, refer).dump(value)
     except Exception as error:
         raise UnsendableError(f"it cannot be pickled ({error})") from None
-    return _PICKLED + secret.seal("pickle", file.getvalue())
+    data = file.getvalue()
+    return b"".join([_PICKLED, secret.sign("pickle", data), data])
 
 
 def unsigned(data: bytes) -> memoryview:
@@ -64,7 +58,7 @@ def unpack(data: bytes, secret: Secret, device: torch.device, resolve: Callable[
     try:
         if data[:1] == PLAIN:
             return codec.decode(data[1:], device, resolve)
-        if not secret or (signed := secret.unseal("pickle", data[1:])) is None:
+        if not secret.has_signed(data[1 : 1 + SIGNATURE_SIZE], "pickle", signed := data[1 + SIGNATURE_SIZE :]):
             raise PermissionError("it is not signed with the job's secret")
 
         class Unpickler(pickle.Unpickler):

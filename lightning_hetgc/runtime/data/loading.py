@@ -18,7 +18,7 @@ from lightning_hetgc.runtime.data.generators import PrivateGenerators
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
 from lightning_hetgc.runtime.data.sampling import GlobalLoader
 from lightning_hetgc.runtime.data.seeding import seed, seeded
-from lightning_hetgc.runtime.processes import die_with_parent
+from lightning_hetgc.runtime.processes import die_with_parent, watch_starter
 from lightning_hetgc.runtime.protocol.messages import Piece
 from lightning_hetgc.runtime.protocol.partitions import in_drawn_order
 from lightning_hetgc.runtime.tensors.draws import Draws
@@ -189,6 +189,7 @@ class _Reader(Dataset[Any]):
 
 def _start_process(worker_id: int) -> None:
     die_with_parent()
+    watch_starter()
     info: Any = get_worker_info()
     reader = info.dataset
     # The user's `worker_init_fn` and dataset expect to find their own dataset there.

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_hetgc.runtime.adapter import values
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol import codec, flat_samples
-from lightning_hetgc.runtime.protocol.authentication import NO_SECRET, Secret
+from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.messages import Parcel
 
 _EXACT = frozenset({list, tuple, dict, bytes, Tensor, np.ndarray})  # the codec would simplify their subclasses
@@ -26,7 +26,7 @@ _WHAT = {
 
 @dataclass(frozen=True)
 class Parcels:
-    secret: Secret = NO_SECRET
+    secret: Secret = field(default_factory=Secret.random)
     device: torch.device = torch.device("cpu")  # noqa: RUF009
     has_workers: bool = True
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import gc
 import itertools
 import types
@@ -20,6 +21,7 @@ from lightning_hetgc.runtime.adapter import objects, packages
 from lightning_hetgc.runtime.data import counters, seeding
 from lightning_hetgc.runtime.data.parcels import Parcels, wrap_plain_samples
 from lightning_hetgc.runtime.data.sampling import GlobalLoader, is_list_of_indices, is_stateful, obstacle
+from lightning_hetgc.runtime.processes import watch_starter
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.dealing import Dealing
 from lightning_hetgc.runtime.protocol.messages import Parcel
@@ -142,6 +144,7 @@ class SampleStream(Stream):
         self._check_collate()
         if self._reader is None or not self._reader.persistent_workers:
             options = {name: getattr(self.loader, name) for name in _OPTIONS}
+            options["worker_init_fn"] = functools.partial(_start_process, self.loader.worker_init_fn)
             size = self.loader.batch_size * (1 if singly else self._workers)
             self._reader = DataLoader(self.loader.dataset, size, collate_fn=wrap_plain_samples, **options)
         for samples in in_a_world_of_one(self._reader):
@@ -231,6 +234,12 @@ class BatchStream(Stream):
 def _alone() -> contextlib.AbstractContextManager[None]:
     """A check for a split by rank has a view of its own."""
     return views.within(view if isinstance(view := views.current(), views.Reading) else views.View())
+
+
+def _start_process(initialise: Callable[[int], None] | None, worker_id: int) -> None:
+    watch_starter()
+    if initialise is not None:
+        initialise(worker_id)
 
 
 def in_a_world_of_one(loader: Any) -> Iterator[Any]:

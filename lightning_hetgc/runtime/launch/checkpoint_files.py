@@ -2,40 +2,88 @@
 
 import contextlib
 import errno
+import io
 import os
 import pickle
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 
 from lightning_hetgc.runtime.adapter import packages
 from lightning_hetgc.runtime.errors import CheckpointError
 
 ZIP = b"PK\x03\x04"
+_FULL = (errno.ENOSPC, errno.EDQUOT)
+_REFUSED = (
+    errno.ENOSYS,
+    errno.ENOTSUP,
+    errno.EPERM,
+    errno.EACCES,
+    errno.EINVAL,
+    errno.EXDEV,
+    errno.EEXIST,
+    errno.EBUSY,
+)
+_without_renaming: set[Path] = set()  # folders
 
 
-def write_whole(io: object, target: Any, save: Callable[[Any], None]) -> None:
-    """Leave the old file or the new one at `target`, whenever this process or its host dies.
+def local_path(plugin: object, target: Any) -> Path | None:
+    """None if the file is remote, or in the hands of a plugin of the user's."""
+    is_local = type(plugin) in packages.either("plugins.io.TorchCheckpointIO") and "://" not in str(target)
+    return Path(target).expanduser().absolute() if is_local else None
+
+
+def write_whole(checkpoint: dict[str, Any], path: Path) -> None:
+    """Leave the old file or the new one at `path`, whenever this process or its host dies.
 
     Lightning writes to the temporary folder and moves the file. To another file system that is a copy, and a restart
-    would then find half of it.
+    would then find half of it. Where files cannot be renamed, as on Mountpoint for S3, that is all that can be done.
     """
-    if type(io) not in packages.either("plugins.io.TorchCheckpointIO") or "://" in str(target):
-        save(target)
-        return
-    path = Path(target).expanduser()
+    torch.save(checkpoint, data := io.BytesIO())  # straight into a file, it would hide the system's errors
     partial = path.with_name(f".{zlib.crc32(os.fsencode(path.name)):08x}.partial")  # no search for checkpoints finds it
-    partial.unlink(missing_ok=True)
-    save(partial)
-    if not partial.exists():  # Lightning hides a PermissionError
-        raise PermissionError(errno.EACCES, "The checkpoint could not be written", str(path))
-    with partial.open("rb+") as file:
-        os.fsync(file.fileno())
-    partial.replace(path)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if path.parent not in _without_renaming:
+            partial.unlink(missing_ok=True)
+            _write(data, partial)
+            if _rename(partial, path):
+                return
+        _write(data, path)
+    except OSError as error:
+        advice = " Free some space there, or save elsewhere." if error.errno in _FULL else ""
+        raise type(error)(
+            error.errno, f"The checkpoint {path} could not be written: {error.strerror}.{advice}"
+        ) from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _write(data: io.BytesIO, path: Path) -> None:
+    with path.open("wb") as file:
+        file.write(data.getbuffer())
+        file.flush()
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in _REFUSED:
+                raise
+
+
+def _rename(partial: Path, path: Path) -> bool:
+    try:
+        partial.replace(path)
+    except OSError as error:
+        if error.errno not in _REFUSED:
+            raise
+        _without_renaming.add(path.parent)
+        return False
+    return True
 
 
 @contextlib.contextmanager

@@ -5,14 +5,13 @@ import errno
 import os
 import sys
 import time
-import warnings
 from collections import Counter
 
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 
-from lightning_hetgc.runtime.launch import placing
+from lightning_hetgc.runtime.launch import placing, secret_file
 from lightning_hetgc.runtime.launch.supervisor import Supervisor
-from lightning_hetgc.runtime.protocol.authentication import NO_SECRET, VARIABLE, Secret
+from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.transport.rendezvous import CallStore, Rendezvous, StoreAddress
 
@@ -47,7 +46,7 @@ class Job:
         if self._rendezvous is None:
             address = placing.store_address(environment, placement)
             own = placing.starts_every_rank(environment, placement)
-            secret = _secret(placement, own)
+            secret = secret_file.given() or (Secret.random() if own else secret_file.of_this_user())
             if placement.rank == 0:
                 self._rendezvous = _host(
                     address, placing.interface(environment, placement), secret, own and not placement.may_grow
@@ -84,18 +83,6 @@ class Job:
             if self._rendezvous is not None:
                 self._rendezvous.close()
                 self._rendezvous = None
-
-
-def _secret(placement: Placement, starts_every_rank: bool) -> Secret:
-    secret = Secret.from_environment() or (Secret.random() if starts_every_rank else NO_SECRET)
-    if not secret and not placement.single_host and placement.rank == 0:
-        warnings.warn(
-            f"This job runs on several hosts without {VARIABLE}. Anyone who can reach its port can join it as a worker,"
-            f" and objects that hooks create on rank 0 cannot be sent to the others. Set {VARIABLE} to the same long,"
-            " random text on every host.",
-            stacklevel=1,
-        )
-    return secret
 
 
 def _host(address: StoreAddress, interface: str, secret: Secret, any_port_will_do: bool) -> Rendezvous:

@@ -25,14 +25,14 @@ from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.seeding import global_states, restore_global_states
 from lightning_hetgc.runtime.errors import NO_RESTART, MismatchError, UnsupportedError, WorkerError, leave, log
-from lightning_hetgc.runtime.launch import joining, placing
+from lightning_hetgc.runtime.launch import joining, placing, secret_file
 from lightning_hetgc.runtime.launch.job import Job
 from lightning_hetgc.runtime.launch.results import Raised, Result
 from lightning_hetgc.runtime.launch.start_methods import ForkStarter, ScriptStarter, SpawnStarter, cannot_differentiate
 from lightning_hetgc.runtime.launch.supervisor import Supervisor
 from lightning_hetgc.runtime.mirror.diagnosis import describe
 from lightning_hetgc.runtime.processes import require_linux
-from lightning_hetgc.runtime.protocol.authentication import VARIABLE, Secret
+from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.call import TrainerCall
@@ -282,7 +282,7 @@ class Launcher(launching.LauncherBase):
         else:
             if job.supervisor is None:
                 variables = {"MASTER_ADDR": address.host, "MASTER_PORT": address.port, "NODE_RANK": placement.node_rank}
-                variables[VARIABLE] = secret.text
+                variables[secret_file.VARIABLE] = secret.text
                 job.supervisor = Supervisor(ScriptStarter({name: str(value) for name, value in variables.items()}))
             self._supervisor = job.supervisor
         self._supervisor.keep_running(range(1, placement.local_size), placement.rank, settings.max_restarts)
@@ -301,7 +301,7 @@ def _open_doors(call: CallStore, placement: Placement, is_fit: bool) -> None:
         raise UnsupportedError(f"Rank 0 cannot serve {placement.world_size} ranks: {obstacle}")
     if not placement.provisional:
         joining.announce_size(call, placement)
-    if is_fit and placement.may_grow:
+    if is_fit and (placement.may_grow or not placement.single_host):
         log.info("hetgc: a new host can join with HETGC_JOIN=1 and MASTER_PORT=%d", call.rendezvous.address.port)
 
 

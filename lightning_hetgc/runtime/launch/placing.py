@@ -9,19 +9,33 @@ from collections.abc import Callable
 import torch
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 
+from lightning_hetgc.coding.arguments import MOST_WORKERS
 from lightning_hetgc.runtime.adapter import packages
-from lightning_hetgc.runtime.errors import WorkerError
+from lightning_hetgc.runtime.errors import VariableError, WorkerError
+from lightning_hetgc.runtime.launch import secret_file
 from lightning_hetgc.runtime.launch.joining import GuestEnvironment
-from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.transport import sockets
 from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore, StoreAddress
+
+_NUMBERS = {"MASTER_PORT": 65535, "NODE_RANK": MOST_WORKERS, "LOCAL_WORLD_SIZE": MOST_WORKERS + 1}
+
+
+def check_variables() -> None:
+    """Before Lightning reads them, whose error would name none."""
+    for name, most in _NUMBERS.items():
+        if (text := os.environ.get(name)) is not None and not (
+            re.fullmatch(r"\s*[0-9]{1,9}\s*", text) and int(text) <= most
+        ):
+            raise VariableError(
+                f"{name}={text!r:.40} is not valid. Set it to a whole number from 0 to {most}, or unset it."
+            )
 
 
 def place(environment: ClusterEnvironment, devices: int, nodes: int) -> Placement:
     env, guest = environment, isinstance(environment, GuestEnvironment)
     size = env.launch_size if isinstance(env, GuestEnvironment) else env.world_size()
-    may_grow = bool(Secret.from_environment()) and (not _is_plain(env) or "MASTER_PORT" in os.environ)
+    may_grow = secret_file.given() is not None and (not _is_plain(env) or "MASTER_PORT" in os.environ)
     provisional = guest or (nodes > 1 and _is_plain(env))
     local = _local_size(_launcher_of(env), devices)
     return Placement(
@@ -90,8 +104,8 @@ def settle(placement: Placement, call: CallStore, patience: float) -> Placement:
         if late := [n for n in hosts if not call.wait(f"devices/{n}", lambda: time.monotonic() > deadline)]:
             raise WorkerError(
                 f"The hosts with NODE_RANK {', '.join(map(str, late))} did not show up within {patience:.0f} s."
-                " Start the script on each of them with the same MASTER_ADDR, MASTER_PORT and HETGC_SECRET, or"
-                " raise `timeout`."
+                " Start the script on each of them with the same MASTER_ADDR, MASTER_PORT and secret (HETGC_SECRET, or"
+                " else ~/.config/hetgc/secret), or raise `timeout`."
             )
         call.publish("devices", [call.read(f"devices/{host}") for host in hosts])
     elif not call.wait("devices", call.is_over):

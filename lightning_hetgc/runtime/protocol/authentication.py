@@ -1,50 +1,55 @@
-"""The job's secret, with which ranks sign what they publish and prove to each other that they belong."""
+"""The job's secret, with which ranks hide and sign what they publish, and prove to each other that they belong."""
 
 import hmac
 import os
 import secrets
 from dataclasses import dataclass, field
 
-VARIABLE = "HETGC_SECRET"
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
 SIGNATURE_SIZE = 32
+_NONCE_SIZE = 12
 
 
 @dataclass(frozen=True)
 class Secret:
-    """A job without one has the empty secret. It signs alike, but anyone could have made its signatures."""
-
-    text: str = field(default="", repr=False)
+    text: str = field(repr=False)
     scope: str = ""  # keeps a signature from being valid in another job, or for another link
-
-    @classmethod
-    def from_environment(cls) -> "Secret":
-        return cls(os.environ.get(VARIABLE, "").strip())
+    file: str = ""  # that it was read from, if any
 
     @classmethod
     def random(cls) -> "Secret":
         return cls(secrets.token_hex(32))
 
-    def __bool__(self) -> bool:
-        return bool(self.text)
-
     def within(self, scope: str) -> "Secret":
-        return Secret(self.text, f"{self.scope}/{scope}")
+        return Secret(self.text, f"{self.scope}/{scope}", self.file)
 
     def sign(self, purpose: str, data: bytes = b"") -> bytes:
-        signer = hmac.new(os.fsencode(self.text), repr((self.scope, purpose)).encode(), "sha256")
-        signer.update(data)
-        return signer.digest()
+        return self._derive("signature", purpose, data)
 
     def has_signed(self, signature: bytes, purpose: str, data: bytes = b"") -> bool:
         return hmac.compare_digest(signature, self.sign(purpose, data))
 
+    def disguise(self, name: str) -> str:
+        return self._derive("name", name).hex()
+
     def seal(self, purpose: str, data: bytes) -> bytes:
-        return self.sign(purpose, data) + data
+        """Encrypt and authenticate."""
+        nonce = secrets.token_bytes(_NONCE_SIZE)
+        return nonce + self._cipher(purpose).encrypt(nonce, data, None)
 
     def unseal(self, purpose: str, sealed: bytes) -> bytes | None:
         """The data, or None if this secret did not seal it for this purpose."""
-        data = sealed[SIGNATURE_SIZE:]
-        return data if self.has_signed(sealed[:SIGNATURE_SIZE], purpose, data) else None
+        try:
+            return self._cipher(purpose).decrypt(sealed[:_NONCE_SIZE], sealed[_NONCE_SIZE:], None)
+        except (InvalidTag, ValueError):
+            return None
 
+    def _cipher(self, purpose: str) -> ChaCha20Poly1305:
+        return ChaCha20Poly1305(self._derive("key", purpose))
 
-NO_SECRET = Secret()
+    def _derive(self, kind: str, purpose: str, data: bytes = b"") -> bytes:
+        signer = hmac.new(os.fsencode(self.text), repr((kind, self.scope, purpose)).encode(), "sha256")
+        signer.update(data)
+        return signer.digest()

@@ -8,7 +8,7 @@ from lightning_hetgc.runtime.protocol.relaying import Spans
 from lightning_hetgc.runtime.protocol.replays import Replay
 
 # Raise this with any change to these messages, to those in `relaying` and `replays`, or to the keys in the store.
-PROTOCOL = 12
+PROTOCOL = 13
 
 
 @record
@@ -209,6 +209,11 @@ class Order:
     weights: Literal["sent", "shared"] | None = None  # where the worker finds those of this step
     keep: bool = False  # the payload stays with the worker, for a Gather
     largest_call: int = 0  # adjacent pieces are fused up to so many samples
+    check: tuple[Piece, ...] = ()  # one more call, whose result is only compared
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self.pieces or self.check)
 
 
 @record
@@ -222,7 +227,9 @@ class Cancel:
 @record
 @dataclass(frozen=True)
 class Heartbeat:
-    """Tells an idle worker that its master lives."""
+    """Tells an idle worker that its master lives. A worker sends one only as an echo."""
+
+    wants_echo: bool = False
 
 
 @record
@@ -272,6 +279,8 @@ class Report:
     queued_seconds: float = 0.0  # of all those, the time for which the rank was ready to run and had no core
     calls: tuple[tuple[float, float], ...] = ()  # if fused: the finished ones' shares of the largest size, and seconds
     gradients: dict[int, list[float]] = field(default_factory=dict)  # by partition: fingerprints, if it is audited
+    sketches: dict[int, list[float]] = field(default_factory=dict)  # by partition: its gradient's, with the norm first
+    check: "Report | None" = None  # of the order's `check`
 
     @property
     def fill(self) -> float:

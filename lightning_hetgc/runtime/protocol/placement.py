@@ -12,7 +12,7 @@ class Placement:
     node_rank: int
     nodes: int
     provisional: bool  # until the hosts have told each other how many devices they have
-    may_grow: bool = False  # the user has given it a secret and a port, with which other hosts can join
+    may_grow: bool = False  # the user has set HETGC_SECRET and a port, which opens a job on one host to others
     guest: bool = False  # its host has joined the running job; `world_size` and `nodes` are still those of the launch
 
     @property

@@ -9,15 +9,17 @@ from torch import Tensor
 
 from lightning_hetgc.runtime import thinning
 from lightning_hetgc.runtime.adapter.fit.loops import NoBatch
-from lightning_hetgc.runtime.errors import NoWorkersError, UnsupportedError, WorkerError
+from lightning_hetgc.runtime.errors import ClusterError, UnsupportedError, WorkerError
 from lightning_hetgc.runtime.mirror.effects import combining, parameters
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
+from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.messages import Piece
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls
 from lightning_hetgc.runtime.roles.collectives import exchanges
 from lightning_hetgc.runtime.roles.first_call import FirstCall
-from lightning_hetgc.runtime.roles.partition import gradients_set_aside
+from lightning_hetgc.runtime.roles.partition import gradients_set_aside, sketch_of
 from lightning_hetgc.runtime.roles.steps import Gradient, Steps, Total
+from lightning_hetgc.runtime.schedule.copies import Copy
 from lightning_hetgc.runtime.schedule.rounds import Decoded
 from lightning_hetgc.runtime.world.operations import Contribution
 
@@ -64,12 +66,15 @@ class AutomaticSteps(Steps):
             with gradients_set_aside(self._tensors):
                 decoded = self._await_gradients()
         except Exception as error:
-            if not was_cut or isinstance(error, UnsupportedError | NoWorkersError) or (is_real and not self._first):
+            if not was_cut or isinstance(error, UnsupportedError | ClusterError) or (is_real and not self._first):
                 raise
             self._give_up_parts(error)
             return None
-        own = self._own
-        total = self._add_up(decoded, self._payload, own, self._first.ran if own and self._first else None)
+        own, ran = self._own, self._first.ran if self._own and self._first else None
+        if not self._screen(decoded, self._batch, own, Copy(0, ran.loss, sketch=ran.sketch) if ran else None):
+            decoded.release()
+            return None
+        total = self._add_up(decoded, self._payload, own, ran)
         has_effects = any(each.captured.needs_real_call for each in total.answers)
         if has_effects and not own:
             self._patience = thinning.next_after(self._patience)
@@ -82,8 +87,9 @@ class AutomaticSteps(Steps):
         elif own or not has_effects or was_cut:  # otherwise a call may have stopped early
             self.cutting.review(total.answers, self._probe)
         if self._batches.feed.cut == cut and (own or not has_effects):
-            self._check(total, decoded)
-            return total
+            self._check(total)
+            if self.verification.verify(decoded, self._asked):
+                return total
         total.gradient.release()
         return None
 
@@ -115,7 +121,14 @@ class AutomaticSteps(Steps):
             self._batch = self._cut_for_collectives(self._own)
             self._own = self._first_batch(self._batch)
             self._ask_again(wants_gradients=False)
-        results = self._exchanges.add(own, self._await())
+        codec.encode((sketch := sketch_of(own, self._own[0])).readings)
+        while True:
+            others, result = self._await(), Copy(0, None, sketch=sketch.numbers)
+            assert self._decoded is not None
+            if self._screen(self._decoded, self._batch, self._own, result):
+                break
+            self._ask_again(self._asked.wants_gradients)
+        results = self._exchanges.add(own, others)
         self._ask_again(wants_gradients=self._exchanges.may_be_over)
         return results
 
@@ -123,7 +136,7 @@ class AutomaticSteps(Steps):
         """The master's first call, if it is to make one, and whether that is on all of rank 0's batch."""
         cutting = self.cutting
         has_outlets = bool(self._runner.partitions.effects.outlets.held)
-        if not (self._first_calls_left or has_outlets or self._verification.has_own_hooks or self._needs_whole_first):
+        if not (self._first_calls_left or has_outlets or self.verification.has_own_hooks or self._needs_whole_first):
             return [], False
         if not cutting.is_cut or cutting.findings.first:
             return self._first_batch(batch), True
@@ -154,14 +167,13 @@ class AutomaticSteps(Steps):
         kind = "" if isinstance(error, WorkerError) else f"{type(error).__name__}: "
         self.cutting.refuse_parts(f"it fails on a part of a batch ({kind}{summary[:160]})")
 
-    def _check(self, total: Total, decoded: Decoded) -> None:
+    def _check(self, total: Total) -> None:
         captured = [each.captured for each in total.answers]
         if total.real is not None and self._first is not None:
             captured[total.real].moves = self._first.moves
             _check_reads(total)
         parameters.check_moves(self.layout, [each.captured.moves for each in total.answers if each.form is not None])
         combining.check_settings(captured)
-        self._verify(decoded, self._asked)
 
     def _finish(self, total: Total) -> StepResult:
         first, gradient = None if total.real is None else self._first, total.gradient

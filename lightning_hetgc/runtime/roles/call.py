@@ -1,8 +1,10 @@
 """One rank's state during one call of the Trainer."""
 
 import contextlib
+import signal
 import weakref
 from collections.abc import Callable, Iterator
+from pathlib import Path as File
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -71,6 +73,10 @@ class TrainerCall:
                 yield
             if self._datasets is not None and self._launch.workers_live_on:
                 self._datasets.look("hooks")
+        except SystemExit as error:
+            if internals.is_sigterm(self._trainer, error):
+                error.code = 128 + signal.SIGTERM  # Lightning's is 0, which launchers take for a finished job
+            raise
         finally:
             self._fitting = self._together = False
             self._loop.role = self._recorder = self._share = self._datasets = self._master = None
@@ -166,6 +172,10 @@ class TrainerCall:
         if self._recorder is None and (recorder := self._watch()) is not None:
             recorder.between_epochs(always=True)
             self._restoring = True
+
+    def replacing_checkpoint(self, path: File | None, is_saved: bool) -> contextlib.AbstractContextManager[None]:
+        master = self._master
+        return master.replacing_checkpoint(path, is_saved) if master and path else contextlib.nullcontext()
 
     def set_up_begins(self) -> None:
         """What runs from here until the stage begins runs on every rank."""

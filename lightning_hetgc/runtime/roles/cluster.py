@@ -3,21 +3,22 @@
 This is where the coordinator's decisions, the star's threads and the master's own share of the work meet.
 """
 
+import socket
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 import torch
 
 from lightning_hetgc.runtime.errors import WorkerError, log, name_ranks
-from lightning_hetgc.runtime.protocol.authentication import NO_SECRET, Secret
+from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.changes import Changes
-from lightning_hetgc.runtime.protocol.messages import Answer, Change, Order, Stop, Welcome
+from lightning_hetgc.runtime.protocol.messages import Answer, Change, Context, Order, Piece, Stop, Welcome
 from lightning_hetgc.runtime.protocol.relaying import Instruction
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.schedule.coordinator import Coordinator
-from lightning_hetgc.runtime.schedule.copies import CopyCheck
+from lightning_hetgc.runtime.schedule.copies import Copy, CopyCheck
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rescue import PROGRESS_SECONDS
 from lightning_hetgc.runtime.schedule.roster import Roster
@@ -34,7 +35,7 @@ from lightning_hetgc.runtime.transport.shared_memory import Segment, SharedWeigh
 from lightning_hetgc.runtime.transport.star import GRACE_SECONDS, Star
 
 _POLL_SECONDS = 0.1
-_RESCUE_POLL_SECONDS = 0.005
+_RESCUE_POLL_SECONDS, _CONSULT_POLL_SECONDS = 0.005, 0.001
 # Seconds for the threads that send the orders, before this one holds the core and the GIL. It waits for longer while
 # orders are queued, but not for a slow link or a frozen worker.
 _HEAD_START, _HEAD_START_PER_ORDER, _LONGEST_HEAD_START = 0.0002, 0.001, 0.01
@@ -60,7 +61,7 @@ class LaunchInfo:
 
     @property
     def secret(self) -> Secret:
-        return NO_SECRET if self.call is None else self.call.rendezvous.secret
+        return Secret.random() if self.call is None else self.call.rendezvous.secret
 
 
 class Cluster:
@@ -83,6 +84,14 @@ class Cluster:
         self._star = None
         if launch.call is not None:
             self._star = Star(launch.call, launch.world_size, self.shared, self.lock, self.coordinator)
+
+    @property
+    def has_workers(self) -> bool:
+        """Whether there are other ranks than the master, or may come to be."""
+        return self._star is not None
+
+    def name_of(self, rank: int) -> str:
+        return f"rank {rank} on {self.coordinator.roster.workers[rank].hostname if rank else socket.gethostname()}"
 
     def post(self, rank: int, order: Order) -> None:
         if rank == 0:
@@ -220,7 +229,7 @@ class Cluster:
                     raise WorkerError(
                         f"{name_ranks(unseen).capitalize()} did not show up within {launch.patience:.0f} s. Check that"
                         " every rank was started and reaches `fit` with the same MASTER_ADDR, MASTER_PORT and"
-                        " HETGC_SECRET, or raise `timeout`."
+                        " secret (HETGC_SECRET, or else ~/.config/hetgc/secret), or raise `timeout`."
                     )
                 log.warning("hetgc: starting without %s, which may join later", name_ranks(missing))
                 return
@@ -242,6 +251,31 @@ class Cluster:
             interrupt()
             if (order := self.mailbox.take(poll)) is not None:
                 compute(order)
+
+    def consult(
+        self,
+        context: Context,
+        call: Sequence[Piece],
+        ranks: Collection[int],
+        seconds: float,
+        interrupt: Callable[[], None],
+    ) -> Copy | None:
+        """Between rounds: have these workers make a call, and return the first result that comes in time."""
+        coordinator, deadline = self.coordinator, time.monotonic() + seconds
+        self.begin(Task(context, check=tuple(call), witnesses=ranks))
+        try:
+            while time.monotonic() < deadline:
+                with self.lock:
+                    self.raise_error()
+                    opinions, live = coordinator.opinions, coordinator.roster.live
+                    if any(opinions.values()) or all(rank in opinions or rank not in live for rank in ranks):
+                        return next(filter(None, opinions.values()), None)
+                interrupt()
+                time.sleep(_CONSULT_POLL_SECONDS)
+            return None
+        finally:
+            with self.lock:
+                coordinator.abandon()
 
     def abandon(self, drop: Callable[[Order], None]) -> None:
         """End the step that was begun, whether or not it has decoded."""

@@ -2,6 +2,7 @@
 
 import functools
 import time
+import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -16,6 +17,7 @@ from lightning_hetgc.runtime.mirror.diagnosis import failure
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.processes import RunQueue
+from lightning_hetgc.runtime.protocol.codec import amended
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
     Context,
@@ -29,7 +31,7 @@ from lightning_hetgc.runtime.protocol.messages import (
 )
 from lightning_hetgc.runtime.protocol.partitions import calls, effort, fused
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
-from lightning_hetgc.runtime.roles.partition import PartitionRunner, StepModel, Way
+from lightning_hetgc.runtime.roles.partition import REPEAT, PartitionRunner, StepModel, Way, sketch_of
 from lightning_hetgc.runtime.tensors import fingerprints
 from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
@@ -68,6 +70,7 @@ class _Row:
     outcomes: dict[int, Outcome] = field(default_factory=dict)
     batches: dict[int, int] = field(default_factory=dict)
     gradients: dict[int, list[float]] = field(default_factory=dict)
+    sketches: dict[int, list[float]] = field(default_factory=dict)
     timed: list[tuple[float, float]] = field(default_factory=list)  # as `Report.calls`
     samples: float = 0
     seconds: float = 0.0
@@ -79,7 +82,16 @@ class _Row:
         counts = self.samples, self.seconds, begun, time.perf_counter() - self.start - self.seconds if begun else 0.0
         queued, timed = queued_now - self.queued, tuple(self.timed)
         return Report(
-            order.step, order.number, self.losses, *counts, self.batches, warnings, queued, timed, self.gradients
+            order.step,
+            order.number,
+            self.losses,
+            *counts,
+            self.batches,
+            warnings,
+            queued,
+            timed,
+            self.gradients,
+            self.sketches,
         )
 
 
@@ -96,10 +108,11 @@ class RowRunner:
     ) -> None:
         self._welcome, self._mailbox, self._send = welcome, mailbox, send
         self._rank, self._device = trainer.global_rank, trainer.strategy.root_device
+        self._is_alone = trainer.world_size == 1
         replays = not trainer.lightning_module.automatic_optimization
         self.layout, self.partitions = layout, (Replayer if replays else PartitionRunner)(trainer, welcome, layout)
         self.loaders = CurrentLoader(welcome.seed, welcome.calls_per_batch)
-        self.last_error: Exception | None = None
+        self.last_error: Exception | None = None  # on the master
         self.ahead: list[list[Piece]] = []  # the master's first calls of the next steps, which are in no order
         self._payloads = functools.lru_cache(2)(functools.partial(PayloadLayout, layout))
         self._pool, self._lend = pool, lend
@@ -130,8 +143,9 @@ class RowRunner:
         except _Superseded:
             return
         except Exception as error:
-            self.last_error = error
             answer = failure(self._order, error, "error", self._device, self._piece, self._welcome.batch_size)
+            if not self._rank:
+                self.last_error = error if self._is_alone else _without_locals(error)
         self._reply(answer)
 
     def _reply(self, answer: Answer) -> None:
@@ -144,8 +158,11 @@ class RowRunner:
         start, queued = time.perf_counter() - spent, self._run_queue.seconds()
         self._prefetch(loader, self._order, 0, None)
         self._before_order()
-        if model is None or not model.intact or not self._order.pieces:
+        if model is None or not model.intact:
             return dropped(self._order)
+        if not self._order.pieces:
+            with seeding.set_aside():
+                return amended(dropped(self._order), check=self._check(loader, model))
         self._rows += 1
         with seeding.set_aside():
             while True:
@@ -154,7 +171,25 @@ class RowRunner:
                 if self._compute(row, loader, model) or not model.intact:
                     break
                 start, queued = time.perf_counter(), self._run_queue.seconds()
-        return self._submission(row) if model.intact else dropped(self._order)
+            answer = self._submission(row)
+            if isinstance(answer, Submission) and (check := self._check(loader, model)) is not None:
+                answer = amended(answer, report=amended(answer.report, check=check))
+        return answer if model.intact else dropped(self._order)
+
+    def _check(self, loader: PartitionLoader, model: StepModel) -> Report | None:
+        """None if the call fails or cannot run to its end here, which is no failure of the order."""
+        order = self._order
+        if not order.check or not model.intact or not self._mailbox.is_wanted(order):
+            return None
+        try:
+            ran = self.partitions.run_settled(loader, order.check, order.context, model, REPEAT)
+        except Exception:
+            return None
+        if not model.intact or ran.sketch is None or ran.batch_digest is None:
+            return None
+        j = order.check[0].partition
+        found = {"batches": {j: ran.batch_digest}, "gradients": {j: fingerprints.of(ran.gradients)}}
+        return amended(dropped(order), losses={j: ran.loss}, sketches={j: ran.sketch}, **found)
 
     def _before_order(self) -> None:
         for callback in self._callbacks:
@@ -189,12 +224,14 @@ class RowRunner:
             )
 
         with scopes.left():
-            effects = Captured(collective=own, uses=scope.uses).encoded()
+            sketch = sketch_of(own, piece)
+            effects = Captured(collective=own, uses=scope.uses, readings=sketch.readings).encoded()
+            row.sketches = {piece.partition: sketch.numbers}
             row.losses, row.outcomes = {piece.partition: None}, {piece.partition: Outcome((), effects)}
             self._reply(self._submission(row))
             if (order := self._mailbox.take_if(goes_on)) is None:
                 raise _Superseded
-            self._order, row.order, row.losses, row.outcomes = order, order, {}, {}
+            self._order, row.order, row.losses, row.outcomes, row.sketches = order, order, {}, {}, {}
             self._before_order()
             self._begin_payload()
         row.waited += time.perf_counter() - started
@@ -253,6 +290,8 @@ class RowRunner:
         row.losses[piece.partition] = ran.loss
         if ran.batch_digest is not None:
             row.batches[piece.partition] = ran.batch_digest
+        if ran.sketch is not None:
+            row.sketches[piece.partition] = ran.sketch
         if ran.is_pending:
             return  # only whole calls tell of a speed
         if self._rank in order.context.audited:
@@ -273,13 +312,26 @@ class RowRunner:
         if len(queued) != known and self._mailbox.is_wanted(order):
             rows = (order.pieces, *(later.pieces for later in queued), order.upcoming)
             planned = [call for pieces in rows for call in calls(pieces, order.largest_call)]
-            wanted = sorted([*filter(None, self.ahead), *planned[done:]], key=lambda call: call[0].batch_idx)
+            checks = [list(order.check)] if order.check else []
+            wanted = sorted([*filter(None, self.ahead), *planned[done:], *checks], key=lambda call: call[0].batch_idx)
             loader.plan(order.context.epoch, wanted)
         return len(queued)
 
 
 def dropped(order: Order) -> Report:
     return Report(order.step, order.number, {}, 0, 0.0)
+
+
+def _without_locals(error: Exception) -> Exception:
+    """They hold the failed call's activations."""
+    waiting: list[BaseException | None] = [error]
+    seen = set()
+    while waiting:
+        if (each := waiting.pop()) is not None and id(each) not in seen:
+            seen.add(id(each))
+            traceback.clear_frames(each.__traceback__)
+            waiting += [each.__cause__, each.__context__, *getattr(each, "exceptions", ())]
+    return error
 
 
 def _keep_heap() -> None:

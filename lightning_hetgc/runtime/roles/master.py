@@ -3,9 +3,11 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import os
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -21,7 +23,7 @@ from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.feed import Feed
 from lightning_hetgc.runtime.data.reading import Reader
 from lightning_hetgc.runtime.data.seeding import seeded
-from lightning_hetgc.runtime.errors import NoWorkersError, UnsupportedError
+from lightning_hetgc.runtime.errors import ClusterError, UnsupportedError, log
 from lightning_hetgc.runtime.mirror import refusals
 from lightning_hetgc.runtime.mirror.evaluation.datasets import DatasetWatch
 from lightning_hetgc.runtime.mirror.hooks.code import HookCode
@@ -34,6 +36,7 @@ from lightning_hetgc.runtime.protocol.messages import Context, Stop, Welcome, st
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.automatic import AutomaticSteps
 from lightning_hetgc.runtime.roles.batches import Batches
+from lightning_hetgc.runtime.roles.checks.spares import Spares
 from lightning_hetgc.runtime.roles.cluster import Cluster, LaunchInfo
 from lightning_hetgc.runtime.roles.evaluation import splits
 from lightning_hetgc.runtime.roles.evaluation.leader import Leader
@@ -100,7 +103,9 @@ class Master:
         self.cluster = Cluster(
             settings, launch, recorder.changes, device, tolerance_for(str(trainer.precision), device)
         )
-        self._monitor = Monitor(trainer, self.cluster)
+        self._monitor, self._spares = Monitor(trainer, self.cluster), Spares()
+        if trainer.ckpt_path:
+            self._spares.note(Path(trainer.ckpt_path).absolute(), 0, self._first_step)
         self.steps = 0
 
     def lead(self, fit: Callable[[], None]) -> None:
@@ -114,18 +119,17 @@ class Master:
             with self._signals.installed():
                 fit()
             stop = self._final_stop()
-        except NoWorkersError as error:
+        except ClusterError as error:
             stop = stop_for(error)
-            path = os.path.join(self._trainer.default_root_dir, f"hetgc-rescue-step={self._trainer.global_step}.ckpt")
-            self._trainer.save_checkpoint(path)
-            is_halfway = isinstance(self._steps, ManualSteps) and self._steps.is_halfway
-            again = " That repeats the optimizer steps which the last batch has already made." * is_halfway
-            raise NoWorkersError(f"{error} Training was saved. Resume it with `ckpt_path={path!r}`.{again}") from None
+            raise type(error)(f"{error} {self._save(self._rescue_path())}") from None
         except BaseException as error:
             stop = stop_for(error)
+            if internals.is_sigterm(self._trainer, error):
+                self._save_for_sigterm()
             raise
         finally:
             self.cluster.close(stop)
+            self._spares.prune()
             self._feed.close()
             self._loop.loader_states = self.loader_states()
             self._loop.saved, self._loop.driver = self.state_dict(), None
@@ -136,6 +140,40 @@ class Master:
             if self._leader is not None:
                 self._leader.close()
         self._monitor.print_summary()
+
+    def _rescue_path(self) -> str:
+        return os.path.join(self._trainer.default_root_dir, f"hetgc-rescue-step={self._trainer.global_step}.ckpt")
+
+    def _save(self, path: str) -> str:
+        self._trainer.save_checkpoint(path)
+        is_halfway = isinstance(self._steps, ManualSteps) and self._steps.is_halfway
+        again = " That repeats the optimizer steps which the last batch has already made." * is_halfway
+        return f"Training was saved. Resume it with `ckpt_path={path!r}`.{again}"
+
+    def _save_for_sigterm(self) -> None:
+        """A script that resumes from "last" by itself is to find it."""
+        if self.steps:
+            saved = self._save(internals.last_checkpoint_path(self._trainer) or self._rescue_path())
+            log.warning("hetgc: SIGTERM has ended the run at step %d. %s", self._trainer.global_step, saved)
+
+    @contextlib.contextmanager
+    def replacing_checkpoint(self, path: Path, is_saved: bool) -> Iterator[None]:
+        """Around the writing or the removal of a local file."""
+        self._spares.before_loss(path)
+        try:
+            yield
+            if is_saved:
+                self._spares.note(path, self.cluster.coordinator.verifier.now.batches, self._trainer.global_step)
+        finally:
+            self._prune_spares()
+
+    def _prune_spares(self) -> None:
+        if self._spares.hidden:
+            with self.cluster.lock:
+                coordinator = self.cluster.coordinator
+                ranks = [rank for rank, worker in coordinator.roster.workers.items() if rank and worker.connected]
+                mark = coordinator.verifier.right_until(ranks, with_this_step=True)
+            self._spares.prune(math.inf if mark is None else mark.batches)
 
     @contextlib.contextmanager
     def replayed_hooks(self, epoch: int | None) -> Iterator[None]:
@@ -180,6 +218,7 @@ class Master:
 
     def batch_done(self) -> None:
         self._signals.release()
+        self._prune_spares()
 
     def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
         self._drop_gradient()
@@ -284,7 +323,7 @@ class Master:
             self._first_batches(),
         )
         steps = self._steps = (AutomaticSteps if automatic else ManualSteps)(
-            trainer, cluster, self._data, self._recorder, welcome, layout, cutting
+            trainer, cluster, self._data, self._recorder, welcome, layout, cutting, self._spares
         )
         cluster.open(welcome, layout)
         steps.prepare()
@@ -323,7 +362,11 @@ class Master:
             return Stop("finished")
         self._recorder.publish()
         self._steps.give_warnings()
-        self.cluster.raise_error()  # a disagreement may show only in a late report
+        self.cluster.raise_error()
+        with self.cluster.lock:
+            disputes, _ = self.cluster.coordinator.copies.take_findings()  # that late reports have shown
+        for dispute in disputes:
+            self._steps.verification.give_up_on(dispute)
         if (error := self.cluster.coordinator.solo.run_done()) is not None:
             raise error
         if self._final_weights_are_wanted:

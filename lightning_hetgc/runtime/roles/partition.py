@@ -31,9 +31,10 @@ from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT, Scope, 
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
-from lightning_hetgc.runtime.tensors import forms
+from lightning_hetgc.runtime.tensors import fingerprints, forms
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+from lightning_hetgc.runtime.world.operations import Contribution
 
 _NONE = itertools.repeat(None)
 
@@ -89,6 +90,9 @@ class Way:
     after_forward: Callable[[list[object]], None] | None = None  # gets the loss and the logged values
 
 
+REPEAT = Way(closely=True, is_repeat=True)
+
+
 @dataclass(frozen=True)
 class Ran:
     loss: float | None  # None if there is nothing to add
@@ -100,6 +104,7 @@ class Ran:
     form: int | None = 0  # as in `Outcome`
     edits: Edits = field(default_factory=Edits)
     is_pending: bool = False  # it has ended at a collective
+    sketch: list[float] | None = None
 
 
 @dataclass
@@ -156,6 +161,8 @@ class PartitionRunner:
         traits = forms.traits(batch, sum(piece.size for piece in call)) if context.is_cut else []
         scope = self.scope(call[0], context, way.kept, way.wait)
         done = self._once(batch, scope, loader.loaders.collates, call[0], context, model, way)
+        sketch = sketch_of(done.gradients if scope.pending is None else scope.pending, call[0])
+        done.capture.captured.readings += sketch.readings
         effects = done.capture.captured.encoded()  # the call's one wait for a device
         weight = None if done.weight is None else shares.checked(done.weight)
         if weight is not None and scope.has_exchanged_gradients:
@@ -167,7 +174,9 @@ class PartitionRunner:
         loss, gradients = None if done.loss is None else done.loss.value, done.gradients
         if loss is None or weight == 0:  # it may then be NaN, which a factor of zero would not remove
             loss, gradients = None, [None] * len(gradients)
-        return Ran(loss, weight, gradients, effects, digest, done.drew, form, done.capture.edits, bool(scope.pending))
+        is_pending = scope.pending is not None
+        numbers = None if loss is None and not is_pending else sketch.numbers
+        return Ran(loss, weight, gradients, effects, digest, done.drew, form, done.capture.edits, is_pending, numbers)
 
     def run_settled(self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, way: Way) -> Ran:
         """For a call outside a row."""
@@ -313,6 +322,13 @@ class PartitionRunner:
             return 0.0
         distance = Reading(self.buffers.distance(tensors.unusual))
         return distance.value if distance.pending is None else distance
+
+
+def sketch_of(result: list[Tensor | None] | Contribution, piece: Piece) -> fingerprints.Sketch:
+    """Of a call's gradients, or of what it has given to the collective at which it waits."""
+    if isinstance(result, Contribution):
+        result = [each for each in result.tensors if each.is_floating_point()]
+    return fingerprints.Sketch(result, piece.batch_idx + piece.partition)
 
 
 def take_gradients(tensors: Tensors) -> list[Tensor | None]:

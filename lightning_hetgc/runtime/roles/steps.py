@@ -12,6 +12,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.errors import OnceOnly, UnsupportedError, WorkerError
 from lightning_hetgc.runtime.mirror.effects import combining
@@ -24,19 +25,24 @@ from lightning_hetgc.runtime.protocol.changes import Path
 from lightning_hetgc.runtime.protocol.messages import Context, Order, Outcome, Piece, Report, Welcome
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls, effort, fused
 from lightning_hetgc.runtime.roles.batches import Batches
+from lightning_hetgc.runtime.roles.checks.jury import Jury
+from lightning_hetgc.runtime.roles.checks.spares import Spares
+from lightning_hetgc.runtime.roles.checks.verification import FirstResult, Verification
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.collectives.exchanges import Exchanges
 from lightning_hetgc.runtime.roles.compute import RowRunner, worker_callbacks
-from lightning_hetgc.runtime.roles.partition import Ran, Spread, StepModel, Way, gradients_set_aside
+from lightning_hetgc.runtime.roles.partition import REPEAT, Ran, Spread, StepModel, gradients_set_aside
 from lightning_hetgc.runtime.roles.probing.cutting import Answer, Cutting
 from lightning_hetgc.runtime.roles.probing.probe import Probe, as_one
-from lightning_hetgc.runtime.roles.verification import Verification
+from lightning_hetgc.runtime.schedule.copies import Copy
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rounds import Decoded
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+
+_SIGTERM_SECONDS = 10.0  # a pre-empted host has about 30, and must yet save
 
 
 @dataclass(frozen=True)
@@ -77,12 +83,14 @@ class Steps:
         welcome: Welcome,
         layout: Layout,
         cutting: Cutting,
+        spares: Spares,
     ) -> None:
         self._trainer, self._cluster, self._batches, self._recorder = trainer, cluster, batches, recorder
         self._runner = RowRunner(trainer, welcome, layout, cluster.pool, cluster.mailbox, cluster.answer)
         self.layout, self.cutting, self._device = layout, cutting, trainer.strategy.root_device
         self._welcome, self._first_buffers = welcome, BufferChanges(layout, self._device)
-        self._verification = Verification(cluster, layout, recorder.has_hooks)
+        self.verification = Verification(cluster, Jury(cluster, layout, self, spares.secure), recorder.has_hooks)
+        self._sigterm_seen: float | None = None
         self._warn, self._exchanges = OnceOnly(), Exchanges()
         self._calls_for_check = False  # what has changed since the last step
         self._changed: set[Path] = set()
@@ -96,7 +104,7 @@ class Steps:
         """Make the present state and weights the ones that go with the next orders."""
         news = self._recorder.publish()
         self._changed.update(news.paths)
-        self._calls_for_check |= self._verification.expect(news, self._trainer.current_epoch)
+        self._calls_for_check |= self.verification.expect(news, self._trainer.current_epoch)
         tensors = self.layout.tensors(self._trainer.lightning_module)
         self.context = self._describe(tensors)
         self._cluster.spread(tensors)
@@ -121,7 +129,8 @@ class Steps:
         self.cutting.before_step(self._probe, self.context, may_be_kept or self._calls_for_check, has_news)
         self.cutting.check_hooks(self._changed)
         self._calls_for_check, self._changed, self._changed_before = False, set(), self._changed
-        self.context = dataclasses.replace(self.context, audited=self._verification.audited(may_be_kept))
+        audited = self.verification.begin_step(self.context, self._batches.feed.cut.partitions, may_be_kept)
+        self.context = dataclasses.replace(self.context, audited=audited)
 
     @functools.cached_property
     def _model(self) -> StepModel:
@@ -178,8 +187,10 @@ class Steps:
         if own:
             self._runner.ahead = [[x.pieces[p.partition] for p in own if p.partition in x.pieces] for x in upcoming]
             upcoming = [each.without(own) for each in upcoming]
+        is_checked = self.verification.checks_all and context.wants_gradients
+        self._task = Task(context, rest, upcoming, payload, tuple(rest.pieces.values())[-1:] if is_checked else ())
         if self._is_ordered:
-            self._cluster.begin(Task(context, rest, upcoming, payload))
+            self._cluster.begin(self._task)
         return payload
 
     def _collect(self) -> Decoded:
@@ -188,7 +199,7 @@ class Steps:
             return Decoded([], {}, {}, {}, {})
         runner.last_error = None
         try:
-            return self._cluster.collect(lambda order: runner.run(order, self._loader, self._model), self._interrupt)
+            return self._cluster.collect(lambda order: runner.run(order, self._loader, self._model), self.interrupt)
         except WorkerError as error:
             if runner.last_error is not None and self._trainer.world_size == 1:
                 raise runner.last_error from None
@@ -231,15 +242,18 @@ class Steps:
             gradient, shares, [answers[j] for j in order], None if ran is None else order.index(own[0].partition)
         )
 
-    def _verify(self, decoded: Decoded, context: Context) -> None:
-        runner = self._runner.partitions
+    def _screen(self, decoded: Decoded, batch: GlobalBatch, own: Bundle, result: Copy | None) -> bool:
+        """False if the round must be ordered again, without a faulty rank. `result` is that of the `own` call."""
+        pieces = self._exchanges.given_to(batch).pieces if result else {}
+        first = FirstResult([pieces.get(each.partition, each) for each in own], result) if result else None
+        return self.verification.screen(decoded, self._task, first)
 
-        def repeat(partition: int, backward: bool) -> Ran:
-            way = Way(lambda: backward, closely=True, is_repeat=True)
-            with gradients_set_aside(self._tensors):
-                return runner.run_settled(self._loader, decoded.calls[partition], context, self._model, way)
+    def repeat(self, call: Bundle, context: Context) -> Ran:
+        with gradients_set_aside(self._tensors):
+            return self._runner.partitions.run_settled(self._loader, call, context, self._model, REPEAT)
 
-        self._verification.check(decoded, context, repeat)
+    def may_be_split(self) -> bool:
+        return splitting.seems_split(self._trainer, "train", self._batches.loaders.flat)
 
     def _time_first_call(self, call: Bundle, batch: GlobalBatch, seconds: float) -> None:
         """It counts as the master's work, for emulated speeds and for the measured ones."""
@@ -278,8 +292,12 @@ class Steps:
         loss, dtype = total.shares.loss, total.gradient.layout.dtype
         return None if loss is None else torch.full((), loss, dtype=dtype, device=self._device)
 
-    def _interrupt(self) -> None:
-        internals.raise_on_sigterm(self._trainer)
+    def interrupt(self) -> None:
+        """After SIGTERM the batch is finished if that can be done soon. Otherwise the run is saved from before it."""
+        if self._trainer.received_sigterm:
+            self._sigterm_seen = self._sigterm_seen or time.monotonic()
+            if time.monotonic() - self._sigterm_seen > _SIGTERM_SECONDS or not self._cluster.coordinator.roster.live:
+                internals.raise_on_sigterm(self._trainer)
 
     def _describe(self, tensors: Tensors) -> Context:
         trainer, flags = self._trainer, tensors.flags()

@@ -117,7 +117,7 @@ class _Worker:
             self._helper.rest()
         (runner, loader), started = training, time.perf_counter()
         try:
-            model = self._load(order, runner) if order.pieces and self._uplink.mailbox.is_wanted(order) else None
+            model = self._load(order, runner) if order.has_work and self._uplink.mailbox.is_wanted(order) else None
         except Exception as error:
             self._uplink.send(failure(order, error, "error", self._device), None)
             return

@@ -19,7 +19,7 @@ from lightning_hetgc.runtime.protocol.messages import (
     Submission,
 )
 from lightning_hetgc.runtime.protocol.relaying import Holding, Notice, Timed
-from lightning_hetgc.runtime.schedule.copies import CopyCheck
+from lightning_hetgc.runtime.schedule.copies import Copy, CopyCheck
 from lightning_hetgc.runtime.schedule.orders import Outbox, Task
 from lightning_hetgc.runtime.schedule.roster import Roster, Status
 from lightning_hetgc.runtime.schedule.tasks import TaskRunner
@@ -44,25 +44,30 @@ class Coordinator(TaskRunner):
 
     @override
     def begin(self, task: Task, edition: Edition | None = None) -> None:
-        for rank, reason in self._trials.verdicts(self.speeds.is_measured, not self.rescues).items():
+        for rank, reason in self._trials.verdicts(self._is_measured, not self.rescues).items():
             if reason is None:
                 self._admit(rank)
             else:
                 self._turn_away(rank, reason)
         super().begin(task, edition)
 
-    def joined(self, rank: int, host: int | None = None, hardware: str = "") -> None:
+    def joined(
+        self, rank: int, host: int | None = None, hardware: str = "", process: str = "", hostname: str = ""
+    ) -> None:
         """`host` is None for the master's own."""
         worker = self.roster.workers.get(rank) or self.roster.add(rank)
         if worker.connected:
             self.closed(rank, "it connected again")
         worker.connect()
+        self.verifier.joined(rank, is_new=process != worker.process)
+        if process != worker.process and not self._launching:
+            worker.on_trial = worker.came_late = True  # it may be of another job, or run a script that has been edited
+        worker.process, worker.hostname, worker.host = process, hostname, host
         if worker.on_trial:
             self._trials.begin(rank)
         self.warnings += filter(None, [self.copies.joined(rank, hardware)])
         self.router.joined(rank, host)
         self.speeds.restarted(rank)
-        self.verifier.doubt([rank])
         if self._open is not None:
             self._order(self._open.task, rank, {})
 
@@ -105,6 +110,14 @@ class Coordinator(TaskRunner):
         else:
             log.warning("hetgc: rank %d is turned away: %s", rank, reason)
 
+    def leave_out(self, rank: int, reason: str) -> None:
+        """It computes wrongly, which a restart would not mend."""
+        worker = self.roster.workers[rank]
+        log.warning("hetgc: rank %d on %s is faulty, and is left out: %s", rank, worker.hostname, reason)
+        self._dismiss(rank, Stop("failed", f"it is faulty: {reason}"), "it is faulty")
+        worker.status, worker.process = "faulty", ""
+        self.copies.forget(rank)
+
     def tick(self) -> None:
         now = self._clock()
         gap, self._last_tick = now - self._last_tick, now
@@ -125,7 +138,7 @@ class Coordinator(TaskRunner):
         self._last_roll_call = now
         pause = _ROLL_CALL_SECONDS + _ROLL_CALL_SECONDS_PER_WORKER * len(self.roster.workers)
         self._next_roll_call = now + min(pause if self.router.hosts.of else math.inf, _LONGEST_BETWEEN_ROLL_CALLS)
-        reasons = {w.rank: f"no progress for {self._timeout:g} s" for w in self.roster.overdue(now, self._timeout)}
+        reasons = {w.rank: f"no progress for {self.timeout:g} s" for w in self.roster.overdue(now, self.timeout)}
         for rank, seconds in self.router.tick(set(self.roster.live)).items():
             reasons[rank] = f"it has relayed nothing for {seconds:.1f} s"
         for rank, reason in reasons.items():
@@ -151,6 +164,9 @@ class Coordinator(TaskRunner):
             if self._round is not None:
                 self._round.progress(rank, answer.number, answer.done, self._clock())
             return
+        if self._open is not None and rank in self._open.task.witnesses and isinstance(answer, Report | Failure):
+            self._hear_witness(rank, answer, self._open.task)
+            return
         if self._dealer is not None and isinstance(answer, Report | Evaluated):
             self._dealer.answered(rank, answer.number, answer if isinstance(answer, Evaluated) else None, self._clock())
             self._dealer.deal(self.roster.live, self._clock())
@@ -167,13 +183,25 @@ class Coordinator(TaskRunner):
         elif self._rescuer.is_due(self._clock()):
             self._rescue()
 
+    def _hear_witness(self, rank: int, answer: Report | Failure, task: Task) -> None:
+        if answer.step == self._dispatcher.step:
+            check = answer.check if isinstance(answer, Report) else None
+            self.opinions[rank] = Copy.of(rank, check, task.check[0].partition) if check else None
+
     def _hear_on_trial(self, rank: int, answer: Answer, lease: Lease | None) -> None:
         """Nothing that it says can end the run."""
         worker = self.roster.workers[rank]
         if isinstance(answer, Report | Progress):
             worker.heard(answer.number, isinstance(answer, Report), self._clock())
+        elif not isinstance(answer, Failure):
+            self._turn_away(rank, "it answers no open order")
+        elif worker.is_guest or answer.kind not in ("error", "broken"):
+            self._turn_away(rank, answer.text)
         else:
-            self._turn_away(rank, answer.text if isinstance(answer, Failure) else "it answers no open order")
+            log.warning("hetgc: rank %d failed on its return:\n%s", rank, answer.text)
+            if worker.failure is not None:
+                worker.failed(answer)  # as the process before it did
+            self._dismiss(rank, Stop("restart", "it failed on its return"), "it failed on its return")
         if isinstance(answer, Report):
             worker.has_worked |= bool(answer.samples)
             self.speeds.add(rank, answer)
@@ -183,6 +211,10 @@ class Coordinator(TaskRunner):
         if not self.roster.live:
             self._review()
 
+    def _is_measured(self, rank: int) -> bool:
+        """As far as a trial needs that. The plan has a speed for a rank that returns."""
+        return (self.planner is not None and rank in self.planner.speeds) or self.speeds.is_measured(rank)
+
     def _is_needed(self, rank: int) -> bool:
         """Whether the run is not to begin without it."""
         worker = self.roster.workers.get(rank)
@@ -191,7 +223,8 @@ class Coordinator(TaskRunner):
     def _turn_away(self, rank: int, reason: str) -> None:
         self.unfit(rank, reason)
         self._dismiss(rank, Stop("failed", f"turned away: {reason}"), "it was turned away")
-        self.roster.workers[rank].status = "turned away"
+        worker = self.roster.workers[rank]
+        worker.status, worker.process = "turned away", ""
 
     def _note(self, rank: int, report: Report) -> None:
         worker = self.roster.workers[rank]
@@ -204,13 +237,8 @@ class Coordinator(TaskRunner):
             row = self._round and self._round.rows.get(report.number)
             round_trip = self._clock() - row.started if row and not row.parent else None
             self._rescuer.observe(rank, report, round_trip)
-        if (disagreement := self.copies.compare(rank, report)) is None:
-            return
-        if self.rescues:
-            # No copy is subtracted from another, so randomness does no harm. The master finds out if that is the cause.
-            self.verifier.doubt(copy.rank for copy in disagreement.copies)
-        else:
-            self.fail(disagreement.error())
+        if disputants := self.copies.compare(rank, report):
+            self.verifier.doubt(disputants)
 
     def _take(self, rank: int, submission: Submission, lease: Lease | None) -> None:
         round_ = self._round

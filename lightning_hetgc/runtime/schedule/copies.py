@@ -7,11 +7,14 @@ from dataclasses import dataclass, field
 import torch
 
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.protocol.messages import Context, Report
+from lightning_hetgc.runtime.protocol.messages import Context, Piece, Report
+from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
+from lightning_hetgc.runtime.tensors import fingerprints
 
 OTHER_SAMPLES = "The ranks load different samples for the same indices."
-_REMEMBERED_STEPS = 64
+_REMEMBERED_STEPS, _REMEMBERED_BATCHES = 64, 4
 _FORGETTING = 0.99
+_GRADIENT_SLACK = 10  # times the tolerance for losses, for checks so frequent that they meet rare roundings
 
 
 def tolerance_for(precision: str, device: torch.device, same_machine: bool = False) -> float:
@@ -29,8 +32,23 @@ def tolerance_for(precision: str, device: torch.device, same_machine: bool = Fal
 class Copy:
     rank: int
     loss: float | None
-    batch: int | None  # a digest, if the rank took one
+    batch: int | None = None  # a digest, if the rank took one
     gradient: list[float] | None = None  # a fingerprint, likewise
+    sketch: list[float] | None = None
+
+    @classmethod
+    def of(cls, rank: int, report: Report, partition: int) -> "Copy":
+        loss, batch = report.losses[partition], report.batches.get(partition)
+        return cls(rank, loss, batch, report.gradients.get(partition), report.sketches.get(partition))
+
+    @property
+    def norm(self) -> float:
+        return self.sketch[0] if self.sketch else 0.0
+
+    @property
+    def is_finite(self) -> bool:
+        """Of a call that waits at a collective, the norm is its contribution's, and may be infinite as a mask is."""
+        return not math.isnan(self.norm) if self.loss is None else math.isfinite(self.norm)
 
 
 @dataclass(frozen=True)
@@ -39,6 +57,7 @@ class Disagreement:
     partition: int
     copies: tuple[Copy, Copy]
     models: str = ""  # of the two devices, if they differ
+    piece: Piece | None = None
 
     @property
     def facts(self) -> str:
@@ -78,6 +97,7 @@ class Disagreement:
 @dataclass
 class _Step:
     context: Context
+    batch: GlobalBatch | None
     first: dict[int, Copy] = field(default_factory=dict)  # by partition
 
 
@@ -88,25 +108,64 @@ class CopyCheck:
         self.is_repeatable = True  # until the master has disagreed with itself
         self._steps: OrderedDict[int, _Step] = OrderedDict()
         # A loss near zero may be the difference of large terms, so it is judged against the recent ones.
-        self._scale = 0.0
+        self._scale = self._usual_norm = 0.0
+        self._disputes: dict[frozenset[int], Disagreement] = {}  # the newest of each pair of ranks
+        self._vouched: dict[int, int] = {}
 
-    def begin(self, step: int, context: Context) -> None:
-        self._steps[step] = _Step(context)
-        self._scale *= _FORGETTING
+    @property
+    def for_gradients(self) -> float:
+        return _GRADIENT_SLACK * self.tolerance
+
+    def begin(self, step: int, context: Context, batch: GlobalBatch | None) -> None:
+        self._steps[step] = _Step(context, batch)
+        self._scale, self._usual_norm = _FORGETTING * self._scale, _FORGETTING * self._usual_norm
+        if (old := self._steps.get(step - _REMEMBERED_BATCHES)) is not None:
+            old.batch = None  # a stream's holds its samples
         if len(self._steps) > _REMEMBERED_STEPS:
             self._steps.popitem(last=False)
 
-    def compare(self, rank: int, report: Report) -> Disagreement | None:
-        """Late and unfinished rows count too: they are often the only second copy."""
+    def compare(self, rank: int, report: Report) -> frozenset[int]:
+        """Return the ranks of two copies that differ. Late rows count too: they are often the only second copy."""
         step = self._steps.get(report.step)
         for partition, loss in report.losses.items() if step else ():
             assert step is not None
             if loss is not None and math.isfinite(loss):
                 self._scale = max(self._scale, abs(loss))
-            copy = Copy(rank, loss, report.batches.get(partition))
-            if self._compares and not self.agree(loss, (other := step.first.setdefault(partition, copy)).loss):
-                return Disagreement(step.context, partition, (other, copy), self.models(other.rank, rank))
-        return None
+            if not self._compares:
+                continue
+            other = step.first.setdefault(partition, copy := Copy.of(rank, report, partition))
+            if other.rank == rank:
+                continue
+            if not self.match(other, copy):
+                pair, piece = frozenset([other.rank, rank]), step.batch.pieces.get(partition) if step.batch else None
+                models = self.models(other.rank, rank)
+                self._disputes[pair] = Disagreement(step.context, partition, (other, copy), models, piece)
+                return pair
+            if loss is not None and copy.is_finite:
+                self._usual_norm = max(self._usual_norm, copy.norm / step.context.loss_scale)
+                self._vouched[rank] = self._vouched[other.rank] = step.context.total_batch_idx
+        return frozenset()
+
+    def take_findings(self) -> tuple[list[Disagreement], dict[int, int]]:
+        """The disagreements since the last call, and by rank the batch in which a copy of it was last agreed with."""
+        disputes, vouched, self._disputes, self._vouched = self._disputes, self._vouched, {}, {}
+        return list(disputes.values()), {x: batch for x, batch in vouched.items() if all(x not in y for y in disputes)}
+
+    def forget(self, rank: int) -> None:
+        """A faulty rank's results."""
+        self._scale = 0.0
+        self._disputes = {pair: each for pair, each in self._disputes.items() if rank not in pair}
+        for step in self._steps.values():
+            step.first = {partition: copy for partition, copy in step.first.items() if copy.rank != rank}
+
+    def match(self, first: Copy, second: Copy) -> bool:
+        if not self.agree(first.loss, second.loss) or first.is_finite != second.is_finite:
+            return False
+        if first.sketch == second.sketch or not (first.sketch and second.sketch and first.is_finite):
+            return True
+        return first.loss is None or fingerprints.are_alike(
+            first.sketch, second.sketch, self.for_gradients, self._usual_norm
+        )
 
     def models(self, first: int, second: int) -> str:
         """Of two ranks' devices, if they differ."""

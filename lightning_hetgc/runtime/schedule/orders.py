@@ -1,7 +1,7 @@
 """Turns the rows of a task into numbered orders, and posts them."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -33,6 +33,8 @@ class Task:
     batch: GlobalBatch | None = None
     upcoming: Sequence[GlobalBatch] = ()
     payload: PayloadLayout | None = None
+    check: tuple[Piece, ...] = ()  # a call that is only compared. Every rank with a row makes it, and so do these:
+    witnesses: Collection[int] = ()
 
 
 class Dispatcher:
@@ -41,7 +43,9 @@ class Dispatcher:
         self._roster, self._outbox, self._clock = roster, outbox, clock
         self._numbers = itertools.count(1)
 
-    def order(self, rank: int, task: Task, row: dict[int, float], usual: Iterable[int], keep: bool) -> Order:
+    def order(
+        self, rank: int, task: Task, row: dict[int, float], usual: Iterable[int], keep: bool, checks: bool
+    ) -> Order:
         """Post `row`. The worker prefetches its `usual` partitions of the next batches."""
         pieces = {} if task.batch is None else task.batch.pieces
         held = [j for j in row if j in pieces]
@@ -54,6 +58,7 @@ class Dispatcher:
             tuple([batch.pieces[j] for batch in task.upcoming for j in usual if j in batch.pieces]),
             keep=keep,
             largest_call=0 if task.batch is None else task.batch.largest_call,
+            check=task.check if rank in task.witnesses or (checks and held) else (),
         )
         return self._post(rank, order)
 

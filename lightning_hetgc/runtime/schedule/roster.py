@@ -6,7 +6,7 @@ from typing import Literal
 
 from lightning_hetgc.runtime.protocol.messages import Failure
 
-Status = Literal["expected", "joining", "live", "silent", "lost", "resting", "turned away"]
+Status = Literal["expected", "joining", "live", "silent", "lost", "resting", "turned away", "faulty"]
 
 _STEPS_OF_A_STALL, _SECONDS_OF_A_STALL = 2, 0.5
 
@@ -15,6 +15,11 @@ _STEPS_OF_A_STALL, _SECONDS_OF_A_STALL = 2, 0.5
 class Worker:
     rank: int
     status: Status = "expected"
+    is_guest: bool = False  # the job was launched without this rank
+    process: str = ""  # the newest that has joined as this rank, unless that was turned away
+    hostname: str = ""
+    host: int | None = None  # None is the master's
+    came_late: bool = False  # that process was not there at launch
     on_trial: bool = False  # it has joined the running job, and stays "joining" until it has proved itself
     why_lost: str = "it never joined"
     posted: int = -1  # number of its newest order
@@ -86,7 +91,7 @@ class Roster:
 
     def add(self, rank: int) -> Worker:
         # A new dict, since the main thread goes through the old one without the lock.
-        self.workers = {**self.workers, rank: Worker(rank, on_trial=True)}
+        self.workers = {**self.workers, rank: Worker(rank, is_guest=True, on_trial=True)}
         return self.workers[rank]
 
     @property

@@ -13,7 +13,7 @@ class SoloCheck:
     @property
     def _others(self) -> list[Worker]:
         workers = self._roster.workers
-        return [worker for rank, worker in workers.items() if rank != 0 and 0 in workers and not worker.on_trial]
+        return [w for rank, w in workers.items() if rank != 0 and 0 in workers and not (w.is_guest and w.on_trial)]
 
     def step_done(self, now: float) -> NoWorkersError | None:
         """The error that ends the run, once restarts have not helped or have had their time."""
@@ -35,7 +35,7 @@ class SoloCheck:
         return self._error(failing) if failing and not any(w.has_worked for w in self._others) else None
 
     def warning(self) -> str | None:
-        for_errors = any(worker.failure or worker.status == "turned away" for worker in self._others)
+        for_errors = any(worker.failure or worker.status in ("turned away", "faulty") for worker in self._others)
         if self._solo_steps <= (0 if for_errors else self._steps / 2):
             return None
         causes = (f"rank {w.rank}: {w.failure.summary if w.failure else w.why_lost}" for w in self._others)

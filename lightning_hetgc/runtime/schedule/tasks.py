@@ -10,7 +10,7 @@ from lightning_hetgc.runtime.protocol.messages import (
     Piece,
     Report,
 )
-from lightning_hetgc.runtime.schedule.copies import CopyCheck
+from lightning_hetgc.runtime.schedule.copies import Copy, CopyCheck
 from lightning_hetgc.runtime.schedule.dealer import Dealer
 from lightning_hetgc.runtime.schedule.orders import Dispatcher, Outbox, Task
 from lightning_hetgc.runtime.schedule.planning.drift import Drift
@@ -52,7 +52,7 @@ class TaskRunner:
         self.error: Exception | None = None
         self.late: list[int] = []  # the ranks that the newest step was decoded without
         self.verifier, self.solo = Verifier(roster.workers), SoloCheck(roster, timeout)
-        self.copies, self._outbox, self._timeout, self._clock = copies, outbox, timeout, clock
+        self.copies, self._outbox, self.timeout, self._clock = copies, outbox, timeout, clock
         self._trials = Trials(copies)
         self._dispatcher = Dispatcher(roster, outbox, clock)
         self.router = Router(lambda rank, instruction: outbox.tell(rank, instruction), clock, timeout)
@@ -63,11 +63,12 @@ class TaskRunner:
         self._rescuers: defaultdict[int, Rescuer] = defaultdict(lambda: Rescuer(self.speeds.calls))
         self._rescuer = self._rescuers[0]
         self._dealer: Dealer | None = None  # of the present evaluation
+        self.opinions: dict[int, Copy | None] = {}  # of the newest task's witnesses. None if one could not give any.
         self._launching = True
 
     def begin(self, task: Task, edition: Edition | None = None) -> None:
-        step, setbacks = self._dispatcher.step, Setbacks(task.context, self.roster, self._timeout)
-        self._open, self.decoded = _OpenTask(task, step + 1, setbacks, self._clock()), None
+        step, setbacks = self._dispatcher.step, Setbacks(task.context, self.roster, self.timeout)
+        self._open, self.decoded, self.opinions = _OpenTask(task, step + 1, setbacks, self._clock()), None, {}
         self._rescuer = self._rescuers[0 if task.context.replay is None else task.context.replay.target]
         self.router.begin(edition or Edition())
         self._launching = self._launching and task.batch is None
@@ -202,7 +203,7 @@ class TaskRunner:
         if self._round is not None:
             self._round.release()
         step = self._dispatcher.step = self._dispatcher.step + 1
-        self.copies.begin(step, task.context)
+        self.copies.begin(step, task.context, task.batch)
         rows: dict[int, dict[int, float]] = {}
         arrivals: dict[int, float] = {}
         if task.batch is not None:
@@ -243,6 +244,9 @@ class TaskRunner:
         self._trials.end(rank)
         worker, speed = self.roster.workers[rank], self.speeds.recent(rank)
         worker.on_trial, worker.status = False, "live"
+        if rank in self.planner.speeds:
+            log.info("hetgc: rank %d %s", rank, "is back" if worker.losses else "has joined")
+            return
         self.planner.add(rank, self.speeds.recent)
         self.verifier.add(rank)
         log.info("hetgc: rank %d has joined%s", rank, f", at {speed:.1f} samples a second" if speed else "")
@@ -256,7 +260,9 @@ class TaskRunner:
 
     def _order(self, task: Task, rank: int, row: dict[int, float], parent: Row | None = None) -> None:
         usual = self.plan.rows.get(rank, row if self.roster.workers[rank].on_trial else {}) if self.plan and row else {}
-        order = self._dispatcher.order(rank, task, row, usual, self.router.keeps(rank) and task.context.wants_gradients)
+        keeps = self.router.keeps(rank) and task.context.wants_gradients
+        checks = parent is None and any(row.values())
+        order = self._dispatcher.order(rank, task, row, usual, keeps, checks)
         if self._round is not None:
             self._round.add(rank, order, self._clock(), parent)
 

@@ -1,4 +1,4 @@
-"""The trial of a rank that joins a running job. It repeats another's row, for nothing but its losses and its time.
+"""The trial of a process that joins or returns to a running job. It repeats another's row, which is only compared.
 
 So a new host with other code or data is turned away before it has touched the model, and a slow one delays no step.
 """
@@ -68,10 +68,10 @@ class Trials:
     def decoded(self, number: int, decoded: Decoded) -> None:
         if (step := self._steps.get(number)) is not None:
             step.trusted = {
-                j: Copy(rank, loss, report.batches.get(j))
+                j: Copy.of(rank, report, j)
                 for rank, reports in decoded.reports.items()
                 for report in reports
-                for j, loss in report.losses.items()
+                for j in report.losses
                 if decoded.calls[j] == step.calls.get(j)  # a rescue may have fused them otherwise
             }
 
@@ -89,12 +89,12 @@ class Trials:
         reports, trial.unjudged = trial.unjudged, []
         for report, step in ((each, self._steps[each.step]) for each in reports if each.step in self._steps):
             for j in report.losses.keys() & step.trusted.keys():
-                trusted, own = step.trusted[j], Copy(rank, report.losses[j], report.batches.get(j))
+                trusted, own = step.trusted[j], Copy.of(rank, report, j)
                 models = self._copies.models(trusted.rank, rank)
                 may_differ = not has_copies and (models or not self._copies.is_repeatable)
-                if not may_differ and not self._copies.agree(trusted.loss, own.loss):
+                if not may_differ and not self._copies.match(trusted, own):
                     return Disagreement(step.context, j, (trusted, own), models)
-                trial.has_agreed = True
+                trial.has_agreed |= own.loss is not None
         return None
 
 

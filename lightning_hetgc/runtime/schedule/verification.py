@@ -1,12 +1,27 @@
-"""Decides which of the workers' partitions the master repeats, to check them against its own, true state."""
+"""Decides when workers are checked, and remembers up to which step each is known to have been right."""
 
 import math
+import operator
 from collections import Counter
 from collections.abc import Container, Hashable, Iterable, Mapping
+from typing import NamedTuple
 
 from lightning_hetgc.runtime import thinning
 
 Losses = Mapping[int, Mapping[int, float | None]]  # by rank and partition
+
+PARTITIONS_BETWEEN_CHECKS = 250  # for each rank, on average
+
+
+class Mark(NamedTuple):
+    """A point in this fit."""
+
+    batches: int
+    step: int | None  # the `global_step` of the last of them
+    next_step: int = 0
+
+
+_batches = operator.attrgetter("batches")
 
 
 class Verifier:
@@ -14,11 +29,23 @@ class Verifier:
         self._due: set[int] = set()
         self._anyone_due = False
         self._changes: Counter[Hashable] = Counter()
-        self._checked = {rank: 0 for rank in ranks if rank}  # the step in which each was last checked
-        self._steps = self._next_routine = 0
+        self._checked = {rank: 0 for rank in ranks if rank}  # the batch in which each was last verified
+        self.now, self._next_routine = Mark(0, None), 0
+        self._passed: set[int] = set()  # whose present processes have agreed with rank 0
+        self._right: dict[int, Mark] = {}
+        self._used: dict[int, int] = {}  # the batch in which a rank's results last went into the model
+        self._common: dict[int, int] = {}  # and in which it last computed the common partition
+        self.before, self._using = self.now, set[int]()  # the batch before this one, and whose results this one has
 
     def add(self, rank: int) -> None:
         self._checked[rank] = 0
+
+    def joined(self, rank: int, is_new: bool) -> None:
+        self.doubt([rank])
+        if is_new:
+            self._passed.discard(rank)
+            self._used.pop(rank, None)
+            self._right[rank], self._common[rank] = self.now, self.now.batches
 
     def doubt(self, ranks: Iterable[int] | None = None) -> None:
         """Check each of these at its next submission, or else any one worker."""
@@ -33,16 +60,49 @@ class Verifier:
             self.doubt(self._checked if everyone else None)
         return is_due
 
-    def begin_step(self) -> tuple[int, ...]:
-        """Return the ranks that may be checked in it."""
-        self._anyone_due |= self._steps >= self._next_routine and bool(self._checked)
-        self._steps += 1
+    def begin_step(self, step: int, is_its_only_batch: bool) -> tuple[int, ...]:
+        """Return the ranks that may be verified in it."""
+        self._anyone_due |= self.now.batches >= self._next_routine and bool(self._checked)
+        self._used.update(dict.fromkeys(self._using, self.now.batches))
+        self.before, self.now = self.now, Mark(self.now.batches + 1, step, step + is_its_only_batch)
+        self._using = set()
         return (0, *self._checked) if self._anyone_due and self._checked else tuple(sorted(self._due))
+
+    def is_due(self, partitions: int, workers: int) -> bool:
+        """Whether all ranks are to compute a common partition in this step, which has so many."""
+        gap = max(1, PARTITIONS_BETWEEN_CHECKS * workers // partitions)
+        last = (self._common.get(rank, 0) for rank, used in self._used.items() if rank and used == self.before.batches)
+        return self.now.batches - min(last, default=self.now.batches) >= min(gap, PARTITIONS_BETWEEN_CHECKS)
+
+    def note_round(self, ranks: Iterable[int], vouched: Mapping[int, int], batch: int) -> None:
+        """The rows of `ranks` are about to be used. `vouched` has the newest batch in which a rank's copies agreed."""
+        self._using.update(ranks)
+        self._using.add(0)
+        for rank, agreed in vouched.items():
+            if batch - agreed <= 1:
+                self._right[rank] = self.now if agreed == batch else max(self.before, self._mark(rank), key=_batches)
+
+    def note_check(self, ranks: Iterable[int]) -> None:
+        self._common.update(dict.fromkeys(ranks, self.now.batches))
+
+    def passed(self, rank: int) -> None:
+        """It has agreed with rank 0."""
+        self._passed.add(rank)
+        self._right[rank] = self._right[0] = self.now
+
+    def has_passed(self, rank: int) -> bool:
+        return rank in self._passed
+
+    def right_until(self, ranks: Iterable[int], with_this_step: bool = False) -> Mark | None:
+        """None if every applied result of these ranks has been followed by a check."""
+        used = {**self._used, **dict.fromkeys(self._using if with_this_step else (), self.now.batches)}
+        marks = [self._mark(rank) for rank in ranks if used.get(rank, 0) > self._mark(rank).batches]
+        return min(marks, key=_batches, default=None)
 
     def choose(self, losses: Losses, audited: Container[int]) -> dict[int, list[int]]:
         """For a step that has decoded: the partitions to check, each with the ranks that it stands for.
 
-        A rank that was not `audited` in it can be checked by its loss only, and stays due.
+        A rank that was not `audited` in it can be checked only roughly, and stays due.
         """
         wants_one = self._anyone_due
         if not wants_one and not self._due:
@@ -58,7 +118,10 @@ class Verifier:
             telling = [j for j in [*free, *losses[rank]] if math.isfinite(losses[rank][j] or math.nan)]
             chosen.setdefault([*telling, *free, *losses[rank]][0], []).append(rank)
             if rank in audited:
-                self._checked[rank], self._next_routine = self._steps, thinning.next_after(self._steps - 1)
+                self._checked[rank], self._next_routine = self.now.batches, thinning.next_after(self.now.batches - 1)
                 self._anyone_due = False
                 self._due.discard(rank)
         return chosen
+
+    def _mark(self, rank: int) -> Mark:
+        return self._right.get(rank, Mark(0, None))

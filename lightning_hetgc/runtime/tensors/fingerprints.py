@@ -6,9 +6,47 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.tensors.payloads import as_real
 
 FLOOR = 1e-2  # of the whole gradient's norm. Below that, a parameter's may be nothing but rounding.
+_SAMPLED = 4
+
+
+class Sketch:
+    """Cheap enough for every call: the norm, and a few entries of one parameter's gradient, which show its direction.
+
+    On an accelerator its numbers are known once its `readings` have been fetched.
+    """
+
+    def __init__(self, gradients: Sequence[Tensor | None], turn: int) -> None:
+        """`turn` chooses the parameter."""
+        self.readings: list[Reading] = []
+        self._numbers = [0.0]
+        present = [each for each in gradients if each is not None and each.layout is torch.strided and each.numel()]
+        if not present:
+            return
+        norms, chosen = torch_private.norm_each(present), as_real(present[turn % len(present)].detach())
+        entries = chosen.reshape(-1)[:: -(-chosen.numel() // _SAMPLED)]
+        self._spread = math.sqrt(sum(map(Tensor.numel, present)) / len(entries))  # as if all entries were like these
+        if chosen.is_cpu:
+            self._numbers = [math.hypot(*norms.tolist()), *entries.tolist()]
+        else:
+            self.readings = [Reading(each) for each in (norms.norm(), *entries.float())]
+
+    @property
+    def numbers(self) -> list[float]:
+        norm, *entries = [each.value for each in self.readings] or self._numbers
+        return [norm, *(self._spread * each for each in entries)]
+
+
+def are_alike(one: Sequence[float], other: Sequence[float], tolerance: float, usual_norm: float) -> bool:
+    """Of two sketches. Rounding can switch a ReLU, which moves single entries a long way."""
+    norm = max(one[0], other[0], FLOOR * usual_norm)
+    if abs(one[0] - other[0]) > tolerance * norm or len(one) != len(other):
+        return False
+    return math.dist(one[1:], other[1:]) <= max(math.hypot(*one[1:]), math.hypot(*other[1:])) / 2 + tolerance * norm
 
 
 @torch.no_grad()
@@ -21,7 +59,7 @@ def of(gradients: Sequence[Tensor | None]) -> list[float]:
 
 
 def first_difference(ours: Sequence[float], theirs: Sequence[float], tolerance: float) -> int | None:
-    """The position of a parameter whose gradients differ. Those that overflow under a loss scaler cannot be told."""
+    """The position of a parameter whose gradients differ. Those that are not finite cannot be told apart."""
     if not all(map(math.isfinite, [*ours, *theirs])):
         return None
     floor = FLOOR * math.hypot(*ours[::2])

@@ -1,7 +1,7 @@
 """Requests to join: how a worker leaves one in the store, and which of them the master grants."""
 
+import base64
 import contextlib
-import hmac
 import json
 from collections import Counter
 from dataclasses import dataclass, fields
@@ -10,14 +10,13 @@ from typing import Any
 import torch.distributed as dist
 
 from lightning_hetgc.coding.arguments import MOST_WORKERS
-from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.processes import allow_more_files
 from lightning_hetgc.runtime.protocol.messages import PROTOCOL
 from lightning_hetgc.runtime.transport import sockets
 from lightning_hetgc.runtime.transport.rendezvous import CallStore
 
-_KEY = "door"  # the same in every release, so that a worker of another one can be told so
+_KEY = "door"
 _EMPTY = b"\n"
 _MOST_REQUESTS, _MOST_BYTES, _MOST_SWAPS = 2 * MOST_WORKERS, 4 << 20, 100  # a flood must not hold up the timeouts
 _FILES_PER_WORKER, _SPARE_FILES = 12, 128  # a worker takes ten, and more while its link opens
@@ -44,6 +43,8 @@ class Request:
     near: bool = False
     host: int = 0
     hardware: str = ""
+    hostname: str = ""
+    process: str = ""  # tells one of a rank's processes from another
 
     def __post_init__(self) -> None:
         if any(type(getattr(self, each.name)) is not each.type for each in fields(self)):
@@ -51,9 +52,8 @@ class Request:
 
 
 def knock(call: CallStore, asked: Request) -> None:
-    """Leave a request. It is a line of bare JSON, which every version of the protocol can read."""
-    request = vars(asked)
-    line = json.dumps({**request, "signature": _signature(call, request).hex()})
+    """Leave a request. It is sealed JSON, which every version of the protocol can read."""
+    line = base64.b64encode(call.rendezvous.secret.seal(call.key(_KEY), json.dumps(vars(asked)).encode())).decode()
     call.rendezvous.use(lambda store: store.append(call.key(_KEY), f"\n{line}\n"))  # type: ignore[attr-defined]
 
 
@@ -69,7 +69,7 @@ class Door:
         self._failed_links: Counter[int] = Counter()
         self._ignored = 0
 
-    def answer_all(self) -> list[tuple[Request, str | None]]:
+    def take_requests(self) -> list[tuple[Request, str | None]]:
         """The new requests, each with the reason for its refusal if it is refused."""
         answered: list[tuple[Request, str | None]] = []
         for line in self._call.rendezvous.use(self._drain)[:_MOST_REQUESTS]:
@@ -81,10 +81,12 @@ class Door:
                 if self._ignored.bit_count() == 1:
                     log.warning("hetgc: ignored a request to join, %d so far (%.200r)", self._ignored, error)
             else:
-                if request.token:
-                    self._call.publish(f"answer/{request.token}", refusal)
                 answered.append((request, refusal))
         return answered
+
+    def answer(self, request: Request, refusal: str | None) -> None:
+        if request.token:
+            self._call.publish(f"answer/{request.token}", refusal)
 
     def address_for(self, request: Request) -> str:
         """Where the master's end of the link listens. It cannot on the address of a service or a gateway."""
@@ -103,13 +105,12 @@ class Door:
             now = swap(key, text, _EMPTY)  # it fails if a request has been added meanwhile
         if now != _EMPTY:
             store.delete_key(key)
-        return [*filter(None, text.split(b"\n")), *torch_private.drain_queue(store, key, _MOST_REQUESTS)]  # 0.1.0's way
+        return [*filter(None, text.split(b"\n"))]
 
     def _parse(self, line: bytes) -> Request:
-        values: dict[str, Any] = {**json.loads(line)}
-        signature = bytes.fromhex(values.pop("signature", ""))
-        if self._call.rendezvous.secret and not hmac.compare_digest(signature, _signature(self._call, values)):
-            raise PermissionError("it is not signed with the job's secret")
+        if (text := self._call.rendezvous.secret.unseal(self._call.key(_KEY), base64.b64decode(line))) is None:
+            raise PermissionError("it is not sealed with the job's secret")
+        values: dict[str, Any] = json.loads(text)
         request = Request(**{each.name: values[each.name] for each in fields(Request) if each.name in values})
         if request.token in self._tokens:
             raise PermissionError("it repeats an earlier one")
@@ -143,7 +144,3 @@ class Door:
         with contextlib.suppress(OSError):
             return bool(self.address_for(request))
         return False
-
-
-def _signature(call: CallStore, request: dict[str, Any]) -> bytes:
-    return call.rendezvous.secret.sign(call.key(_KEY), json.dumps(request, sort_keys=True).encode())

@@ -85,15 +85,16 @@ class _WeightsFor:
 
 
 class Peer:
-    def __init__(self, rank: int, link: Link, shared: LinkResources, near: bool) -> None:
+    def __init__(self, rank: int, link: Link, shared: LinkResources, near: bool, process: str = "") -> None:
         """A worker that is `near` seems to be on this host, and is offered shared memory."""
-        self.rank = rank
+        self.rank, self.process = rank, process
+        self.heard = time.monotonic()  # when its newest message came
         self.said_goodbye = False
         self.finished = threading.Event()
         self._link, self._shared = link, shared
         self._changed = threading.Condition()
         self._orders: deque[Order] = deque()
-        self._urgent: deque[Instruction | Address | Cancel] = deque()  # they overtake the orders
+        self._urgent: deque[Instruction | Address | Cancel | Heartbeat] = deque()  # they overtake the orders
         self._stop: Stop | None = None
         self._closed = False
         self._welcomed = self._is_sending = False
@@ -128,7 +129,7 @@ class Peer:
     def is_sending(self) -> bool:
         return self._is_sending or bool(self._orders)
 
-    def tell(self, message: Instruction | Address | Cancel) -> None:
+    def tell(self, message: Instruction | Address | Cancel | Heartbeat) -> None:
         with self._changed:
             if isinstance(message, Fetch | Withdraw):
                 self._fetching = message.version if isinstance(message, Fetch) else None
@@ -167,6 +168,7 @@ class Peer:
 
     def _receive_one(self, events: Events) -> bool:
         message = self._link.receive()
+        self.heard = time.monotonic()
         if isinstance(message, Attached) and self._memory is not None:
             self._memory.accept()
         elif isinstance(message, Filler):
@@ -179,7 +181,7 @@ class Peer:
             self._receive_payload(message, events.deliver)
         elif isinstance(message, Answer):
             events.deliver(message, None)
-        elif not isinstance(message, Goodbye):
+        elif not isinstance(message, Goodbye | Heartbeat):
             raise TypeError(f"a worker does not send a {type(message).__name__}")
         return not isinstance(message, Goodbye)
 
@@ -261,7 +263,7 @@ class Peer:
         # Checked last: the changes and weights of a later step are made only once this one is retired.
         if item.step <= self._shared.retired:
             # It is still sent, without its row, because the worker owes an answer to it.
-            return amended(item, pieces=(), coefficients=(), changes=changes)
+            return amended(item, pieces=(), coefficients=(), check=(), changes=changes)
         where: Any = "shared" if self.attached else "sent" if is_current else None
         if where is not None:
             self._followed_epoch = item.context.epoch
@@ -275,7 +277,7 @@ class Peer:
         welcome = self._shared.welcome
         for_hooks = welcome is not None and welcome.has_start_hooks and order.context.epoch > self._followed_epoch
         lacks = not self.attached and self._held != self._shared.edition.version
-        return lacks and (bool(order.pieces) or for_hooks) and order.step > self._shared.retired
+        return lacks and (order.has_work or for_hooks) and order.step > self._shared.retired
 
     def _send_weights_for(self, order: Order, events: Events) -> None:
         started = time.monotonic()
@@ -306,6 +308,6 @@ class Peer:
 
 def _is_short(order: Order, changes: tuple[Change, ...]) -> bool:
     """Copying much state or many samples for each worker in turn would hold up the caller, and its lock."""
-    shares = [share for piece in order.pieces for share in piece.indices if share]
+    shares = [share for piece in (*order.pieces, *order.check) for share in piece.indices if share]
     parcels = [item for share in shares for item in share if type(item) is Parcel]
     return sum(map(len, map(_data_of, (*parcels, *changes)))) <= _MOST_POSTED

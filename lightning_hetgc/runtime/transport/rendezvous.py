@@ -16,9 +16,9 @@ import torch.distributed as dist
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.protocol import codec
-from lightning_hetgc.runtime.protocol.authentication import NO_SECRET, VARIABLE, Secret
-from lightning_hetgc.runtime.transport import signed_store, sockets
-from lightning_hetgc.runtime.transport.signed_store import LinkStore
+from lightning_hetgc.runtime.protocol.authentication import Secret
+from lightning_hetgc.runtime.transport import sealed_store, sockets
+from lightning_hetgc.runtime.transport.sealed_store import LinkStore
 
 T = TypeVar("T")
 
@@ -55,13 +55,14 @@ class Rendezvous:
         self._server: dist.Store | None = None
 
     @classmethod
-    def host(cls, address: StoreAddress, listen_on: str, secret: Secret = NO_SECRET) -> "Rendezvous":
+    def host(cls, address: StoreAddress, listen_on: str, secret: Secret) -> "Rendezvous":
         """Open the store on the interface `listen_on`, or on all if that is empty."""
         listener = sockets.listen(listen_on, 0 if address.behind_agent else address.port)
         ours = StoreAddress(listen_on or sockets.LOOPBACK, listener.getsockname()[1], uuid.uuid4().hex)
         server = torch_private.store_server(listener, functools.partial(_client, ours, is_master=True))
         store = _client(ours)  # a connection that fails can then be replaced, and the server lives on
-        signed_store.put(store, secret.within(str(ours.job)), "proof", b"")
+        sealed_store.put(store, secret.within(str(ours.job)), "proof", b"")
+        store.set("secret in", "file" if secret.file else "variable")
         store.set("job", str(ours.job))
         if address.behind_agent:
             _client(address).set("venue", f"{ours.port} {ours.job}")
@@ -70,7 +71,7 @@ class Rendezvous:
         return hosting
 
     @classmethod
-    def join(cls, address: StoreAddress, patience: float, secret: Secret = NO_SECRET) -> "Rendezvous":
+    def join(cls, address: StoreAddress, patience: float, secret: Secret) -> "Rendezvous":
         """Connect. If the address names a job, its master has been there, so a closed port means that it has ended."""
         deadline = time.monotonic() + patience
         while True:
@@ -79,7 +80,7 @@ class Rendezvous:
                 if store.check(["job"]):
                     job = store.get("job").decode(errors="replace")
                     if target.job in (None, job):
-                        _check_secret(store, secret.within(job))
+                        _check_secret(store, secret.within(job), target)
                         return cls(StoreAddress(target.host, target.port, job), store, patience, addresses, secret)
                     if target == address:
                         raise MasterGone("another job has taken the master's port")
@@ -103,10 +104,10 @@ class Rendezvous:
         return operation(self._store)
 
     def put(self, key: str, data: bytes) -> None:
-        self.use(lambda store: signed_store.put(store, self.secret, key, data))
+        self.use(lambda store: sealed_store.put(store, self.secret, key, data))
 
     def peek(self, key: str) -> bytes | None:
-        return self.use(lambda store: signed_store.peek(store, self.secret, key))
+        return self.use(lambda store: sealed_store.peek(store, self.secret, key))
 
     def count(self, key: str, amount: int) -> int:
         """Add to a counter, and return what it was. That is not signed, so the master checks what comes of it."""
@@ -121,7 +122,7 @@ class Rendezvous:
 
     def link_store(self, prefix: str) -> LinkStore:
         """A connection of its own, since a link is opened by a thread of its own."""
-        return LinkStore(dist.PrefixStore(prefix, _client(self.address)), self.secret.within(prefix), HANDSHAKE_SECONDS)
+        return LinkStore(_client(self.address), self.secret.within(prefix), HANDSHAKE_SECONDS)
 
     def close(self) -> None:
         """Drop the store, which closes its port if we host it."""
@@ -157,7 +158,7 @@ class CallStore:
         return codec.decode(b"".join([first[4:], *rest]))
 
     def forget(self, *keys: str) -> None:
-        self.rendezvous.use(lambda store: [store.delete_key(self.key(key)) for key in keys])
+        self.rendezvous.use(lambda store: sealed_store.delete(store, self.rendezvous.secret, *map(self.key, keys)))
 
     def withdraw(self, keys: list[str]) -> None:
         """Values of any size, which somebody may be reading."""
@@ -167,7 +168,7 @@ class CallStore:
 
     def wait(self, key: str, unless: Callable[[], bool]) -> bool:
         """Wait until the key is there and return True, or until `unless()` holds without it and return False."""
-        return signed_store.poll(lambda: self.has(key), unless)
+        return sealed_store.poll(lambda: self.has(key), unless)
 
     def wait_for_master(self, key: str, unless: Callable[[], bool] = bool) -> bool:
         """As `wait`, for a key that the master's script may never get to."""
@@ -182,6 +183,10 @@ class CallStore:
     def link_store(self, token: str) -> LinkStore:
         return self.rendezvous.link_store(self.key(f"link/{token}"))
 
+    def forget_link(self, token: str) -> None:
+        secret = self.rendezvous.secret.within(self.key(f"link/{token}"))
+        self.rendezvous.use(lambda store: sealed_store.delete(store, secret, "0/0", "0/1"))
+
     def _chunk(self, key: str) -> bytes:
         if (data := self.rendezvous.peek(self.key(key))) is None:
             raise MasterGone(f"something outside the job has overwritten {self.key(key)!r} in rank 0's store")
@@ -191,12 +196,18 @@ class CallStore:
         return f"{self.name}/{key}"
 
 
-def _check_secret(store: dist.Store, secret: Secret) -> None:
-    if signed_store.peek(store, secret, "proof") is None:
-        raise MasterGone(
-            f"rank 0 has another {VARIABLE} than this process{'' if secret else ', which has none'}, or another"
-            f" release of lightning_hetgc. Set {VARIABLE} to the same value on every host."
-        )
+def _check_secret(store: dist.Store, secret: Secret, address: StoreAddress) -> None:
+    if sealed_store.peek(store, secret, "proof") is not None:
+        return
+    if not store.check(["secret in"]):
+        fix = "It runs another release of lightning_hetgc. Install the same one everywhere"
+    elif store.get("secret in") != b"file":
+        fix = "Set HETGC_SECRET to the same value here as there"
+    elif secret.file:
+        fix = f"Copy ~/.config/hetgc/secret (or $XDG_CONFIG_HOME/hetgc/secret) from there to {secret.file} here"
+    else:
+        fix = "Unset HETGC_SECRET here and copy ~/.config/hetgc/secret from there, or set it alike on every host"
+    raise MasterGone(f"rank 0 at {address.host}:{address.port} has another secret than this process. {fix}.")
 
 
 def _dial(address: StoreAddress) -> tuple[StoreAddress, tuple[str, str], dist.Store]:

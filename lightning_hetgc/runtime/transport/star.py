@@ -11,7 +11,7 @@ from typing import Protocol
 from torch import Tensor
 
 from lightning_hetgc.runtime.errors import log
-from lightning_hetgc.runtime.protocol.messages import Answer, Cancel, Order, Stop
+from lightning_hetgc.runtime.protocol.messages import Answer, Cancel, Heartbeat, Order, Stop
 from lightning_hetgc.runtime.protocol.relaying import Address, Instruction, Notice
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.transport.door import NEEDS_ROUTE, Door, Request
@@ -24,14 +24,17 @@ from lightning_hetgc.runtime.transport.threads import join_all
 
 GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
 _TICK_SECONDS, _CALM_TICK_SECONDS = 0.05, 0.25
+_ECHO_SECONDS = 5.0  # that a rank has at least to show that it lives, when another process asks for its place
 _BETWEEN_VISITS = 1.0  # seconds, to the door, while no rank is missing
 
 
 class Listener(Protocol):
+    timeout: float
+
     @property
     def rescues(self) -> bool: ...
 
-    def joined(self, rank: int, host: int | None, hardware: str) -> None: ...
+    def joined(self, rank: int, host: int | None, hardware: str, process: str, hostname: str) -> None: ...
 
     def notice(self, rank: int, notice: Notice) -> None: ...
 
@@ -135,7 +138,7 @@ class Star:
             while not self._closing.wait(_TICK_SECONDS if self._is_pressed() else _CALM_TICK_SECONDS):
                 now = time.monotonic()
                 if now - self.heard_until >= _BETWEEN_VISITS or self._misses_a_rank():
-                    for request, refusal in self._door.answer_all():
+                    for request, refusal in self._door.take_requests():
                         self._receive(request, refusal)
                     self.heard_until = now
                 with self._lock:
@@ -159,31 +162,60 @@ class Star:
 
     def _receive(self, request: Request, refusal: str | None) -> None:
         self.arrived.add(request.rank)
-        if refusal is not None and request.guest:
-            log.warning("hetgc: rank %d is turned away: %s", request.rank, refusal)
-        elif refusal is not None:
-            self._locked(self._listener.unfit, request.rank, refusal)
+        if refusal is not None:
+            self._refuse(request, refusal)
         elif request.token:
-            self._newest[request.rank] = request.token
             thread = threading.Thread(target=self._serve, args=(request,), name=f"hetgc-{request.rank}", daemon=True)
             thread.start()
             self._threads.append(thread)
 
+    def _refuse(self, request: Request, refusal: str) -> None:
+        self._door.answer(request, refusal)
+        with self._lock:
+            if request.guest or self._rival_of(request) is not None:
+                log.warning("hetgc: rank %d on %s is turned away: %s", request.rank, request.hostname, refusal)
+            else:
+                self._listener.unfit(request.rank, refusal)
+
+    def _rival_of(self, request: Request) -> Peer | None:
+        """Another process that has this rank's place."""
+        peer = self._peers.get(request.rank)
+        return None if peer is None or peer.process == request.process else peer
+
+    def _is_alive(self, peer: Peer) -> bool:
+        """An open link proves nothing, since a host that has lost its power closes none."""
+        asked = time.monotonic()
+        peer.tell(Heartbeat(wants_echo=True))
+        deadline = max(asked + _ECHO_SECONDS, peer.heard + self._listener.timeout)
+        while not peer.finished.wait(_TICK_SECONDS) and time.monotonic() < deadline and not self._closing.is_set():
+            if peer.heard > asked:
+                return True
+        return False
+
     def _serve(self, request: Request) -> None:
+        if (rival := self._rival_of(request)) is not None and self._is_alive(rival):
+            self._refuse(
+                request,
+                f"the job at this address has a rank {request.rank} already, which is alive. A second job needs another"
+                " MASTER_PORT. To add this host to the running one, set HETGC_JOIN=1.",
+            )
+            return
         try:
-            peer = self._admit(request)
+            peer = None if self._closing.is_set() else self._admit(request, rival)
             if peer is not None:
                 deliver, notify = functools.partial(self._deliver, peer), functools.partial(self._notify, peer)
                 weights_sent = functools.partial(self._locked, self._listener.weights_sent)
                 peer.serve(Events(deliver, notify, weights_sent, functools.partial(self._lost, peer)))
         finally:
             with contextlib.suppress(Exception):
-                token = request.token
-                self._call.forget(f"answer/{token}", f"link/{token}/0/0", f"link/{token}/0/1")
+                self._call.forget(f"answer/{request.token}")
+                self._call.forget_link(request.token)
 
-    def _admit(self, request: Request) -> Peer | None:
+    def _admit(self, request: Request, silent: Peer | None) -> Peer | None:
         rank, token = request.rank, request.token
+        self._newest[rank] = token
         try:
+            self._door.answer(request, None)
             address = self._door.address_for(request)
             link = Link(self._call.link_store(token), device_for(address), is_master=True, near=request.near)
         except (OSError, RuntimeError) as error:
@@ -194,12 +226,14 @@ class Star:
             return None
         self._door.note_link(request, True)
         with self._lock:
-            if self._closing.is_set() or self._newest[rank] != token:
+            if self._closing.is_set() or self._newest[rank] != token or self._rival_of(request) not in (None, silent):
                 return None
-            self.dismiss(rank, Stop("failed", f"another process has joined as rank {rank}"))
-            peer = self._peers[rank] = Peer(rank, link, self._shared, request.near)
+            if (earlier := self._peers.get(rank)) is not None:
+                self._leaving[earlier] = 0.0  # without a Stop, so that it asks again should it wake
+            peer = self._peers[rank] = Peer(rank, link, self._shared, request.near, request.process)
             self._addresses[rank] = address
-            self._listener.joined(rank, None if request.near else request.host or None, request.hardware)
+            host = None if request.near else request.host or None
+            self._listener.joined(rank, host, request.hardware, request.process, request.hostname)
         return peer
 
     def _deliver(self, peer: Peer, answer: Answer, lease: Lease | None) -> None:

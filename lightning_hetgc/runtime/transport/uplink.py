@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import os
 import queue
+import socket
 import sys
 import threading
 import uuid
@@ -21,6 +22,7 @@ from lightning_hetgc.runtime.protocol.messages import (
     Attached,
     Cancel,
     Goodbye,
+    Heartbeat,
     Offer,
     Order,
     Stop,
@@ -44,10 +46,13 @@ _SHORTEST_SILENCE = 10.0  # before the link is taken for cut; a busy master may 
 _STUCK_SECONDS = 5.0  # for the main thread to notice that a run has failed
 _LONGEST_PAUSE = 10.0  # between attempts to join
 
-_Message = Answer | Notice | Address | Attached | Goodbye | Probe
+_INTERPRETER = uuid.uuid4().hex  # which forked processes share
+
+_Message = Answer | Notice | Address | Attached | Goodbye | Heartbeat | Probe
 
 
 def introduce(call: CallStore, placement: Placement, **more: Any) -> None:
+    more |= {"hostname": socket.gethostname(), "process": f"{_INTERPRETER}/{os.getpid()}"}
     door.knock(call, door.Request(PROTOCOL, placement.rank, placement.world_size, placement.guest, **more))
 
 
@@ -195,7 +200,7 @@ class Uplink:
                 self.depot.obey(message)
             elif isinstance(message, Filler):
                 bulk.receive_filler(link, message, silence)
-            elif isinstance(message, Probe):
+            elif isinstance(message, Probe) or (isinstance(message, Heartbeat) and message.wants_echo):
                 self.send(message, None)
             elif isinstance(message, Order):
                 self.depot.begin(message.step)

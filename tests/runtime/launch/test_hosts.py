@@ -91,7 +91,6 @@ def test_slurm_tasks_and_one_that_is_started_again():
             journal.add(event="go", step=12)
             master.succeeds()
             again.succeeds()
-        assert "several hosts without HETGC_SECRET" in master.output
     check_run(2, [0, 1])
 
 

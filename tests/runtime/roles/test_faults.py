@@ -29,6 +29,7 @@ from tests.support import (
     process_rank,
     stock,
     trained,
+    wait_for_return,
     wait_for_status,
     wait_until,
 )
@@ -49,7 +50,7 @@ def test_under_popen(scenario):
 
 
 @pytest.mark.parametrize("start_method", ["fork", pytest.param("popen", marks=pytest.mark.slow)])
-@pytest.mark.parametrize(("signum", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 1), (signal.SIGTERM, 0)])
+@pytest.mark.parametrize(("signum", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 1), (signal.SIGTERM, 143)])
 @pytest.mark.slow
 def test_when_the_master_is_ended_no_process_is_left(start_method, signum, status):
     with Script("faults.py", "endless", start_method) as script:
@@ -125,7 +126,7 @@ class Broken(Net):
 
 
 def test_a_worker_that_keeps_failing_is_replaced(said):
-    replaced = At({4: lambda t: wait_for_status(t, 1, "joining", "live"), 5: lambda t: wait_for_status(t, 1, "live")})
+    replaced = At({4: lambda t: wait_for_status(t, 1, "joining", "live"), 5: lambda t: wait_for_return(t, 1)})
     trainer = hetgc(strategy={"scheme": "naive"}, callbacks=[Pids(), replaced])
     assert_same(trained(trainer, Broken(), loader(8)), trained(stock(), Net(), loader(32)))
     assert said.having("lost rank 1 (it failed 3 times in a row)")

@@ -228,4 +228,5 @@ def test_even_a_late_copy_is_compared_and_rounding_is_forgiven(loss, noticed):
     rig.submit(1)
     rig.begin()
     rig.coordinator.receive(2, rig.report(late, loss))
-    assert ("copies of partition 0 disagree" in str(rig.coordinator.error)) == noticed
+    disputes, _ = rig.coordinator.copies.take_findings()
+    assert ["copies of partition 0 disagree" in str(each.error()) for each in disputes] == [True] * noticed

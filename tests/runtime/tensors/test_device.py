@@ -13,6 +13,7 @@ from unittest import mock
 import pytest
 import torch
 from lightning.pytorch import Callback
+from torch import nn
 from torch.utils.data import DataLoader, Dataset
 from torchmetrics import MeanMetric
 
@@ -100,6 +101,14 @@ def assert_close(ours, theirs):
     torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-5)
 
 
+class MixedDtypes(Net):
+    def build(self):
+        return nn.Sequential(nn.Linear(6, 12), nn.Identity(), nn.Tanh(), nn.Linear(12, 3).double())
+
+    def forward(self, inputs):
+        return self.layers[3](self.layers[:3](inputs).double())
+
+
 class Busy(Evaluated):
     def __init__(self):
         super().__init__()
@@ -144,6 +153,16 @@ def test_gathered_negatives_stay_on_the_device(way):
 
     ours = fit(simulated(strategy=STRATEGIES[way]), Gathering(), loader(8, 96))
     assert_close(ours, fit(stock(), Gathering(), loader(24, 96)))
+
+
+@pytest.mark.parametrize("way", STRATEGIES)
+@on_device
+def test_parameters_of_mixed_dtypes_are_copied_by_dtype(way):
+    mixed = [torch.zeros(2, dtype=dtype, device=device.NAME) for dtype in (torch.float32, torch.float64)]
+    with pytest.raises(RuntimeError, match="mixed dtypes"):
+        torch._foreach_copy_(mixed, mixed)
+    ours = fit(simulated(strategy=STRATEGIES[way], accumulate_grad_batches=2), MixedDtypes(), loader(8))
+    assert_close(ours, fit(stock(accumulate_grad_batches=2), MixedDtypes(), loader(24)))
 
 
 @pytest.mark.parametrize("call", ["validate", "test", "predict"])

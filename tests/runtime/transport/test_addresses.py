@@ -16,7 +16,19 @@ from lightning_hetgc.commands.local import in_child
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.transport import uplink
 from lightning_hetgc.runtime.transport.rendezvous import Rendezvous, StoreAddress
-from tests.support import At, Net, assert_same, coordinator_of, free_port, hetgc, loader, network, stock, trained
+from tests.support import (
+    SECRET,
+    At,
+    Net,
+    assert_same,
+    coordinator_of,
+    free_port,
+    hetgc,
+    loader,
+    network,
+    stock,
+    trained,
+)
 
 
 def forward(listener, target):
@@ -74,8 +86,8 @@ def test_if_those_do_not_reach_each_other_the_launch_names_the_setting():
 
 
 def test_a_worker_that_finds_its_master_at_127_0_1_1_shares_memory_with_it():
-    hosting = Rendezvous.host(StoreAddress("127.0.1.1", 0), "127.0.1.1")
-    joined = Rendezvous.join(hosting.address, 10)
+    hosting = Rendezvous.host(StoreAddress("127.0.1.1", 0), "127.0.1.1", SECRET)
+    joined = Rendezvous.join(hosting.address, 10, SECRET)
     assert (joined.own_address, joined.master_address) == ("127.0.0.1", "127.0.1.1")
     assert uplink._is_near(joined)
 
@@ -112,12 +124,12 @@ def test_the_masters_store_lives_on_when_its_own_connection_to_it_fails():
         def compare_set(self, *_):
             raise RuntimeError("Connection reset by peer")
 
-    hosting = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1")
+    hosting = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1", SECRET)
     hosting.put("key", b"value")
     for _ in range(2):
         hosting._store = Broken()
         assert hosting.peek("key") == b"value"
-    assert Rendezvous.join(hosting.address, 10).peek("key") == b"value"
+    assert Rendezvous.join(hosting.address, 10, SECRET).peek("key") == b"value"
 
 
 def train_with_few_descriptors(soft, hard):

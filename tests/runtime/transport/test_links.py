@@ -17,7 +17,7 @@ from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.transport import links
 from lightning_hetgc.runtime.transport.links import Link, device_for
 from lightning_hetgc.runtime.transport.rendezvous import CallStore, Rendezvous, StoreAddress
-from tests.support import block_forever, wait_until
+from tests.support import SECRET, block_forever, wait_until
 
 SIZE = 256 << 20
 
@@ -32,7 +32,7 @@ def open_link(rendezvous, is_master, near=False):
 
 
 def peer(address, sending, buffer, near):
-    link = open_link(Rendezvous.join(address, 60), False, near)
+    link = open_link(Rendezvous.join(address, 60, SECRET), False, near)
     if sending:
         link.send("bulk", torch.ones(SIZE, dtype=torch.uint8))
     else:
@@ -43,7 +43,7 @@ def peer(address, sending, buffer, near):
 @pytest.mark.parametrize("signum", [signal.SIGKILL, signal.SIGSTOP])
 @pytest.mark.parametrize("peer_sends", [True, False])
 def test_a_thread_in_the_middle_of_a_transfer_wakes_when_the_link_closes(peer_sends, signum, near):
-    rendezvous, raised = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1"), []
+    rendezvous, raised = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1", SECRET), []
     buffer = torch.zeros(SIZE, dtype=torch.uint8).share_memory_()
     arguments = rendezvous.address, peer_sends, buffer, near
     process = multiprocessing.get_context("fork").Process(target=peer, args=arguments)
@@ -78,13 +78,13 @@ def test_a_thread_in_the_middle_of_a_transfer_wakes_when_the_link_closes(peer_se
 
 def test_a_sender_wakes_when_its_peer_was_ready_to_receive_and_then_reset_the_connection():
     def sender(address):
-        link = open_link(Rendezvous.join(address, 60), is_master=False)
+        link = open_link(Rendezvous.join(address, 60, SECRET), is_master=False)
         real = links._wait
         links._wait = lambda *args: (os.kill(os.getpid(), signal.SIGSTOP), setattr(links, "_wait", real), real(*args))
         with pytest.raises(LinkClosed):
             link.send("small")
 
-    rendezvous = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1")
+    rendezvous = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1", SECRET)
     process = multiprocessing.get_context("fork").Process(target=sender, args=(rendezvous.address,))
     process.start()
     try:
@@ -107,10 +107,12 @@ def test_a_sender_wakes_when_its_peer_was_ready_to_receive_and_then_reset_the_co
 
 def test_a_forked_child_does_not_hang_on_a_store_or_link_that_became_garbage():
     rendezvous, context = (
-        Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1"),
+        Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1", SECRET),
         multiprocessing.get_context("fork"),
     )
-    other = threading.Thread(target=lambda address=rendezvous.address: open_link(Rendezvous.join(address, 60), False))
+    other = threading.Thread(
+        target=lambda address=rendezvous.address: open_link(Rendezvous.join(address, 60, SECRET), False)
+    )
     other.start()
     held = [rendezvous, open_link(rendezvous, is_master=True), device_for("127.0.0.1")]
     other.join()
@@ -132,9 +134,9 @@ def test_a_forked_child_does_not_hang_on_a_store_or_link_that_became_garbage():
 
 @contextlib.contextmanager
 def both_ends(near, other_is_near=True):
-    rendezvous = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1")
+    rendezvous = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1", SECRET)
     with ThreadPoolExecutor() as pool:
-        other = pool.submit(open_link, Rendezvous.join(rendezvous.address, 60), False, other_is_near)
+        other = pool.submit(open_link, Rendezvous.join(rendezvous.address, 60, SECRET), False, other_is_near)
         opened = [open_link(rendezvous, True, near), other.result()]
     yield opened
     for link in opened:
@@ -212,13 +214,13 @@ def test_a_limit_on_silence_holds_for_one_message_only(ends):
 
 def test_a_ranks_child_does_not_keep_its_link_open(near):
     def rank(address):
-        link = open_link(Rendezvous.join(address, 60), False, near)
+        link = open_link(Rendezvous.join(address, 60, SECRET), False, near)
         if not (child := os.fork()):
             block_forever()
         link.send(child)
         block_forever()
 
-    rendezvous = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1")
+    rendezvous = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1", SECRET)
     process = multiprocessing.get_context("fork").Process(target=rank, args=(rendezvous.address,))
     process.start()
     with contextlib.ExitStack() as stack:

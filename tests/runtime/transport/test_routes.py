@@ -22,6 +22,7 @@ from tests.support import (
     loader,
     stock,
     trained,
+    wait_for_return,
     wait_for_status,
     wait_until,
 )
@@ -109,7 +110,7 @@ def test_the_master_lets_go_of_the_memory_of_a_worker_that_died():
         wait_for_status(trainer, 2, "joining", "live")
 
     def back(trainer):
-        wait_for_status(trainer, 2, "live")
+        wait_for_return(trainer, 2)
 
     before = held()
     actions = At({2: replace, 3: back, 5: replace, 6: back, 8: look})

@@ -120,7 +120,7 @@ def test_a_worker_with_one_batch_waits_in_its_call_instead_of_replaying_it():
 
     trained(like_ddp(strategy={"scheme": "naive", "throughputs": [1, 1, 1]}), Counting(), data())
     calls = Counter((each["process"], each["step"]) for each in Journal().read() if each["process"])
-    assert {calls[rank, step] for rank in (1, 2) for step in range(1, 8)} == {1}
+    assert {calls[rank, step] for rank in (1, 2) for step in range(1, 7)} == {1}  # the last has a common partition
 
 
 def test_a_script_without_collectives_has_one_round_a_step():

@@ -27,13 +27,14 @@ from lightning_hetgc.runtime.mirror.effects.metrics import Entry, Others
 from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.patching import replaced
+from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.messages import Context
 from lightning_hetgc.runtime.protocol.replays import Call, Event, Update
 from lightning_hetgc.runtime.roles.collectives import exchanges
 from lightning_hetgc.runtime.roles.manual import paths
 from lightning_hetgc.runtime.roles.manual.losses import check_outputs, number_in, reading_of
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
-from lightning_hetgc.runtime.roles.partition import Kept, Ran, StepModel, gradients_set_aside, take_gradients
+from lightning_hetgc.runtime.roles.partition import Kept, Ran, StepModel, gradients_set_aside, sketch_of, take_gradients
 from lightning_hetgc.runtime.roles.probing.cutting import Answer
 from lightning_hetgc.runtime.roles.steps import Gradient
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
@@ -96,6 +97,10 @@ class RealRun:
     def has_stepped(self) -> bool:
         return any(kind == "step" for kind, _ in self._calls)
 
+    @property
+    def has_passed(self) -> bool:
+        return self._passes > 0
+
     def run(self, batch: Any, collates: list[Any], wants_outputs: bool) -> tuple[Capture, Round]:
         """What it has done to the user's objects is undone afterwards, until the capture's edits are made again."""
         trainer, replayer, piece = self._trainer, self._stage.replayer, self._call[0]
@@ -135,7 +140,9 @@ class RealRun:
                 compute(loss if scale == 1 else loss * scale)
                 gradients = take_gradients(tensors)
             self.seconds += time.perf_counter() - self._since
-            done = self._round(flags, Ran(float(reading_of(loss.cpu())), None, gradients))
+            reading, sketch = reading_of(loss), sketch_of(gradients, self._call[0])
+            codec.encode([reading, *sketch.readings])  # one wait for a device
+            done = self._round(flags, Ran(float(reading), None, gradients, sketch=sketch.numbers))
             del gradients
         self._passes += 1
         try:
@@ -297,7 +304,7 @@ class RealRun:
         if kind != "read":
             self.release()
         wire = self._stage.tripwire
-        is_early = not self._checks and not self._passes and not self.has_stepped and not self._earlier()
+        is_early = not self._checks and not self.has_passed and not self.has_stepped and not self._earlier()
         is_unchanged = is_early and not wire.is_tripped(()) and not bool(wire.alarm(self._tensors))
         self._events.append(Event(kind, None if is_unchanged else self._updates.append(self._earlier(), self._tensors)))
 

@@ -22,6 +22,7 @@ from lightning_hetgc.runtime.roles.manual.replays import Replayer
 from lightning_hetgc.runtime.roles.partition import Ran, gradients_set_aside
 from lightning_hetgc.runtime.roles.probing.cutting import Answer
 from lightning_hetgc.runtime.roles.steps import Steps
+from lightning_hetgc.runtime.schedule.copies import Copy
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 
 
@@ -121,14 +122,18 @@ class ManualSteps(Steps):
             (context, payload), self._ordered = self._ordered, None
             if own.loss is not None:
                 self._time_first_call(self._own, self._batch, self._real.seconds)
-            decoded = self._collect()
+            result = None if own.loss is None else Copy(0, own.loss, sketch=own.sketch)
+            while not self._screen(decoded := self._collect(), self._batch, self._own, result) or not (
+                result is None or self.verification.verify(decoded, context)
+            ):
+                decoded.release()
+                self._order(context, self._batch, self._own)
             total = self._add_up(decoded, payload, self._own, own)
-            if own.loss is not None:
-                self._verify(decoded, context)
         changes = payload.buffers(total.gradient.payload).clone()
         return Round(total.gradient, self._mean_loss(total), changes, total.answers[1:])
 
     @override
-    def _interrupt(self) -> None:
-        if not self.is_halfway:  # a checkpoint from there could not be resumed exactly
-            super()._interrupt()
+    def interrupt(self) -> None:
+        # A checkpoint from after a backward pass or an optimizer step could not be resumed exactly.
+        if not self.is_halfway and not (self._real is not None and self._real.has_passed):
+            super().interrupt()

@@ -232,12 +232,6 @@ def test_a_stream_that_shards_by_environment_variables_sees_a_world_of_one(proce
     torch.testing.assert_close(model.trainer.callback_metrics, oracle.trainer.callback_metrics)
 
 
-def test_without_a_secret_only_plain_samples_are_sent(no_secret):
-    check_way("incremental", Net, LOADERS["no length"])
-    with pytest.raises(UnsupportedError, match=r"yields a sample \(a Pair\).*HETGC_SECRET"):
-        three_workers("incremental").fit(Net(), LOADERS["objects"](10))
-
-
 def test_a_sample_that_cannot_be_sent_is_named():
     class Locks(IterableDataset):
         def __iter__(self):

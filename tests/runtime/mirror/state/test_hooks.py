@@ -1,5 +1,6 @@
 import enum
 import signal
+import threading
 
 import numpy as np
 import pytest
@@ -24,6 +25,7 @@ from tests.support import (
     process_rank,
     stock,
     trained,
+    wait_for_return,
     wait_for_status,
 )
 
@@ -85,7 +87,7 @@ def test_hook_state_is_right_on_workers_that_lag_across_epochs_or_rejoin():
     actions = {
         2: lambda _: pids.send(1, signal.SIGSTOP),
         9: lambda t: (pids.send(1, signal.SIGCONT), pids.send(2, signal.SIGKILL), wait_for_status(t, 2, "joining")),
-        10: lambda t: (wait_for_status(t, 2, "live"), pids.send(3, signal.SIGSTOP)),
+        10: lambda t: (wait_for_return(t, 2), pids.send(3, signal.SIGSTOP)),
         14: lambda _: pids.send(3, signal.SIGCONT),
     }
     strategy = {"dedicated_master": True, "throughputs": [1, 1, 1], "partitions": 6}
@@ -113,8 +115,13 @@ def test_an_object_that_a_callback_replaces_by_one_of_its_kind_follows():
     check_against_stock(WithCriterion, make_callbacks=lambda: [Smoothing()])
 
 
-@pytest.mark.parametrize("replacement", [nn.MultiMarginLoss(), F.multi_margin_loss], ids=["module", "function"])
-def test_without_a_secret_an_object_that_only_the_master_made_is_named_when_a_worker_uses_it(replacement, no_secret):
+def test_an_object_that_cannot_be_sent_is_named_when_a_worker_uses_it():
+    lock = threading.Lock()
+
+    def replacement(*arguments):
+        with lock:
+            return F.multi_margin_loss(*arguments)
+
     class Swapping(Net):
         def setup(self, stage):
             self.criterion = None

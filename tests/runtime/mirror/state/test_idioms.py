@@ -1,6 +1,7 @@
 """Ways of writing a module that are common under DDP, with a master that computes nothing and so hides nothing."""
 
 import functools
+import threading
 from collections import deque
 from dataclasses import dataclass
 
@@ -56,13 +57,13 @@ def test_late_buffers_slots_deques_batch_sizes_and_callback_metrics_follow():
     check(Tinkering, lambda size: loader(size, 120), max_epochs=3, val_check_interval=2)
 
 
-def test_without_a_secret_a_partial_that_the_master_replaced_is_not_taken_for_the_old_one(no_secret):
+def test_a_partial_that_cannot_be_sent_is_not_taken_for_the_old_one():
     class Replacing(Net):
         def setup(self, stage):
             self.scale = functools.partial(torch.mul, other=1.0)
 
         def on_train_epoch_end(self):
-            self.scale = functools.partial(torch.mul, other=0.5)
+            self.scale = functools.partial(lambda loss, lock: loss / 2, lock=threading.Lock())
 
         def training_step(self, batch, batch_idx):
             return self.scale(self.loss(batch))

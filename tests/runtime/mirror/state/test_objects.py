@@ -29,6 +29,7 @@ from tests.support import (
     stock,
     three_workers,
     trained,
+    wait_for_return,
     wait_for_status,
 )
 
@@ -54,8 +55,20 @@ def test_a_loss_module_that_is_replaced_by_one_of_its_class_follows(way):
     check_way(way, Reweighted, max_epochs=3)
 
 
-def test_without_a_secret_it_follows_member_by_member(no_secret):
-    check_way("dedicated", Reweighted, max_epochs=3)
+def test_one_that_cannot_be_pickled_follows_member_by_member():
+    class Unpicklable(nn.BCEWithLogitsLoss):
+        def __init__(self, **options):
+            super().__init__(**options)
+            self.lock = threading.Lock()
+
+    class Replacing(Reweighted):
+        def setup(self, stage):
+            self.criterion = Unpicklable()
+
+        def on_train_epoch_end(self):
+            self.criterion = Unpicklable(pos_weight=torch.full((3,), 2.0 + self.current_epoch))
+
+    check_way("dedicated", Replacing, max_epochs=3)
 
 
 class Rewired(Net):
@@ -133,10 +146,7 @@ class Lazy(Evaluated):
         return loader(20, 40)
 
 
-@pytest.mark.parametrize("secret", [True, False])
-def test_what_a_forward_pass_caches_on_rank_0_is_no_error(secret, request):
-    if not secret:
-        request.getfixturevalue("no_secret")
+def test_what_a_forward_pass_caches_on_rank_0_is_no_error():
     check_way("dedicated", Lazy, num_sanity_val_steps=1)
 
 
@@ -164,7 +174,7 @@ def restart_in_mid_epoch(pids, step):
         wait_for_status(trainer, 2, "lost", "joining")
         wait_for_status(trainer, 2, "joining")
 
-    return At({step: restart, step + 1: lambda trainer: wait_for_status(trainer, 2, "live")})
+    return At({step: restart, step + 1: lambda trainer: wait_for_return(trainer, 2)})
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -173,12 +183,6 @@ def test_a_loader_that_is_built_from_the_model_is_right_on_a_worker_that_joins_l
     options, pids = {"max_epochs": 3, "reload_dataloaders_every_n_epochs": 1}, Pids()
     trainer = three_workers(way, callbacks=[pids, restart_in_mid_epoch(pids, 2)], **options)
     assert_same(trained(trainer, Net(), Labelling(10, style)), trained(stock(**options), Net(), Labelling(30, style)))
-
-
-@pytest.mark.parametrize("style", ["new", "subset"])
-def test_such_a_loader_needs_no_secret(style, no_secret):
-    options = {"max_epochs": 3, "reload_dataloaders_every_n_epochs": 1}
-    check_way("dedicated", Net, lambda size: Labelling(size, style), **options)
 
 
 class Snapshots(Net):

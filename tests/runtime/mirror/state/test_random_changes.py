@@ -156,19 +156,17 @@ def run(make_trainer, batch_size, edits):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("FUZZ_SEEDS", 30))))
-def test_a_random_change_ends_exact_or_refused(seed, request):
+def test_a_random_change_ends_exact_or_refused(seed):
     dice = random.Random(seed)
     edits, way = [Edit(dice) for _ in range(3)], dice.choice(list(EVERY_WAY))
-    if secretless := dice.random() < 0.25:
-        request.getfixturevalue("no_secret")
     faults = FaultInjector(faults=[Fault("kill", [2], start=dice.randrange(1, 9))] * (dice.random() < 0.3))
-    print(way, secretless, *map(vars, edits), sep="\n")
+    print(way, *map(vars, edits), sep="\n")
     options = {"max_epochs": 3, "val_check_interval": 2}
     try:
         model = run(lambda editor: three_workers(way, callbacks=[editor, faults], **options), 10, edits)
     except UnsupportedError:
         # Refusing everything would keep the promise too, so only these may be refused.
-        if not secretless and not any(edit.kind == "unpicklable" or edit.place == "callback" for edit in edits):
+        if not any(edit.kind == "unpicklable" or edit.place == "callback" for edit in edits):
             raise
     else:
         assert_same(model, run(lambda editor: stock(callbacks=[editor], **options), 30, edits))

@@ -12,6 +12,8 @@ from torchmetrics.functional.classification import multiclass_accuracy
 
 from lightning_hetgc import Fault
 from lightning_hetgc.runtime.errors import UnsupportedError
+from lightning_hetgc.runtime.roles.checks.verification import Verification
+from lightning_hetgc.runtime.roles.compute import RowRunner
 from tests.support import (
     At,
     Journal,
@@ -253,19 +255,27 @@ def test_what_whole_batches_cost_is_said_once_and_only_if_they_do(said, speeds, 
     assert all("its gradient on parts" in line and "partitions='fine'" in line for line in found)
 
 
-def test_probes_and_checks_cost_under_one_percent_of_a_steady_run():
+def test_probes_and_verification_cost_under_one_percent_of_a_steady_run(monkeypatch):
     """Two fused ranks make the fewest calls of their own. The epoch has a hook, and ends the fit."""
 
     class Counted(Net):
         def backward(self, loss):
-            Journal().add(epoch=self.current_epoch)
+            Journal().add(epoch=self.current_epoch, screening=bool(screening))
             loss.backward()
 
         def on_train_batch_end(self, *_):
             self.log("step", float(self.global_step))
 
+    def noted(method):
+        return lambda *arguments: (screening.append(True), method(*arguments), screening.clear())[1]
+
+    screening = []
+    monkeypatch.setattr(RowRunner, "_check", noted(RowRunner._check))
+    monkeypatch.setattr(Verification, "screen", noted(Verification.screen))
     like_ddp(devices=2, strategy={"scheme": "naive", "fuse": True}).fit(Counted(), loader(8, 16 * 500))
-    assert 0 < len(Journal().read(epoch=1)) - 2 * 500 < 0.01 * 2 * 500
+    assert 0 < len(Journal().read(epoch=1, screening=False)) - 2 * 500 < 0.01 * 2 * 500
+    # The search for a faulty rank repeats outliers, and has a common partition in every 125th step and in the last.
+    assert 2 * 5 <= len(Journal().read(epoch=1, screening=True)) < 0.02 * 2 * 500
 
 
 class Reporting(Net):

@@ -1,4 +1,4 @@
-"""Signs what goes into the job's store. Anyone who reaches its port can write to it, so an unsigned value is absent."""
+"""Encrypts the job's store, keys too. Anyone who reaches its port can write to it, so an unsealed value is absent."""
 
 import time
 from collections.abc import Callable
@@ -14,12 +14,17 @@ _LONGEST_POLL = 0.1
 
 
 def put(store: dist.Store, secret: Secret, key: str, data: bytes) -> None:
-    store.set(key, secret.seal(key, data))  # type: ignore[arg-type]
+    store.set(secret.disguise(key), secret.seal(key, data))  # type: ignore[arg-type]
 
 
 def peek(store: dist.Store, secret: Secret, key: str) -> bytes | None:
-    # Unlike `get`, this never waits. For a missing key it returns the expected value, which is not signed.
-    return secret.unseal(key, store.compare_set(key, _ABSENT, _ABSENT))  # type: ignore[arg-type]
+    # Unlike `get`, this never waits. For a missing key it returns the expected value, which is not sealed.
+    return secret.unseal(key, store.compare_set(secret.disguise(key), _ABSENT, _ABSENT))  # type: ignore[arg-type]
+
+
+def delete(store: dist.Store, secret: Secret, *keys: str) -> None:
+    for key in keys:
+        store.delete_key(secret.disguise(key))
 
 
 def poll(done: Callable[[], bool], unless: Callable[[], bool]) -> bool:
@@ -34,7 +39,7 @@ def poll(done: Callable[[], bool], unless: Callable[[], bool]) -> bool:
 
 
 class LinkStore(dist.Store):
-    """Where the two ends of a link tell Gloo their addresses. Signed, so that nobody can put itself between them."""
+    """Where the two ends of a link tell Gloo their addresses. Sealed, so that nobody can put itself between them."""
 
     def __init__(self, store: dist.Store, secret: Secret, seconds: float) -> None:
         super().__init__()

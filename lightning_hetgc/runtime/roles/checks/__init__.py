@@ -1,0 +1,1 @@
+"""Keeps a wrong result of one rank out of the model."""

@@ -1,0 +1,263 @@
+"""Has a call repeated, and decides who is wrong if two ranks get different results from it."""
+
+import contextlib
+import dataclasses
+import os
+import random
+import threading
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from lightning_hetgc.runtime.data.loading import Bundle
+from lightning_hetgc.runtime.errors import FaultyRankError, OnceOnly, UnsupportedError
+from lightning_hetgc.runtime.mirror.diagnosis import describe
+from lightning_hetgc.runtime.patching import replaced
+from lightning_hetgc.runtime.protocol.changes import Path, dotted
+from lightning_hetgc.runtime.protocol.messages import Context
+from lightning_hetgc.runtime.roles.cluster import Cluster
+from lightning_hetgc.runtime.roles.partition import Ran
+from lightning_hetgc.runtime.schedule.copies import Copy, Disagreement
+from lightning_hetgc.runtime.schedule.norms import OUTLYING
+from lightning_hetgc.runtime.tensors import fingerprints
+from lightning_hetgc.runtime.tensors.weights import Layout
+
+_SAME_MACHINE = 1000  # how much better than two machines one must agree with itself
+_GRADIENT_SLACK = 3  # times the tolerance for losses: rounding can switch a ReLU on one machine and not another
+_SCALE_MARGIN = 1.25  # a gradient that overflows this close to the loss scale may do so on one device and not another
+_ASKED = 3
+_SHORTEST_WAIT, _STEPS_OF_WAITING = 5.0, 10  # for a second opinion, which the step can do without
+
+# How two results are compared: as closely as rounding allows, with room for rare events, or only for outliers.
+Rigour = Literal["strict", "usual", "gross"]
+
+
+class Court(Protocol):
+    """What the jury needs of the master."""
+
+    def repeat(self, call: Bundle, context: Context) -> Ran: ...
+
+    def interrupt(self) -> None: ...
+
+    def may_be_split(self) -> bool:
+        """Whether the script seems to use the rank to make its data."""
+
+
+@dataclass(frozen=True)
+class _Case:
+    call: Bundle
+    context: Context
+    rigour: Rigour
+
+
+class _NoRepeat(Exception):
+    pass
+
+
+class Jury:
+    def __init__(self, cluster: Cluster, layout: Layout, court: Court, secure: Callable[[int], str | None]) -> None:
+        """`secure` keeps a checkpoint from up to that many batches into the fit, and returns its path."""
+        self._cluster, self._layout, self._court, self._secure = cluster, layout, court, secure
+        coordinator = cluster.coordinator
+        self._copies, self._verifier, self._roster = coordinator.copies, coordinator.verifier, coordinator.roster
+        self.unsent: dict[Path, str] = {}  # the master's newest changes that the workers lack, with the reasons
+        self._draws = False  # the step draws random numbers on the device
+        self._warn = OnceOnly()
+
+    def upholds(self, claim: Copy, call: Bundle, context: Context, rigour: Rigour, own: Copy | None = None) -> bool:
+        """False if a faulty rank has been left out, so that the round must be redone. `own` is rank 0's, if at hand."""
+        if not claim.is_finite and context.loss_scale != 1:
+            context, own = dataclasses.replace(context, loss_scale=_SCALE_MARGIN * context.loss_scale), None
+        case = _Case(call, context, rigour)
+        try:
+            if claim.rank:
+                first, second = own or self._repeat(case), claim
+            else:
+                first, second = claim, self.hear(call, context, self._workers()) or self._repeat(case)
+            if self._difference(first, second, rigour) is not None:
+                return self._try(case, first, second)
+        except _NoRepeat:
+            return True
+        if rigour != "gross" and second.gradient and first.gradient:
+            with self._cluster.lock:
+                self._verifier.passed(second.rank)
+        return True
+
+    def own(self, call: Bundle, context: Context) -> Copy | None:
+        with contextlib.suppress(_NoRepeat):
+            return self._repeat(_Case(call, context, "usual"))
+        return None
+
+    def hear(self, call: Bundle, context: Context, ranks: Collection[int], is_needed: bool = False) -> Copy | None:
+        """The result of whichever of these workers is first."""
+        coordinator = self._cluster.coordinator
+        seconds = max(_SHORTEST_WAIT, _STEPS_OF_WAITING * coordinator.usual_seconds)
+        patience = coordinator.timeout if is_needed else min(coordinator.timeout, seconds)
+        if not is_needed:  # a few that have this step's weights will do
+            idle = {*coordinator.late, *coordinator.router.team.left_out}
+            ranks = [rank for rank in ranks if rank not in idle][:_ASKED] or list(ranks)[:_ASKED]
+        return self._cluster.consult(context, call, ranks, patience, self._court.interrupt) if ranks else None
+
+    def _try(self, case: _Case, first: Copy, second: Copy) -> bool:
+        """`first` is rank 0's, and differs from `second`."""
+        again = self._repeat(case)
+        if self._difference(first, again, case.rigour, _SAME_MACHINE) is not None:
+            if self._difference(again, self._repeat(case), "strict", _SAME_MACHINE) is not None:
+                self._explain_own_difference(case)
+            elif self._difference(again, second, case.rigour) is None:
+                raise self._stop(case, first, second, " When rank 0 tried again it got the latter, so it is at fault.")
+        if self._difference(first, second, case.rigour) is None:  # as far as we can tell, knowing what we do now
+            return True
+        if not second.rank:
+            raise self._stop(case, first, second)
+        if second.batch is None and (repeated := self.hear(case.call, case.context, [second.rank])) is not None:
+            second = dataclasses.replace(second, batch=repeated.batch)
+        first = dataclasses.replace(first, batch=again.batch)
+        return self._vote(case, first, second)
+
+    def _vote(self, case: _Case, first: Copy, second: Copy) -> bool:
+        suspect, is_new = self._roster.workers[second.rank], not self._verifier.has_passed(second.rank)
+        has_other_data = bool(Disagreement(case.context, 0, (first, second)).about_data)
+        if suspect.came_late and (is_new or has_other_data):
+            return self._leave_out(case, first, second, "rank 0")
+        has_other_loss = first.is_finite and second.is_finite and not self._copies.agree(first.loss, second.loss)
+        if (is_new and has_other_loss) or (has_other_data and self._court.may_be_split()):
+            raise self._stop(case, first, second)  # a mistake in the script or the launch, which no vote would mend
+        able = [rank for rank in self._workers() if rank != second.rank]
+        if has_other_data and suspect.host is not None:  # ranks of one host read the same files
+            able = [rank for rank in able if self._roster.workers[rank].host not in (None, suspect.host)]
+        if first.is_finite == second.is_finite:
+            able = [rank for rank in able if self._are_comparable(0, rank)]
+        if (third := self.hear(case.call, case.context, able, is_needed=True)) is None:
+            raise self._stop(case, first, second, " There is no third rank that could decide between them.")
+        for_first, for_second = (self._difference(each, third, case.rigour) is None for each in (first, second))
+        if for_first and not for_second:
+            return self._leave_out(case, first, second, f"ranks 0 and {third.rank}")
+        verdict = f" Rank {third.rank} agrees with rank {second.rank}, so rank 0 is the odd one."
+        raise self._stop(case, first, second, verdict if for_second and not for_first else "")
+
+    def _workers(self) -> list[int]:
+        return [rank for rank in self._roster.live if rank]
+
+    def _repeat(self, case: _Case) -> Copy:
+        try:
+            ran = self._court.repeat(case.call, case.context)
+        except UnsupportedError:
+            raise
+        except Exception as error:
+            self._warn(
+                f"Rank 0 could not repeat a partition, so the workers go unverified:\n{describe(error)}", "error"
+            )
+            raise _NoRepeat from None
+        self._draws |= ran.drew
+        return Copy(0, ran.loss, ran.batch_digest, fingerprints.of(ran.gradients), ran.sketch)
+
+    def _are_comparable(self, first: int, second: int) -> bool:
+        return self._copies.is_repeatable and not (self._draws and self._copies.models(first, second))
+
+    def _difference(self, one: Copy, other: Copy, rigour: Rigour, strictness: float = 1.0) -> str | None:
+        """None if they agree, and otherwise the parameter whose gradients do not, if that is known."""
+        if not (one.is_finite and other.is_finite):
+            return None if one.is_finite == other.is_finite else ""
+        if not self._are_comparable(one.rank, other.rank):
+            if self._copies.is_repeatable:
+                self._warn(
+                    f"Rank {other.rank} cannot be verified. `training_step` draws random numbers on the device, and"
+                    f" {self._copies.models(one.rank, other.rank)} may draw other ones from the same seed.",
+                    "hardware",
+                )
+            return None
+        if rigour == "gross":
+            return "" if _are_far_apart(one, other, OUTLYING**0.5) else None
+        if not self._copies.agree(one.loss, other.loss, strictness):
+            return ""
+        if not one.gradient or not other.gradient:
+            return None if self._copies.match(one, other) else ""
+        tolerance = _GRADIENT_SLACK * self._copies.tolerance if rigour == "strict" else self._copies.for_gradients
+        position = fingerprints.first_difference(one.gradient, other.gradient, tolerance)
+        return None if position is None else self._layout.parameters[position].name
+
+    def _explain_own_difference(self, case: _Case) -> None:
+        """Numbers from the operating system are random draws like any other. Any other cause is state that we miss."""
+        with _fixed_entropy():
+            first, second = self._repeat(case), self._repeat(case)
+        if self._difference(first, second, "strict", _SAME_MACHINE) is not None:
+            raise UnsupportedError(
+                "`training_step` gives another result each time that it runs on the same samples, as it did in epoch"
+                f" {case.context.epoch}, batch {case.context.batch_idx}. It depends on something that HetGCStrategy can"
+                " neither undo nor seed, such as a counter in a closure, an iterator or the time. Keep a counter or a"
+                f" generator in an attribute of the module.{self._known_right([0])}"
+            )
+        self._copies.is_repeatable = False
+        self._warn(
+            "`training_step` gives another loss each time, since it draws random numbers that no seed decides. The run"
+            " cannot be repeated, and workers cannot be verified. Keep the generator in an attribute of the model, the"
+            " dataset or the collate function."
+        )
+
+    def _leave_out(self, case: _Case, first: Copy, second: Copy, others: str) -> bool:
+        has_other_data = Disagreement(case.context, 0, (first, second)).about_data
+        reason = (
+            f"at step {case.context.global_step} it has computed something else than {others}: {_facts(second, first)}."
+            f"{' It loads other samples, so check its copy of the data.' if has_other_data else ''} That step is"
+            f" computed again without it.{self._known_right([second.rank])}"
+        )
+        with self._cluster.lock:
+            self._cluster.coordinator.leave_out(second.rank, reason)
+        return False
+
+    def _known_right(self, suspects: list[int]) -> str:
+        mark = self._verifier.right_until(suspects)
+        step = (mark or self._verifier.before).step
+        known = "" if step is None else f" The run is known to be right up to step {step}."
+        if mark is None:
+            return f"{known} No earlier step is affected."
+        path = self._secure(mark.batches)
+        kept = "" if path is None else f" The checkpoint {path} is from before that, and is kept."
+        since = "its first step" if mark.step is None else f"step {mark.next_step}"
+        return f"{known} The model may be affected since {since}.{kept}"
+
+    def _stop(self, case: _Case, first: Copy, second: Copy, verdict: str = "") -> Exception:
+        disagreement = Disagreement(case.context, case.call[0].partition, (first, second))
+        suspects = " and ".join(map(self._cluster.name_of, sorted({0, second.rank})))
+        ending = f"{verdict} That step was not applied.{self._known_right([0, second.rank])}"
+        if _are_far_apart(first, second, OUTLYING) and not disagreement.about_data and not self.unsent:
+            return FaultyRankError(
+                f"At step {case.context.global_step}, {suspects} got different gradients from the same samples:"
+                f" {_facts(first, second)}.{ending} Replace the faulty host, unless"
+                " a hook or a closure differs between the ranks."
+            )
+        unsent = "".join(f" `{dotted(path)}` was not sent: {reason}." for path, reason in self.unsent.items())
+        name = self._difference(first, second, case.rigour)
+        gradients = f" Their gradients of `{name}` differ." if name else ""
+        return UnsupportedError(
+            f"{disagreement.about_data}Rank {second.rank} does not compute what rank 0 does. The copies of partition"
+            f" {disagreement.partition} disagree {disagreement.facts}{gradients}{ending}{unsent} Look for something"
+            " that `training_step` or the dataset reads and that differs between the ranks: a private random generator,"
+            " or what rank 0 alone has changed outside the module, the data and the callbacks, such as a closure or a"
+            " file. Register torch's forward and tensor hooks in `on_train_start` or `on_train_epoch_start`, which run"
+            f" on every rank. Otherwise one of {suspects} is faulty."
+        )
+
+
+def _are_far_apart(one: Copy, other: Copy, factor: float) -> bool:
+    if one.is_finite != other.is_finite:
+        return True
+    return max(one.norm, other.norm) > factor * min(one.norm, other.norm) and None not in (one.loss, other.loss)
+
+
+def _facts(one: Copy, other: Copy) -> str:
+    losses = " and ".join("none" if each.loss is None else f"{each.loss:.6g}" for each in (one, other))
+    return f"the losses are {losses}, and the gradients' norms {one.norm:.6g} and {other.norm:.6g}"
+
+
+@contextlib.contextmanager
+def _fixed_entropy() -> Iterator[None]:
+    """For this thread only, in calls whose results are thrown away."""
+    thread, usual = threading.current_thread(), os.urandom
+
+    def urandom(size: int) -> bytes:
+        return random.Random(size).randbytes(size) if threading.current_thread() is thread else usual(size)
+
+    with replaced(os, urandom=urandom), replaced(random, _urandom=urandom):
+        yield
