@@ -92,6 +92,13 @@ def run(
             namespaces.require()
     except ValueError as error:
         raise SystemExit(f"hetgc: {error}") from None
+    misses: list[str] = []
+    if corruptions:  # first, since a process that has trained may not be able to fork workers
+        ranks = max(3, workers)  # it takes a third to tell which of two is wrong
+        print(f"{corruptions} short runs on {ranks} workers, of which one has wrong gradients ...", flush=True)
+        outcomes = wrong_gradients.measure(wrong_gradients.draw(corruptions, ranks, seed), ranks, seed)
+        print(f"\n{wrong_gradients.report(outcomes)}\n")
+        misses += filter(None, (each.miss() for each in outcomes))
     print(
         f"{steps} steps of {scheme} on {workers} {'hosts' if hosts else 'workers'} (stragglers={stragglers},"
         f" timeout={TIMEOUT:g}, seed {seed}), calm and then with {faults} faults ...",
@@ -101,12 +108,7 @@ def run(
     started = time.perf_counter()
     findings = (measure_between_hosts if hosts else measure)(steps, faults, workers, seed, scheme)
     print(f"{time.perf_counter() - started:.0f} s\n\n{_report(findings)}\n")
-    misses = findings.misses()
-    if corruptions:
-        ranks = max(3, workers)  # it takes a third to tell which of two is wrong
-        outcomes = wrong_gradients.measure(wrong_gradients.draw(corruptions, ranks, seed), ranks, seed)
-        print(f"{wrong_gradients.report(outcomes)}\n")
-        misses += filter(None, (each.miss() for each in outcomes))
+    misses += findings.misses()
     if misses:
         raise SystemExit("\n".join(f"Missed: {miss}." for miss in misses))
     print("Every check passed.")

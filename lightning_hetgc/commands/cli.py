@@ -105,7 +105,7 @@ def _add_chaos(add_experiment: _AddParser) -> None:
         help="train while workers are killed, frozen and delayed at random",
         description="Train on local workers under random kills, freezes and delays, and compare the weights with a calm"
         " run's. Exit with status 1 if they differ, if memory, threads or file descriptors grow, or if a process is"
-        " left. Then give one worker wrong gradients, which must be caught. This takes a few minutes.",
+        " left. Wrong gradients on one worker must be caught too. This takes a few minutes.",
     )
     _add_count(parser, "--steps", chaos.STEPS, "the length of each run", minimum=chaos.FEWEST_STEPS)
     _add_count(parser, "--faults", chaos.FAULTS, "how many faults strike, counting one for each victim")

@@ -85,7 +85,7 @@ def zero_each(targets: list[Tensor]) -> None:
 
 
 def norm_each(tensors: list[Tensor]) -> Tensor:
-    """In no particular order, and in single precision at least."""
+    """In single precision at least, and in their order if they have one dtype."""
     norms: list[Tensor] = []
     with torch.no_grad():
         for (some,) in _by_dtype(tensors):

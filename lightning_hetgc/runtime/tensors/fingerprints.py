@@ -1,6 +1,7 @@
 """A few numbers that stand for a gradient, so that two ranks' can be compared without sending either."""
 
 import math
+import operator
 from collections.abc import Sequence
 
 import torch
@@ -12,10 +13,11 @@ from lightning_hetgc.runtime.tensors.payloads import as_real
 
 FLOOR = 1e-2  # of the whole gradient's norm. Below that, a parameter's may be nothing but rounding.
 _SAMPLED = 4
+_is_sparse = operator.attrgetter("is_sparse")
 
 
 class Sketch:
-    """Cheap enough for every call: the norm, and a few entries of one parameter's gradient, which show its direction.
+    """Cheap enough for every call: the norm, and a few entries of one parameter's, which show the direction.
 
     On an accelerator its numbers are known once its `readings` have been fetched.
     """
@@ -24,12 +26,12 @@ class Sketch:
         """`turn` chooses the parameter."""
         self.readings: list[Reading] = []
         self._numbers = [0.0]
-        present = [each for each in gradients if each is not None and each.layout is torch.strided and each.numel()]
-        if not present:
+        present = [each for each in gradients if each is not None]
+        if not (size := sum(map(Tensor.numel, present))) or any(map(_is_sparse, present)):  # which is refused later
             return
-        norms, chosen = torch_private.norm_each(present), as_real(present[turn % len(present)].detach())
-        entries = chosen.reshape(-1)[:: -(-chosen.numel() // _SAMPLED)]
-        self._spread = math.sqrt(sum(map(Tensor.numel, present)) / len(entries))  # as if all entries were like these
+        chosen = as_real(present[turn % len(present)].detach()).reshape(-1)
+        norms, entries = torch_private.norm_each(present), chosen[:: max(1, -(-len(chosen) // _SAMPLED))]
+        self._spread = math.sqrt(size / max(1, len(entries)))  # as if all entries were like these
         if chosen.is_cpu:
             self._numbers = [math.hypot(*norms.tolist()), *entries.tolist()]
         else:
@@ -53,8 +55,11 @@ def are_alike(one: Sequence[float], other: Sequence[float], tolerance: float, us
 def of(gradients: Sequence[Tensor | None]) -> list[float]:
     """For each parameter, its gradient's norm and the part of that along the diagonal."""
     present = [as_real(each).float() for each in gradients if each is not None]
-    pairs = [torch.stack([each.norm(), each.sum() / math.sqrt(max(1, each.numel()))]) for each in present]
-    found = iter(torch.stack(pairs).tolist() if pairs else ())
+    if not present:
+        return [0.0, 0.0] * len(gradients)
+    numbers = torch.cat([torch_private.norm_each(present), torch.stack([*map(torch.sum, present)])]).tolist()
+    roots = (math.sqrt(max(1, each.numel())) for each in present)
+    found = zip(numbers, map(operator.truediv, numbers[len(present) :], roots), strict=False)
     return [number for each in gradients for number in ((0.0, 0.0) if each is None else next(found))]
 
 

@@ -12,7 +12,7 @@ from lightning_hetgc.runtime.protocol.partitions import fused
 from lightning_hetgc.runtime.roles.checks.jury import Jury
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.schedule.copies import Copy, Disagreement
-from lightning_hetgc.runtime.schedule.norms import Call, Norms
+from lightning_hetgc.runtime.schedule.norms import OUTLYING, Call, Norms
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rounds import Decoded
 
@@ -146,11 +146,12 @@ class Verification:
         if has_other_loss and not self._cluster.coordinator.rescues:
             raise dispute.error()  # decoding has subtracted them
         if self._copies.is_repeatable and not dispute.models and dispute.context.loss_scale == 1:
-            names = " and ".join(self._cluster.name_of(copy.rank) for copy in dispute.copies)
+            is_late_outlier = first.is_finite and not second.norm <= OUTLYING * first.norm
+            suspects = " or ".join(self._cluster.name_of(copy.rank) for copy in dispute.copies[is_late_outlier:])
             self._warn(
-                f"At step {dispute.context.global_step}, {names} got different gradients from the same samples, and"
-                " that could not be repeated. Check those hosts if their names come up again.",
-                names,
+                f"Two ranks got different gradients from the same samples at step {dispute.context.global_step}, and"
+                f" that could not be repeated. The fault may lie with {suspects}.",
+                suspects,
             )
 
     def _compare_common(self, decoded: Decoded, task: Task) -> bool:
