@@ -19,6 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
 from torch.utils._pytree import tree_leaves as tree_leaves
 from torch.utils._pytree import tree_map as tree_map
 from torch.utils.data import DataLoader
+from torch.utils.data._utils import signal_handling
 from torch.utils.hooks import RemovableHandle
 
 from lightning_hetgc.runtime.patching import replaced
@@ -230,6 +231,21 @@ def steps_in_backward(parameter: Tensor) -> bool:
 def prefetch_one(iterator: Any) -> None:
     """Make a multi-process DataLoader ask its sampler again. By itself it asks only when a batch is taken."""
     iterator._try_put_index()
+
+
+def excusing_lost_loaders(is_excused: Callable[[], bool]) -> contextlib.AbstractContextManager[None]:
+    """When a loader's process dies, torch's handler for SIGCHLD raises wherever the main thread happens to be."""
+    usual = vars(signal_handling)["_error_if_any_worker_fails"]
+
+    def check() -> None:
+        try:
+            usual()
+        except RuntimeError:
+            if not is_excused():
+                raise
+            check()  # each error is for one loader
+
+    return replaced(signal_handling, _error_if_any_worker_fails=check)
 
 
 def stop_loader(iterator: Any) -> None:

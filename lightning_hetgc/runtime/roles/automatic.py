@@ -66,7 +66,8 @@ class AutomaticSteps(Steps):
             with gradients_set_aside(self._tensors):
                 decoded = self._await_gradients()
         except Exception as error:
-            if not was_cut or isinstance(error, UnsupportedError | ClusterError) or (is_real and not self._first):
+            is_final = isinstance(error, UnsupportedError | ClusterError) or self._trainer.received_sigterm
+            if not was_cut or is_final or (is_real and not self._first):
                 raise
             self._give_up_parts(error)
             return None

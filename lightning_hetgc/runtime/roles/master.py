@@ -43,7 +43,7 @@ from lightning_hetgc.runtime.roles.evaluation.leader import Leader
 from lightning_hetgc.runtime.roles.manual.steps import ManualSteps
 from lightning_hetgc.runtime.roles.monitor import Monitor
 from lightning_hetgc.runtime.roles.probing.cutting import ASKED_FOR, Cutting, Findings
-from lightning_hetgc.runtime.roles.signals import HeldSignals
+from lightning_hetgc.runtime.roles.signals import HeldSignals, sigterm_despite_lost_loaders
 from lightning_hetgc.runtime.roles.steps import Gradient, Steps
 from lightning_hetgc.runtime.schedule.copies import OTHER_SAMPLES, tolerance_for
 from lightning_hetgc.runtime.schedule.orders import Task
@@ -116,7 +116,7 @@ class Master:
         try:
             if self._saved is not None:
                 checkpoints.resume(self._trainer, self._saved, self._workers, self._resumed_mid_epoch)
-            with self._signals.installed():
+            with self._signals.installed(), sigterm_despite_lost_loaders(self._trainer):
                 fit()
             stop = self._final_stop()
         except ClusterError as error:
@@ -147,7 +147,7 @@ class Master:
     def _save(self, path: str) -> str:
         self._trainer.save_checkpoint(path)
         is_halfway = isinstance(self._steps, ManualSteps) and self._steps.is_halfway
-        again = " That repeats the optimizer steps which the last batch has already made." * is_halfway
+        again = " That repeats the backward passes and optimizer steps of the unfinished batch." * is_halfway
         return f"Training was saved. Resume it with `ckpt_path={path!r}`.{again}"
 
     def _save_for_sigterm(self) -> None:

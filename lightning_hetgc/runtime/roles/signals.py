@@ -1,18 +1,19 @@
-"""Holds back the signals that ask for a checkpoint, such as SLURM's before a requeue, while a batch is under way.
-
-A handler runs wherever the main thread happens to be. In the middle of a step the master's gradients are set aside and
-its buffers may be one partition's, so a checkpoint from there would resume wrongly.
-"""
+"""Keeps signals from costing the master its work."""
 
 import contextlib
 import signal
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from lightning.pytorch import Trainer
 
+from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import packages
+from lightning_hetgc.runtime.adapter import trainer as internals
+
+_SIGNAL_SPREAD = 1.0  # seconds that a scheduler may take to signal all of a job's processes
 
 
 def leave_signals_to_master(trainer: Trainer) -> None:
@@ -28,7 +29,40 @@ def _requeue_signal(trainer: Trainer) -> signal.Signals | None:
     return getattr(getattr(trainer.strategy, "cluster_environment", None), "requeue_signal", None)
 
 
+@contextlib.contextmanager
+def sigterm_despite_lost_loaders(trainer: Trainer) -> Iterator[None]:
+    """SIGTERM to a whole job kills its loader processes too. The run is to end as for the signal alone."""
+    has_lost_some = False
+
+    def excuse() -> bool:
+        nonlocal has_lost_some
+        has_lost_some = True
+        return _comes_true(lambda: trainer.received_sigterm)
+
+    with torch_private.excusing_lost_loaders(excuse):
+        try:
+            yield
+        except Exception:
+            if trainer.received_sigterm and _comes_true(lambda: has_lost_some):
+                internals.raise_on_sigterm(trainer)
+            raise
+
+
+def _comes_true(condition: Callable[[], bool]) -> bool:
+    """For what a signal handler sets, which cannot take a lock."""
+    deadline = time.monotonic() + _SIGNAL_SPREAD
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return condition()
+
+
 class HeldSignals:
+    """Holds back the signals that ask for a checkpoint, such as SLURM's before a requeue, while a batch is under way.
+
+    A handler runs wherever the main thread happens to be. In the middle of a step the master's gradients are set aside
+    and its buffers may be one partition's, so a checkpoint from there would resume wrongly.
+    """
+
     def __init__(self, trainer: Trainer) -> None:
         named = (getattr(signal, name, None) for name in ("SIGUSR1", "SIGUSR2"))  # Windows has neither
         self._signals = set(filter(None, [*named, _requeue_signal(trainer)]))

@@ -3,6 +3,8 @@
 import errno
 import os
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import psutil
@@ -89,6 +91,27 @@ def test_a_batch_that_the_workers_will_not_finish_is_left_for_the_resume(signum,
     (path,) = Path().glob("hetgc-rescue-step=6.ckpt")
     model = trained(hetgc(devices=3, strategy=strategy), Net(), loader(8), ckpt_path=path)
     assert_same(model, trained(stock(), Net(), loader(16)))
+
+
+@pytest.mark.parametrize(("hook", "step"), [("on_train_batch_start", 6), ("on_validation_batch_start", 9)])
+def test_sigterm_to_the_whole_job_is_no_error_of_its_loader_processes(hook, step):
+    def preempt(self, *_):
+        if self.global_step >= step:
+            processes = [x for x in psutil.Process().children(recursive=True) if x.pid not in earlier]
+            for process in processes:  # from outside, since torch lets a loader's parent end it quietly
+                subprocess.run([sys.executable, "-Sc", f"import os; os.kill({process.pid}, 15)"], capture_output=True)
+                terminate()
+            wait_until(lambda: not any(is_running(each.pid) for each in processes), 30)
+
+    earlier = {each.pid for each in psutil.Process().children(recursive=True)}
+    model, data = type("Preempted", (Evaluated,), {hook: preempt})(), TensorDataset(*dataset().tensors)
+    options = {"max_epochs": 3, "use_distributed_sampler": False}
+    with pytest.raises(SystemExit) as stop:
+        like_ddp("hetgc_fast", **options).fit(model, *(DataLoader(data, 8, num_workers=1) for _ in range(2)))
+    assert stop.value.code == 143
+    (path,) = Path().glob("hetgc-rescue-step=*.ckpt")
+    model = trained(like_ddp("hetgc_fast", **options), Evaluated(), loader(8), loader(8), ckpt_path=path)
+    assert_same(model, trained(stock(**options), Evaluated(), loader(24), loader(8)))
 
 
 def refuse(number):

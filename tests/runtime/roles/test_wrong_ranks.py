@@ -55,12 +55,12 @@ def blamed(said):
     return [(int(each[1]), each[2], int(each[3])) for each in found if each]
 
 
-def faulty(base, rank, factor, steps=range(6, 10**6)):
+def faulty(base, rank, factor, steps=range(6, 10**6), others=()):
     """On that rank the backward pass multiplies the gradient."""
 
     class Faulty(base):
         def setup(self, stage):
-            is_victim = process_rank(self) == rank
+            is_victim = process_rank(self) in (rank, *others)
             for parameter in self.parameters():
                 parameter.register_hook(lambda x: x * factor if is_victim and self.global_step in steps else x)
 
@@ -137,6 +137,13 @@ def test_a_rank_that_is_faulty_from_the_start_is_left_out(strategy, said):
     assert_same(model, calm(devices=3 - len(strategy) // 2))
 
 
+def test_two_ranks_with_one_fault_do_not_outvote_rank_0(said):
+    trainer = ours("hetgc_fast", 4, faults=[Fault("delay", ranks=[3], seconds=0.2, start=6, stop=7)])
+    model = trained(trainer, faulty(Net, 1, math.nan, others=[2]), loader(32, SAMPLES))
+    assert sorted((rank, step) for rank, _, step in blamed(said)) == [(1, 6), (2, 6)]
+    assert_same(model, calm(devices=4))
+
+
 @pytest.mark.parametrize("base", [Net, Gathering])
 def test_a_loss_that_is_nan_on_one_rank_changes_neither_the_model_nor_the_cut(base, said):
     class Failing(base):
@@ -176,6 +183,12 @@ def test_without_a_third_or_with_a_faulty_rank_0_the_run_is_saved_and_stops(devi
     assert_same(model, calm(base, devices, max_steps=6))
     resumed = trained(ours("hetgc_fast", devices), base(), loader(32, SAMPLES), ckpt_path="hetgc-rescue-step=6.ckpt")
     assert_same(resumed, calm(base, devices))
+
+
+def test_a_healthy_worker_is_not_blamed_for_nan_that_rank_0_shares_with_another(said):
+    with pytest.raises(FaultyRankError, match="At step 6"):
+        ours("hetgc_fast", 3).fit(faulty(Net, 0, math.nan, others=[1]), loader(32, SAMPLES))
+    assert not blamed(said)
 
 
 @pytest.fixture

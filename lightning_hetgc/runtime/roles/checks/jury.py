@@ -78,7 +78,7 @@ class Jury:
                 return self._try(case, first, second)
         except _NoRepeat:
             return True
-        if rigour != "gross" and second.gradient and first.gradient:
+        if rigour != "gross" and second.rank and second.is_finite and second.gradient and first.gradient:
             with self._cluster.lock:
                 self._verifier.passed(second.rank)
         return True
@@ -123,18 +123,40 @@ class Jury:
         has_other_loss = first.is_finite and second.is_finite and not self._copies.agree(first.loss, second.loss)
         if (is_new and has_other_loss) or (has_other_data and self._court.may_be_split()):
             raise self._stop(case, first, second)  # a mistake in the script or the launch, which no vote would mend
-        able = [rank for rank in self._workers() if rank != second.rank]
-        if has_other_data and suspect.host is not None:  # ranks of one host read the same files
-            able = [rank for rank in able if self._roster.workers[rank].host not in (None, suspect.host)]
-        if first.is_finite == second.is_finite:
-            able = [rank for rank in able if self._are_comparable(0, rank)]
-        if (third := self.hear(case.call, case.context, able, is_needed=True)) is None:
+        voters, against = self._voters(first, second, has_other_data), list[int]()
+        while len(against) < _ASKED and (third := self._hear_next(case, voters)) is not None:
+            for_first, for_second = (self._difference(each, third, case.rigour) is None for each in (first, second))
+            if for_first and not for_second and first.is_finite:
+                return self._leave_out(case, first, second, f"ranks 0 and {third.rank}")
+            if for_first or not for_second:
+                raise self._stop(case, first, second)
+            against.append(third.rank)  # which may share the suspect's fault, so others are heard too
+        if not against:
             raise self._stop(case, first, second, " There is no third rank that could decide between them.")
-        for_first, for_second = (self._difference(each, third, case.rigour) is None for each in (first, second))
-        if for_first and not for_second:
-            return self._leave_out(case, first, second, f"ranks 0 and {third.rank}")
-        verdict = f" Rank {third.rank} agrees with rank {second.rank}, so rank 0 is the odd one."
-        raise self._stop(case, first, second, verdict if for_second and not for_first else "")
+        verdict = f" Rank {against[0]} agrees with rank {second.rank}, so rank 0 is the odd one."
+        raise self._stop(case, first, second, verdict)
+
+    def _voters(self, first: Copy, second: Copy, has_other_data: bool) -> list[list[int]]:
+        """In the order in which they are asked. Ranks of one host read the same files, and may share a fault."""
+        theirs = self._roster.workers[second.rank].host
+        able = {rank: self._roster.workers[rank].host for rank in self._workers() if rank != second.rank}
+        if first.is_finite == second.is_finite:
+            able = {rank: host for rank, host in able.items() if self._are_comparable(0, rank)}
+        if theirs is None:  # which stands for rank 0's host
+            return [[rank for rank in able if able[rank] is not None], [rank for rank in able if able[rank] is None]]
+        neutral = [rank for rank, host in able.items() if host not in (None, theirs)]
+        is_rank_0_suspect = has_other_data or (not first.norm <= OUTLYING * second.norm and second.is_finite)
+        ours = [] if is_rank_0_suspect else [rank for rank, host in able.items() if host is None]
+        return [neutral, ours, [] if has_other_data else [rank for rank, host in able.items() if host == theirs]]
+
+    def _hear_next(self, case: _Case, voters: list[list[int]]) -> Copy | None:
+        """From the first group that has an answer. Whoever gives it is struck from the list."""
+        for ranks in voters:
+            if (opinion := self.hear(case.call, case.context, ranks, is_needed=True)) is not None:
+                ranks.remove(opinion.rank)
+                return opinion
+            ranks.clear()
+        return None
 
     def _workers(self) -> list[int]:
         return [rank for rank in self._roster.live if rank]

@@ -162,7 +162,7 @@ class Verification:
             if each.check is not None
         }
         with self._cluster.lock:
-            self._verifier.note_check(checks.keys())
+            self._verifier.note_check(decoded.reports.keys())
         own = checks.pop(0, None) or (self._jury.own(task.check, task.context) if checks else None)
         return not own or all(self._jury.upholds(x, task.check, task.context, "usual", own) for x in checks.values())
 

@@ -38,8 +38,8 @@ class ManualSteps(Steps):
 
     @property
     def is_halfway(self) -> bool:
-        """Whether an optimizer has stepped for a batch that is not finished."""
-        return self._real is not None and self._real.has_stepped
+        """Whether an unfinished batch has made a backward pass or an optimizer step, which a resume would repeat."""
+        return self._real is not None and (self._real.has_stepped or self._real.has_passed)
 
     def run_manually(self) -> dict[str, Any]:
         self._begin()
@@ -134,6 +134,5 @@ class ManualSteps(Steps):
 
     @override
     def interrupt(self) -> None:
-        # A checkpoint from after a backward pass or an optimizer step could not be resumed exactly.
-        if not self.is_halfway and not (self._real is not None and self._real.has_passed):
+        if not self.is_halfway:
             super().interrupt()
