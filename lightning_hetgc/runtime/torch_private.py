@@ -4,8 +4,7 @@ import contextlib
 import ipaddress
 import operator
 import socket
-import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -30,10 +29,8 @@ HOOKS = frozenset({"_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_
 REGISTRIES = frozenset({"_modules", "_parameters", "_buffers"})
 MODULE_CONTAINERS = HOOKS | REGISTRIES | {"training"}  # the part of it that decides the gradient
 
-HAS_DICT_VERSIONS = sys.version_info[:3] != (3, 13, 0)  # which misses writes to attributes
-
 _IS_2_6 = torch.__version__.startswith("2.6.")
-version_of = operator.attrgetter("_version")
+_version_of = operator.attrgetter("_version")
 _registries_of = operator.attrgetter(*sorted(REGISTRIES))
 
 
@@ -137,23 +134,17 @@ def version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else int(tensor._version)
 
 
-def versions(parameters: list[Tensor]) -> list[int]:
-    return list(map(version_of, parameters))
+def versions(tensors: Sequence[Tensor]) -> list[int]:
+    try:
+        return list(map(_version_of, tensors))
+    except RuntimeError:  # one was made in inference mode
+        return list(map(version, tensors))
 
 
-def dict_versions(dicts: list[dict[Any, Any]]) -> list[int]:
-    """Each changes with any write to its dict, unless that was empty. `torch.compile` relies on them too."""
-    return list(map(torch._C._dynamo.guards.dict_version, dicts))
-
-
-def form_guard(tensors: list[Tensor]) -> Callable[..., bool] | None:
-    """It takes as many tensors, and is false unless they have the shapes and types of these. Or it is too strict."""
-    if any(each.layout is not torch.strided or each.is_nested for each in tensors):
-        return None
-    sizes, strides = [list(each.shape) for each in tensors], [list(each.stride()) for each in tensors]
-    guards: Any = torch._C._dynamo.guards.TensorGuards
-    check: Callable[..., bool] = guards(*tensors, dynamic_dims_sizes=sizes, dynamic_dims_strides=strides).check
-    return check
+def flattened(tensors: list[Tensor]) -> Tensor:
+    """The values of some tensors of one dtype, one after another."""
+    flat: Tensor = torch._utils._flatten_dense_tensors(tensors)
+    return flat
 
 
 def is_batch_norm(layer: nn.Module) -> bool:

@@ -1,5 +1,6 @@
 """Says how to look into an object of the user's, and which objects are not the user's state at all."""
 
+import contextlib
 import copyreg
 import enum
 import functools
@@ -24,7 +25,6 @@ from torchmetrics import Metric, MetricCollection
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import packages, user_hooks
 from lightning_hetgc.runtime.adapter.trainer import LIGHTNING_FIELDS
-from lightning_hetgc.runtime.glimpse import Glimpse
 
 ABSENT: Any = type("Absent", (), {"__repr__": lambda _: "ABSENT", "__slots__": ()})()
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes})
@@ -33,6 +33,7 @@ GENERATORS = (torch.Generator, np.random.RandomState, np.random.Generator, rando
 METRICS = (Metric, MetricCollection)
 OWNERS = (nn.Module, *packages.either("LightningDataModule"))
 
+_WIDEST = 256
 _ATTRIBUTE = "attribute of the dict"
 _FRAMEWORK_FIELDS = (torch_private.MODULE_FIELDS | LIGHTNING_FIELDS) - torch_private.MODULE_CONTAINERS
 _blank_metric = type("Blank", (Metric,), dict.fromkeys(["update", "compute"], lambda _: None))()
@@ -59,8 +60,7 @@ _CLOSED_PACKAGES = ("torch._", "logging", "weakref", "pyarrow", "matplotlib", "I
 class Namespace:
     """Members that belong together without being one object's attributes, such as a script's globals."""
 
-    def members(self, glimpse: Glimpse) -> dict[Any, Any]:
-        """Whatever may change on the way to them is read through `glimpse`."""
+    def members(self) -> dict[Any, Any]:
         raise NotImplementedError
 
     def assign(self, key: Any, value: Any) -> None:
@@ -72,6 +72,15 @@ def is_constant(value: Any) -> bool:
     if kind in SCALARS or issubclass(kind, _CONSTANTS):
         return not is_script_class(value)
     return issubclass(kind, tuple) and all(type(item) in SCALARS for item in value)
+
+
+def is_container(value: Any) -> bool:
+    return issubclass(type(value), (dict, *SEQUENCES))
+
+
+def is_wide(value: Any) -> bool:
+    """Whether it is a container so long that it holds data, and is not gone through item by item."""
+    return is_container(value) and len(value) > _WIDEST
 
 
 def is_script_class(value: Any) -> bool:
@@ -117,7 +126,7 @@ def members(value: Any) -> Mapping[Any, Any] | None:
     """All that a container or an object holds, or None if some of that is out of sight."""
     kind: Any = type(value)
     if issubclass(kind, Namespace):
-        return dict(value.members(Glimpse()))
+        return dict(value.members())
     if issubclass(kind, dict):
         found: dict[Any, Any] = value
         if kind is dict or not is_script_class(kind) or getattr(value, "__dict__", value) is value:
@@ -140,6 +149,16 @@ def members(value: Any) -> Mapping[Any, Any] | None:
     if slots := _slots(kind):
         return {**(fields or {}), **{name: v for name in slots if (v := getattr(value, name, ABSENT)) is not ABSENT}}
     return fields if isinstance(fields, dict) else None
+
+
+def closure_of(function: Any) -> dict[str, Any]:
+    """The variables that a function has captured. Any other object has none."""
+    found = {}
+    if isinstance(function, types.FunctionType):
+        for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # it is still empty
+                found[name] = cell.cell_contents
+    return found
 
 
 def ignored_fields(value: Any) -> frozenset[str]:

@@ -2,14 +2,11 @@
 
 import contextlib
 import math
-import operator
-import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.fabric.utilities import move_data_to_device
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
@@ -18,7 +15,6 @@ from torch import Tensor
 from torch.utils._pytree import tree_unflatten
 
 from lightning_hetgc.runtime.adapter import packages
-from lightning_hetgc.runtime.glimpse import Glimpse
 from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.messages import Context
@@ -27,32 +23,20 @@ from lightning_hetgc.runtime.protocol.settings import Settings
 # Lightning's own bookkeeping in a module or a data module, as opposed to the user's state.
 LIGHTNING_FIELDS = frozenset({*vars(LightningModule()), *vars(LightningDataModule()), "_hparams_initial"})
 
-_transfer_hooks = operator.attrgetter("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
-_STOCK_TRANSFERS = frozenset(
-    [hook for owner in packages.either("core.hooks.DataHooks") for hook in _transfer_hooks(owner)]
-    + [package.get("strategies.Strategy").batch_to_device for package in packages.PACKAGES]
-)
 _SAVERS = packages.either("callbacks.ModelCheckpoint")
 _MONITORS = packages.either("callbacks.ThroughputMonitor")
-_NO_PROFILERS = packages.either("profilers.PassThroughProfiler")
-_CPU, _is_cpu = torch.device("cpu"), operator.attrgetter("is_cpu")
-
-_signatures: weakref.WeakKeyDictionary[Callable[..., Any], bool] = weakref.WeakKeyDictionary()
 
 
 def combined_loader(trainer: Trainer) -> CombinedLoader | None:
     return trainer.fit_loop._combined_loader
 
 
-def flat_loaders(loop: object, glimpse: Glimpse) -> list[Any]:
-    combined = glimpse.attribute(loop, "_combined_loader")
-    return [] if combined is None else glimpse.items(glimpse.attribute(combined, "_flattened"))
+def flat_loaders(loop: Any) -> list[Any]:
+    return [] if loop._combined_loader is None else list(loop._combined_loader.flattened)
 
 
-def optimizers_and_schedulers(trainer: Trainer, glimpse: Glimpse) -> tuple[list[Any], list[Any]]:
-    lists = (glimpse.attribute(trainer.strategy, name) for name in ("_optimizers", "lr_scheduler_configs"))
-    optimizers, configs = map(glimpse.items, lists)
-    return optimizers, [glimpse.attribute(each, "scheduler") for each in configs]
+def optimizers_and_schedulers(trainer: Trainer) -> tuple[list[Any], list[Any]]:
+    return list(trainer.strategy.optimizers), [each.scheduler for each in trainer.strategy.lr_scheduler_configs]
 
 
 def combining_mode(combined: CombinedLoader) -> Any:
@@ -194,44 +178,23 @@ def _calls(trainer: Trainer) -> Any:
 
 def to_device(trainer: Trainer, batch: Any, loader: int = 0) -> Any:
     batch = trainer.precision_plugin.convert_input(batch)
-    if _transfers_as_usual(trainer):  # Lightning's way to its three hooks takes longer than the transfer
-        device = trainer.strategy.root_device
-        is_plain = type(batch) is list and set(map(type, batch)) == {Tensor}
-        is_there = is_plain and device == _CPU and all(map(_is_cpu, batch))
-        return list(batch) if is_there else move_data_to_device(batch, device)
     batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=loader)
     return _calls(trainer)._call_strategy_hook(trainer, "batch_to_device", batch, dataloader_idx=loader)
-
-
-def _transfers_as_usual(trainer: Trainer) -> bool:
-    """Whether neither the user nor a profiler has a part in it."""
-    module, data = trainer.lightning_module, datamodule(trainer)
-    hooks = trainer.strategy.batch_to_device, *_transfer_hooks(module), *(() if data is None else _transfer_hooks(data))
-    is_stock = _STOCK_TRANSFERS.issuperset([getattr(hook, "__func__", None) for hook in hooks])
-    return is_stock and not _is_profiled(trainer)
-
-
-def _is_profiled(trainer: Trainer) -> bool:
-    return type(vars(trainer)["profiler"]) not in _NO_PROFILERS
 
 
 def training_step(trainer: Trainer, batch: Any, batch_idx: int) -> tuple[Tensor | None, Mapping[str, Any]]:
     """Return the loss, and the other entries if the step returned a dict."""
     output = call_training_step(trainer, batch, batch_idx)
-    if type(output) is Tensor and output.is_floating_point():
-        return output, {}
     result = packages.of(trainer).get("loops.optimization.automatic.ClosureResult").from_training_step_output(output)
     return result.closure_loss, result.extra
 
 
 def call_training_step(trainer: Trainer, batch: Any, batch_idx: int) -> Any:
     module = trainer.lightning_module
-    arguments = (batch, batch_idx) if _takes_batch_idx(module.training_step) else (batch,)
-    hook, vars(module)["_current_fx_name"] = module._current_fx_name, "training_step"
+    takes_index = is_param_in_hook_signature(module.training_step, "batch_idx", min_args=2)
+    hook = module._current_fx_name
     try:
-        if _is_profiled(trainer):
-            return _calls(trainer)._call_strategy_hook(trainer, "training_step", *arguments)
-        return trainer.strategy.training_step(*arguments)
+        return _calls(trainer)._call_strategy_hook(trainer, "training_step", batch, *[batch_idx] * takes_index)
     finally:
         vars(module)["_current_fx_name"] = hook
 
@@ -245,14 +208,6 @@ def backward(trainer: Trainer, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         trainer.precision_plugin.backward(loss, module, None, *args, **kwargs)
     finally:
         vars(module)["_current_fx_name"] = hook
-
-
-def _takes_batch_idx(step: Callable[..., Any]) -> bool:
-    """Reading a signature takes longer than the rest of the call."""
-    function = getattr(step, "__func__", step)
-    if function not in _signatures:
-        _signatures[function] = is_param_in_hook_signature(step, "batch_idx", min_args=2)
-    return _signatures[function]
 
 
 @contextlib.contextmanager

@@ -1,19 +1,19 @@
 """The counters and generators that samplers and streams advance themselves, and on which the next epoch depends."""
 
 import contextlib
+import itertools
 import random
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 
-from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.adapter import objects, walking
 from lightning_hetgc.runtime.data import generators
 from lightning_hetgc.runtime.protocol.changes import Path
 
-_DEEPEST, _WIDEST, _MOST = 8, 64, 2000
+_MOST_OWNERS = 2000
 
 
 def of(owner: object) -> dict[str, int]:
@@ -54,22 +54,21 @@ def kept(functions: Iterable[Any]) -> Iterator[None]:
 
 def owners_within(root: object) -> dict[Path, object]:
     """A stream is often a pipeline, of which any stage may count the epochs."""
-    found, seen, waiting = {}, {id(root)}, deque[tuple[Path, Any]]([((), root)])
-    while waiting and len(seen) < _MOST:
-        path, owner = waiting.popleft()
-        is_container = isinstance(owner, (dict, *objects.SEQUENCES))
-        if not is_container:
-            found[path] = owner
-        if len(path) == _DEEPEST or (is_container and len(owner) > _WIDEST):
-            continue
-        for key, value in list((objects.members(owner) or {}).items()):
-            is_foreign = (
-                objects.is_constant(value) or objects.is_local(value) or isinstance(value, (type, *objects.OWNERS))
-            )
-            if objects.is_plain_key(key) and id(value) not in seen and not is_foreign:
-                seen.add(id(value))
-                waiting.append(((*path, key), value))
-    return found
+    owners: dict[int, tuple[Path, object]] = {}
+    visits = (each for each in walking.walk(root, _inside_stage) if not objects.is_container(each.value))
+    for path, _, owner in itertools.islice(visits, _MOST_OWNERS):
+        owners.setdefault(id(owner), (path, owner))
+    return dict(owners.values())
+
+
+def _inside_stage(owner: Any) -> Mapping[Any, Any]:
+    members = () if objects.is_wide(owner) else list((objects.members(owner) or {}).items())
+    return {
+        key: value
+        for key, value in members
+        if objects.is_plain_key(key)
+        and not (objects.is_constant(value) or objects.is_local(value) or isinstance(value, (type, *objects.OWNERS)))
+    }
 
 
 def _attributes(owner: object) -> list[tuple[str, Any]]:

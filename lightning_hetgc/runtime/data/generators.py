@@ -5,18 +5,17 @@ import functools
 import hashlib
 import random
 import types
-from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
-from lightning_hetgc.runtime.adapter import introspection, objects, user_hooks
+from lightning_hetgc.runtime.adapter import introspection, objects, user_hooks, walking
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path
 
-_WIDEST = 256  # of a longer container, only the first item is searched unless that has a generator
+_BESIDE = object()
 _CALLED = ("__call__", "__getitem__", "__getitems__")
 _GLOBAL = (torch.default_generator, *(getattr(each.random, "__self__", None) for each in (np.random, random)))
 
@@ -94,29 +93,33 @@ def is_private(value: Any) -> bool:
     return all(value is not each for each in _GLOBAL)
 
 
-def _find(root: object, seen: set[int] | None = None) -> list[tuple[Path, Any, Any]]:
-    found: list[tuple[Path, Any, Any]] = []
-    seen, waiting = set(seen or ()), deque[tuple[Path, Any]]([((), [root])])
-    while waiting:
-        path, owner = waiting.popleft()
-        if isinstance(owner, (dict, *objects.SEQUENCES)) and len(owner) > _WIDEST:
-            first = next(iter(owner.values() if isinstance(owner, dict) else owner))
-            if not _find(first, seen):
-                continue
-        ignored = objects.ignored_fields(owner)
-        for key, value in (objects.members(owner) or {}).items():
-            if type(value) in objects.SCALARS or key in ignored or id(value) in seen:
-                continue
-            seen.add(id(value))
-            inner = (*path, key if objects.is_plain_key(key) else None)
-            if is_private(value):
-                found.append((inner, owner, key))
-                continue
-            if isinstance(value, types.MethodType) or not (objects.is_constant(value) or objects.is_closed(value)):
-                waiting.append((inner, value))
-            if beside := _beside(value):
-                waiting.append((inner, beside))
-    return found
+def _find(root: object) -> list[tuple[Path, Any, Any]]:
+    """Each generator once, with the name of its stream, its owner and its key there."""
+    opened: set[int] = set()
+    is_searched: dict[int, bool] = {}  # of wide containers, which are only if their first item has a generator
+
+    def inside(owner: Any) -> dict[Any, Any]:
+        if objects.is_wide(owner) and id(owner) not in is_searched:
+            is_searched[id(owner)], first = False, next(iter(owner.values() if isinstance(owner, dict) else owner))
+            visits = walking.walk(first, lambda each: None if id(each) in opened else inside(each))
+            is_searched[id(owner)] = any(is_private(visit.value) for visit in visits)
+        return _inside(owner) if is_searched.get(id(owner), True) else {}
+
+    found: dict[int, tuple[Path, Any, Any]] = {}
+    for path, owner, value in walking.walk([root], inside):
+        opened.add(id(value))
+        if is_private(value):
+            name = tuple(key if objects.is_plain_key(key) else None for key in path if key is not _BESIDE)
+            found.setdefault(id(value), (name, owner, path[-1]))
+    return list(found.values())
+
+
+def _inside(value: Any) -> dict[Any, Any]:
+    """Its members, and under one more key what its code can reach."""
+    is_open = isinstance(value, types.MethodType) or not (objects.is_constant(value) or objects.is_closed(value))
+    members, ignored = (objects.members(value) or {}) if is_open else {}, objects.ignored_fields(value)
+    found = {key: each for key, each in members.items() if type(each) not in objects.SCALARS and key not in ignored}
+    return found | ({_BESIDE: beside} if (beside := _beside(value)) else {})
 
 
 def _beside(value: Any) -> dict[str, Any]:
@@ -129,10 +132,7 @@ def _beside(value: Any) -> dict[str, Any]:
             if isinstance(value, type) or objects.is_constant(value) or objects.is_closed(value)
             else _of_class(type(value))
         )
-    found = {}
-    for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # it is still empty
-            found[name] = cell.cell_contents
+    found = objects.closure_of(value)
     names = introspection.global_names(value) if user_hooks.is_script_code(value) else ()
     return found | {name: value.__globals__[name] for name in sorted(names)}
 

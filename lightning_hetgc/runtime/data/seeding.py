@@ -1,8 +1,6 @@
 """Seeding that makes every copy of a partition draw the same random numbers."""
 
 import contextlib
-import ctypes
-import functools
 import hashlib
 import random
 from collections.abc import Iterator
@@ -17,7 +15,6 @@ from lightning_hetgc.runtime.protocol import codec
 
 _device: ContextVar[torch.device | None] = ContextVar("device", default=None)
 _aside: ContextVar[list[Any] | None] = ContextVar("aside", default=None)  # the states of the streams
-_numpy_bits = vars(np.random)["get_bit_generator"]  # which its stubs leave out
 
 
 @contextlib.contextmanager
@@ -116,47 +113,15 @@ def restore_global_states(states: tuple[Any, ...]) -> None:
 
 
 def _states() -> list[Any]:
-    return [torch.default_generator.get_state(), _numpy_state(), random.getstate(), device_state()]
+    return [torch.default_generator.get_state(), np.random.get_state(legacy=False), random.getstate(), device_state()]
 
 
 def _restore(states: list[Any]) -> None:
     torch.default_generator.set_state(states[0])
-    _restore_numpy(states[1])
+    np.random.set_state(states[1])
     random.setstate(states[2])
     if (device := _accelerator()) is not None:
         torch.get_device_module(device).set_rng_state(states[3], device)
-
-
-def _numpy_state() -> Any:
-    """NumPy's own way copies the key number by number, and takes longer than all the rest of a `seeded` block."""
-    if (memory := _twister_memory(_numpy_bits())) is None:
-        return np.random.get_state(legacy=False)
-    # Normal numbers come in pairs. Only a draw shows whether the second of one is left over.
-    before, normal = bytes(memory), np.random.standard_normal()
-    if bytes(memory) != before:
-        _restore_numpy(before)
-        return before
-    np.random.set_state(state := {**np.random.get_state(legacy=False), "has_gauss": 1, "gauss": normal})
-    return state
-
-
-def _restore_numpy(state: Any) -> None:
-    if type(state) is not bytes:
-        np.random.set_state(state)
-    elif (memory := _twister_memory(_numpy_bits())) is not None:
-        np.random.seed(0)  # which drops a normal number that is left over
-        memory[:] = state
-
-
-@functools.lru_cache(1)
-def _twister_memory(bits: np.random.BitGenerator) -> memoryview | None:
-    """Its key and its position in that, if it is the usual kind. The cache keeps it alive."""
-    if type(bits) is not np.random.MT19937:
-        return None
-    state = bits.state["state"]
-    expected = state["key"].tobytes() + np.intc(state["pos"]).tobytes()
-    memory = memoryview((ctypes.c_char * len(expected)).from_address(bits.ctypes.state_address)).cast("B")
-    return memory if memory == expected else None
 
 
 def _accelerator() -> torch.device | None:

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import functools
-import gc
+import inspect
 import itertools
 import types
 from collections.abc import Callable, Iterator, Mapping
@@ -17,7 +17,7 @@ from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 from typing_extensions import override
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.adapter import objects, packages
+from lightning_hetgc.runtime.adapter import objects, packages, walking
 from lightning_hetgc.runtime.data import counters, seeding
 from lightning_hetgc.runtime.data.parcels import Parcels, wrap_plain_samples
 from lightning_hetgc.runtime.data.sampling import GlobalLoader, is_list_of_indices, is_stateful, obstacle
@@ -34,7 +34,6 @@ _OPTIONS = (
     *("num_workers", "drop_last", "timeout", "worker_init_fn", "multiprocessing_context", "generator"),
     *("prefetch_factor", "persistent_workers", "in_order"),
 )
-_DEEPEST, _WIDEST = 8, 64  # of the search for the model
 
 
 def stand_in(loader: Any, workers: int, parcels: Parcels) -> GlobalLoader:
@@ -84,14 +83,8 @@ class Stream(GlobalLoader):
     @property
     def may_use_the_model(self) -> bool:
         """As the stream of a policy's own experience does."""
-        owners, seen = [self.source, self.loader], set[int]()
-        for _ in range(_DEEPEST):
-            seen.update(map(id, owners))
-            found = {id(each): each for owner in owners for each in _held_by(owner) if id(each) not in seen}
-            if any(map(_leads_to_weights, found.values())):
-                return True
-            owners = list(found.values())
-        return False
+        visits = walking.walk([self.source, self.loader], _held_by)
+        return any(_may_lead_to_weights(visit.value) for visit in visits)
 
     @override
     def fetcher(self) -> Callable[[list[object]], Any]:
@@ -283,34 +276,34 @@ def _has_ready_made_batches(loader: DataLoader[Any]) -> bool:
 
 def _size_of(batch: Any, declared: int | None) -> int:
     """The samples in a batch. Where that does not show, batches weigh alike, as ranks do under DDP."""
-    lengths = set(_lengths(batch, _DEEPEST))
+    parts = (visit.value for visit in walking.walk(batch, lambda x: None if _length(x) else walking.inside_batch(x)))
+    lengths = {length for part in parts for length in _length(part)}
     if len(lengths) == 1 and (length := lengths.pop()) <= (declared or length):
         return max(1, length)
     return declared or 1
 
 
-def _lengths(batch: Any, depth: int) -> Iterator[int]:
-    if isinstance(batch, Tensor | np.ndarray):
-        yield from batch.shape[:1]
-    elif isinstance(batch, list) and batch and all(type(each) in objects.SCALARS for each in batch):
-        yield len(batch)
-    elif depth and not objects.is_constant(batch):
-        members = batch if isinstance(batch, Mapping) else objects.members(batch) or {}
-        for member in members.values():
-            yield from _lengths(member, depth - 1)
+def _length(part: Any) -> tuple[int, ...]:
+    """Of a part of a batch that has an entry for each sample."""
+    if isinstance(part, Tensor | np.ndarray):
+        return tuple(part.shape[:1])
+    is_column = isinstance(part, list) and part and all(type(each) in objects.SCALARS for each in part)
+    return (len(part),) if is_column else ()
 
 
-def _held_by(owner: Any) -> list[Any]:
-    if issubclass(type(owner), types.FunctionType):
-        return list(owner.__closure__ or ())
-    if issubclass(type(owner), type | types.ModuleType | Tensor):
-        return []
-    if type(owner) in (list, tuple):
-        return list(owner[:_WIDEST])
-    return [each for each in gc.get_referents(owner)[: _WIDEST * 4] if type(each) not in objects.SCALARS]
+def _held_by(owner: Any) -> Mapping[Any, Any] | None:
+    if isinstance(owner, types.GeneratorType):
+        return inspect.getgeneratorlocals(owner)
+    if objects.is_wide(owner):
+        return dict(itertools.islice(owner.items() if isinstance(owner, dict) else enumerate(owner), 1))
+    if objects.is_constant(owner) or objects.is_local(owner) or isinstance(owner, type):
+        return objects.closure_of(owner)
+    return objects.members(owner)
 
 
-def _leads_to_weights(value: Any) -> bool:
+def _may_lead_to_weights(value: Any) -> bool:
+    if issubclass(type(value), Iterator) and not objects.is_local(value) and _held_by(value) is None:
+        return not hasattr(value, "__length_hint__")  # one like `map`, whose function is out of sight
     if issubclass(type(value), nn.Module):
         return next(value.parameters(), None) is not None  # image transforms are modules too
     return issubclass(type(value), packages.either("Trainer"))

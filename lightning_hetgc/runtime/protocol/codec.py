@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from lightning_hetgc.runtime.memory import is_plain_memory, memory_of
+from lightning_hetgc.runtime.memory import bytes_of
 
 T = TypeVar("T")
 
@@ -38,13 +38,6 @@ def record(cls: type[T]) -> type[T]:
     """Let a dataclass cross the network."""
     _RECORDS[cls.__name__] = cls
     return cls
-
-
-def amended(message: T, **fields: object) -> T:
-    """A quicker `dataclasses.replace`, for a record whose `__init__` only stores its fields."""
-    copy = object.__new__(type(message))
-    vars(copy).update(vars(message), **fields)
-    return copy
 
 
 class Reading:
@@ -178,10 +171,9 @@ def _raw(tensor: torch.Tensor) -> torch.Tensor:
 
 
 def _append_tensor(tensor: torch.Tensor, out: _Output) -> list[int]:
-    if is_plain_memory(tensor):
-        return _append(memory_of(tensor), out.blobs)  # the same, in a fifth of the operations
-    if (raw := _raw(tensor)).is_cpu:
-        return _append(raw.numpy().tobytes(), out.blobs)
+    if tensor.is_cpu:
+        return _append(bytes_of(tensor).data, out.blobs)
+    raw = _raw(tensor)
     span = _append(bytes(len(raw)), out.blobs)
     out.distant.append((raw, lambda fetched: out.blobs.__setitem__(slice(*span), fetched.numpy().tobytes())))
     return span

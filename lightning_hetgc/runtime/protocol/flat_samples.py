@@ -13,8 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_hetgc.runtime.memory import is_plain_memory, memory_of
-
 MARK = b"+"
 
 _TYPES = {getattr(torch, name): name for name in ("float32", "float64", "int64", "int32", "int16", "uint8", "bool")}
@@ -32,15 +30,14 @@ def pack(value: Any) -> bytes | None:
     keys = tuple(value) if kind is dict else ()
     if not all(type(key) is str for key in keys):
         return None
-    fields, parts = list[_Field](), list[bytes | memoryview]()
+    fields, parts = list[_Field](), list[bytes]()
     for item in (value,) if kind is Tensor else value.values() if kind is dict else value:
         if type(item) is int and item.bit_length() < 64:
             fields.append(("int64", None))
             parts.append(np.int64(item).tobytes())
         elif type(item) is Tensor and item.dtype in _TYPES and item.is_cpu and item.layout is torch.strided:
-            plain = item if is_plain_memory(item) else item.detach().clone(memory_format=torch.contiguous_format)
             fields.append((_TYPES[item.dtype], tuple(item.shape)))
-            parts.append(memory_of(plain))
+            parts.append(item.clone().numpy(force=True).tobytes())  # `numpy` forbids resizing a tensor
         else:
             return None
     return b"".join((_describe(kind.__name__, keys, tuple(fields)), *parts))

@@ -1,6 +1,7 @@
 """Cuts a global batch into partitions, and fuses partitions into calls of `training_step`."""
 
 import bisect
+import dataclasses
 import itertools
 import math
 import operator
@@ -8,7 +9,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from lightning_hetgc.runtime.protocol.codec import amended
 from lightning_hetgc.runtime.protocol.messages import Parcel, Piece
 
 T = TypeVar("T")
@@ -54,7 +54,7 @@ class GlobalBatch:
 
     def without(self, call: Sequence[Piece]) -> "GlobalBatch":
         taken = {piece.partition for piece in call}
-        return amended(self, pieces={j: piece for j, piece in self.pieces.items() if j not in taken})
+        return dataclasses.replace(self, pieces={j: piece for j, piece in self.pieces.items() if j not in taken})
 
 
 def in_drawn_order(count: int, stride: int) -> list[int]:
@@ -101,7 +101,7 @@ def fused(call: Sequence[Piece]) -> Piece:
     """The first piece, with the size and the weight of all."""
     if len(call) == 1:
         return call[0]
-    return amended(call[0], size=_size(call), weight=sum(map(_weight_of, call)))
+    return dataclasses.replace(call[0], size=_size(call), weight=sum(map(_weight_of, call)))
 
 
 def _fewest(stretch: list[Piece], largest: int) -> list[list[Piece]]:

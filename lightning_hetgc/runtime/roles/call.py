@@ -69,7 +69,7 @@ class TrainerCall:
             if fitting and self._placement.rank != 0:
                 self._trainer.num_sanity_val_steps = 0
         try:
-            with self._undo, self._set_up, including(self._trainer.strategy.root_device):
+            with variables.following_views(), self._undo, self._set_up, including(self._trainer.strategy.root_device):
                 yield
             if self._datasets is not None and self._launch.workers_live_on:
                 self._datasets.look("hooks")

@@ -1,5 +1,6 @@
 """Computes one order: the same code on a worker and on a master that takes a share."""
 
+import dataclasses
 import functools
 import time
 import traceback
@@ -17,7 +18,6 @@ from lightning_hetgc.runtime.mirror.diagnosis import failure
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.processes import RunQueue
-from lightning_hetgc.runtime.protocol.codec import amended
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
     Context,
@@ -126,7 +126,6 @@ class RowRunner:
 
     def close(self) -> None:
         self._run_queue.close()
-        self.partitions.close()
         self.loaders.close()
 
     def payload_layout(self, context: Context) -> PayloadLayout:
@@ -162,7 +161,7 @@ class RowRunner:
             return dropped(self._order)
         if not self._order.pieces:
             with seeding.set_aside():
-                return amended(dropped(self._order), check=self._check(loader, model))
+                return dataclasses.replace(dropped(self._order), check=self._check(loader, model))
         self._rows += 1
         with seeding.set_aside():
             while True:
@@ -173,7 +172,7 @@ class RowRunner:
                 start, queued = time.perf_counter(), self._run_queue.seconds()
             answer = self._submission(row)
             if isinstance(answer, Submission) and (check := self._check(loader, model)) is not None:
-                answer = amended(answer, report=amended(answer.report, check=check))
+                answer = dataclasses.replace(answer, report=dataclasses.replace(answer.report, check=check))
         return answer if model.intact else dropped(self._order)
 
     def _check(self, loader: PartitionLoader, model: StepModel) -> Report | None:
@@ -188,8 +187,10 @@ class RowRunner:
         if not model.intact or ran.sketch is None or ran.batch_digest is None:
             return None
         j = order.check[0].partition
-        found = {"batches": {j: ran.batch_digest}, "gradients": {j: fingerprints.of(ran.gradients)}}
-        return amended(dropped(order), losses={j: ran.loss}, sketches={j: ran.sketch}, **found)
+        found = dataclasses.replace(
+            dropped(order), batches={j: ran.batch_digest}, gradients={j: fingerprints.of(ran.gradients)}
+        )
+        return dataclasses.replace(found, losses={j: ran.loss}, sketches={j: ran.sketch})
 
     def _before_order(self) -> None:
         for callback in self._callbacks:

@@ -11,12 +11,12 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import manual, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.data import seeding
+from lightning_hetgc.runtime.data import batch_traits, seeding
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects import shares
@@ -24,15 +24,15 @@ from lightning_hetgc.runtime.mirror.effects.capture import Capture, Effects
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
 from lightning_hetgc.runtime.mirror.effects.metrics import Others
 from lightning_hetgc.runtime.mirror.effects.parameters import ParameterGuard
-from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.mirror.isolation.rollback import Edits
 from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT, Scope, Stopped, Wait
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
-from lightning_hetgc.runtime.tensors import fingerprints, forms
+from lightning_hetgc.runtime.tensors import fingerprints
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
+from lightning_hetgc.runtime.tensors.records import TensorRecord
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 from lightning_hetgc.runtime.world.operations import Contribution
 
@@ -128,15 +128,9 @@ class PartitionRunner:
         self._per_host = len(getattr(trainer.strategy, "parallel_devices", None) or [device])
         self.effects = Effects(trainer, self._weights)
         self.buffers = BufferChanges(layout, device)
-        self._tripwire, self._moving = Tripwire(layout, device), set[int]()
+        self._record, self._moving = TensorRecord(), set[int]()
         self._has_own_backward, self._dtype = user_hooks.is_users(module, "backward"), torch.get_default_dtype()
-        self._parameters: list[Tensor] = []
-        self._accumulators: list[object] = []
         self.make_way: Callable[[], None] = lambda: None  # in the middle of the master's real call, for another
-
-    def close(self) -> None:
-        """An accumulator insists on its parameter's shape, which the script may change after the fit."""
-        self._accumulators = []
 
     def take_warnings(self) -> tuple[str, ...]:
         new = tuple(text for text, taken in self._warnings.items() if not taken)
@@ -145,12 +139,10 @@ class PartitionRunner:
 
     def model(self, tensors: Tensors, weights: Spread) -> StepModel:
         """Begin a step."""
-        if tensors.parameters is not self._parameters:
-            self._parameters, self._accumulators = tensors.parameters, _accumulators(tensors.parameters)
         self._tensors = tensors
         self.buffers.begin_step(tensors)
         self.effects.begin_step()
-        guard = functools.partial(ParameterGuard, self._layout, tensors, self._tripwire, self._moving, weights.reload)
+        guard = functools.partial(ParameterGuard, self._layout, tensors, self._record, self._moving, weights.reload)
         return StepModel(tensors, weights, guard)
 
     def run(self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, way: Way) -> Ran:
@@ -158,7 +150,7 @@ class PartitionRunner:
         loader.remembers |= context.exchange is not None and way.wait is None
         batch = loader.take(call) if way.load is None else way.load()
         digest = contents.digest(batch) if way.closely else None
-        traits = forms.traits(batch, sum(piece.size for piece in call)) if context.is_cut else []
+        traits = batch_traits.of(batch, sum(piece.size for piece in call)) if context.is_cut else []
         scope = self.scope(call[0], context, way.kept, way.wait)
         done = self._once(batch, scope, loader.loaders.collates, call[0], context, model, way)
         sketch = sketch_of(done.gradients if scope.pending is None else scope.pending, call[0])
@@ -283,7 +275,9 @@ class PartitionRunner:
             take_gradients(tensors)
             if kept is not None:
                 kept.buffers.note(tensors)
-            self.buffers.restore(tensors, note=has_ended)
+            if has_ended:
+                self.buffers.note(tensors)
+            self.buffers.restore(tensors)
             moves = guard.undo(None if kept is None else kept.parameters)
         captured = capture.captured
         captured.moves, captured.buffers = moves, self._moved_buffers(tensors)
@@ -348,16 +342,6 @@ def gradients_set_aside(tensors: Tensors) -> Iterator[dict[int, Tensor]]:
     finally:
         for parameter in tensors.parameters if held else ():
             RAW_GRADIENT.__set__(parameter, held.get(id(parameter)))
-
-
-@torch.enable_grad()
-def _accumulators(parameters: list[Tensor]) -> list[object]:
-    """While these live, as under DDP, a pass need not make and free one for each parameter.
-
-    Not on an accelerator, where each is bound to the stream that it was made on.
-    """
-    plain = (each for each in parameters if type(each) is nn.Parameter and each.is_cpu and each.requires_grad)
-    return list(map(torch.autograd.graph.get_gradient_edge, plain))
 
 
 def _may_count(weight: Reading, loss: Tensor) -> bool:

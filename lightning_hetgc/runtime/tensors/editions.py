@@ -8,10 +8,10 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import xxhash
 from torch import Tensor
 
 from lightning_hetgc.runtime.protocol.relaying import Spans
+from lightning_hetgc.runtime.tensors import records
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,9 @@ class Edition:
 
 class Editions:
     def __init__(self, flat: Tensor, offsets: Sequence[int]) -> None:
-        self._values = flat.numpy()
         self._spans = [(start, end) for start, end in itertools.pairwise(offsets) if start < end]
-        self._digests: list[bytes | None] = [None] * len(self._spans)
+        self._tensors = [flat[start:end] for start, end in self._spans]
+        self._digests: list[int | None] = [None] * len(self._spans)
         self._versions = [0] * len(self._spans)
         self._newest = Edition(room=flat.numel() - offsets[-1])
 
@@ -50,7 +50,7 @@ class Editions:
             self._digests, self._versions = [None] * len(before), [version] * len(before)
             self._newest = Edition(version, ((self._spans[0][0], self._spans[-1][1], version),), self._newest.room)
             return self._newest
-        self._digests = [xxhash.xxh3_128_digest(self._values[a:b].data) for a, b in self._spans]
+        self._digests = [*records.digests(self._tensors)]
         for position, (old, new) in enumerate(zip(before, self._digests, strict=True)):
             if new != old:
                 self._versions[position] = version

@@ -1,10 +1,9 @@
 """The model's parameters and buffers as one flat buffer of bytes."""
 
-import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -14,9 +13,9 @@ from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError
 from lightning_hetgc.runtime.protocol.messages import TensorSpec
 from lightning_hetgc.runtime.tensors.registries import Registries
-from lightning_hetgc.runtime.tensors.selections import Copy, Selection, by_kind, form_of, forms_in
 
 _ALIGNMENT = 64
+_form_of = operator.attrgetter("shape", "dtype")
 _flag_of = operator.attrgetter("requires_grad")
 
 
@@ -46,12 +45,11 @@ class Layout:
 
     def __init__(self, parameters: tuple[TensorSpec, ...], buffers: tuple[TensorSpec, ...]) -> None:
         self.parameters, self.buffers = parameters, buffers
-        self._forms = forms_in(parameters + buffers)
+        self._forms = [(spec.shape, getattr(torch, spec.dtype)) for spec in parameters + buffers]
         sizes = (-(-math.prod(shape) * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT for shape, dtype in self._forms)
         self.offsets = [0, *itertools.accumulate(sizes)]
         self.size = self.offsets[-1]
         self._found: Tensors | None = None
-        self._guard: Callable[..., bool] | None = None
         self._staged: FlatWeights | None = None
 
     @classmethod
@@ -72,18 +70,17 @@ class Layout:
         found = self._found
         if found is not None and found.module is module and found.registries.have_the_same_layers():
             self.follow_rebinding(found)
-            if self._have_their_forms(found.every):
+            if list(map(_form_of, found.every)) == self._forms:
                 return found
         self._found = self._look_up(module)
         return self._found
 
     def follow_rebinding(self, tensors: Tensors) -> bool:
         """A forward pass may assign a new tensor to a buffer instead of writing to the old one. Has it?"""
-        if (buffers := tensors.registries.rebound_buffers()) is None:
+        if all(map(operator.is_, buffers := tensors.registries.buffers(), tensors.buffers)):
             return False
         if _forms_of(buffers) != self._forms[len(self.parameters) :]:
             buffers = self._look_up(tensors.module).buffers  # which says what is wrong, unless they have only moved
-        tensors.registries.adopt(buffers)
         tensors.buffers, tensors.every = buffers, tensors.parameters + buffers
         return True
 
@@ -92,14 +89,6 @@ class Layout:
         if self._staged is None:
             self._staged = FlatWeights(self, torch.zeros(self.size, dtype=torch.uint8, device=device))
         return self._staged
-
-    def _have_their_forms(self, tensors: list[Tensor]) -> bool:
-        if self._guard is not None and self._guard(*tensors):
-            return True
-        if _forms_of(tensors) != self._forms:
-            return False
-        self._guard = torch_private.form_guard(tensors)
-        return True
 
     def _look_up(self, module: nn.Module) -> Tensors:
         parameters, buffers = dict(module.named_parameters()), dict(module.named_buffers(remove_duplicate=False))
@@ -144,19 +133,17 @@ class FlatWeights:
         self._views, self._specs = layout.views(flat), layout.parameters + layout.buffers
         self._staged = None if device is None or device.type == "cpu" else layout.staged(device)
 
+    @torch.no_grad()
     def pack(self, tensors: Tensors) -> None:
         if self._staged is None:
-            for selection, copy in self._parts:
-                selection.of(tensors.every).read_into(copy)
+            torch_private.copy_each(self._views, tensors.every)
         else:
             self._staged.pack(tensors)
             self._weights.copy_(self._staged.flat)
 
     @torch.no_grad()
     def unpack(self, tensors: Tensors) -> None:
-        """Never as bytes, since code that caches something of a weight tells from its version that it has changed."""
-        for selection, copy in self._uploaded()._parts:
-            torch_private.copy_each(selection.pick(tensors.every), copy.each)
+        torch_private.copy_each(tensors.every, self._uploaded()._views)
 
     @torch.no_grad()
     def unpack_matching(self, module: nn.Module) -> None:
@@ -172,13 +159,9 @@ class FlatWeights:
             self._staged.flat.copy_(self._weights)
         return self._staged or self
 
-    @functools.cached_property
-    def _parts(self) -> list[tuple[Selection, Copy]]:
-        return [(each, Copy(each.pick(self._views))) for each in by_kind(self._specs, self.flat.device)]
-
 
 def _forms_of(tensors: Iterable[Tensor | None]) -> list[object]:
-    return [None if each is None else form_of(each) for each in tensors]
+    return [None if each is None else _form_of(each) for each in tensors]
 
 
 def _describe(named: Iterable[tuple[str, Tensor]]) -> tuple[TensorSpec, ...]:

@@ -1,6 +1,7 @@
 """The master's end of one link: a thread that sends, and the loop that receives."""
 
 import contextlib
+import dataclasses
 import operator
 import threading
 import time
@@ -14,7 +15,6 @@ from torch import Tensor
 
 from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.protocol.changes import Changes
-from lightning_hetgc.runtime.protocol.codec import amended
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
     Attached,
@@ -259,15 +259,15 @@ class Peer:
         if changes:
             self._serial = changes[-1].serial
         if isinstance(item, Stop):
-            return amended(item, changes=changes)
+            return dataclasses.replace(item, changes=changes)
         # Checked last: the changes and weights of a later step are made only once this one is retired.
         if item.step <= self._shared.retired:
             # It is still sent, without its row, because the worker owes an answer to it.
-            return amended(item, pieces=(), coefficients=(), check=(), changes=changes)
+            return dataclasses.replace(item, pieces=(), coefficients=(), check=(), changes=changes)
         where: Any = "shared" if self.attached else "sent" if is_current else None
         if where is not None:
             self._followed_epoch = item.context.epoch
-        return amended(item, changes=changes, weights=where)
+        return dataclasses.replace(item, changes=changes, weights=where)
 
     @property
     def attached(self) -> bool:

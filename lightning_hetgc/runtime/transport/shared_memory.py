@@ -11,7 +11,6 @@ import weakref
 import torch
 from torch import Tensor
 
-from lightning_hetgc.runtime.memory import memory_of
 from lightning_hetgc.runtime.protocol.messages import Handle, Offer
 from lightning_hetgc.runtime.tensors.devices import PAGE, pinned
 from lightning_hetgc.runtime.tensors.pools import Lease
@@ -61,7 +60,7 @@ class SharedWeights:
 
     def __init__(self, memory: Tensor, device: torch.device | None = None, room: int = 0) -> None:
         self.flat = pinned(memory[_HEADER:], device, room)
-        self._invalid_up_to = memory_of(memory[:8]).cast("q")
+        self._invalid_up_to = memory[:8].numpy().data.cast("q")
 
     @staticmethod
     def size_for(weights: int) -> int:
@@ -81,7 +80,7 @@ class PayloadSlots:
     def __init__(self, memory: Tensor, device: torch.device | None = None) -> None:
         self._device, self._flats = device, dict[int, tuple[int, Tensor]]()  # by slot, each with its size
         self._pinned: dict[int, Tensor] = {}
-        self._taken = memory_of(memory[:_SLOTS])
+        self._taken = memory[:_SLOTS].numpy().data
         self._slots = memory[_HEADER:].view(_SLOTS, -1)
         self._taking = threading.Lock()
 

@@ -15,7 +15,6 @@ import torch
 
 from lightning_hetgc.runtime.errors import NO_RESTART, LinkClosed, leave
 from lightning_hetgc.runtime.protocol.changes import Changes
-from lightning_hetgc.runtime.protocol.codec import amended
 from lightning_hetgc.runtime.protocol.messages import (
     PROTOCOL,
     Answer,
@@ -260,7 +259,7 @@ class Uplink:
             send(submission)
             return
         if slots is not None and payload.pool is slots:
-            send(amended(submission, slot=slots.slot_of(payload.flat)))  # the master frees the slot
+            send(dataclasses.replace(submission, slot=slots.slot_of(payload.flat)))  # the master frees the slot
             return
         try:
             connection.link.send(submission, payload.flat)

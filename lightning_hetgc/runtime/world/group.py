@@ -19,7 +19,7 @@ from lightning_hetgc.runtime.adapter import introspection, packages
 from lightning_hetgc.runtime.adapter.introspection import Caller
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.patching import replaced
-from lightning_hetgc.runtime.world import objects, variables, views
+from lightning_hetgc.runtime.world import objects, views
 from lightning_hetgc.runtime.world.operations import Contribution, Kind
 from lightning_hetgc.runtime.world.processes import Processes
 
@@ -141,7 +141,6 @@ def is_foreign() -> bool:
 def install(view: views.View) -> None:
     """It lasts until `uninstall`, or until the script destroys it."""
     views.stand(view)
-    variables.follow_views()
     if dist.group.WORLD is not None:
         return
     _installed.close()
@@ -159,7 +158,6 @@ def uninstall() -> None:
     if isinstance(dist.group.WORLD, Group):
         with views.within(views.View()):
             dist.destroy_process_group()
-    variables.follow_views(False)
     views.stand(views.Actual())
 
 

@@ -40,9 +40,17 @@ class _Viewed(_Environment):  # type: ignore[misc]
         return str(answer) if answer != actual and (text or name == "LOCAL_RANK") else super().__getitem__(name)
 
 
-def follow_views(follows: bool = True) -> None:
-    if type(os.environ) in (_Environment, _Viewed):
-        os.environ.__class__ = _Viewed if follows else _Environment
+@contextlib.contextmanager
+def following_views() -> Iterator[None]:
+    """For one call of the Trainer. Outside it there is only the process's own view, which the variables hold."""
+    usual: Any = type(os.environ)
+    if usual is _Environment:
+        os.environ.__class__ = _Viewed
+    try:
+        yield
+    finally:
+        if type(os.environ) is _Viewed:
+            os.environ.__class__ = usual
 
 
 @contextlib.contextmanager

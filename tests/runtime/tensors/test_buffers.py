@@ -2,8 +2,8 @@ import pytest
 import torch
 from torch import nn
 
-from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
+from lightning_hetgc.runtime.tensors.records import TensorRecord
 from lightning_hetgc.runtime.tensors.weights import Layout
 
 CPU = torch.device("cpu")
@@ -59,9 +59,9 @@ def test_each_partition_starts_from_the_steps_values_and_the_step_gets_their_mea
 def test_watched_tensors_can_still_be_resized():
     module, layout = with_buffer(torch.ones(2))
     BufferChanges(layout, CPU).begin_step(layout.tensors(module))
-    (tripwire := Tripwire(layout, CPU)).arm(layout.tensors(module))
+    record = TensorRecord().take(layout.tensors(module).parameters)
     assert module.ours.resize_(1000).shape == module.weight.data.resize_(1000).shape == (1000,)
-    assert tripwire.is_tripped(but=())
+    assert record.has_changed()
 
 
 def test_a_small_buffer_may_be_a_view_of_a_large_one():
@@ -70,7 +70,8 @@ def test_a_small_buffer_may_be_a_view_of_a_large_one():
     tensors, total = (layout := Layout.of(module)).tensors(module), torch.zeros(3 + 102 * 64)
     (changes := BufferChanges(layout, CPU)).begin_step(tensors)
     module.ours.add_(1)
-    changes.restore(tensors, note=True)
+    changes.note(tensors)
+    changes.restore(tensors)
     changes.add_to(total, 1.0)
     changes.apply(total, tensors)
     assert module.ours.unique().tolist() == [1]
@@ -82,7 +83,7 @@ def test_each_write_gives_a_buffer_a_new_version_whatever_the_default_device(kin
     changes, tensors, total, versions = BufferChanges(layout, CPU), layout.tensors(module), torch.ones(7), set()
     with torch.device("meta"):
         changes.begin_step(tensors)
-        for write in (lambda: changes.restore(tensors, note=True), lambda: changes.apply(total, tensors)):
+        for write in (lambda: (changes.note(tensors), changes.restore(tensors)), lambda: changes.apply(total, tensors)):
             versions.add(module.ours._version)
             write()
             changes.add_to(torch.zeros_like(total), 1.0)
@@ -97,7 +98,8 @@ def test_infinities_stay_whichever_step_brings_them():
         module.ours[0], total = first, torch.zeros(5)
         changes.begin_step(tensors)
         module.ours[1] += 1
-        changes.restore(tensors, note=True)
+        changes.note(tensors)
+        changes.restore(tensors)
         changes.add_to(total, 1.0)
         changes.apply(total, tensors)
         assert module.ours.tolist() == [first, step]
@@ -124,7 +126,8 @@ def test_any_whole_type_can_move_either_way(dtype):
     changes, tensors, total = BufferChanges(layout, CPU), layout.tensors(module), torch.zeros(6)
     changes.begin_step(tensors)
     module.ours.copy_(torch.tensor([1, 0, 1]))
-    changes.restore(tensors, note=True)
+    changes.note(tensors)
+    changes.restore(tensors)
     changes.add_to(total, 0.5)
     changes.apply(total, tensors)
     assert module.ours.tolist() == [1, 0, 1]

@@ -2,7 +2,6 @@ import pytest
 import torch
 from torch import nn
 
-from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout
 
@@ -80,9 +79,8 @@ MISFITS = {
 }
 
 
-@pytest.fixture(params=[True, False], ids=["versions", "no versions"])
-def settled(request, monkeypatch):
-    monkeypatch.setattr(torch_private, "HAS_DICT_VERSIONS", request.param and torch_private.HAS_DICT_VERSIONS)
+@pytest.fixture
+def settled():
     layout = Layout.of(model := stack())
     assert layout.tensors(model) is layout.tensors(model.eval()) is layout.tensors(model.train())
     return model, layout

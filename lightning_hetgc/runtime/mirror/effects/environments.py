@@ -10,9 +10,8 @@ from lightning_hetgc.runtime.protocol.changes import as_attribute
 def check(difference: Difference) -> None:
     for node in () if difference.node.of_optimizer else difference.node.lineage():
         kind = type(node.value)
-        has_episodes = hasattr(kind, "reset") or "env" in f"{kind.__name__} {node.key}".lower()
-        is_model = issubclass(kind, nn.Module) and "env" not in kind.__name__.lower()
-        if callable(getattr(kind, "step", None)) and has_episodes and not is_model:
+        has_episodes = all(callable(getattr(kind, name, None)) for name in ("reset", "step"))  # Gymnasium's protocol
+        if has_episodes and not issubclass(kind, nn.Module):
             raise UnsupportedError(
                 f"`training_step` advances the environment `{as_attribute(node.path)}`. Under DDP each rank plays a"
                 " game of its own, and HetGCStrategy keeps only rank 0's state. Collect experience"

@@ -4,10 +4,10 @@ import itertools
 import math
 import operator
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.adapter import objects, walking
 from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.mirror.effects.merging import Joining, NotJoinableError, plain_outputs
 from lightning_hetgc.runtime.mirror.state import contents
@@ -15,8 +15,6 @@ from lightning_hetgc.runtime.mirror.state.nodes import Difference
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path
 from lightning_hetgc.runtime.torch_private import tree_leaves
-
-_DEEPEST = 32
 
 
 def added(difference: Difference, earlier: list[Any]) -> list[Any]:
@@ -33,8 +31,10 @@ def added(difference: Difference, earlier: list[Any]) -> list[Any]:
 
 def made_in(path: Path, value: Any) -> dict[Path, list[Any]] | None:
     """The items of a new value that is a list, or a dict with nothing but lists under names. None for any other."""
-    found = dict(_lists_in(path, value))
-    return found if found and None not in found.values() else None
+    visits = walking.walk(value, lambda each: each if _has_names(each) else None)
+    found = {(*path, *visit.path): visit.value for visit in visits if not _has_names(visit.value)}
+    are_lists = found and all(type(each) in (list, deque) for each in found.values())
+    return {place: list(items) for place, items in found.items()} if are_lists else None
 
 
 def sendable(items: list[Any]) -> list[Any] | None:
@@ -69,9 +69,5 @@ def replace_last(named: dict[str, Any], path: Path, count: int, items: list[Any]
         contents.set_part(target, max(0, len(target) - count), None, items)
 
 
-def _lists_in(path: Path, value: Any) -> Iterator[tuple[Path, Any]]:
-    if isinstance(value, dict) and len(path) < _DEEPEST and all(type(key) is str for key in value):
-        for key, item in value.items():
-            yield from _lists_in((*path, key), item)
-    else:
-        yield path, list(value) if type(value) in (list, deque) else None
+def _has_names(value: Any) -> bool:
+    return isinstance(value, dict) and all(type(key) is str for key in value)

@@ -10,16 +10,14 @@ import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
-from lightning_hetgc.runtime.mirror.state.contents import tensor_digest
 from lightning_hetgc.runtime.protocol.codec import Reading
+from lightning_hetgc.runtime.tensors.records import TensorRecord, digests
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
 # For each parameter that moved: the length of the move, a projection of it, and how much of those rounding explains.
 Moves = dict[int, tuple[float, float, float]]
 
 _SAMPLE = 4096
-_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 _ONCE_A_STEP = "Make it in `on_train_batch_start` or `on_train_batch_end`, which run once a step."
 
 
@@ -27,11 +25,11 @@ class ParameterGuard:
     """For one step. `moving` is kept from step to step, so that finding a parameter costs one repeated row in all."""
 
     def __init__(
-        self, layout: Layout, tensors: Tensors, tripwire: Tripwire, moving: set[int], reload: Callable[[], bool]
+        self, layout: Layout, tensors: Tensors, record: TensorRecord, moving: set[int], reload: Callable[[], bool]
     ) -> None:
         self._layout, self._tensors, self._moving, self._reload = layout, tensors, moving, reload
-        tripwire.arm(tensors)
-        self._tripwire, self._parameters, self._storages = tripwire, tensors.parameters, tripwire.storages
+        self._record, self._parameters = record.take(tensors.parameters), tensors.parameters
+        self._storages = [each.data for each in self._parameters]  # an assignment to `.data` replaces them
         self._flags = tensors.flags()
         self._alarms: list[Reading] = []
         self._is_calm = False  # known since the last partition
@@ -68,11 +66,11 @@ class ParameterGuard:
         If that is to follow, most of its work is done now, while the parameters are in the processor's caches.
         """
         self._is_calm = is_checked and self._looks_calm()
-        self._alarms.append(Reading(self._tripwire.alarm(self._tensors)))
+        self._alarms.append(Reading(self._record.differs_on_device()))
         return self._alarms[-1]
 
     def _looks_calm(self) -> bool:
-        return self._tensors.flags() == self._flags and not self._tripwire.is_tripped(self._start)
+        return self._tensors.flags() == self._flags and not self._record.differs_on_host(self._start)
 
     def has_found_more(
         self, has_gradient: Callable[[int], bool], results: dict[int, Tensor] | None = None
@@ -83,15 +81,15 @@ class ParameterGuard:
             return False
         flags = self._tensors.flags()
         toggled = [i for i, (before, now) in enumerate(zip(self._flags, flags, strict=True)) if before != now]
-        marks = _marks(self._parameters)
+        marks = digests(self._parameters)
         moved = [] if results is None else [each.detach().clone() for each in self._parameters]
         for parameter, storage, flag in zip(self._parameters, self._storages, self._flags, strict=True):
             parameter.data = storage
             parameter.requires_grad_(flag)
         restored = self._reload()
-        before = _marks(self._parameters) if restored else marks
+        before = digests(self._parameters) if restored else marks
         found = [i for i, (then, now) in enumerate(zip(before, marks, strict=True)) if then != now]
-        self._tripwire.arm(self._tensors)
+        self._record.take(self._parameters)
         if refused := toggled + list(filter(has_gradient, found)):
             raise UnsupportedError(
                 f"`training_step` changes the parameter `{self._layout.parameters[refused[0]].name}` in place although"
@@ -136,16 +134,3 @@ def _measure(now: Tensor, start: Tensor) -> Tensor:
     # Other hardware may round each element the other way.
     slack = start.to(wide).norm() * (torch.finfo(start.dtype).eps if start.is_floating_point() else 0.0)
     return torch.stack([(now != start).any().to(slack.dtype), move.norm(), (sample * direction).sum().real, slack])
-
-
-@torch.no_grad()
-def _marks(parameters: list[Tensor]) -> list[int]:
-    """From the values themselves, since a write through `.data` leaves no other trace."""
-    sums = [_bits(parameter).sum() for parameter in parameters if not parameter.is_cpu]
-    elsewhere = iter(torch.stack(sums).tolist() if sums else ())  # one wait for the device, and no copy of the model
-    return [tensor_digest(parameter) if parameter.is_cpu else next(elsewhere) for parameter in parameters]
-
-
-def _bits(parameter: Tensor) -> Tensor:
-    values = torch.view_as_real(parameter.detach()) if parameter.is_complex() else parameter.detach()
-    return values.view(_INTEGERS[values.dtype.itemsize])

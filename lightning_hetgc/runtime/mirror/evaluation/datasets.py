@@ -48,7 +48,7 @@ class DatasetWatch:
         self._graphs = {key: self._graphs.get(key) or self._graph_of(loader) for key, loader in usual.items()}
 
     def _graph_of(self, loader: Any) -> Graph:
-        graph = Graph({EVALUATION_DATA: roots.LoaderData(lambda _: [loader])})
+        graph = Graph({EVALUATION_DATA: roots.LoaderData(lambda: [loader])})
         graph.close([node.value for node in graph.nodes() if self._recorder.watches(node.value)])
         graph.read(self._deepest)
         return graph

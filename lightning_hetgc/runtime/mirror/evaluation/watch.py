@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -12,14 +13,13 @@ from lightning_hetgc.runtime.adapter.trainer import flat_loaders
 from lightning_hetgc.runtime.data import generators
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects.metrics import Metrics
-from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.mirror.isolation.outlets import Outlets
 from lightning_hetgc.runtime.mirror.state import roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import EVALUATION_DATA, TRAIN_DATA, Path, as_attribute
-from lightning_hetgc.runtime.tensors.buffers import BufferChanges
+from lightning_hetgc.runtime.tensors.records import TensorRecord
 from lightning_hetgc.runtime.tensors.weights import Layout
 
 
@@ -34,13 +34,12 @@ class Watch:
         named[TRAIN_DATA] = named.pop(roots.DATA)
         named[EVALUATION_DATA] = roots.LoaderData(functools.partial(flat_loaders, loop))
         self.graph = Graph(named)
-        self._tensors, device = layout.tensors(trainer.lightning_module), trainer.strategy.root_device
+        self._tensors = layout.tensors(trainer.lightning_module)
         self.graph.close(self._tensors.every)
         self.metrics, self._lists = Metrics.within(self.graph), lists
         self.outlets = Outlets(trainer, self.graph)
-        self._tripwire, self._buffers = Tripwire(layout, device), BufferChanges(layout, device)
-        self._tripwire.arm(self._tensors)
-        self._buffers.begin_step(self._tensors)
+        self._parameters = TensorRecord().take(self._tensors.parameters)
+        self._buffers = TensorRecord(math.inf).take(self._tensors.buffers)
         self._layout, self._batches = layout, 0
         self._generators = _generators(self.graph.nodes())
         self._streams: list[tuple[Node, bytes]] = []
@@ -81,11 +80,10 @@ class Watch:
 
     def weights_have_changed(self) -> bool:
         try:
-            self._layout.follow_rebinding(self._tensors)
+            is_rebound = self._layout.follow_rebinding(self._tensors)
         except UnsupportedError:  # a buffer has another shape
             return True
-        self._buffers.note(self._tensors)
-        return self._buffers.differ() or self._tripwire.is_tripped(()) or bool(self._tripwire.alarm(self._tensors))
+        return is_rebound or self._buffers.has_changed() or self._parameters.has_changed()
 
     def _is_collected(self, node: Node) -> bool:
         return any(each.path in self._lists for each in node.lineage())

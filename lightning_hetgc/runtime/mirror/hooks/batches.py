@@ -8,9 +8,8 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
-from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.adapter import objects, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import user_hooks, walking
 from lightning_hetgc.runtime.adapter.introspection import may_return_none
 from lightning_hetgc.runtime.data import counters
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
@@ -22,8 +21,7 @@ from lightning_hetgc.runtime.mirror.hooks.code import HookCode
 from lightning_hetgc.runtime.mirror.hooks.hook import END, START
 from lightning_hetgc.runtime.mirror.hooks.readers import readers
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
-
-_DEEPEST = 6
+from lightning_hetgc.runtime.tensors.records import TensorRecord
 
 
 class BatchHooks:
@@ -37,7 +35,7 @@ class BatchHooks:
         self._loader = CurrentLoader(seed)
         self._has_start_hooks = user_hooks.has_any(trainer, [START])
         self._batches: dict[bool, Any] = {}  # by whether it is the whole
-        self._versions: list[tuple[int, int]] | None = None
+        self._given: tuple[list[torch.Tensor], TensorRecord] | None = None  # to the start hooks
 
     def load(self, loaders: TrainLoaders) -> bool:
         """Whether rank 0 loads each batch for them. Lightning runs no start hook for a batch that is None."""
@@ -63,7 +61,8 @@ class BatchHooks:
                     return None
                 if wanted:
                     self._batches[is_whole] = internals.to_device(self._trainer, loaded)
-        self._versions = self._present_versions()
+        tensors = list(walking.tensors_in(self._batches))
+        self._given = tensors, TensorRecord(budget=0).take(tensors)
         return stand_in
 
     def arguments(self, owner: object, name: str, outputs: Any) -> tuple[Any, Any]:
@@ -74,8 +73,10 @@ class BatchHooks:
         return self._batches[is_whole], outputs
 
     def check_unchanged(self) -> None:
-        before, self._versions = self._versions, None
-        if before is not None and before != self._present_versions():
+        if self._given is None:
+            return
+        (tensors, record), self._given = self._given, None
+        if record.has_changed() or list(map(id, tensors)) != list(map(id, walking.tensors_in(self._batches))):
             raise UnsupportedError(
                 "`on_train_batch_start` changes the batch. Under HetGCStrategy that hook runs on rank 0 with a copy,"
                 " while each worker loads its own partitions. Make the change in `on_after_batch_transfer`, which"
@@ -93,9 +94,6 @@ class BatchHooks:
         if True in kinds:
             log.info("hetgc: rank 0 also loads each whole batch, because `%s` needs all ranks' samples", kinds[True])
         return sorted(kinds)
-
-    def _present_versions(self) -> list[tuple[int, int]]:
-        return [(id(x), torch_private.version(x)) for each in self._batches.values() for x in _tensors_in(each)]
 
 
 def _may_drop(collate: Any) -> bool:
@@ -120,10 +118,3 @@ def _loaded(loader: PartitionLoader, batch: GlobalBatch) -> Any:
         parts = [loader.take([piece]) for piece in pieces]
     whole = Joining([piece.size for piece in pieces]).concatenated(parts) if len(parts) > 1 else None
     return parts[0] if whole is None else whole
-
-
-def _tensors_in(batch: Any, depth: int = 0) -> list[torch.Tensor]:
-    if isinstance(batch, torch.Tensor):
-        return [batch]
-    inside = None if depth > _DEEPEST or objects.is_closed(batch) else objects.members(batch)
-    return [tensor for member in (inside or {}).values() for tensor in _tensors_in(member, depth + 1)]

@@ -15,7 +15,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 from torch import nn
 
-from lightning_hetgc.runtime.adapter import objects, user_hooks
+from lightning_hetgc.runtime.adapter import objects, user_hooks, walking
 from lightning_hetgc.runtime.adapter.introspection import Line
 from lightning_hetgc.runtime.data.sampling import sharded_in
 from lightning_hetgc.runtime.errors import UnsupportedError
@@ -212,9 +212,11 @@ def _lasting(taints: Taints) -> set[str]:
     }
 
 
-def _holds_metrics(value: Any, depth: int = 2) -> bool:
-    if isinstance(value, objects.METRICS):
-        return True
-    items = value.values() if isinstance(value, dict | nn.ModuleDict) else value
-    is_container = isinstance(value, dict | list | tuple | nn.ModuleDict | nn.ModuleList)
-    return bool(depth and is_container) and any(_holds_metrics(x, depth - 1) for x in itertools.islice(items, 8))
+def _holds_metrics(value: Any) -> bool:
+    def inside(owner: Any) -> dict[int, Any] | None:
+        is_container = objects.is_container(owner) or isinstance(owner, nn.ModuleDict | nn.ModuleList)
+        if objects.is_wide(owner) or not is_container:
+            return None
+        return dict(enumerate(owner.values() if isinstance(owner, dict | nn.ModuleDict) else owner))
+
+    return any(isinstance(visit.value, objects.METRICS) for visit in walking.walk(value, inside))

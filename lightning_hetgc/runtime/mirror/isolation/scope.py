@@ -4,6 +4,7 @@ Only the real call, which is rank 0's on the first batch, sees `.grad` and may t
 """
 
 import contextlib
+import dataclasses
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -102,7 +103,7 @@ class Scope(views.View):
             )
         if self.passed == len(self.results):
             # It may be a buffer, which is put back before the others' values have come.
-            own = codec.amended(own, tensors=[each.clone() for each in own.tensors])
+            own = dataclasses.replace(own, tensors=[each.clone() for each in own.tensors])
             if self.wait is None or (results := self.wait(own)) is None:
                 self.pending = own
                 raise Stopped

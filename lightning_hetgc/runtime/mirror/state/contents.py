@@ -17,9 +17,9 @@ import torch
 import xxhash
 from torch import Tensor, nn
 
-from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects
-from lightning_hetgc.runtime.memory import is_plain_memory, memory_of
+from lightning_hetgc.runtime.memory import bytes_of, is_plain_memory
+from lightning_hetgc.runtime.tensors import records
 
 Span = tuple[int, int]
 
@@ -81,7 +81,7 @@ class Contents:
     def _is_same_block(self, value: Any) -> bool:
         """Small tensors are read around every hook and evaluated batch, and nearly always found as they were."""
         is_one = len(self.digests) == 1 and is_plain_memory(value) and self.form == _form(value)
-        return is_one and tensor_digest(value) in self.digests.values()
+        return is_one and records.digest(value) in self.digests.values()
 
 
 def has_parts(value: Any) -> bool:
@@ -161,10 +161,6 @@ def overwrite(current: Any, value: Any) -> bool:
     return True
 
 
-def tensor_digest(tensor: Tensor) -> int:
-    return xxhash.xxh3_64_intdigest(_memory(tensor))
-
-
 class _Sink:
     def __init__(self, hasher: Any) -> None:
         self.write = hasher.update
@@ -180,7 +176,7 @@ class _Walker(pickle.Pickler):
         if kind in self.plain_records:
             return tuple, (), value.__dict__
         if kind is Tensor and is_plain_memory(value) and value.nbytes <= _HUGE:
-            return tuple, ((tensor_digest(value), *value.shape),)
+            return tuple, ((records.digest(value), *value.shape),)
         if value is tuple:
             return NotImplemented
         if isinstance(value, type | types.FunctionType | nn.Parameter):
@@ -190,7 +186,7 @@ class _Walker(pickle.Pickler):
         if (objects.is_closed(value) and not is_column) or _is_file_backed(value):
             return tuple, ((type(value).__qualname__,),)
         if isinstance(value, Tensor) and _is_dense(value):
-            return tuple, ((tensor_digest(value), *value.shape),)
+            return tuple, ((records.digest(value), *value.shape),)
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             return tuple, ((xxhash.xxh3_64_intdigest(_bytes(_flat(value))), *value.shape),)
         if not isinstance(value, (dict, *objects.SEQUENCES)) and (found := objects.members(value)) is not None:
@@ -246,20 +242,12 @@ def _is_dense(tensor: Tensor) -> bool:
 def _flat(value: Any) -> Any:
     """Something with a length and slices."""
     if isinstance(value, Tensor) and _is_dense(value):
-        return np.frombuffer(_memory(value), f"V{value.dtype.itemsize}")
+        return bytes_of(value).view(f"V{value.dtype.itemsize}")
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return np.asarray(value).ravel()
     if isinstance(value, dict):
         return list(value.values())
     return list(value) if isinstance(value, deque) else value if isinstance(value, list | tuple) else [value]
-
-
-def _memory(tensor: Tensor) -> memoryview:
-    if not is_plain_memory(tensor):
-        with torch_private.plain_tensors():
-            if not is_plain_memory(tensor := tensor.detach()):
-                tensor = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor)
-    return memory_of(tensor)
 
 
 def _bytes(flat: Any) -> Any:

@@ -7,15 +7,15 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.mirror.state import roots
-from lightning_hetgc.runtime.mirror.state.glance import Glance
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
+from lightning_hetgc.runtime.snapshots import Snapshot
 
 _LONGEST_KEPT = 10_000  # items
+_MOST_CHANGING = 32  # nodes
 
 
 class Depth(enum.IntEnum):
@@ -33,8 +33,11 @@ class Graph:
         self._tops = [Node(value, None, name) for name, value in named.items() if value is not None]
         self._numbers = itertools.count(1)
         self._solid: list[Node] = []
-        self._is_torchs: dict[Node, bool] = {}
-        self._layers, self._rest = Glance(), Glance()
+        # Most nodes never change, and one snapshot stands for all of those. The others are compared one by one.
+        self._changing: set[Node] = set()
+        self._steady: list[Node] = []
+        self._others: list[Node] = []
+        self._snapshot = Snapshot.of()
         self._walk()
         self._index()
 
@@ -52,10 +55,6 @@ class Graph:
     def nodes(self) -> Iterable[Node]:
         return self._nodes.values()
 
-    def is_torchs(self, node: Node) -> bool:
-        """Whether a look without `layers` leaves it out."""
-        return self._is_torchs.get(node, False)
-
     @property
     def solid(self) -> list[Node]:
         return self._solid
@@ -71,21 +70,19 @@ class Graph:
             node.kind = "closed"
         self._index()
 
-    def differences(self, layers: bool = True) -> list[Difference]:
-        """What shows without reading any contents. It is found again until a `look` takes it in.
+    def differences(self) -> list[Difference]:
+        """What shows without reading any contents. It is found again until a `look` takes it in."""
+        if not self._snapshot.is_current():
+            self._changing.update(node for node in self._steady if node.snapshot and not node.snapshot.is_current())
+            self._index()
+        return [difference for node in self._others if (difference := node.difference()) is not None]
 
-        Without `layers` it leaves out torch's own, which are most of a model's objects and seldom change.
-        """
-        return (self._layers.differences() if layers else []) + self._rest.differences()
-
-    def look(
-        self, depth: Depth = Depth.NONE, precise: bool = False, layers: bool = True
-    ) -> tuple[list[Difference], list[Node]]:
+    def look(self, depth: Depth = Depth.NONE, precise: bool = False) -> tuple[list[Difference], list[Node]]:
         """What has changed since the last look, and the nodes that are new or have a new path.
 
         If it is `precise`, a write to a tensor is narrowed down to the spans that it changed.
         """
-        if not (found := self.differences(layers)):
+        if not (found := self.differences()):
             return self.read(depth), []
         restructured = False
         for position, difference in enumerate(found):
@@ -107,11 +104,11 @@ class Graph:
             elif difference.whole:
                 node.contents = None
         new = self._walk() if restructured else []
-        changed = [difference.node for difference in found]
-        if restructured:
+        if len(self._changing) > _MOST_CHANGING:  # as after `eval()`, which changes every layer once
+            self._changing.clear()
             self._index()
-        self._layers.update(changed)
-        self._rest.update(changed)
+        elif restructured or any(each.node.snapshot and each.node not in self._changing for each in found):
+            self._index()
         return found + self.read(depth), new
 
     def read(self, depth: Depth, beyond: Depth = Depth.NONE) -> list[Difference]:
@@ -173,20 +170,11 @@ class Graph:
     def _index(self) -> None:
         nodes = [node for node in self._nodes.values() if node.kind != "closed"]
         self._solid = [node for node in nodes if node.kind == "solid"]
-        self._is_torchs = {
-            node: self._is_torchs[node] if node in self._is_torchs else _is_torchs(node) for node in nodes
-        }
-        self._layers.cover([node for node in nodes if self._is_torchs[node]])
-        self._rest.cover([node for node in nodes if not self._is_torchs[node]])
-
-
-def _is_torchs(node: Node) -> bool:
-    """Whether it is one of torch's layers, or a part of a module's bookkeeping in which no user's object appears."""
-    if node.parent is None or not isinstance(node.parent.value, nn.Module) or not isinstance(node.value, dict):
-        return isinstance(node.value, nn.Module) and type(node.value).__module__.startswith("torch.nn.")
-    if node.key == "_modules":
-        return _is_torchs(node.parent) and not hasattr(node.parent.value, "__len__")
-    return node.key in torch_private.MODULE_CONTAINERS
+        self._changing.intersection_update(nodes)
+        self._others = [node for node in nodes if node.snapshot is None or node in self._changing]
+        steady = [node for node in nodes if node.snapshot is not None and node not in self._changing]
+        if steady != self._steady:
+            self._steady, self._snapshot = steady, Snapshot.joined(node.snapshot for node in steady if node.snapshot)
 
 
 def resolve(named: dict[str, Any], path: Iterable[Any]) -> Any:

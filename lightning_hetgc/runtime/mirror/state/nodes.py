@@ -18,9 +18,9 @@ from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.mirror.state.contents import Contents, Span, is_small
 from lightning_hetgc.runtime.protocol.changes import EVALUATION_DATA, TRAIN_DATA, Path
+from lightning_hetgc.runtime.snapshots import Snapshot
 
-_WIDEST = 256  # a longer container has no node for each item, but digests of its blocks
-_NARROW, _MOST_NESTED = 16, 4096  # the same for a shorter sequence of containers, with so many items in all
+_NARROW, _MOST_NESTED = 16, 4096  # a longer sequence of containers, with so many items in all, counts as wide
 _MODERATE = 50_000
 _SMALL = 1 << 16
 _COST_OF_AN_ITEM = 1 << 12
@@ -60,7 +60,7 @@ class Node:
         self.seen: dict[Any, Any] = {}
         self._items: list[Any] | None = None  # of a solid sequence, if they are kept
         self.children: dict[Any, Any] = {}  # the members that have nodes
-        self.live: Collection[Any] | None = None  # the container of an open node's members, if there is just one
+        self.snapshot: Snapshot | None = None  # of an open node's members, if one container holds them all
         self._mark: tuple[Any, ...] = ()
         self.remember()
 
@@ -90,28 +90,31 @@ class Node:
     def remember(self) -> None:
         if self.kind == "closed":
             return
+        container = self._container()
+        self.snapshot = None if container is None else Snapshot.of(container)  # first, so that it misses no change
         found = None if self._is_wide() else objects.members(self.value)
         self.kind, self.seen = "solid" if found is None else "open", {} if found is None else dict(found.items())
         self._mark, self._items = self._present_mark() if found is None else (), None
         ignored = self.seen if self.key in torch_private.HOOKS else objects.ignored_fields(self.value)
         members = ((k, v) for k, v in self.seen.items() if type(v) not in objects.SCALARS and k not in ignored)
         self.children = {k: v for k, v in members if not objects.is_constant(v)}
-        self.live = self._container() if self.kind == "open" else None
 
     def _container(self) -> Collection[Any] | None:
         value: Any = self.value
+        if self._is_wide():
+            return None
         if isinstance(value, tuple) or type(value) in (list, deque):
             return () if isinstance(value, tuple) else value
+        if isinstance(value, type):
+            return vars(value)
         found = value if isinstance(value, dict) else getattr(value, "__dict__", None)
         return found if isinstance(found, dict) and found is objects.members(value) else None
 
     def difference(self) -> Difference | None:
-        """What shows without reading the contents. An empty difference is one in the framework's own fields."""
+        """What shows without reading the contents. The framework's own fields do not count."""
         if self.kind == "solid":
             return self._mark_difference()
-        if self.kind == "closed":
-            return None
-        if self.live is None and _is_same(objects.members(self.value) or {}, self.seen):
+        if self.kind == "closed" or (self.snapshot is not None and self.snapshot.is_current()):
             return None
         if self._is_wide():
             grown = isinstance(self.value, list) and _identical(self.value, self.seen.values())
@@ -127,7 +130,8 @@ class Node:
         ignored = objects.ignored_fields(self.value)
         keys = [k for k in {**now, **old} if k not in ignored and now.get(k, ABSENT) is not old.get(k, ABSENT)]
         rekeyed = isinstance(self.value, dict) and list(now) != list(old)
-        return Difference(self, {key: old.get(key, ABSENT) for key in keys}, rekeyed=rekeyed)
+        members = {key: old.get(key, ABSENT) for key in keys}
+        return Difference(self, members, rekeyed=rekeyed) if members or rekeyed else None
 
     def read(self) -> Difference | None:
         """Compare the contents with those at the last reading, if there was one."""
@@ -164,9 +168,9 @@ class Node:
 
     def _is_wide(self) -> bool:
         value = self.value
-        if not isinstance(value, (dict, *objects.SEQUENCES)) or self.key in torch_private.REGISTRIES:
+        if not objects.is_container(value) or self.key in torch_private.REGISTRIES:
             return False
-        if len(value) > _WIDEST:
+        if objects.is_wide(value):
             return True
         if isinstance(value, dict):
             return not all(map(objects.is_plain_key, value))  # a key that cannot be sent cannot be part of a path

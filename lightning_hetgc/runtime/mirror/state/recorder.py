@@ -30,7 +30,6 @@ from lightning_hetgc.runtime.protocol.changes import Path, dotted
 
 # Reading within epochs may cost so many bytes in all, and so many more for each step.
 _FREE_BYTES, _BYTES_PER_STEP = 16 << 30, 1 << 20
-_CALM_LOOKS = 8
 
 
 class Recorder:
@@ -57,7 +56,6 @@ class Recorder:
         self._exposed = False  # hooks have run since the large values were last read
         self._missed = False  # and so has a step, after them
         self._within_epoch = False
-        self._calm = 0  # looks in a row that have found torch's layers unchanged
         self._steps, self._spent = 0, 0.0
         self._own: Container[Path] = ()  # what the real call keeps, and each rank would have its own of under DDP
         self._rewritten: Counter[Path] = Counter()  # in how many steps, of the large ones among those
@@ -189,11 +187,8 @@ class Recorder:
             self._spent += sum(node.cost for node in self._graph.solid if not (node.quick or node.hot or node.local))
 
     def _note(self, origin: Origin, depth: Depth) -> None:
-        # If the master's own work changes a layer after all, the next look takes that for a hook's doing and sends it.
-        layers = origin is not Origin.OWN_WORK or not self._within_epoch or self._calm < _CALM_LOOKS
-        differences, new = self._graph.look(depth, precise=origin.is_sent, layers=layers)
+        differences, new = self._graph.look(depth, precise=origin.is_sent)
         self._charge(depth)
-        self._calm += 1
         if self.has_hooks:
             before, self._gradient_hooks = self._gradient_hooks, torch_private.gradient_hooks(self._parameters)
             self._hooked |= origin is Origin.HOOK and before != self._gradient_hooks
@@ -201,8 +196,6 @@ class Recorder:
             self._take_in(origin, differences, new)
 
     def _take_in(self, origin: Origin, differences: list[Difference], new: list[Node]) -> None:
-        if any(self._graph.is_torchs(each.node) for each in differences):
-            self._calm = 0
         for node in new:
             node.local = origin is Origin.OWN_WORK and not node.of_optimizer
         if origin is Origin.REAL_STEP:

@@ -12,7 +12,6 @@ from lightning_hetgc.runtime.adapter import introspection, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.objects import ABSENT, Namespace
 from lightning_hetgc.runtime.data.sampling import GlobalLoader, obstacle
-from lightning_hetgc.runtime.glimpse import Glimpse
 from lightning_hetgc.runtime.protocol.changes import Path
 
 CALLBACKS, DATA, OPTIMIZERS = "callbacks", "data", "optimizers"
@@ -51,12 +50,12 @@ class _Optimizers(Namespace):
     def __init__(self, trainer: Trainer) -> None:
         self._trainer = trainer
 
-    def members(self, glimpse: Glimpse) -> dict[Any, Any]:
-        optimizers, schedulers = internals.optimizers_and_schedulers(self._trainer, glimpse)
+    def members(self) -> dict[Any, Any]:
+        optimizers, schedulers = internals.optimizers_and_schedulers(self._trainer)
         return {**dict(enumerate(optimizers)), **{f"scheduler{i}": each for i, each in enumerate(schedulers)}}
 
     def assign(self, key: Any, value: Any) -> None:
-        if value is ABSENT or key not in self.members(Glimpse()):
+        if value is ABSENT or key not in self.members():
             return
         if isinstance(key, int):
             self._trainer.optimizers = [value if i == key else old for i, old in enumerate(self._trainer.optimizers)]
@@ -70,29 +69,27 @@ class _TrainData(Namespace):
     def __init__(self, trainer: Trainer) -> None:
         self._trainer = trainer
 
-    def members(self, glimpse: Glimpse) -> dict[Any, Any]:
-        return {key: glimpse.attribute(x.loader, name) for key, (x, name) in self._places(glimpse).items()}
+    def members(self) -> dict[Any, Any]:
+        return {key: getattr(x.loader, name) for key, (x, name) in self._places().items()}
 
     def assign(self, key: Any, value: Any) -> None:
-        if value is not ABSENT and (place := self._places(Glimpse()).get(key)) is not None:
+        if value is not ABSENT and (place := self._places().get(key)) is not None:
             place[0].replace(place[1], value)
 
-    def _places(self, glimpse: Glimpse) -> dict[str, tuple[GlobalLoader, str]]:
-        loaders = (
-            each for each in internals.flat_loaders(self._trainer.fit_loop, glimpse) if isinstance(each, GlobalLoader)
-        )
+    def _places(self) -> dict[str, tuple[GlobalLoader, str]]:
+        loaders = (each for each in internals.flat_loaders(self._trainer.fit_loop) if isinstance(each, GlobalLoader))
         return {f"{name}{i or ''}": (x, name) for i, x in enumerate(loaders) for name in x.mirrored}
 
 
 class LoaderData(Namespace):
     """The same of some ordinary loaders, to be watched and not sent."""
 
-    def __init__(self, loaders: Callable[[Glimpse], list[Any]]) -> None:
+    def __init__(self, loaders: Callable[[], list[Any]]) -> None:
         self._loaders = loaders
 
-    def members(self, glimpse: Glimpse) -> dict[Any, Any]:
-        loaders = enumerate(filter(has_dataset, self._loaders(glimpse)))
-        return {f"{name}{i or ''}": glimpse.attribute(x, name) for i, x in loaders for name in GlobalLoader.mirrored}
+    def members(self) -> dict[Any, Any]:
+        loaders = enumerate(filter(has_dataset, self._loaders()))
+        return {f"{name}{i or ''}": getattr(x, name) for i, x in loaders for name in GlobalLoader.mirrored}
 
     def assign(self, key: Any, value: Any) -> None:
         raise TypeError(f"a loader's `{key}` is not put back")
@@ -106,8 +103,8 @@ class _Globals(Namespace):
     def __init__(self, scope: dict[str, Any], names: Collection[str]) -> None:
         self._scope, self._names = scope, sorted(names)
 
-    def members(self, glimpse: Glimpse) -> dict[Any, Any]:
-        found = {name: glimpse.entry(self._scope, name, ABSENT) for name in self._names}
+    def members(self) -> dict[Any, Any]:
+        found = {name: self._scope.get(name, ABSENT) for name in self._names}
         return {name: value for name, value in found.items() if value is not ABSENT}
 
     def assign(self, key: Any, value: Any) -> None:

@@ -34,8 +34,8 @@ class Exchanges:
     def given_to(self, batch: GlobalBatch) -> GlobalBatch:
         if not self._results:
             return batch
-        pieces = {j: codec.amended(piece, results=self.of_rank(piece.rank)) for j, piece in batch.pieces.items()}
-        return codec.amended(batch, pieces=pieces)
+        pieces = {j: dataclasses.replace(piece, results=self.of_rank(piece.rank)) for j, piece in batch.pieces.items()}
+        return dataclasses.replace(batch, pieces=pieces)
 
     def add(self, own: Contribution, others: Sequence[Captured]) -> tuple[bytes, ...]:
         """Combine the real call's contribution with the `others`, in the order of the ranks. Return its results."""

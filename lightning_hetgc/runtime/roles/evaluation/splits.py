@@ -10,16 +10,15 @@ from lightning.fabric.utilities.data import sized_len
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.adapter import walking
 from lightning_hetgc.runtime.adapter.evaluation import HOOKS, Evaluation
 from lightning_hetgc.runtime.data import counters, sampling, splitting, streams
 from lightning_hetgc.runtime.data.generators import PrivateGenerators
 from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.patching import replaced
+from lightning_hetgc.runtime.protocol.changes import Path
 from lightning_hetgc.runtime.world import views
-
-_DEEPEST = 8
 
 
 def first_batches(loop: Evaluation, runs_script: bool) -> int | None:
@@ -55,17 +54,18 @@ def _checksum(loaders: list[Any], view: views.View) -> int | None:
         return contents.digest(list(_values_in([_beginning(loader) for loader in loaders])))
 
 
-def _values_in(value: Any, depth: int = 0, is_plain: bool = True) -> Iterator[int]:
+def _values_in(batches: Any) -> Iterator[int]:
     """Digests. Of an object only the tensors count, since its other members may be caches of this process."""
-    is_container = isinstance(value, Mapping | list | tuple)
-    if isinstance(value, Tensor) or (is_plain and isinstance(value, np.ndarray | np.generic) and value.dtype != object):
-        yield contents.digest(value)
-    elif isinstance(value, str | bytes | int | float):
-        yield from [zlib.crc32(repr(value).encode())] * is_plain
-    elif depth < _DEEPEST and (is_container or not objects.is_closed(value)):
-        members = value if isinstance(value, Mapping) else objects.members(value) or {}
-        for member in members.values():
-            yield from _values_in(member, depth + 1, is_plain and is_container)
+    plain: set[Path] = set()  # the containers that only containers lead to
+    for path, _, value in walking.walk(batches, walking.inside_batch):
+        is_plain = not path or path[:-1] in plain
+        is_array = isinstance(value, np.ndarray | np.generic) and value.dtype != object
+        if isinstance(value, Tensor) or (is_plain and is_array):
+            yield contents.digest(value)
+        elif is_plain and isinstance(value, str | bytes | int | float):
+            yield zlib.crc32(repr(value).encode())
+        elif is_plain and isinstance(value, Mapping | list | tuple):
+            plain.add(path)
 
 
 def _beginning(loader: Any) -> Any:

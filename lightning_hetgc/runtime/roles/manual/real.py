@@ -24,7 +24,6 @@ from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects.capture import Capture, Captured, Trail
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
 from lightning_hetgc.runtime.mirror.effects.metrics import Entry, Others
-from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol import codec
@@ -38,6 +37,7 @@ from lightning_hetgc.runtime.roles.partition import Kept, Ran, StepModel, gradie
 from lightning_hetgc.runtime.roles.probing.cutting import Answer
 from lightning_hetgc.runtime.roles.steps import Gradient
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
+from lightning_hetgc.runtime.tensors.records import TensorRecord
 from lightning_hetgc.runtime.world.operations import Contribution
 
 
@@ -50,7 +50,7 @@ class Stage:
     model: StepModel
     context: Context
     buffers: BufferChanges  # to keep its buffers in while replays run
-    tripwire: Tripwire
+    record: TensorRecord
     used: set[int]  # ids of the parameters whose present gradients an optimizer has stepped with
     check_gradients: Callable[[], None] | None  # refuses a step that puts its own samples' into `.grad`
     expect_collectives: Callable[[], None]
@@ -104,7 +104,7 @@ class RealRun:
     def run(self, batch: Any, collates: list[Any], wants_outputs: bool) -> tuple[Capture, Round]:
         """What it has done to the user's objects is undone afterwards, until the capture's edits are made again."""
         trainer, replayer, piece = self._trainer, self._stage.replayer, self._call[0]
-        self._stage.tripwire.arm(self._tensors)
+        self._stage.record.take(self._tensors.parameters)
         self.kept.buffers.begin_step(self._tensors)
         with (
             replayer.effects.capture(self._scope, collates, self.kept.others) as self.kept.capture,
@@ -303,9 +303,8 @@ class RealRun:
         """Before its first pass or step, only `training_step` itself can have written to the parameters."""
         if kind != "read":
             self.release()
-        wire = self._stage.tripwire
         is_early = not self._checks and not self.has_passed and not self.has_stepped and not self._earlier()
-        is_unchanged = is_early and not wire.is_tripped(()) and not bool(wire.alarm(self._tensors))
+        is_unchanged = is_early and not self._stage.record.has_changed()
         self._events.append(Event(kind, None if is_unchanged else self._updates.append(self._earlier(), self._tensors)))
 
     def _earlier(self) -> list[Update]:

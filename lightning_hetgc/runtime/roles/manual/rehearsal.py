@@ -14,6 +14,7 @@ from lightning_hetgc.runtime.protocol.changes import Path
 from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.roles.manual.losses import reading_of
 from lightning_hetgc.runtime.roles.partition import gradients_set_aside, take_gradients
+from lightning_hetgc.runtime.tensors import records
 from lightning_hetgc.runtime.tensors.weights import Tensors
 
 _STAND_IN = 1e-3  # small enough for a step that moves the weights by it
@@ -51,8 +52,6 @@ class Rehearsal:
         with torch.enable_grad():
             result = None if closure is None else closure()
         parameters = self._tensors.parameters
-        held = [
-            None if each is None else contents.tensor_digest(each) for each in map(RAW_GRADIENT.__get__, parameters)
-        ]
+        held = [None if each is None else records.digest(each) for each in map(RAW_GRADIENT.__get__, parameters)]
         self.marks[STEPPED] = contents.digest([self.marks.get(STEPPED), held])
         return result

@@ -85,7 +85,7 @@ class Replayer(PartitionRunner):
     def settle(self, model: StepModel) -> None:
         """Put the weights back if replays have written to them. From then on that is checked after each one."""
         is_armed, self._is_armed = self._is_armed, False
-        if is_armed and (self._tripwire.is_tripped(()) or bool(self._tripwire.alarm(model.tensors))):
+        if is_armed and self._record.has_changed():
             self._is_spoiled, self._writes = not self._writes, True
             self._reload(model)
 
@@ -102,7 +102,7 @@ class Replayer(PartitionRunner):
         flags, outputs = tensors.flags(), dict[str, Any]()
         if not self._is_armed:
             self._is_armed = True
-            self._tripwire.arm(tensors)
+            self._record.take(tensors.parameters)
         is_rehearsal = context.replay is None
         run = Rehearsal(tensors) if is_rehearsal else _Replay(self, context, model, self.key(piece), way, scope)
 
@@ -122,7 +122,9 @@ class Replayer(PartitionRunner):
                 outputs = run.play(step)
         finally:
             self._layout.follow_rebinding(tensors)
-            self.buffers.restore(tensors, note=is_rehearsal)
+            if is_rehearsal:
+                self.buffers.note(tensors)
+            self.buffers.restore(tensors)
             take_gradients(tensors)
             tensors.set_flags(flags)
             if run.has_loaded:

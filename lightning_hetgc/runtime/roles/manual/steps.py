@@ -13,7 +13,6 @@ from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.mirror.effects import combining
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Share, Shares
-from lightning_hetgc.runtime.mirror.effects.tripwire import Tripwire
 from lightning_hetgc.runtime.protocol.messages import Context
 from lightning_hetgc.runtime.protocol.partitions import fused
 from lightning_hetgc.runtime.protocol.replays import Event, Replay
@@ -24,13 +23,14 @@ from lightning_hetgc.runtime.roles.probing.cutting import Answer
 from lightning_hetgc.runtime.roles.steps import Steps
 from lightning_hetgc.runtime.schedule.copies import Copy
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
+from lightning_hetgc.runtime.tensors.records import TensorRecord
 
 
 class ManualSteps(Steps):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         assert isinstance(self._runner.partitions, Replayer)
-        self._replayer, self._tripwire = self._runner.partitions, Tripwire(self.layout, self._device)
+        self._replayer, self._record = self._runner.partitions, TensorRecord()
         self.used: set[int] = set()  # ids of the parameters whose present gradients an optimizer has stepped with
         self._sent: set[int] = set()  # positions of the parameters that have ever needed a gradient
         self._count, self._sets_gradients = 0, False
@@ -54,7 +54,7 @@ class ManualSteps(Steps):
             )  # most steps begin with a backward pass, and nobody need wait to see that
         self._loader.enter_epoch(self.context.epoch)
         check = None if self._sets_gradients else self._check_gradients
-        parts = self._model, self._for_round(self.context, self._batch, True), self._first_buffers, self._tripwire
+        parts = self._model, self._for_round(self.context, self._batch, True), self._first_buffers, self._record
         stage = Stage(self._trainer, self._replayer, *parts, self.used, check, self._expect, self._exchanges.add)
         real = self._real = RealRun(stage, self._own, self._round, self._checks)
         try:

@@ -11,7 +11,6 @@ from lightning.pytorch.utilities.types import LRSchedulerConfig
 from torch import nn
 from torch.optim.lr_scheduler import StepLR
 
-from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.mirror.state import contents, roots
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph
 from lightning_hetgc.runtime.protocol import codec
@@ -44,11 +43,6 @@ WRITES = {
     "updated": lambda owner: vars(owner).update(first=3),
     "refilled": lambda owner: refill(vars(owner), **{**vars(owner), "first": 3}),
 }
-
-
-@pytest.fixture(params=[True, False], autouse=True)
-def with_and_without_versions(request, monkeypatch):
-    monkeypatch.setattr(torch_private, "HAS_DICT_VERSIONS", request.param and torch_private.HAS_DICT_VERSIONS)
 
 
 def calm(value):
