@@ -101,7 +101,7 @@ class RebuildWatcher(Callback, MasterCallback):
 
     @override
     def _before_step(self, master: Master) -> None:
-        planner = master.cluster.coordinator.planner
+        planner = master.cluster.coordinator.balancer.planner
         assert planner is not None
         if self._speeds and planner.speeds != self._speeds:
             self.rebuilds.append(master.steps)

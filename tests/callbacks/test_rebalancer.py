@@ -9,9 +9,9 @@ from lightning_hetgc import ThroughputRebalancer
 from lightning_hetgc.coding.timing import lower_bound
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol.messages import Report
+from lightning_hetgc.runtime.schedule.planning.balancer import Balancer
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
-from lightning_hetgc.runtime.schedule.planning.speeds import Estimate, SpeedMeter
-from lightning_hetgc.runtime.schedule.routing.router import Router
+from lightning_hetgc.runtime.schedule.planning.speeds import Estimate, SpeedEstimator
 from tests.support import Net, assert_same, coordinator_of, hetgc, loader, stock, trained, wait_until
 
 PERIOD, PARTITIONS = 20, 20
@@ -24,9 +24,8 @@ class Simulation:
     def __init__(self, rebalancer=None, scheme="heter_aware", planned=(1, 1, 1, 1)):
         self.rebalancer = rebalancer or ThroughputRebalancer(PERIOD)
         self.planner = Planner(scheme, 1, PARTITIONS, dict(enumerate(planned)))
-        self.speeds, self.probes, self.plan = SpeedMeter(), {}, None
-        self.roster, self.cluster = SimpleNamespace(workers=RANKS, live=RANKS), SimpleNamespace(coordinator=self)
-        self.router = Router(None, float, 60)
+        self.balancer = Balancer(self.planner)
+        self.cluster = SimpleNamespace(balancer=self.balancer, coordinator=SimpleNamespace(team=RANKS))
         self.steps, self.rebuilds = 0, []
 
     @property
@@ -39,7 +38,7 @@ class Simulation:
             self.rebalancer._before_step(self)
             if self.planner.speeds != before:
                 self.rebuilds.append(self.steps)
-            self.plan = self.planner.plan(RANKS)
+            self.plan = self.balancer.plan = self.planner.plan(RANKS)
             self._report(speeds() if callable(speeds) else speeds)
             self.steps += 1
         return self
@@ -47,11 +46,10 @@ class Simulation:
     def _report(self, speeds):
         end = sorted(load / speed for load, speed in zip(self.loads, speeds, strict=True))[-2]
         for rank, load, speed in zip(RANKS, self.loads, speeds, strict=True):
-            if not load and self.probes.get(rank):
-                self.probes[rank] -= 1
+            if not load and self.balancer.take_spare_partition(rank):
                 load = 1
             done = min(load, int(end * speed) + 1)  # a worker sees that its order is stale only between partitions
-            self.speeds.add(rank, Report(self.steps, 0, {}, done, done / speed))
+            self.balancer.speeds.add(rank, Report(self.steps, 0, {}, done, done / speed))
 
 
 def test_the_first_estimate_is_used_within_five_steps(said):
@@ -155,12 +153,12 @@ def test_it_does_nothing_under_another_strategy():
 @pytest.fixture
 def scripted_speeds(monkeypatch):
     """Real reports, with the times that these speeds would give instead of the clock's."""
-    speeds, add = {0: 4.0, 1: 4.0, 2: 1.0, 3: 1.0}, SpeedMeter.add
+    speeds, add = {0: 4.0, 1: 4.0, 2: 1.0, 3: 1.0}, SpeedEstimator.add
 
     def scripted(meter, rank, report):
         add(meter, rank, Report(report.step, report.number, {}, report.samples, report.samples / speeds[rank]))
 
-    monkeypatch.setattr(SpeedMeter, "add", scripted)
+    monkeypatch.setattr(SpeedEstimator, "add", scripted)
     return speeds
 
 
@@ -169,7 +167,7 @@ class Loads(Callback):
         self.by_step = []
 
     def on_train_batch_end(self, trainer, *args):
-        self.by_step.append([len(row) for row in coordinator_of(trainer).plan.rows.values()])
+        self.by_step.append([len(row) for row in coordinator_of(trainer).balancer.plan.rows.values()])
 
 
 def fit(loads, devices=4, ckpt_path=None, callbacks=(), **options):

@@ -71,7 +71,7 @@ def test_every_scheme_matches_one_device_while_s_workers_stall(scheme, stalled, 
 @pytest.mark.parametrize("scheme", ["heter_aware", "group", "incremental"])
 def test_a_dedicated_master_holds_no_row_and_does_not_count_in_the_batch(scheme):
     holders = set()
-    watch = At({3: lambda trainer: holders.update(coordinator_of(trainer).plan.rows)})
+    watch = At({3: lambda trainer: holders.update(coordinator_of(trainer).balancer.plan.rows)})
     trainer = hetgc(strategy={"scheme": scheme, "dedicated_master": True}, callbacks=[watch])
     assert_same(trained(trainer, Stalling([2]), loader(8)), trained(stock(), Net(), loader(24)))
     assert holders == {1, 2, 3}

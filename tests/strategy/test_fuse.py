@@ -13,7 +13,7 @@ from lightning_hetgc.runtime.roles import compute
 from lightning_hetgc.runtime.schedule import roster
 from lightning_hetgc.runtime.schedule.planning.drift import Drift
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
-from lightning_hetgc.runtime.schedule.planning.speeds import SpeedMeter
+from lightning_hetgc.runtime.schedule.planning.speeds import SpeedEstimator
 from lightning_hetgc.runtime.schedule.rescue import Rescuer
 from tests.support import (
     NEVER,
@@ -78,7 +78,7 @@ def test_rows_that_shift_from_step_to_step_give_one_devices_model(monkeypatch, g
     class Watched(Counting):
         def on_after_backward(self):
             if self.trainer.world_size > 1:
-                loads.append(len(coordinator_of(self.trainer).plan.rows[0]))
+                loads.append(len(coordinator_of(self.trainer).balancer.plan.rows[0]))
 
     monkeypatch.setattr(Drift, "observe", scripted)
     monkeypatch.setattr(Planner, "rebuild", lambda *_: None)
@@ -144,7 +144,7 @@ def test_the_cost_of_a_call_is_learnt_while_the_allocation_stays_as_it_is(monkey
     monkeypatch.setattr(compute, "time", SimpleNamespace(perf_counter=lambda: sum(seconds)))
     monkeypatch.setattr(Rescuer, "is_due", lambda *_: False)
     monkeypatch.setattr(compute.RunQueue, "seconds", lambda _: 0.0)
-    monkeypatch.setattr(SpeedMeter, "_is_stall", lambda meter, *_: meters.add(meter) or False)
+    monkeypatch.setattr(SpeedEstimator, "_is_stall", lambda meter, *_: meters.add(meter) or False)
 
     class Slow(Net):
         def training_step(self, batch, batch_idx):
@@ -174,7 +174,7 @@ def test_the_fast_name_sets_three_arguments_and_the_plain_one_none():
 
 
 def test_a_coded_run_without_a_stall_says_what_its_copies_cost(said, monkeypatch):
-    monkeypatch.setattr(SpeedMeter, "_is_stall", lambda *_: False)  # a busy host may cause real ones
+    monkeypatch.setattr(SpeedEstimator, "_is_stall", lambda *_: False)  # a busy host may cause real ones
     monkeypatch.setattr(roster, "_SECONDS_OF_A_STALL", NEVER)
     hetgc(devices=3).fit(Net(), loader(8))
     assert said.having("They were 50% of the work ordered. `strategy='hetgc_fast'`")

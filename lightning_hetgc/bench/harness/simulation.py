@@ -17,15 +17,18 @@ from lightning_hetgc.runtime.protocol.messages import (
     Outcome,
     Progress,
     Report,
-    Stop,
     Submission,
     TensorSpec,
 )
 from lightning_hetgc.runtime.protocol.partitions import cut, default_partitions
-from lightning_hetgc.runtime.protocol.relaying import Fetch, Flow, Gather, Holding, Instruction, Poll, Probe, Timed
+from lightning_hetgc.runtime.protocol.relaying import Fetch, Flow, Gather, Holding, Poll, Probe, RelayOrder, Timed
+from lightning_hetgc.runtime.schedule import events
+from lightning_hetgc.runtime.schedule.audit.audit import Audit
+from lightning_hetgc.runtime.schedule.audit.comparison import Comparison
 from lightning_hetgc.runtime.schedule.coordinator import Coordinator
-from lightning_hetgc.runtime.schedule.copies import CopyCheck
+from lightning_hetgc.runtime.schedule.instructions import Dismiss, RetireStep, SendOrder, SendRelayOrder
 from lightning_hetgc.runtime.schedule.orders import Task
+from lightning_hetgc.runtime.schedule.planning.balancer import Balancer
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.roster import Roster
 from lightning_hetgc.runtime.tensors.editions import Edition
@@ -51,79 +54,70 @@ class Simulation:
     def __init__(self, scheme: str, speeds: Sequence[float], batch_size: int, model: int, rate: float) -> None:
         self._speeds, self._model, self._rate = dict(enumerate(speeds, 1)), model, rate
         self._now, self._spent, self._messages = 0.0, 0.0, 0
-        self._events: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
+        self._events: list[tuple[float, int, events.Event]] = []
         self._serial, self._dice = itertools.count(), random.Random(0)
-        self._posted: list[tuple[int, Order | Instruction]] = []
         self._free_at, self._ready_at = dict.fromkeys(self._speeds, 0.0), dict[int, float]()
         self._stalled: Sequence[int] = ()
         self._pool, self._version = Pool(torch.device("cpu")), 0
         self._payload = PayloadLayout(Layout((TensorSpec("weight", (model // 4,), "float32"),), ()), ())
         partitions, samples = default_partitions(len(speeds), batch_size), batch_size * len(speeds)
         self._batch = cut(0, 0, [[list(range(samples))]], partitions, samples)
-        self.coordinator = Coordinator(Roster(self._speeds), CopyCheck(1e-3), self, 3600.0, lambda: self._now)
-        self.coordinator.planner = Planner(scheme, int(scheme != "naive"), partitions, self._speeds)
+        balancer = Balancer(Planner(scheme, int(scheme != "naive"), partitions, self._speeds))
+        audit = Audit(self._speeds, Comparison(1e-3))
+        self.coordinator = Coordinator(Roster(self._speeds), balancer, audit, 3600.0, lambda: self._now)
         for rank in self._speeds:
-            self.coordinator.joined(rank, rank)
-        router, roster = self.coordinator.router, self.coordinator.roster
-        self._run(Task(_CONTEXT), lambda: len(roster.live) == len(speeds))
-        router.measures = True
-        self._run(None, lambda: not router.is_measuring(set(roster.live)))
+            self._handle(events.Joined(rank, host=rank))
+        self._run(Task(_CONTEXT), lambda: len(self.coordinator.live) == len(speeds))
+        self._handle(events.LaunchEnded())
+        self._run(None, lambda: not self.coordinator.is_measuring_links)
 
     def step(self, stalled: Sequence[int] = ()) -> Step:
         started, self._spent, self._messages, self._stalled = self._now, 0.0, 0, stalled
         self._run(Task(_CONTEXT, self._batch, (), self._payload), lambda: self.coordinator.decoded is not None)
         return Step(self._now - started, self._spent, self._messages)
 
-    def post(self, rank: int, order: Order) -> None:
-        self._posted.append((rank, order))
-
-    def tell(self, rank: int, instruction: Instruction) -> None:
-        self._posted.append((rank, instruction))
-
-    def cancel(self, rank: int, number: int) -> None:
-        self._messages += 1
-
-    def retire(self, step: int) -> None:
-        self._events.clear()
-        self._free_at = dict.fromkeys(self._speeds, 0.0)
-
-    def dismiss(self, rank: int, stop: Stop) -> None:
-        raise RuntimeError(f"rank {rank} was dismissed: {stop.reason}")
-
     def _run(self, task: Task | None, done: Callable[[], bool]) -> None:
         if task is not None:
             self._version += 1
-            self._call(self.coordinator.begin, task, Edition(self._version, ((0, self._model, self._version),)))
+            self._handle(events.TaskBegun(task, Edition(self._version, ((0, self._model, self._version),))))
         # As often as the master's main thread looks.
-        between_ticks = 0.005 if self.coordinator.rescues and task is not None else 0.05
+        between_ticks = 0.005 if self.coordinator.balancer.rescues and task is not None else 0.05
         while not done():
             tick = self._now + between_ticks
             while self._events and self._events[0][0] <= tick:
-                self._now, _, function, arguments = heapq.heappop(self._events)
-                self._call(function, *arguments)
+                self._now, _, event = heapq.heappop(self._events)
+                self._handle(event)
             if not done():
                 self._now = tick
-                self._call(self.coordinator.tick)
+                self._handle(events.Tick())
 
-    def _call(self, function: Callable[..., None], *arguments: object) -> None:
+    def _handle(self, event: events.Event) -> None:
         started = time.process_time()
-        function(*arguments)
+        instructions = self.coordinator.handle(event)
         self._spent += time.process_time() - started
         if self.coordinator.error is not None:
             raise self.coordinator.error
-        posted, self._posted = self._posted, []
-        self._messages += len(posted)
+        posted: list[tuple[int, Order | RelayOrder]] = []
+        for each in instructions:
+            if isinstance(each, Dismiss):
+                raise RuntimeError(f"rank {each.rank} was dismissed: {each.stop.reason}")
+            if isinstance(each, RetireStep):
+                self._events.clear()
+                self._free_at = dict.fromkeys(self._speeds, 0.0)
+            else:
+                self._messages += 1
+                posted += [(each.rank, each.order)] if isinstance(each, SendOrder | SendRelayOrder) else []
         self._relay([(rank, each) for rank, each in posted if isinstance(each, Fetch | Gather)])
         for rank, message in posted:
             if isinstance(message, Order):
                 self._compute(rank, message)
             elif isinstance(message, Probe):
                 seconds = _HOP + message.size / self._rate
-                self._at(self._now + seconds, self.coordinator.notice, rank, Timed(message, seconds))
+                self._at(self._now + seconds, events.RelayNoticed(rank, Timed(message, seconds)))
             elif isinstance(message, Poll):
                 left = max(0.0, self._ready_at.get(rank, 0.0) - self._now) * self._rate / 2
                 flow = Flow(message.key, max(0, self._model - math.ceil(left)))
-                self._at(self._now + _HOP, self.coordinator.notice, rank, flow)
+                self._at(self._now + _HOP, events.RelayNoticed(rank, flow))
 
     def _relay(self, orders: list[tuple[int, Fetch | Gather]]) -> None:
         """A chunk takes its turn on each link, and the busiest link sets the pace. Parents come first in a Fetch."""
@@ -138,9 +132,9 @@ class Simulation:
             first[rank] += _HOP + sharing * chunk / self._rate
             self._ready_at[rank] = first[rank] + max(fan.values()) * (self._model - chunk) / self._rate
             if isinstance(order, Fetch):
-                self._at(self._ready_at[rank], self.coordinator.notice, rank, Holding(order.version))
+                self._at(self._ready_at[rank], events.RelayNoticed(rank, Holding(order.version)))
             elif rank == 0:
-                self._at(self._ready_at[0], self.coordinator.gathered, order.number, self._pool.lease(0))
+                self._at(self._ready_at[0], events.SumArrived(order.number, self._pool.lease(0)))
 
     def _compute(self, rank: int, order: Order) -> None:
         samples = sum(piece.size for piece in order.pieces)
@@ -154,10 +148,10 @@ class Simulation:
         outcomes = dict.fromkeys(losses, Outcome((), b""))
         answer = Submission(report, order.coefficients, outcomes, self._payload.size, kept=True) if samples else report
         if rank not in self._stalled:
-            for done in range(1, len(order.pieces)) if self.coordinator.rescues else ():
+            for done in range(1, len(order.pieces)) if self.coordinator.balancer.rescues else ():
                 when = start + seconds * done / len(order.pieces)
-                self._at(when, self.coordinator.receive, rank, Progress(order.number, done))
-            self._at(start + seconds, self.coordinator.receive, rank, answer)
+                self._at(when, events.Answered(rank, Progress(order.number, done)))
+            self._at(start + seconds, events.Answered(rank, answer))
 
-    def _at(self, when: float, function: Callable[..., None], *arguments: object) -> None:
-        heapq.heappush(self._events, (when, next(self._serial), function, arguments))
+    def _at(self, when: float, event: events.Event) -> None:
+        heapq.heappush(self._events, (when, next(self._serial), event))

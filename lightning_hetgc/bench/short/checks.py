@@ -21,15 +21,15 @@ from lightning_hetgc.bench.short import models
 from lightning_hetgc.commands.local import NAMES, in_child, local_trainer, named_strategy, quiet
 from lightning_hetgc.runtime.roles.checks.verification import Verification
 from lightning_hetgc.runtime.roles.compute import RowRunner
-from lightning_hetgc.runtime.schedule.copies import CopyCheck
-from lightning_hetgc.runtime.tensors.fingerprints import Sketch
+from lightning_hetgc.runtime.schedule.audit.copies import Copies
+from lightning_hetgc.runtime.tensors.sketches import Sketch
 
 _MODELS: dict[str, tuple[Callable[[], Any], real.Inputs]] = {
     "transformer": (models.transformer, models.texts),
     "ResNet-18": (functools.partial(resnet18, num_classes=10), real.images),
 }
 MODELS = tuple(_MODELS)
-_TIMED = {Sketch: ["__init__"], RowRunner: ["_check"], CopyCheck: ["compare"], Verification: ["screen", "verify"]}
+_TIMED = {Sketch: ["__init__"], RowRunner: ["_check"], Copies: ["compare"], Verification: ["screen", "verify"]}
 _FIRST, _LAST = 260, 770  # with the one check of the thinning schedule that a long run has in so many steps
 
 

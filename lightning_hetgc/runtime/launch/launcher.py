@@ -36,7 +36,7 @@ from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.call import TrainerCall
-from lightning_hetgc.runtime.roles.cluster import LaunchInfo
+from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
 from lightning_hetgc.runtime.transport.door import make_room
 from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore, MasterGone, Rendezvous, StoreAddress
 from lightning_hetgc.runtime.transport.uplink import introduce

@@ -17,7 +17,7 @@ from lightning_hetgc.runtime.mirror.state.follower import Follower, Unavailable
 from lightning_hetgc.runtime.protocol import codec, exceptions
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.messages import Change
-from lightning_hetgc.runtime.roles.cluster import LaunchInfo
+from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
 
 _CHECKPOINT_FIELDS = ("dirpath", "best_model_path", "best_model_score", "last_model_path", "best_k_models")
 _FROM_MASTER = "_hetgc_raised_again_on"

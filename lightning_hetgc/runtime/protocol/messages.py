@@ -4,11 +4,12 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from lightning_hetgc.runtime.protocol.codec import record
+from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.relaying import Spans
 from lightning_hetgc.runtime.protocol.replays import Replay
 
 # Raise this with any change to these messages, to those in `relaying` and `replays`, or to the keys in the store.
-PROTOCOL = 13
+PROTOCOL = 14
 
 
 @record
@@ -274,13 +275,15 @@ class Report:
     seconds: float  # spent on them, loading included
     unfinished_samples: float = 0  # in a partition that was begun and dropped
     unfinished_seconds: float = 0.0
-    batches: dict[int, int] = field(default_factory=dict)  # by partition: a digest of its batch, in a rank's first rows
     warnings: tuple[str, ...] = ()  # about the user's code, for the master to give
     queued_seconds: float = 0.0  # of all those, the time for which the rank was ready to run and had no core
     calls: tuple[tuple[float, float], ...] = ()  # if fused: the finished ones' shares of the largest size, and seconds
-    gradients: dict[int, list[float]] = field(default_factory=dict)  # by partition: fingerprints, if it is audited
-    sketches: dict[int, list[float]] = field(default_factory=dict)  # by partition: its gradient's, with the norm first
-    check: "Report | None" = None  # of the order's `check`
+    fingerprints: dict[int, Fingerprint] = field(default_factory=dict)  # with the same keys as `losses`
+    check: Fingerprint | None = None  # of the order's `check`
+
+    def fingerprint(self, rank: int, partition: int) -> Fingerprint:
+        """Of a finished call. `rank` has sent this report."""
+        return self.fingerprints.get(partition) or Fingerprint(rank, self.losses[partition])
 
     @property
     def fill(self) -> float:
@@ -321,6 +324,7 @@ class Evaluated:
     seconds: float
     effects: bytes  # empty if the step did not finish
     obstacle: str = ""  # why rank 0 has to run this batch itself
+    fingerprint: Fingerprint | None = None  # of a loader's first batch, if the step finished
 
 
 @record

@@ -121,5 +121,5 @@ class Timed:
     seconds: float
 
 
-Instruction = Fetch | Gather | Withdraw | Poll | Probe
+RelayOrder = Fetch | Gather | Withdraw | Poll | Probe
 Notice = Holding | Flow | Timed

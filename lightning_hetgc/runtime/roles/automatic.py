@@ -13,13 +13,14 @@ from lightning_hetgc.runtime.errors import ClusterError, UnsupportedError, Worke
 from lightning_hetgc.runtime.mirror.effects import combining, parameters
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Piece
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls
 from lightning_hetgc.runtime.roles.collectives import exchanges
 from lightning_hetgc.runtime.roles.first_call import FirstCall
 from lightning_hetgc.runtime.roles.partition import gradients_set_aside, sketch_of
 from lightning_hetgc.runtime.roles.steps import Gradient, Steps, Total
-from lightning_hetgc.runtime.schedule.copies import Copy
+from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.rounds import Decoded
 from lightning_hetgc.runtime.world.operations import Contribution
 
@@ -72,7 +73,7 @@ class AutomaticSteps(Steps):
             self._give_up_parts(error)
             return None
         own, ran = self._own, self._first.ran if self._own and self._first else None
-        if not self._screen(decoded, self._batch, own, Copy(0, ran.loss, sketch=ran.sketch) if ran else None):
+        if not self._screen(decoded, self._batch, own, Fingerprint(0, ran.loss, ran.sketch) if ran else None):
             decoded.release()
             return None
         total = self._add_up(decoded, self._payload, own, ran)
@@ -124,7 +125,7 @@ class AutomaticSteps(Steps):
             self._ask_again(wants_gradients=False)
         codec.encode((sketch := sketch_of(own, self._own[0])).readings)
         while True:
-            others, result = self._await(), Copy(0, None, sketch=sketch.numbers)
+            others, result = self._await(), Fingerprint(0, sketch=sketch.numbers)
             assert self._decoded is not None
             if self._screen(self._decoded, self._batch, self._own, result):
                 break
@@ -143,7 +144,8 @@ class AutomaticSteps(Steps):
             return self._first_batch(batch), True
         # All parts have the same effects, so any will do.
         with self._cluster.lock:
-            held = [batch.pieces[j] for j in self._cluster.coordinator.planned_row(0) if j in batch.pieces]
+            row = self._cluster.coordinator.planned_row(0)
+        held = [batch.pieces[j] for j in row if j in batch.pieces]
         return calls(held or batch.of_rank(0)[:1], batch.largest_call)[0], False
 
     @property
@@ -162,8 +164,7 @@ class AutomaticSteps(Steps):
     def _give_up_parts(self, error: Exception) -> None:
         """If whole batches fail too, the script's own error is raised then."""
         self._abandon()
-        with self._cluster.lock:
-            self._cluster.coordinator.forgive()
+        self._cluster.handle(events.FailuresExcused())
         summary = str(error).strip().rpartition("\n")[2]
         kind = "" if isinstance(error, WorkerError) else f"{type(error).__name__}: "
         self.cutting.refuse_parts(f"it fails on a part of a batch ({kind}{summary[:160]})")

@@ -31,8 +31,8 @@ from lightning_hetgc.runtime.protocol.changes import LOADERS, Path
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles import worker
-from lightning_hetgc.runtime.roles.cluster import LaunchInfo
 from lightning_hetgc.runtime.roles.evaluation import splits, standalone
+from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
 from lightning_hetgc.runtime.roles.master import Master
 from lightning_hetgc.runtime.world import group, variables, views
 from lightning_hetgc.runtime.world.processes import Processes
@@ -216,7 +216,7 @@ class TrainerCall:
         if (leader := self._cluster.enter_context(standalone.leading(*parts, first_batches))) is None:
             return False
         self._share = leader.share if self._settings.share_evaluation else None
-        return first_batches is not None and any(leader.cluster.coordinator.roster.live)
+        return first_batches is not None and any(leader.cluster.coordinator.live)
 
     def _lost(self, are_stopped: bool) -> set[int]:
         launch = self._launch

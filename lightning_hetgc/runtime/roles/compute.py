@@ -18,6 +18,7 @@ from lightning_hetgc.runtime.mirror.diagnosis import failure
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.processes import RunQueue
+from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
     Context,
@@ -32,7 +33,6 @@ from lightning_hetgc.runtime.protocol.messages import (
 from lightning_hetgc.runtime.protocol.partitions import calls, effort, fused
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
 from lightning_hetgc.runtime.roles.partition import REPEAT, PartitionRunner, StepModel, Way, sketch_of
-from lightning_hetgc.runtime.tensors import fingerprints
 from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.weights import Layout
@@ -68,9 +68,7 @@ class _Row:
     calls: list[list[Piece]]
     losses: dict[int, float | None] = field(default_factory=dict)
     outcomes: dict[int, Outcome] = field(default_factory=dict)
-    batches: dict[int, int] = field(default_factory=dict)
-    gradients: dict[int, list[float]] = field(default_factory=dict)
-    sketches: dict[int, list[float]] = field(default_factory=dict)
+    fingerprints: dict[int, Fingerprint] = field(default_factory=dict)
     timed: list[tuple[float, float]] = field(default_factory=list)  # as `Report.calls`
     samples: float = 0
     seconds: float = 0.0
@@ -81,18 +79,7 @@ class _Row:
         begun = effort(fused(unfinished[0]).size, order.largest_call) if unfinished else 0
         counts = self.samples, self.seconds, begun, time.perf_counter() - self.start - self.seconds if begun else 0.0
         queued, timed = queued_now - self.queued, tuple(self.timed)
-        return Report(
-            order.step,
-            order.number,
-            self.losses,
-            *counts,
-            self.batches,
-            warnings,
-            queued,
-            timed,
-            self.gradients,
-            self.sketches,
-        )
+        return Report(order.step, order.number, self.losses, *counts, warnings, queued, timed, self.fingerprints)
 
 
 class RowRunner:
@@ -175,7 +162,7 @@ class RowRunner:
                 answer = dataclasses.replace(answer, report=dataclasses.replace(answer.report, check=check))
         return answer if model.intact else dropped(self._order)
 
-    def _check(self, loader: PartitionLoader, model: StepModel) -> Report | None:
+    def _check(self, loader: PartitionLoader, model: StepModel) -> Fingerprint | None:
         """None if the call fails or cannot run to its end here, which is no failure of the order."""
         order = self._order
         if not order.check or not model.intact or not self._mailbox.is_wanted(order):
@@ -184,13 +171,7 @@ class RowRunner:
             ran = self.partitions.run_settled(loader, order.check, order.context, model, REPEAT)
         except Exception:
             return None
-        if not model.intact or ran.sketch is None or ran.batch_digest is None:
-            return None
-        j = order.check[0].partition
-        found = dataclasses.replace(
-            dropped(order), batches={j: ran.batch_digest}, gradients={j: fingerprints.of(ran.gradients)}
-        )
-        return dataclasses.replace(found, losses={j: ran.loss}, sketches={j: ran.sketch})
+        return ran.fingerprint(self._rank, in_detail=True) if model.intact and ran.sketch is not None else None
 
     def _before_order(self) -> None:
         for callback in self._callbacks:
@@ -227,12 +208,12 @@ class RowRunner:
         with scopes.left():
             sketch = sketch_of(own, piece)
             effects = Captured(collective=own, uses=scope.uses, readings=sketch.readings).encoded()
-            row.sketches = {piece.partition: sketch.numbers}
+            row.fingerprints = {piece.partition: Fingerprint(self._rank, sketch=sketch.numbers)}
             row.losses, row.outcomes = {piece.partition: None}, {piece.partition: Outcome((), effects)}
             self._reply(self._submission(row))
             if (order := self._mailbox.take_if(goes_on)) is None:
                 raise _Superseded
-            self._order, row.order, row.losses, row.outcomes, row.sketches = order, order, {}, {}, {}
+            self._order, row.order, row.losses, row.outcomes, row.fingerprints = order, order, {}, {}, {}
             self._before_order()
             self._begin_payload()
         row.waited += time.perf_counter() - started
@@ -289,14 +270,10 @@ class RowRunner:
         self.partitions.buffers.add_to(encoder.buffers, factor * piece.weight)  # by samples, whatever the loss weighs
         row.outcomes[piece.partition] = Outcome(unused, ran.effects, ran.weight, ran.form)
         row.losses[piece.partition] = ran.loss
-        if ran.batch_digest is not None:
-            row.batches[piece.partition] = ran.batch_digest
-        if ran.sketch is not None:
-            row.sketches[piece.partition] = ran.sketch
+        is_audited = self._rank in order.context.audited and not ran.is_pending
+        row.fingerprints[piece.partition] = ran.fingerprint(self._rank, in_detail=is_audited)
         if ran.is_pending:
             return  # only whole calls tell of a speed
-        if self._rank in order.context.audited:
-            row.gradients[piece.partition] = fingerprints.of(ran.gradients)
         del ran
         for callback in self._callbacks:
             callback._after_partition(self._rank, order, piece, time.perf_counter() - begun)

@@ -37,15 +37,16 @@ from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.automatic import AutomaticSteps
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.checks.spares import Spares
-from lightning_hetgc.runtime.roles.cluster import Cluster, LaunchInfo
+from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.evaluation import splits
 from lightning_hetgc.runtime.roles.evaluation.leader import Leader
+from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
 from lightning_hetgc.runtime.roles.manual.steps import ManualSteps
 from lightning_hetgc.runtime.roles.monitor import Monitor
 from lightning_hetgc.runtime.roles.probing.cutting import ASKED_FOR, Cutting, Findings
 from lightning_hetgc.runtime.roles.signals import HeldSignals, sigterm_despite_lost_loaders
 from lightning_hetgc.runtime.roles.steps import Gradient, Steps
-from lightning_hetgc.runtime.schedule.copies import OTHER_SAMPLES, tolerance_for
+from lightning_hetgc.runtime.schedule.audit.comparison import OTHER_SAMPLES, tolerance_for
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.tensors import updates
@@ -163,16 +164,15 @@ class Master:
         try:
             yield
             if is_saved:
-                self._spares.note(path, self.cluster.coordinator.verifier.now.batches, self._trainer.global_step)
+                self._spares.note(path, self.cluster.audit.timetable.now.batches, self._trainer.global_step)
         finally:
             self._prune_spares()
 
     def _prune_spares(self) -> None:
         if self._spares.hidden:
             with self.cluster.lock:
-                coordinator = self.cluster.coordinator
-                ranks = [rank for rank, worker in coordinator.roster.workers.items() if rank and worker.connected]
-                mark = coordinator.verifier.right_until(ranks, with_this_step=True)
+                ranks = [rank for rank, worker in self.cluster.coordinator.workers.items() if rank and worker.connected]
+                mark = self.cluster.audit.timetable.right_until(ranks, with_this_step=True)
             self._spares.prune(math.inf if mark is None else mark.batches)
 
     @contextlib.contextmanager
@@ -193,7 +193,7 @@ class Master:
     def training_ends(self) -> contextlib.AbstractContextManager[None]:
         """Should `on_train_end` rebuild the model, for export say, the workers get the weights from before."""
         if self._steps is not None and self._final_weights_are_wanted:
-            self._spread_if_it_fits(self._steps.layout)
+            self._publish_if_they_fit(self._steps)
         return self._processes.in_hooks("on_train_end")
 
     def loaders_built(self) -> None:
@@ -302,7 +302,6 @@ class Master:
         stragglers = settings.check_cluster(world_size, partitions)
         speeds = settings.speeds(world_size)
         planner = Planner(settings.scheme, stragglers, partitions, speeds, self._feed.cut.fuses, self._workers)
-        cluster.coordinator.planner = planner
         layout = Layout.of(trainer.lightning_module)
         welcome = Welcome(
             self._seed,
@@ -316,20 +315,20 @@ class Master:
             () if self._loop.loaders_use_weights else self._data.selections,
             self._data.hooks.want_outputs,
             self._has_start_hooks,
-            cluster.progress_seconds,
+            cluster.progress_seconds(planner),
             self._first_items(),
             0 if automatic else updates.room_for(layout),
             min(self._workers, partitions),
             self._first_batches(),
         )
+        weights = cluster.open(welcome, layout, planner)
         steps = self._steps = (AutomaticSteps if automatic else ManualSteps)(
-            trainer, cluster, self._data, self._recorder, welcome, layout, cutting, self._spares
+            trainer, cluster, weights, self._data, self._recorder, welcome, layout, cutting, self._spares
         )
-        cluster.open(welcome, layout)
         steps.prepare()
         launching = Task(dataclasses.replace(steps.context, launching=True))
         cluster.await_workers(launching, functools.partial(internals.raise_on_sigterm, trainer))
-        self.has_compared = welcome.first_batches is not None and any(cluster.coordinator.roster.live)
+        self.has_compared = welcome.first_batches is not None and any(cluster.coordinator.live)
         if settings.share_evaluation and self._launch.call is not None:
 
             def prepare() -> Context:
@@ -362,21 +361,20 @@ class Master:
             return Stop("finished")
         self._recorder.publish()
         self._steps.give_warnings()
-        self.cluster.raise_error()
-        with self.cluster.lock:
-            disputes, _ = self.cluster.coordinator.copies.take_findings()  # that late reports have shown
+        with self.cluster.after() as coordinator:
+            disputes, _ = self.cluster.audit.copies.take_findings()  # that late reports have shown
         for dispute in disputes:
             self._steps.verification.give_up_on(dispute)
-        if (error := self.cluster.coordinator.solo.run_done()) is not None:
+        if (error := coordinator.final_error()) is not None:
             raise error
         if self._final_weights_are_wanted:
-            self._spread_if_it_fits(self._steps.layout)
+            self._publish_if_they_fit(self._steps)
         context = dataclasses.replace(self._steps.context, serial=self._recorder.serial)
         return Stop("finished", with_weights=self._final_weights_are_wanted, context=context)
 
-    def _spread_if_it_fits(self, layout: Layout) -> None:
-        if layout.fits(module := self._trainer.lightning_module):
-            self.cluster.spread(layout.tensors(module))
+    def _publish_if_they_fit(self, steps: Steps) -> None:
+        if steps.layout.fits(module := self._trainer.lightning_module):
+            steps.weights.publish(steps.layout.tensors(module))
 
     def _drop_gradient(self) -> None:
         if self._gradient is not None:

@@ -17,7 +17,8 @@ _SHORTEST_DELAY = 0.005  # seconds in each step
 
 class Monitor:
     def __init__(self, trainer: Trainer, cluster: Cluster) -> None:
-        self._trainer, self._cluster = trainer, cluster
+        self._trainer, self._lock = trainer, cluster.lock
+        self._coordinator, self._balancer = cluster.coordinator, cluster.balancer
         self._steps = self._stragglers = 0  # these and the next are since the last logged step
         self._seconds = self._worker_seconds = 0.0
         self._busy_before = 0.0
@@ -27,8 +28,7 @@ class Monitor:
 
     def announce(self, whole: int) -> None:
         """After the first step, which settles the cut. `whole` is the size of a global batch."""
-        self._global_batch, planner = whole, self._cluster.coordinator.planner
-        assert planner is not None
+        self._global_batch, planner = whole, self._balancer.planner
         if planner.loses_accuracy:
             rank_zero_warn(
                 f"With stragglers={planner.stragglers}, decoding amplifies float32 rounding beyond 1e-5 of the"
@@ -43,46 +43,45 @@ class Monitor:
         )
 
     def step_done(self, seconds: float, steps: Steps) -> None:
-        coordinator = self._cluster.coordinator
-        if steps.first_seconds and self._all_steps and coordinator.plan is not None:
+        coordinator = self._coordinator
+        if steps.first_seconds and self._all_steps and self._balancer.plan is not None:
             self._first_seconds += steps.first_seconds
             self._rows_seconds += coordinator.usual_seconds
         self._all_steps += 1
         if thinning.is_due(self._all_steps):
-            with self._cluster.lock:
+            with self._lock:
                 self._say_costs(steps.cutting)
         self._steps += 1
         self._seconds += seconds
-        self._worker_seconds += seconds * max(1, len(coordinator.roster.live))
+        self._worker_seconds += seconds * max(1, len(coordinator.live))
         self._stragglers += len(coordinator.late)
         if logs.is_logging_step(self._trainer):
-            with self._cluster.lock:
+            with self._lock:
                 values = self._values()
             logs.write(self._trainer, {f"hetgc/{name}": float(value) for name, value in values.items()})
 
     def print_summary(self) -> None:
-        coordinator = self._cluster.coordinator
-        if coordinator.plan is None:
+        coordinator = self._coordinator
+        if self._balancer.plan is None:
             return
         lines = ["hetgc: workers at the end of the run", "  rank  status      samples/s  partitions  left behind  lost"]
-        for rank, worker in coordinator.roster.workers.items():
-            speed = coordinator.speeds.recent(rank)
-            status = "left out" if rank in coordinator.router.team.left_out else worker.status
+        for rank, worker in coordinator.workers.items():
+            speed = self._balancer.speeds.recent(rank)
+            status = "left out" if rank in coordinator.left_out else worker.status
             behind = f"{worker.late_rows}/{worker.rows}"
             lines.append(
                 f"  {rank:>4}  {status:<11} {'-' if speed is None else f'{speed:.1f}':>9}"
-                f"  {len(coordinator.plan.rows.get(rank, ())):>10}  {behind:>11}  {worker.losses:>4}"
+                f"  {self._balancer.load_of(rank):>10}  {behind:>11}  {worker.losses:>4}"
             )
         log.info("\n".join([*lines, *self._needless_copies()]))
-        if (warning := coordinator.solo.warning()) is not None:
+        if (warning := coordinator.final_warning()) is not None:
             rank_zero_warn(warning)
 
     def _say_costs(self, cutting: Cutting) -> None:
         """Of keeping to DDP's batches, each once and only if it shows."""
-        coordinator, planner = self._cluster.coordinator, self._cluster.coordinator.planner
-        assert planner is not None
-        if (why := cutting.why_whole) and coordinator.roster.live:
-            measured = {rank: coordinator.speeds.recent(rank) for rank in coordinator.roster.live}
+        coordinator, planner = self._coordinator, self._balancer.planner
+        if (why := cutting.why_whole) and coordinator.live:
+            measured = {rank: self._balancer.speeds.recent(rank) for rank in coordinator.live}
             speeds = {rank: speed for rank, speed in planner.speeds.items() if rank in measured}
             if self._all_steps >= _FEWEST_JUDGED and all(measured.values()):
                 speeds = {rank: speed for rank, speed in measured.items() if speed}
@@ -107,14 +106,10 @@ class Monitor:
             log.warning("hetgc: %s", text)
 
     def _needless_copies(self) -> list[str]:
-        coordinator = self._cluster.coordinator
-        assert coordinator.plan is not None
-        assert coordinator.planner is not None
-        copies = sum(map(len, coordinator.plan.rows.values())) / coordinator.planner.partitions
-        faults = (
-            w.losses or w.failure or w.has_stalled or w.status != "live" for w in coordinator.roster.workers.values()
-        )
-        if copies <= 1 or coordinator.speeds.stalls or any(faults):
+        coordinator = self._coordinator
+        copies = sum(map(self._balancer.load_of, coordinator.workers)) / self._balancer.planner.partitions
+        faults = (w.losses or w.failure or w.has_stalled or w.status != "live" for w in coordinator.workers.values())
+        if copies <= 1 or self._balancer.speeds.stalls or any(faults):
             return []
         return [
             f"  No worker stalled or was lost, so this run never needed its copies. They were {1 - 1 / copies:.0%}"
@@ -122,20 +117,19 @@ class Monitor:
         ]
 
     def _values(self) -> dict[str, float]:
-        coordinator = self._cluster.coordinator
-        rows = {} if coordinator.plan is None else coordinator.plan.rows
-        busy = sum(worker.busy_seconds for worker in coordinator.roster.workers.values())
+        coordinator = self._coordinator
+        busy = sum(worker.busy_seconds for worker in coordinator.workers.values())
         values = {
             "step_time": self._seconds / self._steps,
             "global_batch": self._global_batch,
-            "live_workers": len(coordinator.roster.live),
+            "live_workers": len(coordinator.live),
             "stragglers": self._stragglers / self._steps,
             # A late report can bring in time from before this window.
             "resource_usage": min(1.0, (busy - self._busy_before) / self._worker_seconds),
         }
-        for rank in coordinator.roster.workers:
-            values[f"load/{rank}"] = len(rows.get(rank, ()))
-            if (speed := coordinator.speeds.recent(rank)) is not None:
+        for rank in coordinator.workers:
+            values[f"load/{rank}"] = self._balancer.load_of(rank)
+            if (speed := self._balancer.speeds.recent(rank)) is not None:
                 values[f"speed/{rank}"] = speed
         self._steps = self._stragglers = 0
         self._seconds = self._worker_seconds = 0.0

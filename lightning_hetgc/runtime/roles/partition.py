@@ -29,8 +29,9 @@ from lightning_hetgc.runtime.mirror.isolation.rollback import Edits
 from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT, Scope, Stopped, Wait
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol.codec import Reading
+from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
-from lightning_hetgc.runtime.tensors import fingerprints
+from lightning_hetgc.runtime.tensors import sketches
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.records import TensorRecord
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
@@ -105,6 +106,10 @@ class Ran:
     edits: Edits = field(default_factory=Edits)
     is_pending: bool = False  # it has ended at a collective
     sketch: list[float] | None = None
+
+    def fingerprint(self, rank: int, in_detail: bool = False) -> Fingerprint:
+        gradients = sketches.of_each(self.gradients) if in_detail else None
+        return Fingerprint(rank, self.loss, self.sketch, self.batch_digest, gradients)
 
 
 @dataclass
@@ -318,11 +323,11 @@ class PartitionRunner:
         return distance.value if distance.pending is None else distance
 
 
-def sketch_of(result: list[Tensor | None] | Contribution, piece: Piece) -> fingerprints.Sketch:
+def sketch_of(result: list[Tensor | None] | Contribution, piece: Piece) -> sketches.Sketch:
     """Of a call's gradients, or of what it has given to the collective at which it waits."""
     if isinstance(result, Contribution):
         result = [each for each in result.tensors if each.is_floating_point()]
-    return fingerprints.Sketch(result, piece.batch_idx + piece.partition)
+    return sketches.Sketch(result, piece.batch_idx + piece.partition)
 
 
 def take_gradients(tensors: Tensors) -> list[Tensor | None]:

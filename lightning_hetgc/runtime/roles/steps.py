@@ -22,6 +22,7 @@ from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol import exceptions
 from lightning_hetgc.runtime.protocol.changes import Path
+from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Order, Outcome, Piece, Report, Welcome
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls, effort, fused
 from lightning_hetgc.runtime.roles.batches import Batches
@@ -34,7 +35,8 @@ from lightning_hetgc.runtime.roles.compute import RowRunner, worker_callbacks
 from lightning_hetgc.runtime.roles.partition import REPEAT, Ran, Spread, StepModel, gradients_set_aside
 from lightning_hetgc.runtime.roles.probing.cutting import Answer, Cutting
 from lightning_hetgc.runtime.roles.probing.probe import Probe, as_one
-from lightning_hetgc.runtime.schedule.copies import Copy
+from lightning_hetgc.runtime.roles.publishing import WeightPublisher
+from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rounds import Decoded
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
@@ -78,6 +80,7 @@ class Steps:
         self,
         trainer: Trainer,
         cluster: Cluster,
+        weights: WeightPublisher,
         batches: Batches,
         recorder: Recorder,
         welcome: Welcome,
@@ -87,6 +90,7 @@ class Steps:
     ) -> None:
         self._trainer, self._cluster, self._batches, self._recorder = trainer, cluster, batches, recorder
         self._runner = RowRunner(trainer, welcome, layout, cluster.pool, cluster.mailbox, cluster.answer)
+        self.weights = weights
         self.layout, self.cutting, self._device = layout, cutting, trainer.strategy.root_device
         self._welcome, self._first_buffers = welcome, BufferChanges(layout, self._device)
         self.verification = Verification(cluster, Jury(cluster, layout, self, spares.secure), recorder.has_hooks)
@@ -107,13 +111,13 @@ class Steps:
         self._calls_for_check |= self.verification.expect(news, self._trainer.current_epoch)
         tensors = self.layout.tensors(self._trainer.lightning_module)
         self.context = self._describe(tensors)
-        self._cluster.spread(tensors)
+        self.weights.publish(tensors)
         return tensors
 
     def give_warnings(self) -> None:
         """Each once, whichever ranks have found cause for it."""
         with self._cluster.lock:
-            found, self._cluster.coordinator.warnings = self._cluster.coordinator.warnings, []
+            found = self._cluster.coordinator.take_warnings()
         for text in (*found, *self._runner.partitions.take_warnings()):
             self._warn(text)
 
@@ -135,10 +139,8 @@ class Steps:
     @functools.cached_property
     def _model(self) -> StepModel:
         """Made when it is first needed, which is mostly after the orders have left."""
-        flat = self._cluster.shared.weights
-        assert flat is not None
-        reload = functools.partial(self._cluster.reload, self._tensors)
-        return self._runner.partitions.model(self._tensors, Spread(flat, reload))
+        reload = functools.partial(self.weights.reload, self._tensors)
+        return self._runner.partitions.model(self._tensors, Spread(self.weights.flat, reload))
 
     def _probe(self) -> Probe:
         context = dataclasses.replace(self.context, loss_scale=1.0, is_cut=True)
@@ -150,7 +152,7 @@ class Steps:
         """The present batch, after the planner and the context have taken up its cut."""
         cut, is_cut = self._batches.feed.cut, self.cutting.is_cut
         with self._cluster.lock:
-            self._cluster.coordinator.recut(cut.partitions, cut.fuses)
+            self._cluster.balancer.recut(cut.partitions, cut.fuses)
         if is_cut != self.context.is_cut:
             self.context = dataclasses.replace(self.context, is_cut=is_cut)
         return self._batches.feed.current
@@ -242,7 +244,7 @@ class Steps:
             gradient, shares, [answers[j] for j in order], None if ran is None else order.index(own[0].partition)
         )
 
-    def _screen(self, decoded: Decoded, batch: GlobalBatch, own: Bundle, result: Copy | None) -> bool:
+    def _screen(self, decoded: Decoded, batch: GlobalBatch, own: Bundle, result: Fingerprint | None) -> bool:
         """False if the round must be ordered again, without a faulty rank. `result` is that of the `own` call."""
         pieces = self._exchanges.given_to(batch).pieces if result else {}
         first = FirstResult([pieces.get(each.partition, each) for each in own], result) if result else None
@@ -263,10 +265,8 @@ class Steps:
             callback._after_partition(0, order, piece, seconds)
         self.first_seconds = seconds = time.perf_counter() - started
         timed = ((piece.size / batch.largest_call, seconds),) if batch.largest_call else ()
-        with self._cluster.lock:
-            self._cluster.coordinator.worked_apart(
-                Report(0, 0, {}, effort(piece.size, batch.largest_call), seconds, calls=timed)
-            )
+        report = Report(0, 0, {}, effort(piece.size, batch.largest_call), seconds, calls=timed)
+        self._cluster.handle(events.OwnCallMade(report))
 
     def _move_buffers(self, changes: Tensor, own: Piece | None) -> None:
         """By the other calls' weighted `changes` and those of the master's `own` call, whose values mostly stand."""
@@ -296,7 +296,7 @@ class Steps:
         """After SIGTERM the batch is finished if that can be done soon. Otherwise the run is saved from before it."""
         if self._trainer.received_sigterm:
             self._sigterm_seen = self._sigterm_seen or time.monotonic()
-            if time.monotonic() - self._sigterm_seen > _SIGTERM_SECONDS or not self._cluster.coordinator.roster.live:
+            if time.monotonic() - self._sigterm_seen > _SIGTERM_SECONDS or not self._cluster.coordinator.live:
                 internals.raise_on_sigterm(self._trainer)
 
     def _describe(self, tensors: Tensors) -> Context:

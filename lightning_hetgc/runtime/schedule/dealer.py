@@ -6,12 +6,13 @@ Rank 0 runs its own batches only when their turn comes, in Lightning's loop. It 
 import bisect
 import math
 import statistics
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
 from lightning_hetgc.runtime.protocol.messages import Evaluated, Piece
+from lightning_hetgc.runtime.schedule.planning.speeds import SpeedEstimator
 
 _REMEMBERED = 5
 _LATE = 2.0  # times as long as usual
@@ -40,7 +41,6 @@ class Dealer:
     ) -> None:
         """A worker holds `depth` batches at most. `checked` has the ranks and loaders that have agreed with rank 0."""
         self.window = 2 * depth * len(speeds)  # batches to offer ahead, which bounds the results that wait
-        self.checks: list[tuple[int, int, Evaluated]] = []  # by rank and loader; until the reader takes them
         self._speeds, self._depth, self._post, self._cancel = speeds, depth, post, cancel
         self._checked, self._checking = checked, dict[int, set[int]]()  # the latter by loader
         self._firsts: dict[int, Piece] = {}
@@ -53,7 +53,7 @@ class Dealer:
         self._hands: defaultdict[int, _Hand] = defaultdict(_Hand)
         self._holders: dict[Key, int] = {}
         self._results: dict[Key, tuple[int, Evaluated]] = {}
-        self._seconds: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
+        self._rates = SpeedEstimator(horizon=_REMEMBERED)  # in batches a second
 
     def offer(self, piece: Piece) -> None:
         """A loader's first batch is rank 0's. Workers repeat it, to be checked against that."""
@@ -107,8 +107,8 @@ class Dealer:
             return self._results.pop(key)
         if (rank := self._holders.get(key)) is not None:
             hand = self._hands[rank]
-            usual = self._usual_seconds()[rank] if self._seconds else 0.0
-            if now - hand.since <= _LATE * usual + (_SLACK if rank in self._seconds else _FIRST_SLACK):
+            usual = self._usual_seconds()[rank] if self._rates.all_typical() else 0.0
+            if now - hand.since <= _LATE * usual + (_SLACK if self._rates.count(rank) else _FIRST_SLACK):
                 return None
             hand.is_late = True
             self._withdraw(rank)
@@ -120,29 +120,28 @@ class Dealer:
     def ran(self, piece: Piece, seconds: float) -> None:
         """Rank 0 has finished a batch."""
         self._own.pop(_key(piece), None)
-        self._seconds[0].append(seconds + self._passing)
+        self._note(0, seconds + self._passing)
         self._passing, self._passing_since, self._own_since = 0.0, None, None
-        if len(self._seconds[0]) == 1:  # what it has been dealt so far rests on a guess
+        if self._rates.count(0) == 1:  # what it has been dealt so far rests on a guess
             while self._own:
                 self.offer(self._own.popitem()[1])
 
-    def answered(self, rank: int, number: int, result: Evaluated | None, now: float) -> None:
-        """Without a `result` the worker has dropped the order."""
+    def answered(self, rank: int, number: int, result: Evaluated | None, now: float) -> Piece | None:
+        """Return the order's batch, unless it was cancelled. Without a `result` the worker has dropped it."""
         hand = self._hands[rank]
         if number not in hand.orders:
-            return
+            return None
         piece, hand.since = hand.orders.pop(number), now
         hand.is_late &= bool(hand.orders)
         if result is not None:
-            self._seconds[rank].append(result.seconds)
-        if piece is not None and not piece.batch_idx:
-            self.checks += [] if result is None else [(rank, piece.partition, result)]
-        elif piece is not None:
+            self._note(rank, result.seconds)
+        if piece is not None and piece.batch_idx:
             del self._holders[_key(piece)]
             if result is None:
                 self._own[_key(piece)] = piece
             else:
                 self._results[_key(piece)] = rank, result
+        return piece
 
     def lose(self, rank: int) -> None:
         self._withdraw(rank)
@@ -176,9 +175,12 @@ class Dealer:
                 else:
                     self._checking[piece.partition].discard(rank)
 
+    def _note(self, rank: int, seconds: float) -> None:
+        self._rates.add_rate(rank, 1 / max(1e-6, seconds))
+
     def _usual_seconds(self) -> dict[int, float]:
         """For a batch. Ranks that have yet to finish one are as their planned speeds say."""
-        measured = {rank: max(1e-6, statistics.median_low(each)) for rank, each in self._seconds.items()}
+        measured = {rank: 1 / rate for rank, rate in self._rates.all_typical().items()}
         work = [seconds * self._speeds.get(rank, 0.0) for rank, seconds in measured.items() if rank in self._speeds]
         scale = statistics.median(work or [statistics.fmean(self._speeds.values()) * measured.get(0, 1.0)])
         return {rank: measured.get(rank, scale / speed) for rank, speed in self._speeds.items()}

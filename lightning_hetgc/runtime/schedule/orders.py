@@ -1,28 +1,22 @@
-"""Turns the rows of a task into numbered orders, and posts them."""
+"""Turns the rows of a task into numbered orders, and collects all that is to be sent."""
 
 import itertools
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 from lightning_hetgc.runtime.protocol.messages import Context, Order, Piece, Stop
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
-from lightning_hetgc.runtime.protocol.relaying import Instruction
+from lightning_hetgc.runtime.protocol.relaying import RelayOrder
+from lightning_hetgc.runtime.schedule.instructions import (
+    CancelOrder,
+    Dismiss,
+    Instruction,
+    RetireStep,
+    SendOrder,
+    SendRelayOrder,
+)
 from lightning_hetgc.runtime.schedule.roster import Roster
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
-
-
-class Outbox(Protocol):
-    def post(self, rank: int, order: Order) -> None: ...
-
-    def tell(self, rank: int, instruction: Instruction) -> None: ...
-
-    def cancel(self, rank: int, number: int) -> None: ...
-
-    def retire(self, step: int) -> None:
-        """Nobody need work on this step or an earlier one any more."""
-
-    def dismiss(self, rank: int, stop: Stop) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -37,13 +31,36 @@ class Task:
     witnesses: Collection[int] = ()
 
 
-class Dispatcher:
-    def __init__(self, roster: Roster, outbox: Outbox, clock: Callable[[], float]) -> None:
+class Outbox:
+    """Collects the coordinator's instructions until they are taken."""
+
+    def __init__(self, roster: Roster, clock: Callable[[], float]) -> None:
         self.step = 0  # counts attempts, so a step that is redone has a new number and its old orders are stale
-        self._roster, self._outbox, self._clock = roster, outbox, clock
+        self._roster, self._clock = roster, clock
+        self._instructions: list[Instruction] = []
         self._numbers = itertools.count(1)
 
-    def order(
+    def take(self) -> list[Instruction]:
+        instructions, self._instructions = self._instructions, []
+        return instructions
+
+    def next_step(self) -> int:
+        self.step += 1
+        return self.step
+
+    def retire(self) -> None:
+        self._instructions.append(RetireStep(self.step))
+
+    def tell(self, rank: int, order: RelayOrder) -> None:
+        self._instructions.append(SendRelayOrder(rank, order))
+
+    def cancel(self, rank: int, number: int) -> None:
+        self._instructions.append(CancelOrder(rank, number))
+
+    def dismiss(self, rank: int, stop: Stop) -> None:
+        self._instructions.append(Dismiss(rank, stop))
+
+    def post_row(
         self, rank: int, task: Task, row: dict[int, float], usual: Iterable[int], keep: bool, checks: bool
     ) -> Order:
         """Post `row`. The worker prefetches its `usual` partitions of the next batches."""
@@ -62,11 +79,11 @@ class Dispatcher:
         )
         return self._post(rank, order)
 
-    def batch(self, rank: int, context: Context, piece: Piece) -> Order:
+    def post_batch(self, rank: int, context: Context, piece: Piece) -> Order:
         """Post a batch of an evaluation."""
         return self._post(rank, Order(self.step, next(self._numbers), context, (piece,)))
 
     def _post(self, rank: int, order: Order) -> Order:
         self._roster.workers[rank].ordered(order.number, self._clock())
-        self._outbox.post(rank, order)
+        self._instructions.append(SendOrder(rank, order))
         return order

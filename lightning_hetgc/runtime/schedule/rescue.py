@@ -13,7 +13,7 @@ from lightning_hetgc.coding.incremental import OVERDUE, SUSPICIOUS, spread
 from lightning_hetgc.runtime.protocol.messages import Report
 from lightning_hetgc.runtime.protocol.partitions import effort
 from lightning_hetgc.runtime.schedule.planning.calls import CROWDED, CallCost
-from lightning_hetgc.runtime.schedule.planning.speeds import unhindered
+from lightning_hetgc.runtime.schedule.planning.speeds import SpeedEstimator
 from lightning_hetgc.runtime.schedule.rounds import Round, Row
 
 _REMEMBERED = 5
@@ -60,7 +60,7 @@ class _Outlook:
 class Rescuer:
     def __init__(self, calls: CallCost) -> None:
         self._calls = calls
-        self._rates: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
+        self._speeds = SpeedEstimator(calls, _REMEMBERED)
         self._overheads: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._crowding: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._crowded: set[int] = set()
@@ -72,12 +72,12 @@ class Rescuer:
 
     def is_due(self, now: float) -> bool:
         """Whether to look for late rows. Lost ones call for a look at any time."""
-        return bool(self._rates) and now >= self._next_look
+        return bool(self._crowding) and now >= self._next_look
 
     def observe(self, rank: int, report: Report, round_trip: float | None) -> None:
         """Only finished partitions count. Were stalls to count, each would raise the bar for noticing the next."""
         if report.samples and report.seconds > 0:
-            self._rates[rank].append(report.samples * self._calls.factor(report.fill) / report.seconds)
+            self._speeds.add_rate(rank, report.samples / report.seconds, report.fill)
             self._crowding[rank].append(report.queued_seconds / (report.seconds + report.unfinished_seconds))
             is_crowded = statistics.median(self._crowding[rank]) > CROWDED
             (self._crowded.add if is_crowded else self._crowded.discard)(rank)
@@ -116,9 +116,8 @@ class Rescuer:
     def _outlooks(
         self, round_: Round, speeds: Mapping[int, float], able: Collection[int], now: float
     ) -> dict[int, _Outlook]:
-        if self._usual is None and self._rates:
+        if self._usual is None and (rates := self._speeds.all_recent()):
             # The speeds are relative. The upper median keeps a slow half from setting the pace.
-            rates = {rank: unhindered(each) for rank, each in self._rates.items()}
             scale = statistics.median_high(rate / speeds[rank] for rank, rate in rates.items())
             self._usual = scale, rates, {rank: statistics.median(each) for rank, each in self._overheads.items()}
         scale, rates, overheads = self._usual or (1.0, {}, {})

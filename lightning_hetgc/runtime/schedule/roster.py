@@ -123,9 +123,9 @@ class Roster:
             if worker.waiting_since is not None:
                 worker.waiting_since += seconds
 
-    def link_of(self, rank: int) -> int | None:
-        """Tells one of a rank's processes from the next."""
-        return self.workers[rank].first_posted
+    def excuse_failures(self) -> None:
+        for worker in self.workers.values():
+            worker.failure, worker.failures_in_a_row = None, 0
 
     def account(self) -> str:
         return "; ".join(f"rank {r}: {w.why_lost}" for r, w in self.workers.items() if w.status != "live")

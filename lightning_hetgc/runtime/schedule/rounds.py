@@ -99,7 +99,7 @@ class Round:
         """If it `folds`, rows are disjoint ones that may be rescued, and are added up as they arrive."""
         self.step, self.batch, self.plan = step, batch, plan
         self.rows: dict[int, Row] = {}  # by order number
-        self._payload, self._folds = payload, folds
+        self.payload, self._folds = payload, folds
         self._sums: list[_Sum] = []
         self._rescues: list[Row] = []
         self._by_rank: defaultdict[int, dict[int, Row]] = defaultdict(dict)
@@ -138,8 +138,8 @@ class Round:
             return "its row is not the one ordered"
         if not set(submission.outcomes) == set(submission.report.losses) == set(row.calls):
             return "its partitions are not the ones ordered"
-        if submission.size != self._payload.size:
-            return f"its payload has {submission.size} bytes instead of {self._payload.size}"
+        if submission.size != self.payload.size:
+            return f"its payload has {submission.size} bytes instead of {self.payload.size}"
         if not all(isinstance(outcome, Outcome) for outcome in submission.outcomes.values()):
             return "its outcomes are malformed"
         return None
@@ -259,7 +259,7 @@ class Round:
         if self._folds and new.lease is not None:
             for held in self._sums:
                 if held.part_of is new.part_of and held.lease is not None:
-                    self._payload.add(held.lease, new.lease)
+                    self.payload.add(held.lease, new.lease)
                     held.rows.extend(new.rows)
                     new.release()
                     return

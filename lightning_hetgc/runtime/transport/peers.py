@@ -35,9 +35,9 @@ from lightning_hetgc.runtime.protocol.relaying import (
     Fetch,
     Filler,
     Holding,
-    Instruction,
     Notice,
     Probe,
+    RelayOrder,
     Withdraw,
 )
 from lightning_hetgc.runtime.tensors.editions import Edition
@@ -94,7 +94,7 @@ class Peer:
         self._link, self._shared = link, shared
         self._changed = threading.Condition()
         self._orders: deque[Order] = deque()
-        self._urgent: deque[Instruction | Address | Cancel | Heartbeat] = deque()  # they overtake the orders
+        self._urgent: deque[RelayOrder | Address | Cancel | Heartbeat] = deque()  # they overtake the orders
         self._stop: Stop | None = None
         self._closed = False
         self._welcomed = self._is_sending = False
@@ -129,7 +129,7 @@ class Peer:
     def is_sending(self) -> bool:
         return self._is_sending or bool(self._orders)
 
-    def tell(self, message: Instruction | Address | Cancel | Heartbeat) -> None:
+    def tell(self, message: RelayOrder | Address | Cancel | Heartbeat) -> None:
         with self._changed:
             if isinstance(message, Fetch | Withdraw):
                 self._fetching = message.version if isinstance(message, Fetch) else None
@@ -233,7 +233,7 @@ class Peer:
             self._link.close()
             raise
 
-    def _next(self) -> Order | Stop | Heartbeat | Instruction | Address | Cancel | _WeightsFor | None:
+    def _next(self) -> Order | Stop | Heartbeat | RelayOrder | Address | Cancel | _WeightsFor | None:
         """What to send now: a message, the weights of a step, or nothing more."""
         with self._changed:
             self._is_sending = False

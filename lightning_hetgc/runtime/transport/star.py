@@ -6,13 +6,14 @@ import functools
 import threading
 import time
 from collections.abc import Callable
-from typing import Protocol
 
 from torch import Tensor
 
 from lightning_hetgc.runtime.errors import log
-from lightning_hetgc.runtime.protocol.messages import Answer, Cancel, Heartbeat, Order, Stop
-from lightning_hetgc.runtime.protocol.relaying import Address, Instruction, Notice
+from lightning_hetgc.runtime.protocol.messages import Answer, Cancel, Heartbeat, Stop
+from lightning_hetgc.runtime.protocol.relaying import Address, Notice, RelayOrder
+from lightning_hetgc.runtime.schedule import events
+from lightning_hetgc.runtime.schedule.instructions import CancelOrder, Dismiss, Instruction, SendOrder, SendRelayOrder
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.transport.door import NEEDS_ROUTE, Door, Request
 from lightning_hetgc.runtime.transport.links import LONGEST_HANDSHAKE, Link, device_for
@@ -28,42 +29,24 @@ _ECHO_SECONDS = 5.0  # that a rank has at least to show that it lives, when anot
 _BETWEEN_VISITS = 1.0  # seconds, to the door, while no rank is missing
 
 
-class Listener(Protocol):
-    timeout: float
-
-    @property
-    def rescues(self) -> bool: ...
-
-    def joined(self, rank: int, host: int | None, hardware: str, process: str, hostname: str) -> None: ...
-
-    def notice(self, rank: int, notice: Notice) -> None: ...
-
-    def gathered(self, number: int, lease: Lease) -> None: ...
-
-    def receive(self, rank: int, answer: Answer, lease: Lease | None) -> None: ...
-
-    def weights_sent(self, number: int, seconds: float) -> None: ...
-
-    def closed(self, rank: int, reason: str) -> None: ...
-
-    def unfit(self, rank: int, reason: str) -> None: ...
-
-    def tick(self) -> None: ...
-
-    def fail(self, error: Exception) -> None: ...
-
-
 class Star:
-    """Calls its listener only while holding `lock`, which the callers of `post`, `tell` and `dismiss` hold too."""
+    """It calls `handle` with the coordinator's events while it holds `lock`, as the caller of `carry_out` does too."""
 
     def __init__(
-        self, call: CallStore, world_size: int, shared: LinkResources, lock: threading.Lock, listener: Listener
+        self,
+        call: CallStore,
+        world_size: int,
+        shared: LinkResources,
+        lock: threading.Lock,
+        handle: Callable[[events.Event], None],
+        timeout: float,
     ) -> None:
         self.arrived: set[int] = set()
         self.heard_until = time.monotonic()  # every request to join from before this time has been answered
-        self.adding_in: Pool | None = None  # if the listener adds payloads up as they come
+        self.adding_in: Pool | None = None  # if the coordinator adds payloads up as they come
         self._uploading = threading.Lock()
-        self._call, self._shared, self._lock, self._listener = call, shared, lock, listener
+        self._call, self._shared, self._lock = call, shared, lock
+        self._handle, self._timeout = handle, timeout
         self._door, self._expected = Door(call, world_size), set(range(1, world_size))
         self._peers: dict[int, Peer] = {}
         self._leaving: dict[Peer, float] = {}  # dismissed, with the time at which the link is closed regardless
@@ -72,7 +55,11 @@ class Star:
         self._closing = threading.Event()
         self._addresses: dict[int, str] = {}  # by rank: ours, as it can reach it
         relay = Relay(0, call.rendezvous.secret, self._addresses.__getitem__, self._forward, shared.pool, self._fail)
-        self._hub = Hub(relay, functools.partial(self._locked, listener.notice, 0), self._gathered)
+        self._hub = Hub(
+            relay,
+            lambda notice: self._report(events.RelayNoticed(0, notice)),
+            lambda number, lease: self._report(events.SumArrived(number, lease)),
+        )
         self._hub_thread = threading.Thread(target=self._hub.serve, name="hetgc-hub", daemon=True)
         self._hub_thread.start()
         self._ticker = threading.Thread(target=self._admit_and_tick, name="hetgc-ticker", daemon=True)
@@ -86,18 +73,17 @@ class Star:
     def is_sending(self) -> bool:
         return any(peer.is_sending for peer in self._peers.values())
 
-    def post(self, rank: int, order: Order) -> None:
-        self._peers[rank].post(order)
-
-    def tell(self, rank: int, message: Instruction | Address) -> None:
-        if rank == 0:
-            self._hub.tell(message)
-        elif (peer := self._peers.get(rank)) is not None:
-            peer.tell(message)
-
-    def cancel(self, rank: int, number: int) -> None:
-        if (peer := self._peers.get(rank)) is not None:
-            peer.tell(Cancel(number))
+    def carry_out(self, instruction: Instruction) -> None:
+        match instruction:
+            case SendOrder(rank, order) if rank in self._peers:
+                self._peers[rank].post(order)
+            case SendRelayOrder(rank, relay_order):
+                self._tell(rank, relay_order)
+            case CancelOrder(rank, number) if rank in self._peers:
+                self._peers[rank].tell(Cancel(number))
+            case Dismiss(rank, stop) if rank in self._peers:
+                (peer := self._peers.pop(rank)).stop(stop)
+                self._leaving[peer] = time.monotonic() + GRACE_SECONDS
 
     def offer(self, weights: Tensor, version: int) -> None:
         self._hub.relay.streams.offer(("weights", version), weights, weights.numel())
@@ -106,11 +92,6 @@ class Star:
     def all_share_memory(self) -> bool:
         peers = list(self._peers.values())
         return bool(peers) and all(peer.attached for peer in peers)
-
-    def dismiss(self, rank: int, stop: Stop) -> None:
-        if (peer := self._peers.pop(rank, None)) is not None:
-            peer.stop(stop)
-            self._leaving[peer] = time.monotonic() + GRACE_SECONDS
 
     def close(self, stop: Stop, deadlines: dict[int, float]) -> tuple[set[int], set[int]]:
         """Stop every worker, and wait for each until its deadline at most. Return who confirmed, and who did not."""
@@ -142,7 +123,7 @@ class Star:
                         self._receive(request, refusal)
                     self.heard_until = now
                 with self._lock:
-                    self._listener.tick()
+                    self._handle(events.Tick())
                     overstayed = [peer for peer, until in self._leaving.items() if until < time.monotonic()]
                     for peer in overstayed:
                         del self._leaving[peer]
@@ -155,7 +136,7 @@ class Star:
 
     def _is_pressed(self) -> bool:
         """Otherwise only timeouts wait for a tick. Without a rank on another host there is no relay to watch."""
-        return self._listener.rescues or self._misses_a_rank() or not self.all_share_memory
+        return self.adding_in is not None or self._misses_a_rank() or not self.all_share_memory
 
     def _misses_a_rank(self) -> bool:
         return not self._peers.keys() >= self._expected
@@ -175,7 +156,7 @@ class Star:
             if request.guest or self._rival_of(request) is not None:
                 log.warning("hetgc: rank %d on %s is turned away: %s", request.rank, request.hostname, refusal)
             else:
-                self._listener.unfit(request.rank, refusal)
+                self._handle(events.Refused(request.rank, refusal))
 
     def _rival_of(self, request: Request) -> Peer | None:
         """Another process that has this rank's place."""
@@ -186,7 +167,7 @@ class Star:
         """An open link proves nothing, since a host that has lost its power closes none."""
         asked = time.monotonic()
         peer.tell(Heartbeat(wants_echo=True))
-        deadline = max(asked + _ECHO_SECONDS, peer.heard + self._listener.timeout)
+        deadline = max(asked + _ECHO_SECONDS, peer.heard + self._timeout)
         while not peer.finished.wait(_TICK_SECONDS) and time.monotonic() < deadline and not self._closing.is_set():
             if peer.heard > asked:
                 return True
@@ -204,8 +185,7 @@ class Star:
             peer = None if self._closing.is_set() else self._admit(request, rival)
             if peer is not None:
                 deliver, notify = functools.partial(self._deliver, peer), functools.partial(self._notify, peer)
-                weights_sent = functools.partial(self._locked, self._listener.weights_sent)
-                peer.serve(Events(deliver, notify, weights_sent, functools.partial(self._lost, peer)))
+                peer.serve(Events(deliver, notify, self._weights_sent, functools.partial(self._lost, peer)))
         finally:
             with contextlib.suppress(Exception):
                 self._call.forget(f"answer/{request.token}")
@@ -233,14 +213,14 @@ class Star:
             peer = self._peers[rank] = Peer(rank, link, self._shared, request.near, request.process)
             self._addresses[rank] = address
             host = None if request.near else request.host or None
-            self._listener.joined(rank, host, request.hardware, request.process, request.hostname)
+            self._handle(events.Joined(rank, host, request.hardware, request.process, request.hostname))
         return peer
 
     def _deliver(self, peer: Peer, answer: Answer, lease: Lease | None) -> None:
         if lease is None or self.adding_in is None:
             self._hand_over(peer, answer, lease)
             return
-        # Outside the listener's lock, and one at a time so that the device needs room for only one.
+        # Outside the lock, and one at a time so that the device needs room for only one.
         with self._uploading:
             try:
                 lease = self.adding_in.fetch(lease)
@@ -253,7 +233,7 @@ class Star:
     def _hand_over(self, peer: Peer, answer: Answer, lease: Lease | None) -> None:
         with self._lock:
             if self._peers.get(peer.rank) is peer:
-                self._listener.receive(peer.rank, answer, lease)
+                self._handle(events.Answered(peer.rank, answer, lease))
             elif lease is not None:
                 lease.release()
 
@@ -262,25 +242,32 @@ class Star:
             if self._peers.get(peer.rank) is not peer:
                 return
             if isinstance(message, Address):
-                self.tell(message.receiver, dataclasses.replace(message, sender=peer.rank))
+                self._tell(message.receiver, dataclasses.replace(message, sender=peer.rank))
             else:
-                self._listener.notice(peer.rank, message)
+                self._handle(events.RelayNoticed(peer.rank, message))
+
+    def _tell(self, rank: int, message: RelayOrder | Address) -> None:
+        if rank == 0:
+            self._hub.tell(message)
+        elif (peer := self._peers.get(rank)) is not None:
+            peer.tell(message)
 
     def _forward(self, address: Address) -> None:
-        self._locked(self.tell, address.receiver, address)
+        with self._lock:
+            self._tell(address.receiver, address)
 
-    def _gathered(self, number: int, lease: Lease) -> None:
-        self._locked(self._listener.gathered, number, lease)
+    def _weights_sent(self, number: int, seconds: float) -> None:
+        self._report(events.WeightsSent(number, seconds))
 
     def _fail(self, error: Exception) -> None:
-        self._locked(self._listener.fail, error)
+        self._report(events.Failed(error))
 
-    def _locked(self, function: Callable[..., None], *arguments: object) -> None:
+    def _report(self, event: events.Event) -> None:
         with self._lock:
-            function(*arguments)
+            self._handle(event)
 
     def _lost(self, peer: Peer, reason: str) -> None:
         with self._lock:
             if self._peers.get(peer.rank) is peer:
                 del self._peers[peer.rank]
-                self._listener.closed(peer.rank, reason)
+                self._handle(events.Closed(peer.rank, reason))

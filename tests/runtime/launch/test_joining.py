@@ -149,8 +149,8 @@ def test_two_hosts_join_at_once_and_the_global_batch_stays_that_of_the_launch():
 
 def test_a_guest_is_measured_although_the_others_speeds_are_given():
     def done(coordinator):
-        Journal().add(event="speeds", speeds=list(coordinator.planner.speeds.values()))
-        return 2 in coordinator.planner.speeds
+        Journal().add(event="speeds", speeds=list(coordinator.balancer.planner.speeds.values()))
+        return 2 in coordinator.balancer.planner.speeds
 
     def host(devices, seconds):
         return script(devices, Until([2], done), more=[FaultInjector(None, seconds)], throughputs=[50, 50])

@@ -191,7 +191,7 @@ def test_a_worker_whose_link_is_slower_than_a_step_loses_its_share(monkeypatch):
     class Counts(Callback):
         def on_train_batch_end(self, trainer, *args):
             Journal().add()
-            trainer.should_stop = not coordinator_of(trainer).plan.rows[2]
+            trainer.should_stop = not coordinator_of(trainer).balancer.plan.rows[2]
 
         def on_train_end(self, trainer, pl_module):
             Journal().add(end=True)

@@ -17,8 +17,8 @@ from torch.utils.data import DataLoader, Dataset, TensorDataset
 from lightning_hetgc import Fault
 from lightning_hetgc.runtime.errors import FaultyRankError, UnsupportedError
 from lightning_hetgc.runtime.roles.steps import Steps
+from lightning_hetgc.runtime.schedule.audit.timetable import PARTITIONS_BETWEEN_CHECKS
 from lightning_hetgc.runtime.schedule.rescue import Rescuer
-from lightning_hetgc.runtime.schedule.verification import PARTITIONS_BETWEEN_CHECKS
 from tests.support import (
     Journal,
     Net,

@@ -10,6 +10,7 @@ import pytest
 from lightning_hetgc.runtime.protocol.messages import Outcome, Report
 from lightning_hetgc.runtime.protocol.partitions import FIXED_SHARE, calls, cut
 from lightning_hetgc.runtime.protocol.replays import Replay
+from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.planning.drift import Drift
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
@@ -31,8 +32,10 @@ class Fused(Rig):
     def __init__(self, planned, **task):
         self.task, self.ranks = None, range(1, len(planned) + 1)
         super().__init__("incremental", 0, self.ranks, planned, timeout=1e6)
-        self.coordinator.planner = Planner("incremental", 0, K, dict(zip(self.ranks, planned, strict=True)), True)
-        self.coordinator.drift = Drift(self.coordinator.speeds.calls)
+        self.coordinator.balancer.planner = Planner(
+            "incremental", 0, K, dict(zip(self.ranks, planned, strict=True)), True
+        )
+        self.coordinator.balancer.drift = Drift(self.coordinator.balancer.speeds.calls)
         self.task = dataclasses.replace(Task(CONTEXT, self.batch(K), (), PAYLOAD), **task)
 
     def batch(self, size):
@@ -40,7 +43,7 @@ class Fused(Rig):
 
     def begin(self):
         if self.task is not None:
-            self.coordinator.begin(self.task)
+            self.handle(events.TaskBegun(self.task))
 
     def step(self, speeds, delays=None):
         """Return the loads and the step's time. Nobody is rescued, since there is no tick and no report of a speed."""
@@ -109,7 +112,7 @@ def test_a_lost_rank_is_left_out_at_once():
     rig = Fused([1, 1, 1])
     for each in alternating(60, (1, 1, 3), (3, 1, 1)):
         rig.step(each)
-    rig.coordinator.closed(3, "gone")
+    rig.handle(events.Closed(3, "gone"))
     assert rig.step((1, 1, 1))[0] == [6, 6, 0]
 
 

@@ -4,7 +4,7 @@ import random
 import pytest
 
 from lightning_hetgc.runtime import thinning
-from lightning_hetgc.runtime.schedule.norms import Call, Norms
+from lightning_hetgc.runtime.schedule.audit.norms import Call, Norms
 
 
 def calls(*norms, losses=None):

@@ -10,6 +10,7 @@ import pytest
 from lightning_hetgc.coding import build_code
 from lightning_hetgc.coding.incremental import step_time
 from lightning_hetgc.runtime.protocol.messages import Progress
+from lightning_hetgc.runtime.schedule import events
 from tests.runtime.schedule.test_coordinator import K, Rig
 
 SPEEDS = (1, 2, 3, 6)  # partitions a second, so a healthy step takes one second
@@ -43,13 +44,13 @@ def run_step(rig, slowness):
                     rig.submit(rank, order, seconds=rig.now - begun[rank])
                     turn[rank], done[rank] = turn[rank] + 1, 0
                     continue
-                rig.coordinator.receive(rank, Progress(order.number, done[rank]))
+                rig.handle(events.Answered(rank, Progress(order.number, done[rank])))
             if not due[rank]:
                 begun[rank] = begun[rank] if done[rank] else rig.now
                 due[rank] = rig.now + slowness(rank, total[rank]) / SPEEDS[rank - 1]
         if not rig.decoded:
             rig.now += 1 / 300
-            rig.coordinator.tick()
+            rig.handle(events.Tick())
     return rig.now - start, sum(len(order.pieces) for _, order in rig.posted if order.step == step) - K
 
 
@@ -86,7 +87,7 @@ def test_a_straggler_that_returns_first_is_still_used():
 
 def test_a_closed_link_is_covered_within_the_step_even_before_any_speed_is_known():
     rig = Rig("incremental", 0, RANKS, SPEEDS, timeout=1000)
-    rig.coordinator.closed(4, "gone")
+    rig.handle(events.Closed(4, "gone"))
     run_step(rig, lambda rank, done: math.inf if rank == 4 else 1)
     assert len({order.step for _, order in rig.posted if order.pieces}) == 1
 
@@ -136,7 +137,7 @@ def test_a_worker_whose_weights_were_slow_is_given_as_long_for_its_payload():
     first, posted = dict(rig.orders), len(rig.posted)
     rig.now += 3
     for rank in RANKS:
-        rig.coordinator.weights_sent(first[rank].number, 3)
+        rig.handle(events.WeightsSent(first[rank].number, 3))
     rig.wait(1)
     for rank in (2, 3, 4):
         rig.submit(rank, first[rank])
@@ -171,7 +172,7 @@ def test_ranks_that_wait_for_a_core_help_only_with_a_row_that_is_hopelessly_late
     for step in range(2):
         rig.now += 1
         for rank in RANKS[1:]:
-            rig.coordinator.receive(rank, Progress(rig.orders[rank].number, SPEEDS[rank - 1] - 1))
+            rig.handle(events.Answered(rank, Progress(rig.orders[rank].number, SPEEDS[rank - 1] - 1)))
         for rank in RANKS[step:]:
             rig.submit(rank, report=dataclasses.replace(rig.report(rig.orders[rank]), queued_seconds=queued))
         if not step:

@@ -10,6 +10,7 @@ from lightning_hetgc.bench.harness.simulation import Simulation
 from lightning_hetgc.runtime.protocol.messages import Outcome, Submission
 from lightning_hetgc.runtime.protocol.partitions import cut
 from lightning_hetgc.runtime.protocol.relaying import Fetch, Flow, Gather, Holding, Poll, Probe, Timed, Withdraw
+from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.routing import router
 from lightning_hetgc.runtime.schedule.routing.shapes import Network, Route, best_route, parents
@@ -66,19 +67,19 @@ class Hosts(Rig):
     def begin(self):
         self.version += 1
         task = Task(CONTEXT, cut(0, 0, [[list(range(K))]], K, K), (), PAYLOAD)
-        self.coordinator.begin(task, Edition(self.version, ((0, MODEL, self.version),)))
+        self.handle(events.TaskBegun(task, Edition(self.version, ((0, MODEL, self.version),))))
 
     def wait(self, seconds):
         for _ in range(round(seconds * 20)):
             self.now += 0.05
-            self.coordinator.tick()
+            self.handle(events.Tick())
             while self._unread < len(self.told):
                 (rank, message), self._unread = self.told[self._unread], self._unread + 1
                 if isinstance(message, Probe):
                     seconds = 1e-4 + message.size / self.rates.get(rank, RATE)
-                    self.coordinator.notice(rank, Timed(message, seconds))
+                    self.handle(events.RelayNoticed(rank, Timed(message, seconds)))
                 elif isinstance(message, Poll) and rank not in self.frozen:
-                    self.coordinator.notice(rank, Flow(message.key, *self.flows.get(rank, (MODEL,))))
+                    self.handle(events.RelayNoticed(rank, Flow(message.key, *self.flows.get(rank, (MODEL,)))))
 
     def sources(self):
         newest = {rank: each for rank, each in self.told if isinstance(each, Fetch | Withdraw)}
@@ -87,8 +88,10 @@ class Hosts(Rig):
     def keep(self, rank, order):
         self.kept[order.number] = order
         outcomes = {piece.partition: Outcome((), b"") for piece in order.pieces}
-        self.coordinator.notice(rank, Holding(self.version))
-        self.coordinator.receive(rank, Submission(self.report(order), order.coefficients, outcomes, 8 * K, kept=True))
+        self.handle(events.RelayNoticed(rank, Holding(self.version)))
+        self.handle(
+            events.Answered(rank, Submission(self.report(order), order.coefficients, outcomes, 8 * K, kept=True))
+        )
 
     def add_up(self):
         """Deliver the sum of the newest Gather."""
@@ -98,7 +101,7 @@ class Hosts(Rig):
             for order, weight in ((self.kept[number], weight) for number, weight in gather.terms):
                 values = torch.tensor(order.coefficients, dtype=torch.float64)
                 total[[piece.partition for piece in order.pieces]] += weight * values
-        self.coordinator.gathered(number, lease)
+        self.handle(events.SumArrived(number, lease))
 
 
 @pytest.fixture
@@ -112,7 +115,7 @@ def test_links_are_measured_and_a_slow_one_is_left_out_until_a_later_probe_finds
     assert rig.sources() == {1: 0, 3: 1, 4: 3}
     assert not rig.orders[2].pieces
     for rank in (1, 3, 4):
-        rig.coordinator.notice(rank, Holding(rig.version))
+        rig.handle(events.RelayNoticed(rank, Holding(rig.version)))
     rig.rates = {}
     rig.wait(25)
     rig.begin()
@@ -122,7 +125,7 @@ def test_links_are_measured_and_a_slow_one_is_left_out_until_a_later_probe_finds
 def test_the_rank_that_froze_is_routed_round_within_a_second_and_not_those_that_wait_for_it(chain):
     rig = Hosts("heter_aware")
     rig.frozen, rig.flows = {2}, {1: (MODEL // 2, 0), 3: (100, 2), 4: (100, 3)}
-    rig.coordinator.notice(1, Holding(rig.version))
+    rig.handle(events.RelayNoticed(1, Holding(rig.version)))
     rig.flows[1] = (MODEL,)
     rig.wait(1)
     assert rig.coordinator.roster.live == (1, 3, 4)
@@ -132,7 +135,7 @@ def test_the_rank_that_froze_is_routed_round_within_a_second_and_not_those_that_
 def test_a_rank_that_freezes_after_passing_everything_on_is_noticed_too(chain):
     rig = Hosts("incremental")
     for rank in (1, 3, 4):
-        rig.coordinator.notice(rank, Holding(rig.version))
+        rig.handle(events.RelayNoticed(rank, Holding(rig.version)))
     rig.frozen = {2}
     rig.wait(1)
     assert rig.coordinator.roster.live == (1, 3, 4)
@@ -142,9 +145,9 @@ def test_a_step_that_has_lost_a_kept_payload_does_not_wait_for_its_straggler(cha
     rig = Hosts("cyclic")
     step = rig.orders[1].step
     for rank in RANKS:
-        rig.coordinator.notice(rank, Holding(rig.version))
+        rig.handle(events.RelayNoticed(rank, Holding(rig.version)))
     rig.keep(1, rig.orders[1])
-    rig.coordinator.closed(1, "gone")
+    rig.handle(events.Closed(1, "gone"))
     rig.wait(3)
     assert rig.orders[2].step == step + 1
 
@@ -156,7 +159,7 @@ def test_both_ends_of_a_connection_that_starves_get_their_own_branch_for_a_while
     assert rig.coordinator.roster.live == RANKS
     assert rig.sources() == {1: 0, 2: 0, 3: 0, 4: 1}
     for rank in RANKS:
-        rig.coordinator.notice(rank, Holding(rig.version))
+        rig.handle(events.RelayNoticed(rank, Holding(rig.version)))
     rig.wait(31)
     rig.begin()
     assert rig.sources() == {1: 0, 2: 1, 3: 2, 4: 3}
@@ -167,8 +170,8 @@ def test_a_sum_that_was_withdrawn_does_not_count(chain):
     for rank in RANKS:
         rig.keep(rank, rig.orders[rank])
     withdrawn = rig.router.transfers.sums
-    rig.coordinator.closed(2, "gone")
-    rig.coordinator.gathered(withdrawn, rig.pool.lease(8 * K))
+    rig.handle(events.Closed(2, "gone"))
+    rig.handle(events.SumArrived(withdrawn, rig.pool.lease(8 * K)))
     assert not rig.decoded
     for rank in (1, 3, 4):
         rig.keep(rank, rig.orders[rank])
@@ -188,16 +191,16 @@ def test_every_partition_counts_once_however_kept_payloads_are_lost(chain, monke
             open_orders, seen = open_orders + rig.posted[seen:], len(rig.posted)
             live, luck = rig.coordinator.roster.live, dice.random()
             if luck < 0.1 and len(live) > 1:
-                rig.coordinator.closed(victim := dice.choice(live), "gone")
+                rig.handle(events.Closed(victim := dice.choice(live), "gone"))
                 open_orders = [(rank, order) for rank, order in open_orders if rank != victim]
-                rig.coordinator.joined(victim, victim)
+                rig.handle(events.Joined(victim, victim))
             elif luck < 0.3 and rig.router.transfers.sum is not None:
                 rig.add_up()
             elif luck < 0.5 or not open_orders:
                 rig.wait(0.5)
             else:
                 rank, order = open_orders.pop(dice.randrange(len(open_orders)))
-                rig.keep(rank, order) if order.pieces else rig.coordinator.receive(rank, rig.report(order))
+                rig.keep(rank, order) if order.pieces else rig.handle(events.Answered(rank, rig.report(order)))
             assert rig.coordinator.error is None
         rig.begin()
 

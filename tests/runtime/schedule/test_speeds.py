@@ -6,7 +6,7 @@ import pytest
 from lightning_hetgc.runtime.protocol.messages import Report
 from lightning_hetgc.runtime.protocol.partitions import FIXED_SHARE, effort
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
-from lightning_hetgc.runtime.schedule.planning.speeds import SpeedMeter
+from lightning_hetgc.runtime.schedule.planning.speeds import SpeedEstimator
 
 
 def finished(speed):
@@ -19,7 +19,7 @@ def dropped(after_seconds):
 
 def meter_with(*speeds):
     """Rank 1 has warmed up, and then run at these speeds."""
-    meter = SpeedMeter()
+    meter = SpeedEstimator()
     for speed in (0.01, *speeds):
         meter.add(1, finished(speed))
     return meter
@@ -108,7 +108,7 @@ def call_of(samples, speed, fixed):
 
 @pytest.mark.parametrize("fixed", [0, 0.2, 0.5, 0.8])
 def test_calls_of_any_size_give_one_speed_whatever_share_of_their_time_is_fixed(fixed):
-    meter = SpeedMeter()
+    meter = SpeedEstimator()
     for samples in (24, 24, 4, 24, 8, 20, 4):
         meter.add(1, call_of(samples, 100, fixed))
     assert meter.calls.fixed == pytest.approx(fixed)
@@ -117,7 +117,7 @@ def test_calls_of_any_size_give_one_speed_whatever_share_of_their_time_is_fixed(
 
 
 def test_workers_that_slow_down_and_then_get_smaller_calls_do_not_pass_for_a_fixed_cost():
-    meter = SpeedMeter()
+    meter = SpeedEstimator()
     for rank in range(5):
         for samples, speed in [(24, 100)] * 5 + [(24, 30)] * 2 + [(8, 30)] * 5:
             meter.add(rank, call_of(samples, speed, 0.1))
@@ -125,7 +125,7 @@ def test_workers_that_slow_down_and_then_get_smaller_calls_do_not_pass_for_a_fix
 
 
 def test_one_stalled_call_does_not_change_the_fixed_share():
-    meter = SpeedMeter()
+    meter = SpeedEstimator()
     for samples, speed in [(24, 100), (24, 100), (4, 10), (24, 100), (4, 100), (24, 100), (4, 100)]:
         meter.add(1, call_of(samples, speed, FIXED_SHARE))
         assert meter.calls.fixed == FIXED_SHARE
@@ -133,7 +133,7 @@ def test_one_stalled_call_does_not_change_the_fixed_share():
 
 @pytest.mark.parametrize(("fixed", "loads"), [(0, [2, 2, 4, 4, 8, 8, 8, 12]), (0.8, [0, 0, 6, 6, 6, 6, 6, 18])])
 def test_fused_shares_follow_the_measured_cost_of_a_call(fixed, loads):
-    speeds, ranks, meter = [2, 2, 4, 4, 8, 8, 8, 12], range(8), SpeedMeter()
+    speeds, ranks, meter = [2, 2, 4, 4, 8, 8, 8, 12], range(8), SpeedEstimator()
     planner = Planner("incremental", 0, 48, dict.fromkeys(ranks, 1.0), fuse=True)
     for samples in (24, 24, 4, 24):
         for rank in ranks:

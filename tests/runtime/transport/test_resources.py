@@ -8,8 +8,8 @@ from torch.utils.data import DataLoader, Dataset
 
 from lightning_hetgc import Fault, FaultInjector
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.schedule.norms import Norms
-from lightning_hetgc.runtime.schedule.verification import Verifier
+from lightning_hetgc.runtime.schedule.audit.norms import Norms
+from lightning_hetgc.runtime.schedule.audit.timetable import Timetable
 from lightning_hetgc.runtime.tensors import pools
 from lightning_hetgc.runtime.transport import links
 from tests.support import At, Journal, Net, Pids, dataset, hetgc, loader
@@ -36,7 +36,7 @@ class NamesRank(Callback):
 
 
 def test_each_worker_loads_only_its_partitions_and_their_share_follows_its_speed(monkeypatch):
-    monkeypatch.setattr(Verifier, "choose", lambda *_: {})  # it would load one partition of each worker again
+    monkeypatch.setattr(Timetable, "choose", lambda *_: {})  # it would load one partition of each worker again
     monkeypatch.setattr(internals, "may_be_kept", lambda _: False)  # and that would add a common partition
     monkeypatch.setattr(Norms, "outliers", lambda *_: [])
     data = Recorded(60)

@@ -27,10 +27,7 @@ from lightning_hetgc.runtime.mirror.state.graph import resolve
 from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
-
-_METRIC = "metric"
-
-Fingerprint = dict[tuple[object, ...], float]
+from lightning_hetgc.runtime.protocol.fingerprints import METRIC, Values
 
 
 @codec.record
@@ -40,7 +37,6 @@ class Yield:
     metrics: list[MetricState | MetricCall] = field(default_factory=list)
     appended: dict[Path, list[Any]] = field(default_factory=dict)
     output: Any = None
-    batch_digest: int | None = None
 
     def replay(self, trainer: Trainer, watch: Watch, samples: int) -> Any:
         watch.metrics.merge([self.metrics], Joining([samples]))
@@ -60,10 +56,10 @@ class Yield:
         """Whether its lists are still there."""
         return all(type(resolve(watch.graph.roots, path)) is list for path in self.appended)
 
-    @property
-    def fingerprint(self) -> Fingerprint:
-        values = [(call.name, call.value) for call in self.logs if not isinstance(call.value, str)]
-        return fingerprint(values, self.output, self.appended, [m for m in self.metrics if isinstance(m, MetricState)])
+    def values(self) -> Values:
+        """For its fingerprint."""
+        logs = [(call.name, call.value) for call in self.logs if not isinstance(call.value, str)]
+        return values_of(logs, self.output, self.appended, [m for m in self.metrics if isinstance(m, MetricState)])
 
     def encoded(self) -> bytes:
         def refuse(value: Any) -> None:
@@ -74,21 +70,15 @@ class Yield:
         return codec.encode(self)
 
 
-def fingerprint(
+def values_of(
     values: Iterable[tuple[str, Any]], output: Any, appended: dict[Path, list[Any]], metrics: Iterable[MetricState]
-) -> Fingerprint:
+) -> Values:
     """A few numbers that differ if two ranks have computed different things."""
     parts: dict[tuple[object, ...], Any] = {("output",): output}
     parts |= {("list", path): [len(items), items] for path, items in appended.items() if items}
-    parts |= {(_METRIC, each.name, key): state for each in metrics for key, state in each.states.items()}
+    parts |= {(METRIC, each.name, key): state for each in metrics for key, state in each.states.items()}
     found = {(*key, position): size for key, part in parts.items() for position, size in enumerate(_sizes(part))}
     return found | {("log", name): float(value) for name, value in values}
-
-
-def agree(ours: Fingerprint, theirs: Fingerprint, close: Callable[[float, float], bool]) -> bool:
-    """A worker may have more metrics, since on rank 0 a collection updates only one of each group."""
-    surplus = (key for key in theirs.keys() - ours.keys() if key[0] != _METRIC)
-    return not any(surplus) and all(key in theirs and close(value, theirs[key]) for key, value in ours.items())
 
 
 def capture(

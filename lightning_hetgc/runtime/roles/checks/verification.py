@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from lightning_hetgc.runtime.data.loading import Bundle
 from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror.state.items import News
+from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Piece
 from lightning_hetgc.runtime.protocol.partitions import fused
 from lightning_hetgc.runtime.roles.checks.jury import Jury
 from lightning_hetgc.runtime.roles.cluster import Cluster
-from lightning_hetgc.runtime.schedule.copies import Copy, Disagreement
-from lightning_hetgc.runtime.schedule.norms import OUTLYING, Call, Norms
+from lightning_hetgc.runtime.schedule.audit.comparison import Disagreement
+from lightning_hetgc.runtime.schedule.audit.norms import OUTLYING, Call, Norms
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rounds import Decoded
 
@@ -24,7 +25,7 @@ class FirstResult:
     """Of the master's first call, which is in no row."""
 
     call: Bundle
-    copy: Copy
+    copy: Fingerprint
 
 
 class Verification:
@@ -32,7 +33,8 @@ class Verification:
 
     def __init__(self, cluster: Cluster, jury: Jury, has_hooks: bool) -> None:
         self._cluster, self._jury, self._has_hooks = cluster, jury, has_hooks
-        self._verifier, self._copies, self._norms = cluster.coordinator.verifier, cluster.coordinator.copies, Norms()
+        audit, self._coordinator, self._norms = cluster.audit, cluster.coordinator, Norms()
+        self._timetable, self._copies, self._comparison = audit.timetable, audit.copies, audit.comparison
         self._epoch: int | None = None
         self.has_own_hooks = False  # of torch's: the master has registered some that the workers lack
         self.checks_all = False  # in this step every rank with a row also computes one common partition
@@ -48,16 +50,16 @@ class Verification:
         self.has_own_hooks |= news.hooked
         with self._cluster.lock:
             if may_be_unseen or news.hooked or news.emptied_a_cache:
-                self._verifier.doubt()
-            return self._verifier.changed(news.paths, news.made_by_each)
+                self._timetable.doubt()
+            return self._timetable.changed(news.paths, news.made_by_each)
 
     def begin_step(self, context: Context, partitions: int, may_be_kept: bool) -> tuple[int, ...]:
         """Return the ranks that are to report their gradients in detail."""
         self._is_under_way = False
         with self._cluster.lock:
-            workers = len(self._cluster.coordinator.roster.live)
-            audited = self._verifier.begin_step(context.global_step, context.accumulate == 1)
-            self.checks_all = self._cluster.has_workers and (may_be_kept or self._verifier.is_due(partitions, workers))
+            workers = len(self._coordinator.live)
+            audited = self._timetable.begin_step(context.global_step, context.accumulate == 1)
+            self.checks_all = self._cluster.has_workers and (may_be_kept or self._timetable.is_due(partitions, workers))
         return audited
 
     def screen(self, decoded: Decoded, task: Task, first: FirstResult | None) -> bool:
@@ -66,8 +68,8 @@ class Verification:
             return True
         context = task.context
         with self._cluster.lock:
-            disputes, vouched = self._copies.take_findings()
-            self._verifier.note_round(decoded.reports.keys(), vouched, context.total_batch_idx)
+            disputes, confirmed = self._copies.take_findings()
+            self._timetable.note_round(decoded.reports.keys(), confirmed, context.total_batch_idx)
         return (
             self._screen_norms(decoded, context, first)
             and all(self._settle(each, decoded, task) for each in disputes)
@@ -82,12 +84,12 @@ class Verification:
         }
         with self._cluster.lock:
             if self._is_under_way:
-                self._verifier.doubt()
-            chosen = self._verifier.choose(losses, context.audited)
+                self._timetable.doubt()
+            chosen = self._timetable.choose(losses, context.audited)
         self._is_under_way |= bool(chosen)
         for partition, ranks in chosen.items():
             copies, call = _copies_of(decoded, partition), decoded.calls[partition]
-            own = copies[0] if 0 in copies and copies[0].gradient else self._jury.own(call, context)
+            own = copies[0] if 0 in copies and copies[0].gradients else self._jury.own(call, context)
             if own and not all(self._jury.upholds(copies[rank], call, context, "strict", own) for rank in ranks):
                 return False
         return True
@@ -102,7 +104,7 @@ class Verification:
             copies = _copies_of(decoded, partition)
             if first is not None and not copies:
                 is_upheld = self._check_first(first, decoded, context)
-            elif any(other.rank != rank and self._copies.match(copies[rank], other) for other in copies.values()):
+            elif any(other.rank != rank and self._comparison.agree(copies[rank], other) for other in copies.values()):
                 is_upheld = True
             else:
                 is_upheld = self._jury.upholds(copies[rank], decoded.calls[partition], context, "usual")
@@ -129,7 +131,7 @@ class Verification:
         if (piece := _piece_for(dispute, task)) is None:
             return True
         for copy in sorted(dispute.copies, key=lambda copy: not copy.rank):
-            if copy.rank and copy.rank not in self._cluster.coordinator.roster.live:
+            if copy.rank and copy.rank not in self._coordinator.live:
                 return True
             claim = copy if is_present else self._jury.hear([piece], context, [copy.rank]) if copy.rank else None
             if claim is not None and not self._jury.upholds(claim, [piece], context, "usual"):
@@ -142,10 +144,10 @@ class Verification:
     def give_up_on(self, dispute: Disagreement) -> None:
         """Neither rank could be shown to be wrong."""
         first, second = dispute.copies
-        has_other_loss = first.is_finite and second.is_finite and not self._copies.agree(first.loss, second.loss)
-        if has_other_loss and not self._cluster.coordinator.rescues:
+        has_other_loss = first.is_finite and second.is_finite and not self._comparison.losses_agree(first, second)
+        if has_other_loss and not self._cluster.balancer.rescues:
             raise dispute.error()  # decoding has subtracted them
-        if self._copies.is_repeatable and not dispute.models and dispute.context.loss_scale == 1:
+        if self._comparison.is_repeatable and not dispute.models and dispute.context.loss_scale == 1:
             is_late_outlier = first.is_finite and not second.norm <= OUTLYING * first.norm
             suspects = " or ".join(self._cluster.name_of(copy.rank) for copy in dispute.copies[is_late_outlier:])
             self._warn(
@@ -156,13 +158,10 @@ class Verification:
 
     def _compare_common(self, decoded: Decoded, task: Task) -> bool:
         checks = {
-            rank: Copy.of(rank, each.check, task.check[0].partition)
-            for rank, reports in decoded.reports.items()
-            for each in reports
-            if each.check is not None
+            rank: each.check for rank, reports in decoded.reports.items() for each in reports if each.check is not None
         }
         with self._cluster.lock:
-            self._verifier.note_check(decoded.reports.keys())
+            self._timetable.note_check(decoded.reports.keys())
         own = checks.pop(0, None) or (self._jury.own(task.check, task.context) if checks else None)
         return not own or all(self._jury.upholds(x, task.check, task.context, "usual", own) for x in checks.values())
 
@@ -172,17 +171,17 @@ def _calls(decoded: Decoded, context: Context, first: FirstResult | None) -> Ite
     scale = context.loss_scale / context.accumulate
     for rank, reports in decoded.reports.items():
         for report in reports:
-            for j, sketch in report.sketches.items():
-                if (loss := report.losses[j]) is not None or math.isnan(sketch[0]):
-                    yield Call(rank, j, fused(decoded.calls[j]).size, loss or 0.0, sketch[0] / scale)
+            for j, each in report.fingerprints.items():
+                if each.loss is not None or math.isnan(each.norm):
+                    yield Call(rank, j, fused(decoded.calls[j]).size, each.loss or 0.0, each.norm / scale)
     if first is not None and (first.copy.loss is not None or math.isnan(first.copy.norm)):
         piece = fused(first.call)
         yield Call(0, piece.partition, piece.size, first.copy.loss or 0.0, first.copy.norm / scale)
 
 
-def _copies_of(decoded: Decoded, partition: int) -> dict[int, Copy]:
+def _copies_of(decoded: Decoded, partition: int) -> dict[int, Fingerprint]:
     return {
-        rank: Copy.of(rank, each, partition)
+        rank: each.fingerprint(rank, partition)
         for rank, reports in decoded.reports.items()
         for each in reports
         if partition in each.losses

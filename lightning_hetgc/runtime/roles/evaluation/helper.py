@@ -16,6 +16,7 @@ from lightning_hetgc.runtime.mirror.evaluation.watch import Watch
 from lightning_hetgc.runtime.mirror.hooks.readers import EvaluationHooks
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Answer, Errand, Evaluated, Order
 from lightning_hetgc.runtime.roles.compute import dropped, worker_callbacks
 from lightning_hetgc.runtime.tensors.weights import Layout
@@ -47,15 +48,15 @@ class Helper:
                     hooks = EvaluationHooks.of(trainer, evaluation.HOOKS[errand.stage])
                     self._watch = order.step, Watch(loop, self._layout), hooks
                 data, started = self._loaders(loop, errand), time.perf_counter()
-                effects, obstacle = self._run(order, loop, data, *self._watch[1:])
+                effects, obstacle, fingerprint = self._run(order, loop, data, *self._watch[1:])
             for callback in worker_callbacks(trainer):
                 callback._after_partition(rank, order, order.pieces[0], time.perf_counter() - started)
         except Exception as error:
             self._watch = None
             if (failed := failure(order, error, "error", trainer.strategy.root_device)).kind == "broken":
                 return failed
-            effects, obstacle = b"", f"fails on rank {rank} ({failed.summary})"
-        return Evaluated(order.step, order.number, time.perf_counter() - started, effects, obstacle)
+            effects, obstacle, fingerprint = b"", f"fails on rank {rank} ({failed.summary})", None
+        return Evaluated(order.step, order.number, time.perf_counter() - started, effects, obstacle, fingerprint)
 
     def rest(self) -> None:
         if self._data is not None and self._watch is not None:
@@ -76,7 +77,7 @@ class Helper:
 
     def _run(
         self, order: Order, loop: evaluation.Evaluation, data: EvaluationData, watch: Watch, hooks: EvaluationHooks
-    ) -> tuple[bytes, str]:
+    ) -> tuple[bytes, str, Fingerprint | None]:
         (piece,), errand = order.pieces, order.context.errand
         assert errand is not None
         upcoming = [each for later in self._mailbox.queued() if self._mailbox.is_wanted(later) for each in later.pieces]
@@ -88,10 +89,11 @@ class Helper:
                 transfer = functools.partial(to_device, self._trainer, batch, piece.partition)
                 step = functools.partial(loop.run_step, batch_idx=piece.batch_idx, loader=piece.partition)
                 found, obstacle = yields.capture(self._trainer, watch, hooks, errand.lists, transfer, step)
-            found.batch_digest = digest
         if watch.weights_have_changed():
             self._watch, obstacle = None, "changes a parameter or a buffer"
         try:
-            return found.encoded(), obstacle
+            effects = found.encoded()
         except codec.NotPlainError as error:
-            return b"", f"returns or collects {error}, which cannot be sent without pickle"
+            return b"", f"returns or collects {error}, which cannot be sent without pickle", None
+        rank = self._trainer.global_rank
+        return effects, obstacle, None if digest is None else Fingerprint(rank, batch=digest, values=found.values())

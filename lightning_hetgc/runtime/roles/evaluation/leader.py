@@ -29,11 +29,12 @@ from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.mirror.state.nodes import Difference
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path
+from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Errand, Order, Piece
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.compute import worker_callbacks
-from lightning_hetgc.runtime.roles.evaluation.trust import Trust
-from lightning_hetgc.runtime.schedule.dealer import Dealer
+from lightning_hetgc.runtime.schedule import events
+from lightning_hetgc.runtime.schedule.evaluation import EvaluationTask
 from lightning_hetgc.runtime.tensors.weights import Layout
 
 _POLL_SECONDS = 0.001
@@ -48,7 +49,6 @@ class Leader:
     ) -> None:
         self.trainer, self.cluster, self.layout, self.seed, self.prepare = trainer, cluster, layout, seed, prepare
         self.lists: list[Path] = []
-        self.trust = Trust(cluster.coordinator.roster, cluster.coordinator.copies)
         self._data: data.EvaluationData | None = None
         self._warn = OnceOnly()
 
@@ -74,7 +74,7 @@ class _Evaluation:
     def __init__(self, leader: Leader, loop: Evaluation, batches: data.EvaluationData, datasets: DatasetWatch) -> None:
         self._leader, self._loop, self._data, self._datasets = leader, loop, batches, datasets
         self._trainer, self._cluster, self._stage = leader.trainer, leader.cluster, loop.stage
-        self._coordinator, hooks = leader.cluster.coordinator, evaluation.HOOKS[loop.stage]
+        hooks = evaluation.HOOKS[loop.stage]
         self._step_name = f"`{hooks}_step`"
         self._hooks = EvaluationHooks.of(self._trainer, hooks)
         self._hooks_read_batches = self._hooks.start_reads_batch or self._hooks.end_reads_batch
@@ -83,7 +83,8 @@ class _Evaluation:
         self._source = batches.draw(loop.max_batches, self._trainer.global_step)
         self._ahead: deque[Piece] = deque()
         self._firsts: dict[int, Piece] = {}
-        self._dealer: Dealer | None = None
+        self._task: EvaluationTask | None = None  # while the workers have a share
+        self._fingerprint: Fingerprint | None = None  # of the present batch, if it is a loader's first
         self._watch: watch.Watch | None = None
         self._context: Context | None = None
         self._is_seeded = False  # by a hook, so that the batches draw one after another from the same streams
@@ -117,11 +118,10 @@ class _Evaluation:
         errand = Errand(self._stage, self._loop.loader_epoch, tuple(leader.lists))
         self._context = dataclasses.replace(leader.prepare(), errand=errand)
         self._watch = watch.Watch(self._loop, leader.layout, errand.lists)
-        with self._cluster.lock:
-            edition, checked = self._cluster.shared.edition, leader.trust.begin()
-            self._dealer = self._coordinator.evaluate(self._context, edition, self._data.depth, checked)
-            for piece in (*self._firsts.values(), *self._ahead):
-                self._dealer.offer(piece)
+        begun = events.EvaluationBegun(self._context, self._cluster.links.edition, self._data.depth)
+        offers = map(events.BatchOffered, (*self._firsts.values(), *self._ahead))
+        with self._cluster.after(begun, *offers) as coordinator:
+            self._task = coordinator.evaluation
 
     def close(self) -> None:
         self._stop_dealing()
@@ -186,13 +186,13 @@ class _Evaluation:
         totals = watching.metrics.totals()
         with logs.overheard(self._trainer, values := list[Any]()):
             output = run(batch)
-        ours = yields.fingerprint(values, output, watching.appended(), watching.metrics.gains(totals))
-        self._leader.trust.expect(piece.partition, digest, ours)
+        ours = yields.values_of(values, output, watching.appended(), watching.metrics.gains(totals))
+        self._fingerprint = Fingerprint(0, batch=digest, values=ours)
         return output
 
     def _run_here(self, run: Callable[[Any], Any], batch: Any) -> Any:
         """A worker may know that it is not rank 0 from `setup`, and leave out what only that rank writes."""
-        if self._dealer is None:
+        if self._task is None:
             return run(batch)
         with outlets.overheard() as uses:
             output = run(batch)
@@ -201,7 +201,7 @@ class _Evaluation:
         return output
 
     def _draw_ahead(self) -> None:
-        window = self._data.depth if self._dealer is None else self._dealer.window
+        window = self._data.depth if self._task is None else self._task.window
         for piece in itertools.islice(self._source, max(0, window - len(self._ahead))):
             self._ahead.append(piece)
             if not piece.batch_idx:
@@ -210,53 +210,40 @@ class _Evaluation:
                 codec.check(piece)
             except codec.NotPlainError as error:
                 self._go_alone(f"a sampler yields {error}")
-            if self._dealer is not None:
-                with self._cluster.lock:
-                    self._dealer.offer(piece)
+            if self._task is not None:
+                self._cluster.handle(events.BatchOffered(piece))
 
     def _upcoming(self) -> list[Piece]:
-        if self._dealer is None or self._hooks_read_batches:
+        if self._task is None or self._hooks_read_batches:
             return list(self._ahead)
         with self._cluster.lock:
-            own = self._dealer.own()
+            own = self._task.own_batches()
         return [piece for piece in self._ahead if (piece.partition, piece.batch_idx) in own or not piece.batch_idx]
 
     def _await(self, piece: Piece) -> tuple[yields.Yield | None, str]:
         """A worker's result. Without one the batch is run here, and the text says why if the worker has told."""
-        trust = self._leader.trust
-        while (dealer := self._dealer) is not None:
-            with self._cluster.lock:
-                self._coordinator.tick()
-                self._cluster.raise_error()
-                dealer.deal(self._coordinator.roster.live, now := time.monotonic())
-                taken = dealer.take(piece, now)
-                trust.hear(dealer.checks)
-            if taken == "own":
-                break
-            if taken is None:
+        while self._task is not None and self._watch is not None:
+            with self._cluster.after(events.Tick(), events.BatchDue(piece)) as coordinator:
+                turn = coordinator.turn
+            if turn is None:
                 internals.raise_on_sigterm(self._trainer)
                 time.sleep(_POLL_SECONDS)
-                continue
-            assert isinstance(taken, tuple)
-            rank, result = taken
-            if (doubt := trust.judge(piece.partition)) is not None:
-                self._go_alone(f"{self._step_name} {doubt}")
-            elif result.obstacle:
-                return None, result.obstacle
-            elif trust.relies_on(rank, piece.partition):
-                found: yields.Yield = codec.decode(result.effects, self._trainer.strategy.root_device)
-                assert self._watch is not None
+            elif turn.doubt is not None:
+                self._go_alone(f"{self._step_name} {turn.doubt}")
+            elif turn.effects is None:
+                return None, turn.obstacle
+            else:
+                found: yields.Yield = codec.decode(turn.effects, self._trainer.strategy.root_device)
                 return found if found.fits(self._watch) else None, ""
-            break
         return None, ""
 
     def _ran(self, piece: Piece, started: float) -> None:
         if self._context is not None:
             for callback in worker_callbacks(self._trainer):
                 callback._after_partition(0, Order(0, 0, self._context), piece, time.perf_counter() - started)
-        if self._dealer is not None:
-            with self._cluster.lock:
-                self._dealer.ran(piece, time.perf_counter() - started)
+        fingerprint, self._fingerprint = self._fingerprint, None
+        if self._task is not None:
+            self._cluster.handle(events.BatchRun(piece, time.perf_counter() - started, fingerprint))
 
     def _review(self, watching: watch.Watch, piece: Piece, obstacle: str) -> None:
         """After code of the user's has run here: the workers' batches must not depend on what it has changed."""
@@ -273,14 +260,13 @@ class _Evaluation:
             self._go_alone(f"{self._step_name} {obstacle}")
 
     def _go_alone(self, reason: str) -> None:
-        if self._dealer is not None:
+        if self._task is not None:
             self._leader.say_alone(reason)
             self._stop_dealing()
 
     def _stop_dealing(self) -> None:
-        self._dealer = self._watch = None
-        with self._cluster.lock:
-            self._coordinator.end_evaluation()
+        self._task = self._watch = None
+        self._cluster.handle(events.TaskAbandoned())
 
 
 def _changes(watching: watch.Watch, differences: list[Difference]) -> list[str]:

@@ -14,9 +14,10 @@ from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.messages import Context, Stop, Welcome, stop_for
 from lightning_hetgc.runtime.protocol.settings import Settings
-from lightning_hetgc.runtime.roles.cluster import Cluster, LaunchInfo
+from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.evaluation.leader import Leader
-from lightning_hetgc.runtime.schedule.copies import tolerance_for
+from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
+from lightning_hetgc.runtime.schedule.audit.comparison import tolerance_for
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.tensors.weights import Layout
@@ -28,8 +29,8 @@ def leading(
 ) -> Iterator[Leader | None]:
     """A worker that does not come or does not fit is done without, since rank 0 needs none."""
     device, module = trainer.strategy.root_device, trainer.lightning_module
-    cluster = Cluster(settings, launch, recorder.changes, device, tolerance_for(str(trainer.precision), device))
-    cluster.coordinator.needs_all = False
+    tolerance = tolerance_for(str(trainer.precision), device)
+    cluster = Cluster(settings, launch, recorder.changes, device, tolerance, needs_all=False)
     stop = Stop("finished")
     try:
         with contextlib.ExitStack() as stack:
@@ -59,14 +60,14 @@ def _start(
     module, layout = trainer.lightning_module, Layout.of(trainer.lightning_module)
     seed = contents.digest(torch.get_rng_state())  # so that two calls draw differently, as on one device
     speeds = settings.speeds(launch.world_size)
-    cluster.coordinator.planner = Planner("naive", 0, len(speeds), speeds)
+    planner = Planner("naive", 0, len(speeds), speeds)
     welcome = Welcome(seed, 1, 0, layout.parameters, layout.buffers, 0, 0, False, (), False, False, 0.0)
-    cluster.open(dataclasses.replace(welcome, first_batches=first_batches), layout)
+    weights = cluster.open(dataclasses.replace(welcome, first_batches=first_batches), layout, planner)
     recorder.leave_to_weights([*module.parameters(), *module.buffers()])
 
     def prepare() -> Context:
         recorder.publish()
-        cluster.spread(layout.tensors(module))
+        weights.publish(layout.tensors(module))
         counters = trainer.current_epoch, 0, 0, trainer.global_step, False, trainer.accumulate_grad_batches
         return Context(*counters, 1.0, (), 0, (), internals.monitored(trainer), recorder.serial)
 

@@ -13,6 +13,7 @@ from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.mirror.effects import combining
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Share, Shares
+from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context
 from lightning_hetgc.runtime.protocol.partitions import fused
 from lightning_hetgc.runtime.protocol.replays import Event, Replay
@@ -21,7 +22,6 @@ from lightning_hetgc.runtime.roles.manual.replays import Replayer
 from lightning_hetgc.runtime.roles.partition import Ran, gradients_set_aside
 from lightning_hetgc.runtime.roles.probing.cutting import Answer
 from lightning_hetgc.runtime.roles.steps import Steps
-from lightning_hetgc.runtime.schedule.copies import Copy
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.records import TensorRecord
 
@@ -105,7 +105,7 @@ class ManualSteps(Steps):
         context = dataclasses.replace(self.context, replay=plan, loss_scale=internals.loss_scale(self._trainer))
         context = self._for_round(context, self._batch, wants_gradients)
         if updates := [event.update for event in events if event.update is not None]:
-            self._cluster.extend(self._replayer.updates(self._model).end_of(updates[-1]))
+            self.weights.extend(self._replayer.updates(self._model).end_of(updates[-1]))
         self._ordered = context, self._order(context, self._batch, self._own)
 
     def _round(self, target: int, events: tuple[Event, ...], flags: list[bool], own: Ran) -> Round:
@@ -122,7 +122,7 @@ class ManualSteps(Steps):
             (context, payload), self._ordered = self._ordered, None
             if own.loss is not None:
                 self._time_first_call(self._own, self._batch, self._real.seconds)
-            result = None if own.loss is None else Copy(0, own.loss, sketch=own.sketch)
+            result = None if own.loss is None else Fingerprint(0, own.loss, own.sketch)
             while not self._screen(decoded := self._collect(), self._batch, self._own, result) or not (
                 result is None or self.verification.verify(decoded, context)
             ):

@@ -15,7 +15,7 @@ from lightning_hetgc.runtime.mirror.effects.combining import Calls
 from lightning_hetgc.runtime.mirror.effects.merging import NotJoinableError
 from lightning_hetgc.runtime.mirror.effects.metrics import Metrics
 from lightning_hetgc.runtime.protocol.changes import Path
-from lightning_hetgc.runtime.tensors.fingerprints import FLOOR
+from lightning_hetgc.runtime.schedule.audit.comparison import FLOOR
 
 _GROSS = 1e-2  # a difference that no rounding explains, unless the tolerance is near it
 

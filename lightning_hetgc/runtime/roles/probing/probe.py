@@ -24,7 +24,7 @@ from lightning_hetgc.runtime.protocol.partitions import fused
 from lightning_hetgc.runtime.roles.partition import PartitionRunner, Ran, StepModel, Way, gradients_set_aside
 from lightning_hetgc.runtime.roles.probing import comparison, kinks
 from lightning_hetgc.runtime.roles.probing.comparison import Comparison
-from lightning_hetgc.runtime.schedule.copies import tolerance_for
+from lightning_hetgc.runtime.schedule.audit.comparison import tolerance_for
 from lightning_hetgc.runtime.tensors.draws import Draws
 
 _PLAIN = Way()

@@ -1,18 +1,15 @@
 """Keeps the code that fits the planned speeds and the workers that are there."""
 
-import math
 import statistics
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 
 from lightning_hetgc.coding.schemes import SPEED_AWARE
 from lightning_hetgc.runtime.protocol.partitions import FIXED_SHARE
 from lightning_hetgc.runtime.schedule.planning import plans
 from lightning_hetgc.runtime.schedule.planning.plans import Plan
-from lightning_hetgc.runtime.schedule.planning.speeds import Estimate
+from lightning_hetgc.runtime.schedule.planning.speeds import Estimate, PooledPeriods
 
 _SMALLEST_GAIN = 0.06
-_FEWEST_POOLED, _POOLED_PERIODS = 3, 16
 _CACHED_PLANS = 16
 _ALWAYS_CODED = ("heter_aware", "cyclic")
 _MOST_ACCURATE_STRAGGLERS = 4
@@ -33,7 +30,7 @@ class Planner:
         self.speeds = dict(speeds)
         self._fixed = self._planned_fixed = FIXED_SHARE  # of a call's time: as last measured, and with those speeds
         self._plans: dict[tuple[object, ...], Plan] = {}
-        self._periods: deque[tuple[dict[int, float], float]] = deque(maxlen=_POOLED_PERIODS)  # speeds, and their doubt
+        self._periods = PooledPeriods()
         self.recut(partitions, fuse)
 
     def recut(self, partitions: int, fuse: bool) -> None:
@@ -113,13 +110,12 @@ class Planner:
             self._periods.clear()
         newest = self.completed(estimates)
         doubt = 2 * statistics.fmean(estimate.error for estimate in estimates.values())
-        self._periods.append((newest, doubt))
+        self._periods.add(newest, doubt)
         if (gain := self._adopt_for(newest, ranks, _SMALLEST_GAIN + doubt)) is not None:
-            self._periods = deque([(newest, doubt)], _POOLED_PERIODS)
-        elif len(self._periods) >= _FEWEST_POOLED:
-            pooled = {rank: statistics.geometric_mean(each[rank] for each, _ in self._periods) for rank in newest}
-            doubt = math.hypot(*(each for _, each in self._periods)) / len(self._periods)
-            gain = self._adopt_for(pooled, ranks, max(_SMALLEST_GAIN, doubt))
+            self._periods.clear()
+            self._periods.add(newest, doubt)
+        elif (pooled := self._periods.mean()) is not None:
+            gain = self._adopt_for(pooled[0], ranks, max(_SMALLEST_GAIN, pooled[1]))
         return gain
 
     def _adopt_for(self, speeds: Mapping[int, float], ranks: Sequence[int], least: float) -> float | None:

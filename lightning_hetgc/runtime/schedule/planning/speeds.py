@@ -1,6 +1,7 @@
 """Estimates each worker's speed, in samples a second, from its reports.
 
 A stall can only lower a rate, and may strike in any share of the steps. So a speed is what the best rates agree on.
+The short horizon is a worker's last few rates. The long one is the mean of several periods, which shows small gains.
 """
 
 import itertools
@@ -22,6 +23,7 @@ _HELD_UP, _LONG_STALL = 2.0, 0.5  # times the usual, and seconds
 _RECENT = 7
 _NOISE_WINDOW = 32
 _KEPT = 256
+_FEWEST_POOLED, _POOLED_PERIODS = 3, 16
 
 
 @dataclass(frozen=True)
@@ -30,20 +32,41 @@ class Estimate:
     error: float  # relative standard error
 
 
-def unhindered(rates: Iterable[float]) -> float:
-    return statistics.median(_best(rates))
-
-
 def _best(rates: Iterable[float]) -> list[float]:
     ranked = sorted(rates, reverse=True)
     reference = ranked[math.ceil(_LUCKY * len(ranked)) - 1]
     return [rate for rate in ranked if rate * _ALIKE >= reference]
 
 
-class SpeedMeter:
+class PooledPeriods:
+    """The long horizon: the speeds of the last periods, each with its relative doubt."""
+
     def __init__(self) -> None:
+        self._periods: deque[tuple[dict[int, float], float]] = deque(maxlen=_POOLED_PERIODS)
+
+    def add(self, speeds: dict[int, float], doubt: float) -> None:
+        self._periods.append((speeds, doubt))
+
+    def clear(self) -> None:
+        self._periods.clear()
+
+    def mean(self) -> tuple[dict[int, float], float] | None:
+        """With its doubt, once there are enough periods."""
+        if len(self._periods) < _FEWEST_POOLED:
+            return None
+        speeds, doubts = zip(*self._periods, strict=True)
+        means = {rank: statistics.geometric_mean(each[rank] for each in speeds) for rank in speeds[-1]}
+        return means, math.hypot(*doubts) / len(doubts)
+
+
+class SpeedEstimator:
+    """For one kind of work. The rescuer and the dealer have estimators of their own, since they time other work."""
+
+    def __init__(self, calls: CallCost | None = None, horizon: int = _RECENT) -> None:
+        """The short `horizon` is a number of rates."""
+        self._horizon = horizon
         self.stalls = 0  # rows that were clearly held up, and not for want of a core
-        self.calls = CallCost()
+        self.calls = calls or CallCost()
         # As they were reported, each with its fill.
         self._rates: defaultdict[int, deque[tuple[float, float]]] = defaultdict(lambda: deque(maxlen=_KEPT))
         self._fresh: defaultdict[int, int] = defaultdict(int)
@@ -66,18 +89,33 @@ class SpeedMeter:
         if rank not in self._warm:
             self._warm.add(rank)  # a process's first row pays for imports, allocations and cold caches
             return
-        self._rates[rank].append((rate, report.fill))
+        self.add_rate(rank, rate, report.fill)
+
+    def add_rate(self, rank: int, rate: float, fill: float = 1.0) -> None:
+        self._rates[rank].append((rate, fill))
         self._fresh[rank] += 1
 
     def restarted(self, rank: int) -> None:
         self._warm.discard(rank)
 
     def is_measured(self, rank: int) -> bool:
-        return len(self._rates.get(rank, ())) >= FEWEST_RATES
+        return self.count(rank) >= FEWEST_RATES
 
     def recent(self, rank: int) -> float | None:
-        rates = self._last(rank, _RECENT)
-        return unhindered(rates) if rates else None
+        """The short horizon."""
+        rates = self._last(rank, self._horizon)
+        return statistics.median(_best(rates)) if rates else None
+
+    def all_recent(self) -> dict[int, float]:
+        """By rank, for those that have any rate."""
+        return {rank: speed for rank in self._rates if (speed := self.recent(rank))}
+
+    def all_typical(self) -> dict[int, float]:
+        """The recent medians, stalls included. They suit work whose size differs from one piece to the next."""
+        return {rank: statistics.median_high(self._last(rank, self._horizon)) for rank in self._rates}
+
+    def count(self, rank: int) -> int:
+        return len(self._rates.get(rank, ()))
 
     def close_period(self) -> dict[int, Estimate]:
         """Estimates from the rates since the last call, for the workers that have enough."""

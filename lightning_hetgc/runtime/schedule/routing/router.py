@@ -7,7 +7,7 @@ from lightning_hetgc.runtime.errors import log, name_ranks
 from lightning_hetgc.runtime.protocol.relaying import Flow, Timed
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.planning.plans import Plan
-from lightning_hetgc.runtime.schedule.planning.speeds import SpeedMeter
+from lightning_hetgc.runtime.schedule.planning.speeds import SpeedEstimator
 from lightning_hetgc.runtime.schedule.routing import teams
 from lightning_hetgc.runtime.schedule.routing.hosts import Host, Hosts, Standing
 from lightning_hetgc.runtime.schedule.routing.shapes import Route, Shape, best_route
@@ -52,7 +52,7 @@ class Router:
     def is_measuring(self, live: Collection[int]) -> bool:
         return self._edition.size >= _SMALLEST_MEASURED and self.hosts.is_measuring(live)
 
-    def pick(self, able: Sequence[int], planner: Planner, meter: SpeedMeter, samples: int, payload: int) -> Plan:
+    def pick(self, able: Sequence[int], planner: Planner, meter: SpeedEstimator, samples: int, payload: int) -> Plan:
         """A plan for those of the `able` ranks that are worth their transfers."""
         able = [rank for rank in able if rank not in self._benched] or able
         period = self._steps if self._steps < _STEPS_BETWEEN_TEAMS else -(self._steps // _STEPS_BETWEEN_TEAMS)

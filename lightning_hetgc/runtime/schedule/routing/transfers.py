@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from lightning_hetgc.runtime.protocol.relaying import Fetch, Flow, Gather, Instruction, Pace, Poll, StreamKey, Withdraw
+from lightning_hetgc.runtime.protocol.relaying import Fetch, Flow, Gather, Pace, Poll, RelayOrder, StreamKey, Withdraw
 from lightning_hetgc.runtime.schedule.routing import shapes
 from lightning_hetgc.runtime.schedule.routing.hosts import Host, Hosts, Standing
 from lightning_hetgc.runtime.schedule.routing.shapes import Route
@@ -13,7 +13,7 @@ from lightning_hetgc.runtime.schedule.routing.watch import Lag, Watch
 from lightning_hetgc.runtime.tensors.editions import Edition
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 
-Tell = Callable[[int, Instruction], None]
+Tell = Callable[[int, RelayOrder], None]
 Terms = Mapping[int, Collection[tuple[int, float]]]  # by rank: the number and weight of each payload that it keeps
 
 _ROUND_TRIPS_OF_PATIENCE = 8

@@ -4,7 +4,7 @@ import functools
 import queue
 from collections.abc import Callable
 
-from lightning_hetgc.runtime.protocol.relaying import Address, Flow, Gather, Instruction, Poll
+from lightning_hetgc.runtime.protocol.relaying import Address, Flow, Gather, Poll, RelayOrder
 from lightning_hetgc.runtime.tensors.pools import Lease
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
 
@@ -14,9 +14,9 @@ class Hub:
 
     def __init__(self, relay: Relay, answer: Callable[[Flow], None], gathered: Callable[[int, Lease], None]) -> None:
         self.relay, self._answer, self._gathered = relay, answer, gathered
-        self._inbox: queue.SimpleQueue[Instruction | Address | None] = queue.SimpleQueue()
+        self._inbox: queue.SimpleQueue[RelayOrder | Address | None] = queue.SimpleQueue()
 
-    def tell(self, message: Instruction | Address | None) -> None:
+    def tell(self, message: RelayOrder | Address | None) -> None:
         """None ends `serve`."""
         self._inbox.put(message)
 

@@ -1,4 +1,4 @@
-"""A few numbers that stand for a gradient, so that two ranks' can be compared without sending either."""
+"""Reduces a gradient to the few numbers that go into a fingerprint."""
 
 import math
 import operator
@@ -11,7 +11,6 @@ from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.tensors.payloads import as_real
 
-FLOOR = 1e-2  # of the whole gradient's norm. Below that, a parameter's may be nothing but rounding.
 _SAMPLED = 4
 _is_sparse = operator.attrgetter("is_sparse")
 
@@ -43,16 +42,8 @@ class Sketch:
         return [norm, *(self._spread * each for each in entries)]
 
 
-def are_alike(one: Sequence[float], other: Sequence[float], tolerance: float, usual_norm: float) -> bool:
-    """Of two sketches. Rounding can switch a ReLU, which moves single entries a long way."""
-    norm = max(one[0], other[0], FLOOR * usual_norm)
-    if abs(one[0] - other[0]) > tolerance * norm or len(one) != len(other):
-        return False
-    return math.dist(one[1:], other[1:]) <= max(math.hypot(*one[1:]), math.hypot(*other[1:])) / 2 + tolerance * norm
-
-
 @torch.no_grad()
-def of(gradients: Sequence[Tensor | None]) -> list[float]:
+def of_each(gradients: Sequence[Tensor | None]) -> list[float]:
     """For each parameter, its gradient's norm and the part of that along the diagonal."""
     present = [as_real(each).float() for each in gradients if each is not None]
     if not present:
@@ -61,14 +52,3 @@ def of(gradients: Sequence[Tensor | None]) -> list[float]:
     roots = (math.sqrt(max(1, each.numel())) for each in present)
     found = zip(numbers, map(operator.truediv, numbers[len(present) :], roots), strict=False)
     return [number for each in gradients for number in ((0.0, 0.0) if each is None else next(found))]
-
-
-def first_difference(ours: Sequence[float], theirs: Sequence[float], tolerance: float) -> int | None:
-    """The position of a parameter whose gradients differ. Those that are not finite cannot be told apart."""
-    if not all(map(math.isfinite, [*ours, *theirs])):
-        return None
-    floor = FLOOR * math.hypot(*ours[::2])
-    for position, (one, other) in enumerate(zip(ours, theirs, strict=True)):
-        if abs(one - other) > tolerance * (ours[position - position % 2] + floor):
-            return position // 2
-    return None

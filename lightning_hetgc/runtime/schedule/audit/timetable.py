@@ -24,7 +24,7 @@ class Mark(NamedTuple):
 _batches = operator.attrgetter("batches")
 
 
-class Verifier:
+class Timetable:
     def __init__(self, ranks: Iterable[int]) -> None:
         self._due: set[int] = set()
         self._anyone_due = False
@@ -74,11 +74,11 @@ class Verifier:
         last = (self._common.get(rank, 0) for rank, used in self._used.items() if rank and used == self.before.batches)
         return self.now.batches - min(last, default=self.now.batches) >= min(gap, PARTITIONS_BETWEEN_CHECKS)
 
-    def note_round(self, ranks: Iterable[int], vouched: Mapping[int, int], batch: int) -> None:
-        """The rows of `ranks` are about to be used. `vouched` has the newest batch in which a rank's copies agreed."""
+    def note_round(self, ranks: Iterable[int], confirmed: Mapping[int, int], batch: int) -> None:
+        """The rows of `ranks` are about to be used. `confirmed` has the last batch in which a rank's copies agreed."""
         self._using.update(ranks)
         self._using.add(0)
-        for rank, agreed in vouched.items():
+        for rank, agreed in confirmed.items():
             if batch - agreed <= 1:
                 self._right[rank] = self.now if agreed == batch else max(self.before, self._mark(rank), key=_batches)
 

@@ -7,9 +7,10 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Piece, Report
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls
-from lightning_hetgc.runtime.schedule.copies import Copy, CopyCheck, Disagreement
+from lightning_hetgc.runtime.schedule.audit.comparison import Comparison, Disagreement
 from lightning_hetgc.runtime.schedule.rounds import Decoded
 
 _REMEMBERED_STEPS = 64
@@ -20,7 +21,7 @@ _MOST_ROWS = 30  # a rank whose weights come too late for every step would stay 
 class _Step:
     context: Context
     calls: dict[int, list[Piece]]  # of the row; this and the next are by the first partition of each
-    trusted: dict[int, Copy] = field(default_factory=dict)
+    trusted: dict[int, Fingerprint] = field(default_factory=dict)
 
 
 @dataclass
@@ -31,8 +32,8 @@ class _Trial:
 
 
 class Trials:
-    def __init__(self, copies: CopyCheck) -> None:
-        self._copies = copies
+    def __init__(self, comparison: Comparison) -> None:
+        self._comparison = comparison
         self._trials: dict[int, _Trial] = {}
         self._steps: OrderedDict[int, _Step] = OrderedDict()
 
@@ -68,7 +69,7 @@ class Trials:
     def decoded(self, number: int, decoded: Decoded) -> None:
         if (step := self._steps.get(number)) is not None:
             step.trusted = {
-                j: Copy.of(rank, report, j)
+                j: report.fingerprint(rank, j)
                 for rank, reports in decoded.reports.items()
                 for report in reports
                 for j in report.losses
@@ -89,10 +90,10 @@ class Trials:
         reports, trial.unjudged = trial.unjudged, []
         for report, step in ((each, self._steps[each.step]) for each in reports if each.step in self._steps):
             for j in report.losses.keys() & step.trusted.keys():
-                trusted, own = step.trusted[j], Copy.of(rank, report, j)
-                models = self._copies.models(trusted.rank, rank)
-                may_differ = not has_copies and (models or not self._copies.is_repeatable)
-                if not may_differ and not self._copies.match(trusted, own):
+                trusted, own = step.trusted[j], report.fingerprint(rank, j)
+                models = self._comparison.models(trusted.rank, rank)
+                may_differ = not has_copies and (models or not self._comparison.is_repeatable)
+                if not may_differ and not self._comparison.agree(trusted, own):
                     return Disagreement(step.context, j, (trusted, own), models)
                 trial.has_agreed |= own.loss is not None
         return None
