@@ -1,4 +1,5 @@
 import os
+import signal
 import threading
 import time
 
@@ -14,6 +15,8 @@ from tests.support import Lines
 os.environ.update(CUDA_VISIBLE_DEVICES="", HIP_VISIBLE_DEVICES="", ONEAPI_DEVICE_SELECTOR="*:cpu")
 # It counts them at the first pass. After `torch.compile` has run, that count includes a fake one.
 torch.ones((), requires_grad=True).backward()
+# A shell's background job starts with SIGINT ignored, and every process that a test starts would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
