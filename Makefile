@@ -19,9 +19,10 @@ test-slow: $(VENV)/.installed-dev
 test-oldest test-newest: test-%: .venv-%/.installed
 	.venv-$*/bin/pytest -q -n 2
 
+# The tests in tests/compat only start scripts, so --confcutdir spares them the suite's fixtures and settings.
 # A real SLURM in network namespaces. It needs root, iproute2, and Debian's slurm-wlm and munge.
 slurm: $(VENV)/.installed-dev
-	$(BIN)/pytest -q compat/slurm.py
+	$(BIN)/pytest -q --confcutdir tests/compat tests/compat/slurm.py
 
 # Many more random changes of state than `make test` tries.
 fuzz: $(VENV)/.installed-dev
@@ -29,7 +30,7 @@ fuzz: $(VENV)/.installed-dev
 
 # Real libraries, which bring so many dependencies that they get an environment of their own.
 compat: $(COMPAT_VENV)/.installed
-	$(COMPAT_VENV)/bin/pytest -q -s compat
+	$(COMPAT_VENV)/bin/pytest -q -s --confcutdir tests/compat tests/compat
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -37,14 +38,14 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
-$(COMPAT_VENV)/.installed: pyproject.toml compat/requirements.txt
+$(COMPAT_VENV)/.installed: pyproject.toml tests/compat/requirements.txt
 	$(PYTHON) -m venv $(COMPAT_VENV)
-	$(COMPAT_VENV)/bin/pip install -e . -r compat/requirements.txt
+	$(COMPAT_VENV)/bin/pip install -e . -r tests/compat/requirements.txt
 	touch $@
 
-.venv-oldest/.installed .venv-newest/.installed: .venv-%/.installed: pyproject.toml compat/%.txt
+.venv-oldest/.installed .venv-newest/.installed: .venv-%/.installed: pyproject.toml tests/compat/%.txt
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/pip install -e ".[dev]" -r compat/$*.txt
+	.venv-$*/bin/pip install -e ".[dev]" -r tests/compat/$*.txt
 	touch $@
 
 $(BIN)/pip:

@@ -11,6 +11,9 @@ from torch.utils.data import BatchSampler, DataLoader
 from lightning_hetgc.runtime.transport import uplink
 from tests.support import Lines
 
+# These need other libraries or a SLURM. They are collected only when named, as `make compat` and `make slurm` do.
+collect_ignore = ["compat"]
+
 # The tests fork workers after backward passes, which torch allows only where it sees no accelerator.
 os.environ.update(CUDA_VISIBLE_DEVICES="", HIP_VISIBLE_DEVICES="", ONEAPI_DEVICE_SELECTOR="*:cpu")
 # It counts them at the first pass. After `torch.compile` has run, that count includes a fake one.
