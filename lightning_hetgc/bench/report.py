@@ -36,10 +36,6 @@ FIGURES = {
     ),
     "cores": Figure("AlexNet on two pinned cores (real compute)", "ranks", "step time (ms)", "bars"),
     "short": Figure("Two pinned cores (real compute)", "ranks", "step time (ms)", "table", digits=1),
-    "ceiling": Figure("The narrow transformer (real compute)", "ranks", "step time (ms)", "table", digits=1),
-    "bookkeeping": Figure(
-        "Rank 0's fixed costs with ResNet-50's tensors", "for", "processor time (ms)", "table", digits=2
-    ),
     "measured": Figure("Cluster-A (emulated and measured speeds)", "workers", "step time (ms)", "table"),
     "straggler": Figure("A random straggler among three (emulated speeds)", "scheme", "", "table", 1),
     "wandering": Figure("A slow spell passes among three (emulated speeds)", "speeds", "step time (ms)", "table"),
@@ -59,6 +55,11 @@ FIGURES = {
     "scale": Figure("ResNet-50 on 10 Gbit/s links (simulated workers)", "workers", "", "table"),
     "repairs": Figure(
         "A relay fails in mid-transfer (emulated speeds)", "fault, transfer", "step time (s)", "table", 1, 2
+    ),
+    # Only results that an earlier release stored have these.
+    "ceiling": Figure("The narrow transformer (real compute)", "ranks", "step time (ms)", "table", digits=1),
+    "bookkeeping": Figure(
+        "Rank 0's fixed costs with ResNet-50's tensors", "for", "processor time (ms)", "table", digits=2
     ),
 }
 _COLOURS = {

@@ -7,11 +7,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from lightning_hetgc.bench import emulated, learning, real, relay, report, scale, targets, traffic
+from lightning_hetgc.bench import emulated, learning, real, relay, report, scale, traffic
 from lightning_hetgc.bench.results import Results, Task, this_machine
 from lightning_hetgc.bench.short import (
-    bookkeeping,
-    ceiling,
     checks,
     copies,
     defaults,
@@ -33,8 +31,6 @@ EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
     "estimates": emulated.estimates,
     "cores": real.cores,
     "short": models.beside_ddp,
-    "ceiling": ceiling.beside_a_bare_loop,
-    "bookkeeping": bookkeeping.fixed_costs,
     "measured": stalls.measured_speeds,
     "validation": validation.shared,
     "device": copies.crossings,
@@ -90,7 +86,7 @@ def show(folder: Path) -> None:
     except (ValueError, OSError) as error:
         raise SystemExit(f"hetgc bench: {error}") from None
     note = " In quick mode there are too few steps to judge by." if results.quick else ""
-    print(f"Measured on {results.machine}.{note}\n\n{report.tables(results)}\n\n{targets.table(results)}")
+    print(f"Measured on {results.machine}.{note}\n\n{report.tables(results)}")
     try:
         report.draw(results, folder if folder.is_dir() else folder.parent)
     except ValueError as reason:

@@ -17,7 +17,7 @@ from lightning_hetgc.bench.harness.runs import DDP, LIMIT, Emulation, Run, Setba
 from lightning_hetgc.bench.results import Point, Task
 from lightning_hetgc.workloads import ResNet34
 
-GIGABITS, MEGABYTES = 1.0, 87.3
+GIGABITS = 1.0
 MEMORY = "rank 0's peak memory (MB)"
 _BATCH_SIZE = 10
 

@@ -2,6 +2,7 @@ import functools
 import json
 import math
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -75,8 +76,16 @@ def test_stored_results_of_format_1_are_reported_whole(capsys):
     main(["bench", "report", "."])
     printed = capsys.readouterr().out
     assert "| stalled | never | never |" in printed
-    assert "Cluster-A, healthy: DDP / `incremental`" in printed
     assert len(list(Path().glob("*.png"))) == 8
+
+
+def test_stored_results_of_experiments_that_no_longer_exist_are_reported_whole(capsys):
+    stored = STORED.with_name("removed-experiments.json")
+    main(["bench", "report", str(shutil.copy(stored, "results.json"))])
+    printed = capsys.readouterr().out
+    assert "| a partition | 3.55 ± 0.49 | 1.12 ± 0.22 |" in printed
+    cells = re.findall(r"\| \d+(?:\.\d+)?(?: ± [\d.]+)? (?=\|)", printed)
+    assert len(cells) == len(json.loads(stored.read_text())["points"])
 
 
 @pytest.mark.parametrize(("text", "message"), [('{"format": 2}', "has format 2"), ("[]", "not a file of benchmark")])
@@ -105,14 +114,6 @@ def test_real_compute_times_ddp_and_the_strategy_beside_the_limit(monkeypatch):
     monkeypatch.setattr(real, "AlexNet", functools.partial(real.AlexNet, width=2))
     points = list(dict(real.cores(quick=True))["one core shared"]())
     assert [(point.series, len(point.samples)) for point in points] == [("ddp", 2), ("incremental", 2), ("limit", 2)]
-
-
-@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
-@pytest.mark.slow
-def test_the_bare_loop_takes_turns_with_ddp_and_the_strategy(capsys):
-    main(["bench", "--quick", "--only", "ceiling", "--out", "out"])
-    assert [len(point.samples) for point in Results.load(Path("out/results.json")).points] == [2] * 4
-    assert "one core shared: DDP / bare loop |" in capsys.readouterr().out
 
 
 @pytest.mark.skipif(not namespaces.available(), reason="network namespaces need root and iproute2")
