@@ -40,7 +40,6 @@ FIGURES = {
     "straggler": Figure("A random straggler among three (emulated speeds)", "scheme", "", "table", 1),
     "wandering": Figure("A slow spell passes among three (emulated speeds)", "speeds", "step time (ms)", "table"),
     "validation": Figure("Validation on speeds 4:4:2:2 (emulated)", "workers", "", "table", 1, 1),
-    "device": Figure("A step on a simulated device", "model", "", "table", 1),
     "streams": Figure("Tokens for the transformer (real compute)", "scheme", "step time (ms)", "table", digits=1),
     "stream memory": Figure("A long stream", "of the run", "peak memory (MB)", "table", 1, 1),
     "manual": Figure(
@@ -61,6 +60,7 @@ FIGURES = {
     "bookkeeping": Figure(
         "Rank 0's fixed costs with ResNet-50's tensors", "for", "processor time (ms)", "table", digits=2
     ),
+    "device": Figure("A step on a simulated device", "model", "", "table", 1),
 }
 _COLOURS = {
     "ddp": "#d55e00",

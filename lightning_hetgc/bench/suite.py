@@ -9,18 +9,7 @@ from tqdm import tqdm
 
 from lightning_hetgc.bench import emulated, learning, real, relay, report, scale, traffic
 from lightning_hetgc.bench.results import Results, Task, this_machine
-from lightning_hetgc.bench.short import (
-    checks,
-    copies,
-    defaults,
-    gathering,
-    growth,
-    manual,
-    models,
-    stalls,
-    streams,
-    validation,
-)
+from lightning_hetgc.bench.short import checks, defaults, gathering, growth, manual, models, stalls, streams, validation
 
 EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
     "defaults": defaults.delays,
@@ -33,7 +22,6 @@ EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
     "short": models.beside_ddp,
     "measured": stalls.measured_speeds,
     "validation": validation.shared,
-    "device": copies.crossings,
     "streams": streams.beside_indices,
     "manual": manual.beside_automatic,
     "gathering": gathering.beside_ddp,

@@ -5,26 +5,29 @@ import importlib
 import multiprocessing
 import os
 import re
+import statistics
 import traceback
 import warnings
+from itertools import pairwise
 from multiprocessing import forkserver
 from unittest import mock
 
 import pytest
 import torch
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, TensorDataset
 from torchmetrics import MeanMetric
 
-from lightning_hetgc import Fault, FaultInjector
-from lightning_hetgc.bench.harness import device
-from lightning_hetgc.bench.short import copies
+from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
+from lightning_hetgc.bench.harness.ranks import run_ranks
 from lightning_hetgc.commands import demo
-from lightning_hetgc.commands.local import in_child
+from lightning_hetgc.commands.local import in_child, local_trainer, quiet
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError, WorkerError
 from lightning_hetgc.runtime.schedule import dealer, rescue
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout
+from tests import simulated_device as device
 from tests.runtime.mirror.effects.test_updates import Distilled
 from tests.strategy.manual.models import GAN
 from tests.support import (
@@ -221,11 +224,45 @@ def test_the_default_device_may_be_the_accelerator():
     assert_close(ours, fit(stock(), oracle, whole))
 
 
+class Counting(LightningModule):
+    """It logs two values, and weighs its loss with a number that is on the device. A block has seven tensors."""
+
+    def __init__(self, blocks, counts):
+        super().__init__()
+        self.layers = nn.Sequential(*(nn.Sequential(nn.Linear(8, 8), nn.BatchNorm1d(8)) for _ in range(blocks)))
+        self.note = lambda step: counts.setdefault(step, device.State.counts.copy())
+
+    def training_step(self, batch):
+        self.note(self.global_step)
+        loss = self.layers(batch[0]).square().mean()
+        self.log_dict({"loss": loss, "size": batch[0].abs().mean()})
+        return {"loss": loss, "loss_weight": (batch[0] > -9).sum()}
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), lr=0.01, foreach=True)
+
+
+def counted(blocks, calls, scheme, steps=14, warm_up=6):
+    """For each of two ranks that make so many calls: the median of each of the device's counts in a step."""
+
+    def work(rank):
+        counts = {}
+        strategy = HetGCStrategy(scheme, 0, 2 * calls, [1, 1], cluster_environment=LightningEnvironment())
+        with quiet(level=100):
+            trainer = local_trainer(2, strategy, accelerator=device.SimulatedAccelerator(), max_steps=steps)
+            trainer.fit(Counting(blocks, counts), DataLoader(TensorDataset(torch.randn(32 * steps, 8)), 16))
+        changes = [after - before for before, after in pairwise(list(counts.values())[warm_up:])]
+        kinds = (device.UPLOADS, device.DOWNLOADS, device.READS, device.UNPINNED)
+        return {kind: statistics.median(change[kind] for change in changes) for kind in kinds}
+
+    return run_ranks(2, work, (0, 1))
+
+
 @pytest.mark.parametrize("scheme", ["naive", "incremental"])
 @on_device
 def test_copies_do_not_grow_with_the_model_and_a_call_waits_once(scheme):
     rescue._SLACK_SECONDS = NEVER  # or a busy host would add a rescue's calls to the counts
-    small, large, more = (copies.counted(*case, scheme) for case in ((2, 1), (12, 1), (2, 3)))
+    small, large, more = (counted(*case, scheme) for case in ((2, 1), (12, 1), (2, 3)))
     for rank in (0, 1):
         assert small[rank][device.READS] == more[rank][device.READS] == 0
         assert more[rank][device.DOWNLOADS] - small[rank][device.DOWNLOADS] == 2

@@ -34,7 +34,7 @@ class State:
 
 class _OnDevice(Tensor):
     hosted: Tensor
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = torch._C._disabled_torch_function_impl
 
     @classmethod
     def wrap(cls, hosted: Tensor) -> "_OnDevice":
@@ -46,13 +46,13 @@ class _OnDevice(Tensor):
         return outer
 
     @classmethod
-    def __torch_dispatch__(cls, op: Any, kinds: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+    def __torch_dispatch__(cls, op: Any, kinds: Any, args: Any = (), kwargs: Any = None) -> Any:
         return _execute(op, *args, **(kwargs or {}))
 
     def tolist(self) -> Any:
         return self.cpu().tolist()
 
-    def __repr__(self, *, tensor_contents: Any = None) -> Any:  # type: ignore[override]
+    def __repr__(self, *, tensor_contents: Any = None) -> Any:
         return f"{self.hosted!r} on {NAME}"
 
 
@@ -171,5 +171,5 @@ def install() -> object:
     def tensor(data: Any, *, device: Any = None, **options: Any) -> Tensor:
         return build(data, device="cpu", **options).to(torch.empty(0).device if device is None else device)
 
-    torch.tensor = tensor  # type: ignore[assignment]
+    torch.tensor = tensor
     return library
