@@ -47,7 +47,7 @@ def test_a_documented_command_is_understood(command, capsys, monkeypatch):
         cli.main(words)
         assert "Predicted step time" in capsys.readouterr().out
     else:
-        assert callable(cli._parser().parse_args(words).run)
+        assert callable(cli._parser(words).parse_args(words).run)
 
 
 @pytest.mark.slow

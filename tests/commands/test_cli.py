@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from unittest import mock
 
 import pytest
@@ -5,6 +8,7 @@ import pytest
 from lightning_hetgc.bench import chaos, codes, rebalance
 from lightning_hetgc.commands import demo
 from lightning_hetgc.commands.cli import main
+from tests.support import ROOT
 
 
 def exit_status(command):
@@ -63,3 +67,23 @@ def test_incomplete_or_wrong_command_fails_with_the_way_out(command, expected, c
 def test_interrupt_ends_without_a_traceback():
     with mock.patch.object(codes, "run", side_effect=KeyboardInterrupt):
         assert exit_status("bench codes") == 130
+
+
+IMPORTS = """
+import contextlib, sys
+from lightning_hetgc.commands.cli import main
+
+for command in sys.argv[1:]:
+    with contextlib.suppress(SystemExit):
+        main(command.split())
+    if "lightning_hetgc.bench" in sys.modules:
+        sys.exit(f"imported by {command}")
+"""
+
+
+def test_only_the_bench_command_imports_the_benchmarks():
+    commands = ["", "--help", "demo --help", "plan --speeds 1 2", "fit --config digits --print_config", "bench --help"]
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    done = subprocess.run([sys.executable, "-c", IMPORTS, *commands], env=environment, capture_output=True, text=True)
+    assert done.stderr.endswith("imported by bench --help\n"), done.stderr
+    assert "Predicted step time" in done.stdout
