@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import math
 import re
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from pathlib import Path
 from lightning_hetgc.commands import files
 
 _DELIMITERS = ",;\t|"
+_NOT_UTF8 = "is not a CSV file in UTF-8. Pass the run's metrics.csv, saved as UTF-8 (in Excel, as 'CSV UTF-8')."
 _BLANK = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _GROUPING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3})")  # \s takes in the no-break spaces
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,696 is two numbers, in two countries
@@ -19,15 +19,14 @@ _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,696 is two numbers, in 
 def read_columns(path: Path, is_header: Callable[[list[str]], bool], wanted: re.Pattern[str]) -> dict[str, list[float]]:
     """The numbers under the `wanted` names, trimmed and in lower case. What precedes the header is skipped."""
     data = files.read(path, 256, "Pass a checkpoint, or only the log's first line and its last ones.")
-    # Excel's "CSV" is in a legacy code page, in which a no-break space may group digits.
     try:
-        text = data.decode(json.detect_encoding(data))
+        delimiter, header, rows = _table(data.decode("utf-8-sig"), is_header)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    try:
-        delimiter, header, rows = _table(text, is_header)
+        raise ValueError(f"{path} {_NOT_UTF8}") from None
     except csv.Error as error:
         raise ValueError(f"{path} is not a CSV file ({error}).") from None
+    if not header and b"\0" in data:  # UTF-16 without a byte-order mark is valid UTF-8, with a zero beside each letter
+        raise ValueError(f"{path} {_NOT_UTF8}")
     marks = {mark for _, row in rows for cell in row if (mark := _decimal_mark(cell))}
     mark = marks.pop() if len(marks) == 1 else None
     columns: dict[str, list[float]] = {name: [] for name in header if wanted.fullmatch(name)}

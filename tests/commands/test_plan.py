@@ -142,16 +142,15 @@ SHEETS = {
     "semicolons": sheet(";"),
     "decimal commas": sheet(";", comma),
     "quoted decimal commas": sheet(",", lambda x: f'"{comma(x)}"'),
-    "unicode text": sheet("\t", comma, encoding="utf-16"),
-    "utf-16 without a mark": sheet(encoding="utf-16-be"),
+    "tabs": sheet("\t", comma),
     "utf-8 with a mark": sheet(encoding="utf-8-sig"),
     "sep line": sheet(";", comma, above="sep=;\r\n"),
-    "titles": sheet(";", above="Läufe, März;;;;\r\n;;;;\r\n\r\n", encoding="cp1252"),
+    "titles": sheet(";", above="Läufe, März;;;;\r\n;;;;\r\n\r\n"),
     "padded": sheet(" , ", name=lambda name: f" {name.title()}  "),
     "old mac": sheet(end="\r"),
     "thousands": sheet(",", lambda x: f'"{x:,}"'),
     "german thousands": sheet(";", lambda x: f"{x:,}".translate({44: ".", 46: ","})),
-    "french thousands": sheet(";", lambda x: f"{x:,}".translate({44: "\xa0", 46: ","}), encoding="cp1252"),
+    "french thousands": sheet(";", lambda x: f"{x:,}".translate({44: "\xa0", 46: ","})),
     "exponents": sheet(";", lambda x: comma(f"{x:.6E}")),
 }
 
@@ -160,6 +159,20 @@ SHEETS = {
 def test_a_log_that_a_spreadsheet_has_saved_again_gives_the_same_plan(plan, form):
     Path("metrics.csv").write_bytes(SHEETS[form])
     assert plan("--run", ".", "--json") == plan("--speeds", 1696.375, 1250, 85.125, "--batch-size", 16, "--json")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "mac-roman"])
+@pytest.mark.parametrize("space", ["", "\xa0"])
+def test_a_log_in_another_encoding_gives_the_same_plan_or_asks_for_utf_8(plan, encoding, space):
+    data = sheet(";", lambda x: f"{x:,}".translate({44: space, 46: ","}), encoding=encoding)
+    Path("metrics.csv").write_bytes(data)
+    if data == sheet(";", comma):
+        assert plan("--run", ".", "--json")["speeds"] == [1696.375, 1250, 85.125]
+    else:
+        with pytest.raises(
+            SystemExit, match=r"^hetgc plan: metrics\.csv is not a CSV file in UTF-8.*saved as UTF-8.*$"
+        ):
+            plan("--run", ".")
 
 
 def test_the_batch_size_of_the_first_releases_run_comes_from_its_config(plan):
