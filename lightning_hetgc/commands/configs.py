@@ -1,13 +1,12 @@
-"""Finds the packaged recipes, and reads config files however an editor saved them."""
+"""Finds the packaged recipes, and reads config files."""
 
-import json
 from pathlib import Path
 
 import yaml
+from yaml.reader import Reader, ReaderError
 
 from lightning_hetgc.commands import files
 
-_UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # the one that jsonargparse chooses
 
 
@@ -31,18 +30,21 @@ def locate(value: str) -> str:
 
 
 def read(path: Path) -> str:
-    """The text of a config file in UTF-8, UTF-16 or UTF-32. What YAML would misread in silence is refused."""
+    """The text of a config file. What YAML would misread is refused, and a wrong encoding raises UnicodeError."""
     data = files.read(path, 16, "Is it a config?")
-    # JSON and YAML mark their encodings alike: by a byte-order mark, or by the zeros around the first character.
-    text = data.decode(json.detect_encoding(data), errors="replace").replace("\r\n", "\n")
+    try:
+        # YAML's own rule: UTF-8, or UTF-16 after a byte-order mark.
+        text: str = Reader(data).prefix(len(data)).strip("\ufeff\0").replace("\r\n", "\n")
+    except ReaderError as error:
+        line = data.count(b"\n", 0, error.position) + 1
+        where = f"Its line {line}" if error.encoding == "utf-8" else "It"
+        raise UnicodeError(f"{where} is not UTF-8 text. Save the file as UTF-8.") from None
     try:
         root = yaml.compose(text, _LOADER)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         content = [*text.split("\n"), ""][line]
         raise ValueError(f"It is not valid YAML at or before line {line + 1}, {content!r}: {error.problem}.") from None
-    except yaml.YAMLError:
-        raise ValueError("It is not a text file.") from None
     if root is None:
         raise ValueError("It has no settings.")
     _check(root, set())
@@ -64,5 +66,3 @@ def _check(node: yaml.Node, seen: set[int]) -> None:
     elif isinstance(node, yaml.SequenceNode):
         for item in node.value:
             _check(item, seen)
-    elif _UNDECODABLE in node.value:  # a legacy code page does no harm in comments
-        raise ValueError(f"{node.value!r} on line {node.start_mark.line + 1} is not UTF-8. Save the file as UTF-8.")

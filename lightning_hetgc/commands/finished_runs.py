@@ -1,6 +1,5 @@
 """What `hetgc plan --run` learns from a run's log or checkpoint."""
 
-import contextlib
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -90,11 +89,15 @@ def _configured_batch_size(path: Path) -> int | None:
     folder = path.absolute().parent
     folder = folder.parent if folder.name == "checkpoints" else folder
     for name in ("config.yaml", "hparams.yaml"):
-        with contextlib.suppress(OSError, ValueError, yaml.YAMLError):
+        try:
             settings = yaml.safe_load(configs.read(folder / name))
-            for keys in (("data", "init_args"), ("data",), ()):
-                if isinstance(size := _dig(settings, *keys, "batch_size"), int):
-                    return size
+        except UnicodeError as error:  # skipping it would give a plan for another batch size
+            raise ValueError(f"Cannot read the run's batch size from {folder / name}: {error}") from None
+        except (OSError, ValueError, yaml.YAMLError):
+            continue
+        for keys in (("data", "init_args"), ("data",), ()):
+            if isinstance(size := _dig(settings, *keys, "batch_size"), int):
+                return size
     return None
 
 

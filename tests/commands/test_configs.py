@@ -35,11 +35,26 @@ def clean():
 
 @pytest.mark.parametrize(
     ("mark", "encoding"),
-    [(codecs.BOM_UTF8, "utf-8"), (codecs.BOM_UTF16_LE, "utf-16-le"), (b"", "utf-16-be"), (b"", "cp1252")],
+    [
+        (b"", "utf-8"),
+        (codecs.BOM_UTF8, "utf-8"),
+        (codecs.BOM_UTF16_LE, "utf-16-le"),
+        (codecs.BOM_UTF16_BE, "utf-16-be"),
+    ],
 )
 def test_config_saved_on_windows_gives_the_same_run(mark, encoding):
     Path("mine.yaml").write_bytes(mark + TEXT.replace("\n", "\r\n").encode(encoding))
     assert printed("--config", "mine.yaml") == clean()
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"), [(TEXT, "cp1252"), (TEXT, "utf-16-be"), ("seed_everything: 1", "utf-16-le"), (TEXT, "utf-32")]
+)
+def test_config_in_another_encoding_asks_for_utf_8(text, encoding, capsys):
+    Path("mine.yaml").write_text(text, encoding)
+    with pytest.raises(SystemExit):
+        main(["fit", "-c", "digits", "-c", "mine.yaml", "--print_config"])
+    assert capsys.readouterr().err.endswith("is not UTF-8 text. Save the file as UTF-8.\n")
 
 
 def test_json_is_read_too():

@@ -182,6 +182,13 @@ def test_the_batch_size_of_the_first_releases_run_comes_from_its_config(plan):
     assert plan("--run", ".", "--json")["batch_size"] == 36
 
 
+def test_a_runs_config_in_another_encoding_is_not_skipped(plan):
+    Path("metrics.csv").write_text("hetgc/speed/0,hetgc/speed/1\n5.5,7.5\n")
+    Path("config.yaml").write_text("data:\n  batch_size: 36  # Größe\n", "cp1252")
+    with pytest.raises(SystemExit, match=r"config\.yaml: Its line 2 is not UTF-8"):
+        plan("--run", ".")
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
