@@ -23,11 +23,15 @@ def exit_status(command):
         ("demo", demo, {"epochs": demo.EPOCHS}),
         ("demo --epochs 2", demo, {"epochs": 2}),
         ("bench codes", codes, {}),
-        ("bench chaos", chaos, {"steps": 2000, "faults": 200, "workers": 4, "seed": 0, "scheme": "heter_aware"}),
         (
-            "bench chaos --steps 90 --faults 9 --workers 3 --seed 7 --scheme group",
+            "bench chaos",
             chaos,
-            {"steps": 90, "faults": 9, "workers": 3, "seed": 7, "scheme": "group"},
+            {"steps": 2000, "faults": 200, "corruptions": 60, "workers": 4, "seed": 0, "scheme": "heter_aware"},
+        ),
+        (
+            "bench chaos --steps 90 --faults 9 --corruptions 5 --workers 3 --seed 7 --scheme group",
+            chaos,
+            {"steps": 90, "faults": 9, "corruptions": 5, "workers": 3, "seed": 7, "scheme": "group"},
         ),
         ("bench rebalance --step-ms 50 --noisy-steps 40", rebalance, {"step_ms": 50, "noisy_steps": 40}),
     ],
