@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.utils.data import BatchSampler, DataLoader
 
-from lightning_hetgc.runtime.transport import uplink
+from lightning_hetgc.runtime.transport import admission
 from tests.support import Lines
 
 # These need other libraries or a SLURM. They are collected only when named, as `make compat` and `make slurm` do.
@@ -52,9 +52,9 @@ def isolated(tmp_path, tmp_path_factory, monkeypatch):
 @pytest.fixture(autouse=True)
 def both_transports(monkeypatch):
     """A forked rank 1 uses its socket, as on another host, and the others shared memory. So most tests cover both."""
-    is_near = uplink._is_near
+    is_near = admission._is_near
     monkeypatch.setattr(
-        uplink, "_is_near", lambda rendezvous: os.environ.get("LOCAL_RANK") != "1" and is_near(rendezvous)
+        admission, "_is_near", lambda rendezvous: os.environ.get("LOCAL_RANK") != "1" and is_near(rendezvous)
     )
 
 

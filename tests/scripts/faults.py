@@ -17,7 +17,7 @@ from lightning.pytorch import Callback
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.launch import launcher
 from lightning_hetgc.runtime.protocol.messages import Submission
-from lightning_hetgc.runtime.transport import uplink
+from lightning_hetgc.runtime.transport import admission, uplink
 from tests.support import (
     At,
     Journal,
@@ -299,7 +299,7 @@ def fails_after_fit(start_method):
 def differs(start_method):
     difference = os.environ["DIFFERENCE"] if os.environ.get("LOCAL_RANK") == "1" else None
     if difference == "protocol":
-        uplink.PROTOCOL = 99
+        admission.PROTOCOL = 99
     hetgc(devices=2, strategy={"start_method": start_method}).fit(
         Net(), loader(8, 90 if difference == "length" else 100)
     )

@@ -6,7 +6,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 
-from lightning_hetgc.runtime.adapter.trainer import is_accumulating
+from lightning_hetgc.runtime.adapter.fit.progress import is_accumulating
 from lightning_hetgc.runtime.errors import UnsupportedError
 
 KEY = "hetgc"

@@ -13,8 +13,8 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.adapter import packages
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import packages, passes
+from lightning_hetgc.runtime.adapter.fit import progress
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.patching import replaced
 
@@ -39,7 +39,7 @@ def intercepted(trainer: Trainer, run: Run, around_pass: Callable[[], AbstractCo
     def backward(loss: Tensor, optimizer: object, *args: Any, **kwargs: Any) -> Tensor:
         def compute(scaled: Tensor) -> None:
             with around_pass():
-                internals.backward(trainer, scaled, *args, **kwargs)
+                passes.backward(trainer, scaled, *args, **kwargs)
 
         run.backward(loss, compute)
         return loss.detach()
@@ -87,11 +87,11 @@ def rehearsed(trainer: Trainer, global_step: int) -> Iterator[None]:
     before, module = trainer.global_step, trainer.lightning_module
 
     def count() -> None:
-        internals.set_global_step(trainer, trainer.global_step + 1)
+        progress.set_global_step(trainer, trainer.global_step + 1)
 
     with contextlib.ExitStack() as undo:
-        undo.callback(internals.set_global_step, trainer, before)
-        internals.set_global_step(trainer, global_step)
+        undo.callback(progress.set_global_step, trainer, before)
+        progress.set_global_step(trainer, global_step)
         undo.enter_context(register_optimizer_step_pre_hook(_refuse_unknown_optimizer))
         undo.enter_context(replaced(trainer.precision_plugin, clip_gradients=_do_nothing))
         undo.enter_context(replaced(module, _param_requires_grad_state={}))
@@ -120,7 +120,7 @@ def as_if_outside(trainer: Trainer, default_dtype: torch.dtype) -> Iterator[None
 
 def training_step(trainer: Trainer, batch: Any, batch_idx: int) -> dict[str, Any]:
     """Return the outputs, as the hooks would get them."""
-    output = internals.call_training_step(trainer, batch, batch_idx)
+    output = passes.call_training_step(trainer, batch, batch_idx)
     result = packages.of(trainer).get("loops.optimization.manual.ManualResult").from_training_step_output(output)
     return dict(result.extra)
 

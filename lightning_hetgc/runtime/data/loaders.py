@@ -12,7 +12,8 @@ from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import CombinedLoader
 
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import combined_loaders
+from lightning_hetgc.runtime.adapter.fit import progress
 from lightning_hetgc.runtime.data.parcels import checkable
 from lightning_hetgc.runtime.data.sampling import GlobalLoader
 from lightning_hetgc.runtime.data.streams import BatchStream, Stream
@@ -78,14 +79,14 @@ class TrainLoaders:
         each = (
             min(math.inf if length is None else length, limit) for length, limit in zip(lengths, limits, strict=True)
         )
-        is_shortest = internals.combining_mode(self.combined) == "min_size" and None not in lengths
+        is_shortest = combined_loaders.combining_mode(self.combined) == "min_size" and None not in lengths
         count = min(each) if is_shortest else max(each)
         return None if count == math.inf else int(count)
 
     def draw(self, start: int = 0) -> Iterator[Drawn]:
         """One epoch, combined as the user's CombinedLoader would. The loaders stand after `start` global batches."""
         singly, count, stateful = self.yield_batches, self.length(), self.stateful
-        drawing = CombinedLoader([_Runs(x, singly) for x in self.flat], internals.combining_mode(self.combined))
+        drawing = CombinedLoader([_Runs(x, singly) for x in self.flat], combined_loaders.combining_mode(self.combined))
         iter(drawing)
         shares = (drawn for drawn, _, _ in iter(lambda: next(drawing), None))
         for _ in itertools.count() if count is None else range(start, count):
@@ -94,7 +95,7 @@ class TrainLoaders:
             yield Drawn(parts, [loader.loader_state() for loader in stateful])
 
     def assemble(self, batches: list[Any]) -> Any:
-        return internals.combine(self.combined, batches)
+        return combined_loaders.combine(self.combined, batches)
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ class _Runs:
 
 def train_loaders(trainer: Trainer, known: TrainLoaders | None) -> TrainLoaders:
     """The current train loaders: `known` itself unless they have been built anew."""
-    combined, epoch = internals.combined_loader(trainer), internals.loader_epoch(trainer)
+    combined, epoch = combined_loaders.combined_loader(trainer), progress.loader_epoch(trainer)
     assert combined is not None
     assert epoch is not None
     if known is not None and known.combined is combined and known.epoch == epoch:
@@ -125,7 +126,7 @@ def train_loaders(trainer: Trainer, known: TrainLoaders | None) -> TrainLoaders:
 
 def unwrap_train_loaders(trainer: Trainer) -> None:
     """Lightning puts our stand-ins into the user's own CombinedLoader, which may be used again elsewhere."""
-    if (combined := internals.combined_loader(trainer)) is not None:
+    if (combined := combined_loaders.combined_loader(trainer)) is not None:
         for stream in (x for x in combined.flattened if isinstance(x, Stream)):
             stream.close()
         combined.flattened = [x.original if isinstance(x, GlobalLoader) else x for x in combined.flattened]

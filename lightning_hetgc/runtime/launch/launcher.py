@@ -20,8 +20,7 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.trainer.states import TrainerFn
 from typing_extensions import override
 
-from lightning_hetgc.runtime.adapter import launching
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import launching, reporting
 from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.seeding import global_states, restore_global_states
 from lightning_hetgc.runtime.errors import NO_RESTART, MismatchError, UnsupportedError, WorkerError, leave, log
@@ -37,9 +36,9 @@ from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.call import TrainerCall
 from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
+from lightning_hetgc.runtime.transport.admission import introduce
 from lightning_hetgc.runtime.transport.door import make_room
 from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore, MasterGone, Rendezvous, StoreAddress
-from lightning_hetgc.runtime.transport.uplink import introduce
 from lightning_hetgc.runtime.world import views
 
 _SHORTEST_PATIENCE = 30.0  # a new interpreter needs time to import, however short `timeout` is
@@ -139,7 +138,7 @@ class Launcher(launching.LauncherBase):
         self, request: _Request, job: Job, call: CallStore, placement: Placement, external: bool, whole_script: bool
     ) -> Any:
         call.open()
-        call.publish("start", [global_states(), internals.log_versions(request.trainer), request.together])
+        call.publish("start", [global_states(), reporting.log_versions(request.trainer), request.together])
         launch = LaunchInfo(call, placement.world_size, job.patience, whole_script, set(job.absent))
         launch.lost, result = lambda: launch.absent, Result()
         try:
@@ -203,7 +202,7 @@ class Launcher(launching.LauncherBase):
                 self._end_children(job, result)
         self._attach(request, placement, LaunchInfo(call, workers_live_on=True)).go_on_with_script()
         if log_versions is not None:
-            internals.adopt_log_versions(request.trainer, log_versions)
+            reporting.adopt_log_versions(request.trainer, log_versions)
         return result.adopt(request.trainer, call.rendezvous.secret)
 
     def _work_as_child(
@@ -239,7 +238,7 @@ class Launcher(launching.LauncherBase):
         if not call.wait("start", call.is_over):
             raise CallOver
         streams, log_versions, _ = call.read("start")
-        internals.adopt_log_versions(request.trainer, log_versions)
+        reporting.adopt_log_versions(request.trainer, log_versions)
         restore_global_states(streams)  # so that a random split in `setup` is the same everywhere
         # A worker gets weights and state from the master, and the checkpoint may be long gone when it restarts.
         try:

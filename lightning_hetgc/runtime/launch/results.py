@@ -9,7 +9,9 @@ from typing import Any, NoReturn
 
 from lightning.pytorch import Trainer
 
+from lightning_hetgc.runtime.adapter import reporting
 from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter.fit import progress
 from lightning_hetgc.runtime.adapter.values import UnsendableError, pack, unpack
 from lightning_hetgc.runtime.data.seeding import global_states, restore_global_states
 from lightning_hetgc.runtime.errors import leave
@@ -73,7 +75,7 @@ class Result:
             _plain({name: getattr(callback, name) for name in _CHECKPOINT_FIELDS if hasattr(callback, name)})
             for callback in trainer.checkpoint_callbacks
         ]
-        metrics = [_plain(each) for each in internals.all_metrics(trainer)]
+        metrics = [_plain(each) for each in reporting.all_metrics(trainer)]
         return cls(confirmed, returned, raised, metrics, checkpoints, trainer.current_epoch, trainer.global_step)
 
     @classmethod
@@ -93,11 +95,11 @@ class Result:
         internals.finish(trainer)
         restore_global_states(self.streams)
         if self.script_goes_on:
-            internals.adopt_metrics(trainer, *self.metrics)
+            reporting.adopt_metrics(trainer, *self.metrics)
             for callback, fields in zip(trainer.checkpoint_callbacks, self.checkpoints, strict=False):
                 vars(callback).update(fields)
-            internals.set_epoch(trainer, self.epoch)
-            internals.set_global_step(trainer, self.global_step)
+            progress.set_epoch(trainer, self.epoch)
+            progress.set_global_step(trainer, self.global_step)
         if self.changes:
             Follower(trainer, secret).apply(self.changes)
         for name, tensor in _named_tensors(trainer).items() if self.weights else ():

@@ -36,7 +36,6 @@ class AutomaticSteps(Steps):
     """The master makes a first call only while recent steps have had effects. That changes no result."""
 
     _first: FirstCall | None = None
-    _decoded: Decoded | None = None  # of the present round, once it has been waited for
     _first_calls_left = 0
     _patience = 1  # steps without effects before the master stops making a first call. It grows with each surprise.
 
@@ -73,10 +72,10 @@ class AutomaticSteps(Steps):
             self._give_up_parts(error)
             return None
         own, ran = self._own, self._first.ran if self._own and self._first else None
-        if not self._screen(decoded, self._batch, own, Fingerprint(0, ran.loss, ran.sketch) if ran else None):
-            decoded.release()
+        if not self._screen(self._round, self._batch, own, Fingerprint(0, ran.loss, ran.sketch) if ran else None):
+            self._round.discard()
             return None
-        total = self._add_up(decoded, self._payload, own, ran)
+        total = self._add_up(self._round, own, ran)
         has_effects = any(each.captured.needs_real_call for each in total.answers)
         if has_effects and not own:
             self._patience = thinning.next_after(self._patience)
@@ -90,46 +89,40 @@ class AutomaticSteps(Steps):
             self.cutting.review(total.answers, self._probe)
         if self._batches.feed.cut == cut and (own or not has_effects):
             self._check(total)
-            if self.verification.verify(decoded, self._asked):
+            if self.verification.verify(decoded, self._round.context):
                 return total
         total.gradient.release()
         return None
 
     def _ask(self, wants_gradients: bool) -> None:
         """Order a round."""
-        self._asked, self._decoded = self._for_round(self.context, self._batch, wants_gradients), None
-        self._payload = self._order(self._asked, self._batch, self._own)
+        self._round = self._order(self._for_round(self.context, self._batch, wants_gradients), self._batch, self._own)
 
     def _await(self) -> list[Captured]:
         """The round's calls, in the order of their samples."""
-        self._decoded = self._decoded or self._collect()
-        return [each.captured for _, each in sorted(self._answers(self._decoded).items())]
+        return [each.captured for _, each in sorted(self._answers(self._collect(self._round)).items())]
 
     def _await_gradients(self) -> Decoded:
-        if not self._asked.wants_gradients:  # this step has fewer collectives than the last
+        if not self._round.context.wants_gradients:  # this step has fewer collectives than the last
             self._ask_again(wants_gradients=True)
-        return self._decoded or self._collect()
+        return self._collect(self._round)
 
     def _ask_again(self, wants_gradients: bool) -> None:
-        if self._decoded is None:
-            self._abandon()
-        else:
-            self._decoded.release()
+        self._round.discard()
         self._ask(wants_gradients)
 
     def _exchange(self, own: Contribution) -> Sequence[bytes]:
         """At a collective of the real call."""
-        if self._asked.exchange is None:
+        if self._round.context.exchange is None:
             self._batch = self._cut_for_collectives(self._own)
             self._own = self._first_batch(self._batch)
             self._ask_again(wants_gradients=False)
         codec.encode((sketch := sketch_of(own, self._own[0])).readings)
         while True:
             others, result = self._await(), Fingerprint(0, sketch=sketch.numbers)
-            assert self._decoded is not None
-            if self._screen(self._decoded, self._batch, self._own, result):
+            if self._screen(self._round, self._batch, self._own, result):
                 break
-            self._ask_again(self._asked.wants_gradients)
+            self._ask_again(self._round.context.wants_gradients)
         results = self._exchanges.add(own, others)
         self._ask_again(wants_gradients=self._exchanges.may_be_over)
         return results
@@ -156,14 +149,14 @@ class AutomaticSteps(Steps):
         def others() -> list[Any]:
             return [each.metrics for each in self._await()]
 
-        parts = self._runner.partitions, self._loader, self._own, self._asked, self._model, self._first_buffers
+        parts = self._runner.partitions, self._loader, self._own, self._round.context, self._model, self._first_buffers
         first = FirstCall(*parts, is_real, others, self._exchange)
         self._time_first_call(self._own, self._batch, first.seconds)
         return first
 
     def _give_up_parts(self, error: Exception) -> None:
         """If whole batches fail too, the script's own error is raised then."""
-        self._abandon()
+        self._round.discard()
         self._cluster.handle(events.FailuresExcused())
         summary = str(error).strip().rpartition("\n")[2]
         kind = "" if isinstance(error, WorkerError) else f"{type(error).__name__}: "

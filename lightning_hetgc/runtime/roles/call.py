@@ -1,16 +1,14 @@
-"""One rank's state during one call of the Trainer."""
+"""Takes one rank through the phases of one call of the Trainer, and gives it the master's or a worker's role."""
 
 import contextlib
 import signal
-import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path as File
 from typing import Any
 
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import Trainer
 
-from lightning_hetgc.runtime.adapter import evaluation, user_hooks
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import combined_loaders, endings, evaluation, reporting, user_hooks
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Part, Share
 from lightning_hetgc.runtime.adapter.fit import loops
 from lightning_hetgc.runtime.data import splitting
@@ -23,23 +21,14 @@ from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror.evaluation.datasets import DatasetWatch
 from lightning_hetgc.runtime.mirror.hooks.code import attribute_of
 from lightning_hetgc.runtime.mirror.hooks.views import Evaluating
-from lightning_hetgc.runtime.mirror.state import roots
-from lightning_hetgc.runtime.mirror.state.marks import Origin
-from lightning_hetgc.runtime.mirror.state.recorder import Recorder
-from lightning_hetgc.runtime.mirror.state.weight_use import WeightUse
-from lightning_hetgc.runtime.protocol.changes import LOADERS, Path
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
-from lightning_hetgc.runtime.roles import worker
+from lightning_hetgc.runtime.roles import recording, worker
 from lightning_hetgc.runtime.roles.evaluation import splits, standalone
 from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
 from lightning_hetgc.runtime.roles.master import Master
 from lightning_hetgc.runtime.world import group, variables, views
 from lightning_hetgc.runtime.world.processes import Processes
-
-_ORIGINS = {"hooks": Origin.HOOK, "loading": Origin.OWN_WORK, "step": Origin.EVALUATION}
-# A worker that is restarted in a later fit has run the script, but none of the hooks of the earlier calls.
-_changed_earlier: weakref.WeakKeyDictionary[LightningModule, list[Path]] = weakref.WeakKeyDictionary()
 
 
 class TrainerCall:
@@ -50,13 +39,13 @@ class TrainerCall:
         self._ranks = settings.batch_workers(placement.world_size)
         self._trainer, self._settings, self._placement, self._launch = trainer, settings, placement, launch
         self._loop = loops.install(trainer)
-        self._recorder: Recorder | None = None
+        self._recording: recording.Recording | None = None
         self._undo, self._set_up = contextlib.ExitStack(), contextlib.ExitStack()
         self._warn = OnceOnly(speaks=placement.rank == 0 and max(placement.world_size, self._ranks) > 1)
         self._master: Master | None = None
         self._share: Callable[[Evaluation, DatasetWatch], Share | None] | None = None
         self._datasets: DatasetWatch | None = None
-        self._fitting = self._together = self._building_loaders = self._restoring = self._has_met = False
+        self._fitting = self._together = self._building_loaders = self._has_met = False
         self._is_unchecked = False  # an evaluation has built its loaders
 
     @contextlib.contextmanager
@@ -74,12 +63,12 @@ class TrainerCall:
             if self._datasets is not None and self._launch.workers_live_on:
                 self._datasets.look("hooks")
         except SystemExit as error:
-            if internals.is_sigterm(self._trainer, error):
+            if endings.is_sigterm(self._trainer, error):
                 error.code = 128 + signal.SIGTERM  # Lightning's is 0, which launchers take for a finished job
             raise
         finally:
             self._fitting = self._together = False
-            self._loop.role = self._recorder = self._share = self._datasets = self._master = None
+            self._loop.role = self._recording = self._share = self._datasets = self._master = None
             if self._launch.workers_live_on:
                 self.go_on_with_script()
             else:
@@ -87,16 +76,14 @@ class TrainerCall:
 
     def go_on_with_script(self) -> None:
         """The process group stays, as DDP's does."""
-        trainer, launch = self._trainer, self._launch
-        changed = (*_changed_earlier.get(trainer.lightning_module, ()), *(each.path for each in launch.changes))
-        self._processes.copied = set(map(attribute_of, changed))
-        self._processes.has_predictions = trainer.state.fn == "predict"
+        self._processes.copied = set(map(attribute_of, recording.changed_so_far(self._trainer, self._launch)))
+        self._processes.has_predictions = self._trainer.state.fn == "predict"
         self._processes.enter("after")
         group.install(self._processes)
 
     def run(self, fit: Callable[[], None]) -> None:
-        if self._placement.rank == 0:
-            self._lead(fit)
+        if self._recording is not None:
+            self._lead(fit, self._recording)
         else:
             self._serve()
         self._processes.enter("ending")
@@ -106,10 +93,10 @@ class TrainerCall:
         if self._placement.rank != 0:
             self._serve()
         else:
-            if self._recorder is not None:
-                self._recorder.before_validation()
+            if self._recording is not None:
+                self._recording.recorder.before_validation()
             if not self._fitting:
-                internals.tell_throughput_monitors(self._trainer, 1)
+                reporting.tell_throughput_monitors(self._trainer, 1)
             with (
                 contextlib.ExitStack() as self._cluster,
                 views.within(Evaluating(self._ranks)),
@@ -119,15 +106,15 @@ class TrainerCall:
                 if not self._fitting and not self._has_met:  # Lightning has skipped it, and the workers must hear that
                     self._meet_workers(None)
         if self._together and not self._fitting:
-            if self._recorder is not None and self._launch.workers_live_on:
-                self._pass_on(self._recorder)
+            if self._recording is not None:
+                self._recording.end_evaluation()
             self._processes.enter("ending")
         return returned
 
     def loaders_ready(self, loop: Evaluation) -> None:
         """An evaluation is about to begin. Outside a fit, the workers join for it."""
         has_compared = self._master is not None and (self._master.has_compared or not self._master.steps)
-        if not self._fitting and self._recorder is not None:
+        if not self._fitting and self._recording is not None:
             has_compared = self._meet_workers(splits.first_batches(loop, self._launch.workers_live_on))
         if not has_compared and self._is_unchecked and self._placement.world_size > 1:
             self._is_unchecked = False
@@ -146,7 +133,7 @@ class TrainerCall:
         try:
             # The ranks' global random streams are alike when training starts, but not later.
             with (
-                self._recording_loaders(),
+                self._recording.building_loaders(self._loop) if self._recording else contextlib.nullcontext(),
                 self._processes.in_hooks("train_dataloader", epoch),
                 seeded(self._loop.seed, "loaders", epoch) if epoch else contextlib.nullcontext(),
             ):
@@ -162,30 +149,28 @@ class TrainerCall:
         self._undo.callback(unwrap_train_loaders, self._trainer)
         parcels = Parcels(self._launch.secret, self._trainer.strategy.root_device, self._launch.call is not None)
         whole = stand_in(loader, self._ranks, parcels)
-        if internals.shards_for_the_user(self._trainer):
-            whole.sample_as_ddp(internals.ddp_would_shuffle(self._trainer), self._undo)
+        if combined_loaders.shards_for_the_user(self._trainer):
+            whole.sample_as_ddp(combined_loaders.ddp_would_shuffle(self._trainer), self._undo)
         return whole
 
     def before_checkpoint_loads(self) -> None:
-        """Only the master restores a checkpoint, so what that changes has to be sent."""
         self._launch.restored = not self._fitting
-        if self._recorder is None and (recorder := self._watch()) is not None:
-            recorder.between_epochs(always=True)
-            self._restoring = True
+        self._begin_recording(restores_checkpoint=True)
 
     def replacing_checkpoint(self, path: File | None, is_saved: bool) -> contextlib.AbstractContextManager[None]:
         master = self._master
-        return master.replacing_checkpoint(path, is_saved) if master and path else contextlib.nullcontext()
+        return master.saving.replacing_checkpoint(path, is_saved) if master and path else contextlib.nullcontext()
 
     def set_up_begins(self) -> None:
         """What runs from here until the stage begins runs on every rank."""
-        if (recorder := self._recorder or self._watch()) is not None:
-            self._set_up.enter_context(recorder.during(Origin.SET_UP, thorough=self._restoring))
+        self._begin_recording(restores_checkpoint=False)
+        if self._recording is not None:
+            self._set_up.enter_context(self._recording.setting_up())
 
     def optimizers_exist(self) -> None:
-        """As they do on every rank. What a checkpoint then does to them, it does on the master alone."""
-        if self._recorder is not None:
-            self._recorder.note(Origin.SET_UP)
+        """Every rank has made them. What a checkpoint then does to them, it does on the master alone."""
+        if self._recording is not None:
+            self._recording.optimizers_exist()
 
     def stage_begins(self) -> None:
         """From here on the ranks go their own ways."""
@@ -193,26 +178,26 @@ class TrainerCall:
             unshard(loader, self._undo)  # only rank 0's hooks will read it
         self._set_up.close()
         if not self._together and self._placement.rank == 0 and self._launch.workers_live_on:
-            self._undo.enter_context(self._recording_evaluation())
-        elif self._recorder is not None:
-            self._recorder.between_epochs()
+            self._undo.enter_context(recording.of_lone_evaluation(self._trainer, self._launch))
+        elif self._recording is not None:
+            self._recording.recorder.between_epochs()
             if self._settings.share_evaluation and self._launch.call is not None:
                 loop = evaluation.of_this_call(self._trainer)
-                self._datasets = DatasetWatch(loop, self._recorder, self._launch.workers_live_on)
+                self._datasets = DatasetWatch(loop, self._recording.recorder, self._launch.workers_live_on)
         self._processes.enter("apart")
 
     def evaluation_passes(self, loop: Evaluation, what: Part) -> None:
         self._is_unchecked |= what == "building"
-        if self._recorder is not None and what in _ORIGINS:
-            self._recorder.note(_ORIGINS[what])
+        if self._recording is not None:
+            self._recording.evaluation_passes(what)
         if self._datasets is not None and loop is self._datasets.loop:
             self._datasets.look(what)
 
     def _meet_workers(self, first_batches: int | None) -> bool:
         """For an evaluation outside a fit. Return whether one of them has compared its data."""
-        if self._recorder is None:
+        if self._recording is None:
             return False
-        parts, self._has_met = (self._trainer, self._settings, self._launch, self._recorder), True
+        parts, self._has_met = (self._trainer, self._settings, self._launch, self._recording.recorder), True
         if (leader := self._cluster.enter_context(standalone.leading(*parts, first_batches))) is None:
             return False
         self._share = leader.share if self._settings.share_evaluation else None
@@ -222,24 +207,9 @@ class TrainerCall:
         launch = self._launch
         return launch.lost() | (set(range(1, launch.world_size)) - launch.confirmed if are_stopped else set())
 
-    def _watch(self) -> Recorder | None:
-        if self._together and self._placement.rank == 0:
-            self._recorder = Recorder(self._trainer, self._launch.secret, has_workers=self._launch.call is not None)
-            self._recorder.resend(_changed_earlier.get(self._trainer.lightning_module, ()))
-        return self._recorder
-
-    @contextlib.contextmanager
-    def _recording_evaluation(self) -> Iterator[None]:
-        """The master evaluates alone. The rest of the workers' script must see what that does to the module."""
-        recorder = Recorder(self._trainer, self._launch.secret, has_workers=True, only="module")
-        with recorder.during(Origin.EARLIER, thorough=recorder.has_hooks):
-            yield
-        self._pass_on(recorder)
-
-    def _pass_on(self, recorder: Recorder) -> None:
-        recorder.publish()
-        changes = recorder.changes.since(0)
-        self._launch.changes = tuple(each for each in changes if each.path[0] not in (roots.DATA, roots.OPTIMIZERS))
+    def _begin_recording(self, restores_checkpoint: bool) -> None:
+        if self._recording is None and self._together and self._placement.rank == 0:
+            self._recording = recording.Recording(self._trainer, self._launch, restores_checkpoint)
 
     def _serve(self) -> None:
         assert self._launch.call is not None
@@ -247,32 +217,12 @@ class TrainerCall:
             self._trainer, self._loop, self._launch.call, self._placement, self._settings.timeout, self._processes
         )
 
-    @contextlib.contextmanager
-    def _recording_loaders(self) -> Iterator[None]:
-        """Workers build their own loaders, unless those depend on weights that a late worker would no longer get."""
-        if (recorder := self._recorder) is None:
-            yield
-            return
-        is_users = user_hooks.has_any(self._trainer, ["train_dataloader"])
-        weights = WeightUse(self._trainer.lightning_module)
-        with recorder.during(Origin.LOADERS, thorough=is_users):
-            recorder.mark(LOADERS)
-            with weights if is_users else contextlib.nullcontext():
-                yield
-            if weights.seen:
-                self._loop.loaders_use_weights = True
-                recorder.reassign(Origin.REPLAYED)
-
-    def _lead(self, fit: Callable[[], None]) -> None:
-        recorder = self._recorder
-        assert recorder is not None
+    def _lead(self, fit: Callable[[], None], recorded: recording.Recording) -> None:
         try:
             master = self._master = Master(
-                self._trainer, self._loop, self._settings, self._launch, recorder, self._processes
+                self._trainer, self._loop, self._settings, self._launch, recorded.recorder, self._processes
             )
             self._share = master.share
             master.lead(fit)
         finally:
-            if self._launch.workers_live_on:
-                kept = [path for path in recorder.changed_paths() if path[0] not in (roots.DATA, roots.OPTIMIZERS)]
-                _changed_earlier[self._trainer.lightning_module] = kept
+            recorded.end_fit()

@@ -33,7 +33,7 @@ from lightning_hetgc.runtime.tensors.devices import model_name
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.weights import Layout
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
-from lightning_hetgc.runtime.transport.peers import LinkResources
+from lightning_hetgc.runtime.transport.resources import LinkResources
 from lightning_hetgc.runtime.transport.star import GRACE_SECONDS, Star
 
 _POLL_SECONDS = 0.1

@@ -95,7 +95,7 @@ class RowRunner:
     ) -> None:
         self._welcome, self._mailbox, self._send = welcome, mailbox, send
         self._rank, self._device = trainer.global_rank, trainer.strategy.root_device
-        self._is_alone = trainer.world_size == 1
+        self.is_alone = trainer.world_size == 1
         replays = not trainer.lightning_module.automatic_optimization
         self.layout, self.partitions = layout, (Replayer if replays else PartitionRunner)(trainer, welcome, layout)
         self.loaders = CurrentLoader(welcome.seed, welcome.calls_per_batch)
@@ -131,7 +131,7 @@ class RowRunner:
         except Exception as error:
             answer = failure(self._order, error, "error", self._device, self._piece, self._welcome.batch_size)
             if not self._rank:
-                self.last_error = error if self._is_alone else _without_locals(error)
+                self.last_error = error if self.is_alone else _without_locals(error)
         self._reply(answer)
 
     def _reply(self, answer: Answer) -> None:

@@ -3,27 +3,25 @@
 import contextlib
 import dataclasses
 import functools
-import math
-import os
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from lightning_hetgc.runtime.adapter import checkpoints, evaluation, user_hooks
+from lightning_hetgc.runtime.adapter import checkpoints, endings, evaluation, reporting, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Share
+from lightning_hetgc.runtime.adapter.fit import progress
 from lightning_hetgc.runtime.adapter.fit.batch_hooks import Arguments
 from lightning_hetgc.runtime.adapter.fit.loops import FitLoop, NoBatch
 from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.feed import Feed
 from lightning_hetgc.runtime.data.reading import Reader
 from lightning_hetgc.runtime.data.seeding import seeded
-from lightning_hetgc.runtime.errors import ClusterError, UnsupportedError, log
+from lightning_hetgc.runtime.errors import ClusterError, UnsupportedError
 from lightning_hetgc.runtime.mirror import refusals
 from lightning_hetgc.runtime.mirror.evaluation.datasets import DatasetWatch
 from lightning_hetgc.runtime.mirror.hooks.code import HookCode
@@ -36,7 +34,6 @@ from lightning_hetgc.runtime.protocol.messages import Context, Stop, Welcome, st
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.automatic import AutomaticSteps
 from lightning_hetgc.runtime.roles.batches import Batches
-from lightning_hetgc.runtime.roles.checks.spares import Spares
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.evaluation import splits
 from lightning_hetgc.runtime.roles.evaluation.leader import Leader
@@ -44,6 +41,7 @@ from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
 from lightning_hetgc.runtime.roles.manual.steps import ManualSteps
 from lightning_hetgc.runtime.roles.monitor import Monitor
 from lightning_hetgc.runtime.roles.probing.cutting import ASKED_FOR, Cutting, Findings
+from lightning_hetgc.runtime.roles.saving import Saving
 from lightning_hetgc.runtime.roles.signals import HeldSignals, sigterm_despite_lost_loaders
 from lightning_hetgc.runtime.roles.steps import Gradient, Steps
 from lightning_hetgc.runtime.schedule.audit.comparison import OTHER_SAMPLES, tolerance_for
@@ -104,16 +102,14 @@ class Master:
         self.cluster = Cluster(
             settings, launch, recorder.changes, device, tolerance_for(str(trainer.precision), device)
         )
-        self._monitor, self._spares = Monitor(trainer, self.cluster), Spares()
-        if trainer.ckpt_path:
-            self._spares.note(Path(trainer.ckpt_path).absolute(), 0, self._first_step)
+        self._monitor, self.saving = Monitor(trainer, self.cluster), Saving(trainer, self.cluster)
         self.steps = 0
 
     def lead(self, fit: Callable[[], None]) -> None:
         """Run Lightning's fit loop, and stop the workers however it ends."""
         self._loop.driver = self
         views.stand(Training(self._code, self._processes))
-        internals.tell_throughput_monitors(self._trainer, 1 if self._code.all_are_whole else self._workers)
+        reporting.tell_throughput_monitors(self._trainer, 1 if self._code.all_are_whole else self._workers)
         try:
             if self._saved is not None:
                 checkpoints.resume(self._trainer, self._saved, self._workers, self._resumed_mid_epoch)
@@ -122,15 +118,15 @@ class Master:
             stop = self._final_stop()
         except ClusterError as error:
             stop = stop_for(error)
-            raise type(error)(f"{error} {self._save(self._rescue_path())}") from None
+            raise type(error)(f"{error} {self.saving.rescue(self._is_halfway)}") from None
         except BaseException as error:
             stop = stop_for(error)
-            if internals.is_sigterm(self._trainer, error):
-                self._save_for_sigterm()
+            if endings.is_sigterm(self._trainer, error) and self.steps:
+                self.saving.after_sigterm(self._is_halfway)
             raise
         finally:
             self.cluster.close(stop)
-            self._spares.prune()
+            self.saving.spares.prune()
             self._feed.close()
             self._loop.loader_states = self.loader_states()
             self._loop.saved, self._loop.driver = self.state_dict(), None
@@ -141,39 +137,6 @@ class Master:
             if self._leader is not None:
                 self._leader.close()
         self._monitor.print_summary()
-
-    def _rescue_path(self) -> str:
-        return os.path.join(self._trainer.default_root_dir, f"hetgc-rescue-step={self._trainer.global_step}.ckpt")
-
-    def _save(self, path: str) -> str:
-        self._trainer.save_checkpoint(path)
-        is_halfway = isinstance(self._steps, ManualSteps) and self._steps.is_halfway
-        again = " That repeats the backward passes and optimizer steps of the unfinished batch." * is_halfway
-        return f"Training was saved. Resume it with `ckpt_path={path!r}`.{again}"
-
-    def _save_for_sigterm(self) -> None:
-        """A script that resumes from "last" by itself is to find it."""
-        if self.steps:
-            saved = self._save(internals.last_checkpoint_path(self._trainer) or self._rescue_path())
-            log.warning("hetgc: SIGTERM has ended the run at step %d. %s", self._trainer.global_step, saved)
-
-    @contextlib.contextmanager
-    def replacing_checkpoint(self, path: Path, is_saved: bool) -> Iterator[None]:
-        """Around the writing or the removal of a local file."""
-        self._spares.before_loss(path)
-        try:
-            yield
-            if is_saved:
-                self._spares.note(path, self.cluster.audit.timetable.now.batches, self._trainer.global_step)
-        finally:
-            self._prune_spares()
-
-    def _prune_spares(self) -> None:
-        if self._spares.hidden:
-            with self.cluster.lock:
-                ranks = [rank for rank, worker in self.cluster.coordinator.workers.items() if rank and worker.connected]
-                mark = self.cluster.audit.timetable.right_until(ranks, with_this_step=True)
-            self._spares.prune(math.inf if mark is None else mark.batches)
 
     @contextlib.contextmanager
     def replayed_hooks(self, epoch: int | None) -> Iterator[None]:
@@ -218,7 +181,7 @@ class Master:
 
     def batch_done(self) -> None:
         self._signals.release()
-        self._prune_spares()
+        self.saving.prune_spares()
 
     def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
         self._drop_gradient()
@@ -257,7 +220,11 @@ class Master:
         return checkpoints.entry(self._trainer, run | cut, used)
 
     def loader_states(self) -> list[Any]:
-        return self._feed.loader_states(internals.batches_trained(self._trainer))
+        return self._feed.loader_states(progress.batches_trained(self._trainer))
+
+    @property
+    def _is_halfway(self) -> bool:
+        return isinstance(self._steps, ManualSteps) and self._steps.is_halfway
 
     @property
     def _data(self) -> Batches:
@@ -323,11 +290,11 @@ class Master:
         )
         weights = cluster.open(welcome, layout, planner)
         steps = self._steps = (AutomaticSteps if automatic else ManualSteps)(
-            trainer, cluster, weights, self._data, self._recorder, welcome, layout, cutting, self._spares
+            trainer, cluster, weights, self._data, self._recorder, welcome, layout, cutting, self.saving.spares
         )
         steps.prepare()
         launching = Task(dataclasses.replace(steps.context, launching=True))
-        cluster.await_workers(launching, functools.partial(internals.raise_on_sigterm, trainer))
+        cluster.await_workers(launching, functools.partial(endings.raise_on_sigterm, trainer))
         self.has_compared = welcome.first_batches is not None and any(cluster.coordinator.live)
         if settings.share_evaluation and self._launch.call is not None:
 

@@ -14,8 +14,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.adapter import manual, user_hooks
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import manual, passes, user_hooks
 from lightning_hetgc.runtime.data import batch_traits, seeding
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.errors import UnsupportedError
@@ -298,8 +297,8 @@ class PartitionRunner:
         if batch is None:
             return
         nodes = torch_private.graph_nodes()
-        batch = internals.to_device(trainer, batch)
-        loss, extra = (None, {}) if batch is None else internals.training_step(trainer, batch, piece.batch_idx)
+        batch = passes.to_device(trainer, batch)
+        loss, extra = (None, {}) if batch is None else passes.training_step(trainer, batch, piece.batch_idx)
         done.nodes = torch_private.graph_nodes() - nodes
         if way.after_forward is not None:
             way.after_forward([loss, *(call.value for call in scope.logs)])
@@ -309,7 +308,7 @@ class PartitionRunner:
         if loss is not None and (done.weight is None or _may_count(done.weight, loss)) and way.backward():
             scale = context.loss_scale / context.accumulate
             with self.in_backward(scope):
-                internals.backward(trainer, loss if scale == 1 else loss * scale)
+                passes.backward(trainer, loss if scale == 1 else loss * scale)
             done.gradients = take_gradients(tensors)
         done.drew = stream is not None and contents.digest(stream) != contents.digest(seeding.device_state())
         done.loss = None if loss is None else Reading(loss)  # now, since a buffer may share its memory

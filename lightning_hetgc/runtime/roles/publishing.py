@@ -6,7 +6,7 @@ from lightning_hetgc.runtime.tensors.devices import host_buffer
 from lightning_hetgc.runtime.tensors.editions import Edition, Editions
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
-from lightning_hetgc.runtime.transport.peers import LinkResources
+from lightning_hetgc.runtime.transport.resources import LinkResources
 from lightning_hetgc.runtime.transport.shared_memory import Segment, SharedWeights
 from lightning_hetgc.runtime.transport.star import Star
 

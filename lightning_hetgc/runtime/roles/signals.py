@@ -10,8 +10,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.adapter import packages
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import endings, packages
 
 _SIGNAL_SPREAD = 1.0  # seconds that a scheduler may take to signal all of a job's processes
 
@@ -44,7 +43,7 @@ def sigterm_despite_lost_loaders(trainer: Trainer) -> Iterator[None]:
             yield
         except Exception:
             if trainer.received_sigterm and _comes_true(lambda: has_lost_some):
-                internals.raise_on_sigterm(trainer)
+                endings.raise_on_sigterm(trainer)
             raise
 
 

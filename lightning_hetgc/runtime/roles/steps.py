@@ -11,16 +11,15 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import endings, passes, reporting
 from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
-from lightning_hetgc.runtime.errors import OnceOnly, UnsupportedError, WorkerError
+from lightning_hetgc.runtime.errors import OnceOnly, UnsupportedError
 from lightning_hetgc.runtime.mirror.effects import combining
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Shares
 from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
-from lightning_hetgc.runtime.protocol import exceptions
 from lightning_hetgc.runtime.protocol.changes import Path
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Order, Outcome, Piece, Report, Welcome
@@ -36,6 +35,7 @@ from lightning_hetgc.runtime.roles.partition import REPEAT, Ran, Spread, StepMod
 from lightning_hetgc.runtime.roles.probing.cutting import Answer, Cutting
 from lightning_hetgc.runtime.roles.probing.probe import Probe, as_one
 from lightning_hetgc.runtime.roles.publishing import WeightPublisher
+from lightning_hetgc.runtime.roles.rounds import OrderedRound
 from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rounds import Decoded
@@ -129,7 +129,7 @@ class Steps:
         self._tensors, self.first_seconds = self.prepare(), 0.0
         vars(self).pop("_model", None)
         self._loader: PartitionLoader = self._runner.loaders.get(self._batches.loaders, self._recorder.data_version)
-        may_be_kept, has_news = internals.may_be_kept(self._trainer), not self._changed <= self._changed_before
+        may_be_kept, has_news = endings.may_be_kept(self._trainer), not self._changed <= self._changed_before
         self.cutting.before_step(self._probe, self.context, may_be_kept or self._calls_for_check, has_news)
         self.cutting.check_hooks(self._changed)
         self._calls_for_check, self._changed, self._changed_before = False, set(), self._changed
@@ -181,39 +181,20 @@ class Steps:
             return calls(list(batch.pieces.values())[: self._batches.feed.cut.parts or 1], batch.largest_call)[0]
         return batch.of_rank(0)
 
-    def _order(self, context: Context, batch: GlobalBatch, own: Bundle) -> PayloadLayout:
-        """Of all that is not the master's `own` call."""
+    def _order(self, context: Context, batch: GlobalBatch, own: Bundle) -> OrderedRound:
+        """Order a round for all of the batch that is not in the master's `own` call."""
         payload, upcoming = self._runner.payload_layout(context), self._batches.feed.upcoming
         rest = self._exchanges.given_to(batch.without(own) if own else batch)
-        self._is_ordered, self._runner.ahead = bool(rest.pieces), []
+        self._runner.ahead = []
         if own:
             self._runner.ahead = [[x.pieces[p.partition] for p in own if p.partition in x.pieces] for x in upcoming]
             upcoming = [each.without(own) for each in upcoming]
         is_checked = self.verification.checks_all and context.wants_gradients
-        self._task = Task(context, rest, upcoming, payload, tuple(rest.pieces.values())[-1:] if is_checked else ())
-        if self._is_ordered:
-            self._cluster.begin(self._task)
-        return payload
+        task = Task(context, rest, upcoming, payload, tuple(rest.pieces.values())[-1:] if is_checked else ())
+        return OrderedRound(task, rest, payload, self._cluster, self._runner, self._loader)
 
-    def _collect(self) -> Decoded:
-        runner = self._runner
-        if not self._is_ordered:
-            return Decoded([], {}, {}, {}, {})
-        runner.last_error = None
-        try:
-            return self._cluster.collect(lambda order: runner.run(order, self._loader, self._model), self.interrupt)
-        except WorkerError as error:
-            if runner.last_error is not None and self._trainer.world_size == 1:
-                raise runner.last_error from None
-            if error.classes:
-                # The script's own `except` clause must catch it, as it would under DDP.
-                raise exceptions.rebuild(
-                    exceptions.class_names(type(error)) + error.classes, error.args
-                ) from runner.last_error
-            raise error from runner.last_error
-
-    def _abandon(self) -> None:
-        self._cluster.abandon(lambda order: self._runner.run(order, self._loader, None))
+    def _collect(self, round_: OrderedRound) -> Decoded:
+        return round_.collect(lambda: self._model, self.interrupt)
 
     def _answers(self, decoded: Decoded) -> dict[int, Answer]:
         return {
@@ -224,8 +205,9 @@ class Steps:
             for x in [decoded.outcomes[j]]
         }
 
-    def _add_up(self, decoded: Decoded, payload: PayloadLayout, own: Bundle, ran: Ran | None) -> Total:
+    def _add_up(self, round_: OrderedRound, own: Bundle, ran: Ran | None) -> Total:
         """`ran` is the master's `own` call. Its changes to buffers are left out."""
+        decoded, payload = self._collect(round_), round_.payload
         answers, losses, outcomes = self._answers(decoded), dict(decoded.losses), dict(decoded.outcomes)
         total = decoded.add_up(payload, self._cluster.pool) if answers else self._cluster.pool.lease(payload.size)
         if ran is not None:
@@ -244,11 +226,11 @@ class Steps:
             gradient, shares, [answers[j] for j in order], None if ran is None else order.index(own[0].partition)
         )
 
-    def _screen(self, decoded: Decoded, batch: GlobalBatch, own: Bundle, result: Fingerprint | None) -> bool:
+    def _screen(self, round_: OrderedRound, batch: GlobalBatch, own: Bundle, result: Fingerprint | None) -> bool:
         """False if the round must be ordered again, without a faulty rank. `result` is that of the `own` call."""
         pieces = self._exchanges.given_to(batch).pieces if result else {}
         first = FirstResult([pieces.get(each.partition, each) for each in own], result) if result else None
-        return self.verification.screen(decoded, self._task, first)
+        return self.verification.screen(self._collect(round_), round_.task, first)
 
     def repeat(self, call: Bundle, context: Context) -> Ran:
         with gradients_set_aside(self._tensors):
@@ -297,7 +279,7 @@ class Steps:
         if self._trainer.received_sigterm:
             self._sigterm_seen = self._sigterm_seen or time.monotonic()
             if time.monotonic() - self._sigterm_seen > _SIGTERM_SECONDS or not self._cluster.coordinator.live:
-                internals.raise_on_sigterm(self._trainer)
+                endings.raise_on_sigterm(self._trainer)
 
     def _describe(self, tensors: Tensors) -> Context:
         trainer, flags = self._trainer, tensors.flags()
@@ -308,11 +290,11 @@ class Steps:
             global_step=trainer.global_step,
             is_last_batch=trainer.is_last_batch,
             accumulate=trainer.accumulate_grad_batches,
-            loss_scale=internals.loss_scale(trainer),
+            loss_scale=passes.loss_scale(trainer),
             frozen=() if all(flags) else tuple(position for position, flag in enumerate(flags) if not flag),
             loader_epoch=self._batches.loaders.epoch,
             datasets=self._batches.datasets,
-            monitored=internals.monitored(trainer),
+            monitored=reporting.monitored(trainer),
             serial=self._recorder.serial,
             epoch_step=self._batches.epoch_step,
             has_gradients=any(RAW_GRADIENT.__get__(each) is not None for each in tensors.parameters),

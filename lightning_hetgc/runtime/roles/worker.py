@@ -9,8 +9,8 @@ import warnings
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from lightning_hetgc.runtime.adapter import evaluation, user_hooks
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import combined_loaders, evaluation, user_hooks
+from lightning_hetgc.runtime.adapter.fit import progress
 from lightning_hetgc.runtime.adapter.fit.loops import FitLoop
 from lightning_hetgc.runtime.data import seeding, splitting
 from lightning_hetgc.runtime.data.loaders import TrainLoaders, train_loaders
@@ -197,7 +197,7 @@ class _Worker:
         if news:
             self._serial = context.serial
             self._data_version += any(change.affects_data for change in news)
-        internals.follow(self._trainer, context)
+        progress.follow(self._trainer, context)
         if not self._has_followed:
             self._layout.check_worker(self._module)
             self._has_followed = True
@@ -230,7 +230,7 @@ class _Worker:
         That state is kept for the newest epoch and the newest loaders. The master's results overrule all the hooks'.
         """
         trainer, welcome = self._trainer, self._welcome
-        internals.follow(trainer, context)
+        progress.follow(trainer, context)
         for_loaders, for_epoch = (
             self._uplink.changes.between(self._serial, context.serial, each) for each in (LOADERS, EPOCH)
         )
@@ -240,11 +240,11 @@ class _Worker:
             self._loop.seed = welcome.seed
             self._go_back_to(welcome.first_epoch, context)
             self._follower.prepare(for_loaders)
-            self._build_loaders(internals.loader_epoch(trainer) is None)
+            self._build_loaders(progress.loader_epoch(trainer) is None)
             self._check_selections()
             if welcome.first_epoch or welcome.first_step or welcome.resumed_mid_epoch:
                 self._compare_streams(context)  # a master that resumes has read them at this point
-        reloads = context.loader_epoch in epochs and context.loader_epoch != internals.loader_epoch(trainer)
+        reloads = context.loader_epoch in epochs and context.loader_epoch != progress.loader_epoch(trainer)
         if len(epochs) > 1:
             self._follower.prepare(for_loaders if reloads else for_epoch)
         if first:
@@ -265,8 +265,8 @@ class _Worker:
         welcome, step = self._welcome, self._welcome.first_step
         if epoch > welcome.first_epoch:
             step += (context.epoch_step - step) * (epoch - welcome.first_epoch) // (context.epoch - welcome.first_epoch)
-        internals.set_epoch(self._trainer, epoch)
-        internals.set_global_step(self._trainer, step)
+        progress.set_epoch(self._trainer, epoch)
+        progress.set_global_step(self._trainer, step)
 
     def _compare_streams(self, context: Context) -> None:
         theirs, loaders = self._welcome.first_items, self._loaders
@@ -286,7 +286,7 @@ class _Worker:
 
     def _build_loaders(self, anew: bool) -> None:
         if anew:
-            internals.rebuild_train_loaders(self._trainer)
+            combined_loaders.rebuild_train_loaders(self._trainer)
         self._loaders = train_loaders(self._trainer, self._loaders)
 
     def _replay(self, hook: str, epoch: int | None = None) -> None:

@@ -17,10 +17,12 @@ from lightning_hetgc.runtime.schedule.instructions import CancelOrder, Dismiss, 
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.transport.door import NEEDS_ROUTE, Door, Request
 from lightning_hetgc.runtime.transport.links import LONGEST_HANDSHAKE, Link, device_for
-from lightning_hetgc.runtime.transport.peers import Events, LinkResources, Peer
+from lightning_hetgc.runtime.transport.order_sender import Listener
+from lightning_hetgc.runtime.transport.peers import Peer
 from lightning_hetgc.runtime.transport.relay.hub import Hub
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
 from lightning_hetgc.runtime.transport.rendezvous import CallStore
+from lightning_hetgc.runtime.transport.resources import LinkResources
 from lightning_hetgc.runtime.transport.threads import join_all
 
 GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
@@ -67,22 +69,22 @@ class Star:
 
     @property
     def queued_orders(self) -> int:
-        return sum(peer.queued_orders for peer in list(self._peers.values()))
+        return sum(peer.sender.queued_orders for peer in list(self._peers.values()))
 
     @property
     def is_sending(self) -> bool:
-        return any(peer.is_sending for peer in self._peers.values())
+        return any(peer.sender.is_sending for peer in self._peers.values())
 
     def carry_out(self, instruction: Instruction) -> None:
         match instruction:
             case SendOrder(rank, order) if rank in self._peers:
-                self._peers[rank].post(order)
+                self._peers[rank].sender.post(order)
             case SendRelayOrder(rank, relay_order):
                 self._tell(rank, relay_order)
             case CancelOrder(rank, number) if rank in self._peers:
-                self._peers[rank].tell(Cancel(number))
+                self._peers[rank].sender.tell(Cancel(number))
             case Dismiss(rank, stop) if rank in self._peers:
-                (peer := self._peers.pop(rank)).stop(stop)
+                (peer := self._peers.pop(rank)).sender.stop(stop)
                 self._leaving[peer] = time.monotonic() + GRACE_SECONDS
 
     def offer(self, weights: Tensor, version: int) -> None:
@@ -91,7 +93,7 @@ class Star:
     @property
     def all_share_memory(self) -> bool:
         peers = list(self._peers.values())
-        return bool(peers) and all(peer.attached for peer in peers)
+        return bool(peers) and all(peer.sender.attached for peer in peers)
 
     def close(self, stop: Stop, deadlines: dict[int, float]) -> tuple[set[int], set[int]]:
         """Stop every worker, and wait for each until its deadline at most. Return who confirmed, and who did not."""
@@ -101,7 +103,7 @@ class Star:
             peers, self._peers = list(self._peers.values()), {}
         try:
             for peer in peers:
-                peer.stop(stop)
+                peer.sender.stop(stop)
             for peer in peers:
                 peer.finished.wait(max(0.0, deadlines.get(peer.rank, 0.0) - time.monotonic()))
         finally:
@@ -166,7 +168,7 @@ class Star:
     def _is_alive(self, peer: Peer) -> bool:
         """An open link proves nothing, since a host that has lost its power closes none."""
         asked = time.monotonic()
-        peer.tell(Heartbeat(wants_echo=True))
+        peer.sender.tell(Heartbeat(wants_echo=True))
         deadline = max(asked + _ECHO_SECONDS, peer.heard + self._timeout)
         while not peer.finished.wait(_TICK_SECONDS) and time.monotonic() < deadline and not self._closing.is_set():
             if peer.heard > asked:
@@ -185,7 +187,7 @@ class Star:
             peer = None if self._closing.is_set() else self._admit(request, rival)
             if peer is not None:
                 deliver, notify = functools.partial(self._deliver, peer), functools.partial(self._notify, peer)
-                peer.serve(Events(deliver, notify, self._weights_sent, functools.partial(self._lost, peer)))
+                peer.serve(Listener(deliver, notify, self._weights_sent, functools.partial(self._lost, peer)))
         finally:
             with contextlib.suppress(Exception):
                 self._call.forget(f"answer/{request.token}")
@@ -250,7 +252,7 @@ class Star:
         if rank == 0:
             self._hub.tell(message)
         elif (peer := self._peers.get(rank)) is not None:
-            peer.tell(message)
+            peer.sender.tell(message)
 
     def _forward(self, address: Address) -> None:
         with self._lock:

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Subset
 
 from lightning_hetgc import FaultInjector
 from lightning_hetgc.runtime.protocol.messages import PROTOCOL
-from lightning_hetgc.runtime.transport import links, uplink
+from lightning_hetgc.runtime.transport import admission, links
 from tests.scripts import faults
 from tests.support import (
     At,
@@ -88,7 +88,7 @@ class OwnData(Net):
         (lambda model: model.layers.pop(2), r"`layers.2.weight` is float32 .* on the master and missing on the worker"),
         (lambda model: setattr(model, "indices", range(90)), "has 90 samples.* the master's has 100 samples"),
         (lambda model: setattr(model, "indices", range(99, -1, -1)), "subset with checksum.*seed any random split"),
-        (lambda model: setattr(uplink, "PROTOCOL", 99), f"protocol version 99 and the master version {PROTOCOL}"),
+        (lambda model: setattr(admission, "PROTOCOL", 99), f"protocol version 99 and the master version {PROTOCOL}"),
         (lambda model: 1 / 0, r"Traceback.*ZeroDivisionError"),
     ],
     ids=["model", "length", "order", "protocol", "set-up"],
@@ -173,7 +173,7 @@ def test_workers_do_not_hold_up_a_script_that_fails_between_two_calls():
 
 def test_a_worker_that_cannot_open_a_link_says_why():
     def no_interface(_):
-        uplink.device_for = lambda address: dist.ProcessGroupGloo.create_device(interface="nonesuch")
+        admission.device_for = lambda address: dist.ProcessGroupGloo.create_device(interface="nonesuch")
 
     with pytest.raises(RuntimeError, match=r"Rank 2 cannot take part: it cannot listen .*nonesuch"):
         hetgc(callbacks=[Differs(no_interface)]).fit(Net(), loader(8))

@@ -14,7 +14,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning_hetgc.bench.harness.ranks import RunFailed, run_ranks
 from lightning_hetgc.commands.local import in_child
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.transport import uplink
+from lightning_hetgc.runtime.transport import admission
 from lightning_hetgc.runtime.transport.rendezvous import Rendezvous, StoreAddress
 from tests.support import (
     SECRET,
@@ -89,7 +89,7 @@ def test_a_worker_that_finds_its_master_at_127_0_1_1_shares_memory_with_it():
     hosting = Rendezvous.host(StoreAddress("127.0.1.1", 0), "127.0.1.1", SECRET)
     joined = Rendezvous.join(hosting.address, 10, SECRET)
     assert (joined.own_address, joined.master_address) == ("127.0.0.1", "127.0.1.1")
-    assert uplink._is_near(joined)
+    assert admission._is_near(joined)
 
 
 @pytest.mark.parametrize(

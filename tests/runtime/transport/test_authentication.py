@@ -19,9 +19,9 @@ from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.messages import PROTOCOL
 from lightning_hetgc.runtime.protocol.placement import Placement
+from lightning_hetgc.runtime.transport.admission import introduce
 from lightning_hetgc.runtime.transport.links import Link, device_for
 from lightning_hetgc.runtime.transport.rendezvous import CallStore, MasterGone, Rendezvous, StoreAddress
-from lightning_hetgc.runtime.transport.uplink import introduce
 from tests.support import (
     SECRET,
     At,

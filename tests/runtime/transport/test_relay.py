@@ -15,7 +15,7 @@ from lightning_hetgc.runtime.protocol.relaying import Fetch, Gather
 from lightning_hetgc.runtime.schedule.routing import hosts, router, teams, watch
 from lightning_hetgc.runtime.schedule.routing.shapes import Route
 from lightning_hetgc.runtime.tensors.spans import size_of
-from lightning_hetgc.runtime.transport import links, uplink
+from lightning_hetgc.runtime.transport import admission, links
 from lightning_hetgc.runtime.transport.relay import pairs, streams
 from tests.runtime.world.models import Clip
 from tests.strategy.manual.models import Wasserstein
@@ -41,10 +41,10 @@ def relay(monkeypatch):
         real(link, message, *buffers)
 
     def choose(shape="chain", per_host=1, watched=False):
-        def introduce(call, placement, real=uplink.introduce, **more):
+        def introduce(call, placement, real=admission.introduce, **more):
             real(call, placement, **{**more, "near": False, "host": placement.rank // per_host})
 
-        monkeypatch.setattr(uplink, "introduce", introduce)
+        monkeypatch.setattr(admission, "introduce", introduce)
         monkeypatch.setattr(router, "best_route", lambda *_: Route(shape, 0.0, 64))
         if not watched:
             monkeypatch.setattr(watch, "_BETWEEN_POLLS", NEVER)

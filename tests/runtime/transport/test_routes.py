@@ -9,7 +9,7 @@ import pytest
 from lightning_hetgc.runtime.protocol.messages import Submission, Weights
 from lightning_hetgc.runtime.roles import cluster
 from lightning_hetgc.runtime.tensors import weights
-from lightning_hetgc.runtime.transport import links, shared_memory, uplink
+from lightning_hetgc.runtime.transport import admission, links, shared_memory, uplink
 from tests.scripts import faults
 from tests.support import (
     At,
@@ -56,7 +56,7 @@ def test_memory_is_shared_where_it_can_be_and_the_model_is_the_same(monkeypatch,
         return real(link, message, has_buffers, waits)
 
     monkeypatch.setattr(links.Link, "_pack", pack)
-    monkeypatch.setattr(uplink, "_is_near", lambda rendezvous: True)
+    monkeypatch.setattr(admission, "_is_near", lambda rendezvous: True)
     patch(monkeypatch)
     fit_and_compare(strategy={"scheme": "naive"})
     assert Journal().read(kind="Submission")

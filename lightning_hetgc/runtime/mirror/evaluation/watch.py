@@ -8,8 +8,8 @@ from typing import Any
 
 from lightning_hetgc.runtime import thinning
 from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.adapter.combined_loaders import flat_loaders
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation
-from lightning_hetgc.runtime.adapter.trainer import flat_loaders
 from lightning_hetgc.runtime.data import generators
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects.metrics import Metrics

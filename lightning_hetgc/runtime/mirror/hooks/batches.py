@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
-from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.adapter import user_hooks, walking
+from lightning_hetgc.runtime.adapter import passes, user_hooks, walking
 from lightning_hetgc.runtime.adapter.introspection import may_return_none
 from lightning_hetgc.runtime.data import counters
 from lightning_hetgc.runtime.data.loaders import TrainLoaders
@@ -60,7 +59,7 @@ class BatchHooks:
                 if loaded is None and (loaded := _loaded(loader, batch)) is None:
                     return None
                 if wanted:
-                    self._batches[is_whole] = internals.to_device(self._trainer, loaded)
+                    self._batches[is_whole] = passes.to_device(self._trainer, loaded)
         tensors = list(walking.tensors_in(self._batches))
         self._given = tensors, TensorRecord(budget=0).take(tensors)
         return stand_in

@@ -8,7 +8,7 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from lightning_hetgc.runtime.adapter import introspection, user_hooks
+from lightning_hetgc.runtime.adapter import combined_loaders, introspection, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.objects import ABSENT, Namespace
 from lightning_hetgc.runtime.data.sampling import GlobalLoader, obstacle
@@ -77,7 +77,9 @@ class _TrainData(Namespace):
             place[0].replace(place[1], value)
 
     def _places(self) -> dict[str, tuple[GlobalLoader, str]]:
-        loaders = (each for each in internals.flat_loaders(self._trainer.fit_loop) if isinstance(each, GlobalLoader))
+        loaders = (
+            each for each in combined_loaders.flat_loaders(self._trainer.fit_loop) if isinstance(each, GlobalLoader)
+        )
         return {f"{name}{i or ''}": (x, name) for i, x in enumerate(loaders) for name in x.mirrored}
 
 

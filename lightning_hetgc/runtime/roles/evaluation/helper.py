@@ -7,7 +7,7 @@ from collections.abc import Callable
 from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime.adapter import evaluation
-from lightning_hetgc.runtime.adapter.trainer import to_device
+from lightning_hetgc.runtime.adapter.passes import to_device
 from lightning_hetgc.runtime.data.evaluation import EvaluationData
 from lightning_hetgc.runtime.data.seeding import seeded, taken_up
 from lightning_hetgc.runtime.mirror.diagnosis import failure

@@ -15,8 +15,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
-from lightning_hetgc.runtime.adapter import evaluation, logs
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import endings, evaluation, logs, passes
 from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Turn
 from lightning_hetgc.runtime.data import evaluation as data
 from lightning_hetgc.runtime.data import seeding
@@ -180,7 +179,7 @@ class _Evaluation:
             if changes:
                 self._go_alone(f"a hook before {self._step_name} {changes[0]}")
             if not self._hooks_read_batches:
-                batch = internals.to_device(self._trainer, self._data.take(piece, self._upcoming()), piece.partition)
+                batch = passes.to_device(self._trainer, self._data.take(piece, self._upcoming()), piece.partition)
         if digest is None or watching is None:
             return run(batch)
         totals = watching.metrics.totals()
@@ -226,7 +225,7 @@ class _Evaluation:
             with self._cluster.after(events.Tick(), events.BatchDue(piece)) as coordinator:
                 turn = coordinator.turn
             if turn is None:
-                internals.raise_on_sigterm(self._trainer)
+                endings.raise_on_sigterm(self._trainer)
                 time.sleep(_POLL_SECONDS)
             elif turn.doubt is not None:
                 self._go_alone(f"{self._step_name} {turn.doubt}")

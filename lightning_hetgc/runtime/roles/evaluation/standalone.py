@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from lightning.pytorch import Trainer
 
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import endings, reporting
 from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
@@ -69,8 +69,8 @@ def _start(
         recorder.publish()
         weights.publish(layout.tensors(module))
         counters = trainer.current_epoch, 0, 0, trainer.global_step, False, trainer.accumulate_grad_batches
-        return Context(*counters, 1.0, (), 0, (), internals.monitored(trainer), recorder.serial)
+        return Context(*counters, 1.0, (), 0, (), reporting.monitored(trainer), recorder.serial)
 
     launching = Task(dataclasses.replace(prepare(), launching=True))
-    cluster.await_workers(launching, functools.partial(internals.raise_on_sigterm, trainer))
+    cluster.await_workers(launching, functools.partial(endings.raise_on_sigterm, trainer))
     return Leader(trainer, cluster, layout, seed, prepare)

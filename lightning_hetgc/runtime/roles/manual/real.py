@@ -16,8 +16,7 @@ from torch import Tensor
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.optim import Optimizer
 
-from lightning_hetgc.runtime.adapter import manual
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import manual, passes
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle
 from lightning_hetgc.runtime.errors import UnsupportedError
@@ -113,7 +112,7 @@ class RealRun:
             replaced(replayer, make_way=self._make_way),
             replaced(torch.autograd, backward=self._guarded(torch.autograd.backward)),
         ):
-            batch = None if batch is None else internals.to_device(trainer, batch)
+            batch = None if batch is None else passes.to_device(trainer, batch)
             outputs = {} if batch is None else manual.training_step(trainer, batch, piece.batch_idx)
             if self._error is not None:
                 raise self._error  # the step has caught it
@@ -134,7 +133,7 @@ class RealRun:
         plugin, module, tensors = self._trainer.precision_plugin, self._trainer.lightning_module, self._tensors
         self._add_call(paths.backward_with(flags := tensors.flags()))
         self._note("backward")
-        scale = internals.loss_scale(self._trainer)
+        scale = passes.loss_scale(self._trainer)
         with self._ours():
             with gradients_set_aside(tensors):
                 compute(loss if scale == 1 else loss * scale)

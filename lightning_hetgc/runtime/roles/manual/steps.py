@@ -7,22 +7,21 @@ from typing import Any
 from typing_extensions import override
 
 from lightning_hetgc.runtime import thinning
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import passes
 from lightning_hetgc.runtime.adapter.fit.loops import NoBatch
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.mirror.effects import combining
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Share, Shares
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
-from lightning_hetgc.runtime.protocol.messages import Context
 from lightning_hetgc.runtime.protocol.partitions import fused
 from lightning_hetgc.runtime.protocol.replays import Event, Replay
 from lightning_hetgc.runtime.roles.manual.real import RealRun, Round, Stage
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
 from lightning_hetgc.runtime.roles.partition import Ran, gradients_set_aside
 from lightning_hetgc.runtime.roles.probing.cutting import Answer
+from lightning_hetgc.runtime.roles.rounds import OrderedRound
 from lightning_hetgc.runtime.roles.steps import Steps
-from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.records import TensorRecord
 
 
@@ -46,12 +45,11 @@ class ManualSteps(Steps):
         self._batch, self._count = self._follow_cut(), self._count + 1
         self._own, self._checks = self._first_batch(self._batch), thinning.is_due(self._count)
         self._include(self._tensors.flags())
-        self._ordered: tuple[Context, PayloadLayout] | None = None
+        self._ordered: OrderedRound | None = None  # ahead of the real run
         self._exchanges.begin()
         if not self._checks:
-            self._order_replays(
-                0, (), self._exchanges.may_be_over
-            )  # most steps begin with a backward pass, and nobody need wait to see that
+            # Most steps begin with a backward pass, and nobody need wait to see that.
+            self._ordered = self._order_replays(0, (), self._exchanges.may_be_over)
         self._loader.enter_epoch(self.context.epoch)
         check = None if self._sets_gradients else self._check_gradients
         parts = self._model, self._for_round(self.context, self._batch, True), self._first_buffers, self._record
@@ -92,7 +90,7 @@ class ManualSteps(Steps):
 
     def _cancel_order(self) -> None:
         if self._ordered is not None:
-            self._abandon()
+            self._ordered.discard()
             self._ordered = None
 
     def _include(self, flags: list[bool]) -> tuple[int, ...]:
@@ -100,13 +98,13 @@ class ManualSteps(Steps):
         self._unsent = tuple(position for position in range(len(flags)) if position not in self._sent)
         return self._unsent
 
-    def _order_replays(self, target: int, events: tuple[Event, ...], wants_gradients: bool) -> None:
+    def _order_replays(self, target: int, events: tuple[Event, ...], wants_gradients: bool) -> OrderedRound:
         plan = Replay(target, events, self._unsent, self._checks)
-        context = dataclasses.replace(self.context, replay=plan, loss_scale=internals.loss_scale(self._trainer))
+        context = dataclasses.replace(self.context, replay=plan, loss_scale=passes.loss_scale(self._trainer))
         context = self._for_round(context, self._batch, wants_gradients)
         if updates := [event.update for event in events if event.update is not None]:
             self.weights.extend(self._replayer.updates(self._model).end_of(updates[-1]))
-        self._ordered = context, self._order(context, self._batch, self._own)
+        return self._order(context, self._batch, self._own)
 
     def _round(self, target: int, events: tuple[Event, ...], flags: list[bool], own: Ran) -> Round:
         """Have every other call replayed as far as the real run has come."""
@@ -114,22 +112,21 @@ class ManualSteps(Steps):
         unsent = self._unsent
         is_foreseen = self._include(flags) == unsent and not any(e.update or e.kind == "step" for e in events)
         with gradients_set_aside(self._tensors):
-            if not is_foreseen or (own.loss is not None and self._ordered and not self._ordered[0].wants_gradients):
+            if not is_foreseen or (
+                own.loss is not None and self._ordered and not self._ordered.context.wants_gradients
+            ):
                 self._cancel_order()
-            if self._ordered is None:
-                self._order_replays(target, events, own.loss is not None)
-            assert self._ordered is not None
-            (context, payload), self._ordered = self._ordered, None
+            round_, self._ordered = self._ordered or self._order_replays(target, events, own.loss is not None), None
             if own.loss is not None:
                 self._time_first_call(self._own, self._batch, self._real.seconds)
             result = None if own.loss is None else Fingerprint(0, own.loss, own.sketch)
-            while not self._screen(decoded := self._collect(), self._batch, self._own, result) or not (
-                result is None or self.verification.verify(decoded, context)
+            while not self._screen(round_, self._batch, self._own, result) or not (
+                result is None or self.verification.verify(self._collect(round_), round_.context)
             ):
-                decoded.release()
-                self._order(context, self._batch, self._own)
-            total = self._add_up(decoded, payload, self._own, own)
-        changes = payload.buffers(total.gradient.payload).clone()
+                round_.discard()
+                round_ = self._order(round_.context, self._batch, self._own)
+            total = self._add_up(round_, self._own, own)
+        changes = round_.payload.buffers(total.gradient.payload).clone()
         return Round(total.gradient, self._mean_loss(total), changes, total.answers[1:])
 
     @override

@@ -13,7 +13,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.adapter import trainer as internals
+from lightning_hetgc.runtime.adapter import passes
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
@@ -55,7 +55,7 @@ class Probe:
         Mixed precision would hide a weak coupling in its rounding. It is used only if the step fails without it.
         """
         usual, precision = self.tolerance, str(self.trainer.precision)
-        with internals.full_precision(self.trainer):
+        with passes.full_precision(self.trainer):
             strict = self._tolerance_for("32-true" if precision.endswith("mixed") else precision)
             found = self._compare_cut(pieces, strict)
         return self._compare_cut(pieces, usual) if found.has_failed and strict < usual else found

@@ -1,0 +1,120 @@
+"""The sending half of a worker's end of its link: answers, with their payloads."""
+
+import dataclasses
+import queue
+import threading
+from collections.abc import Callable
+
+from lightning_hetgc.runtime.errors import LinkClosed
+from lightning_hetgc.runtime.protocol.messages import (
+    Answer,
+    Attached,
+    Goodbye,
+    Heartbeat,
+    Submission,
+)
+from lightning_hetgc.runtime.protocol.relaying import Address, Notice, Probe
+from lightning_hetgc.runtime.tensors.pools import Lease, Pool
+from lightning_hetgc.runtime.transport import bulk, shared_memory
+from lightning_hetgc.runtime.transport.links import Link
+
+Message = Answer | Notice | Address | Attached | Goodbye | Heartbeat | Probe
+
+
+@dataclasses.dataclass(frozen=True)
+class Connection:
+    link: Link
+    slots: shared_memory.PayloadSlots | None = None  # they are valid for this link only
+
+
+@dataclasses.dataclass(frozen=True)
+class _Outgoing:
+    """A message goes over the connection that was open when it was queued, or not at all."""
+
+    connection: Connection
+    message: Message
+    payload: Lease | None
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether no large buffer has to be copied or sent with it."""
+        if isinstance(self.message, Submission) and self.payload is not None:
+            return self.payload.pool is self.connection.slots and not self.message.kept
+        return not isinstance(self.message, Probe)
+
+
+class AnswerSender:
+    def __init__(
+        self, staging: Pool, keep: Callable[[int, int, Lease], None], on_error: Callable[[Exception], None]
+    ) -> None:
+        """`keep` takes a payload that the relay is to add up, with the step and the number of its order."""
+        self._staging, self._keep, self._on_error = staging, keep, on_error
+        self._outgoing: queue.Queue[_Outgoing | None] = queue.Queue()
+        self._turn, self._sending_payload = threading.Lock(), threading.Semaphore(1)
+        self._thread = threading.Thread(target=self._send_all, name="hetgc-send", daemon=True)
+        self._thread.start()
+
+    def send(self, connection: Connection, message: Message, payload: Lease | None) -> None:
+        if payload is not None:
+            self._sending_payload.acquire()  # behind a slow link, payloads must not pile up
+        item = _Outgoing(connection, message, payload)
+        with self._turn:
+            if item.is_brief and not self._outgoing.unfinished_tasks and connection.link.can_post():
+                self._transmit(item, connection.link.post)  # which costs less than waking the thread
+            else:
+                self._outgoing.put(item)
+
+    def close(self) -> None:
+        """The thread ends once it has sent what is queued."""
+        self._outgoing.put(None)
+
+    def join(self, seconds: float) -> None:
+        self._thread.join(seconds)
+
+    def _send_all(self) -> None:
+        while (item := self._outgoing.get()) is not None:
+            self._transmit(item, item.connection.link.send)
+            self._outgoing.task_done()
+
+    def _transmit(self, item: _Outgoing, send: Callable[[object], None]) -> None:
+        try:
+            if isinstance(item.message, Submission) and item.payload is not None:
+                self._submit(item.connection, item.message, item.payload, send)
+            elif isinstance(item.message, Probe):
+                send(bulk.send_filler(item.connection.link, item.message))
+            else:
+                send(item.message)
+        except LinkClosed:
+            pass  # the receiving thread joins again
+        except Exception as error:
+            self._on_error(error)
+        finally:
+            if item.payload is not None:
+                self._sending_payload.release()
+
+    def _submit(
+        self, connection: Connection, submission: Submission, payload: Lease, send: Callable[[object], None]
+    ) -> None:
+        slots = connection.slots
+        payload = self._staged(payload, slots)
+        if submission.kept:
+            self._keep(submission.report.step, submission.report.number, payload)
+            send(submission)
+            return
+        if slots is not None and payload.pool is slots:
+            send(dataclasses.replace(submission, slot=slots.slot_of(payload.flat)))  # the master frees the slot
+            return
+        try:
+            connection.link.send(submission, payload.flat)
+        finally:
+            payload.release()
+
+    def _staged(self, payload: Lease, slots: shared_memory.PayloadSlots | None) -> Lease:
+        """Move the payload into a free slot, or else into host memory, unless it is there."""
+        if payload.pool is slots:
+            return payload
+        if slots is None or (staged := slots.lease(payload.flat.numel())) is None:
+            return self._staging.fetch(payload)
+        staged.flat.copy_(payload.flat)
+        payload.release()
+        return staged

@@ -1,0 +1,35 @@
+"""What the master's links have in common."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from lightning_hetgc.runtime.protocol.changes import Changes
+from lightning_hetgc.runtime.protocol.messages import (
+    Handle,
+    Welcome,
+)
+from lightning_hetgc.runtime.tensors.editions import Edition
+from lightning_hetgc.runtime.tensors.pools import Pool
+
+
+@dataclass
+class LinkResources:
+    """What all links send from, and receive into.
+
+    There is one copy of the weights, however far any worker lags. It is overwritten once its step has been retired,
+    even under a transfer. That is safe because a row is ordered only after its weights, and only if its step has not
+    been retired by then. A worker that reads it from shared memory checks the same for itself.
+    """
+
+    changes: Changes
+    pool: Pool
+    heartbeat_seconds: float
+    device: torch.device
+    welcome: Welcome | None = None
+    weights: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.uint8, device="cpu"))
+    edition: Edition = field(default_factory=Edition)
+    shared_weights: Handle | None = None  # if the weights are in shared memory
+    largest_payload: int = 0
+    retired: int = 0
