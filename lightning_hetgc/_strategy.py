@@ -18,12 +18,12 @@ from lightning_hetgc.runtime.adapter import introspection, launching, packages
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.launch import checkpoint_files, placing
-from lightning_hetgc.runtime.launch.joining import GuestEnvironment
+from lightning_hetgc.runtime.launch.joining import LateJoinerEnvironment
 from lightning_hetgc.runtime.launch.launcher import Launcher
 from lightning_hetgc.runtime.mirror import refusals
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
-from lightning_hetgc.runtime.roles.call import TrainerCall
+from lightning_hetgc.runtime.roles.trainer_call import TrainerCall
 from lightning_hetgc.runtime.world import collectives, views
 
 if TYPE_CHECKING:
@@ -143,8 +143,10 @@ class StrategyBase(ParallelStrategy):
     def set_world_ranks(self) -> None:
         """Number the ranks as if every host were like this one. The hosts settle that when they meet."""
         assert self.cluster_environment is not None
-        if not isinstance(self.cluster_environment, GuestEnvironment) and GuestEnvironment.detect():
-            self.cluster_environment = GuestEnvironment(self.cluster_environment, self.num_nodes, self.num_processes)
+        if not isinstance(self.cluster_environment, LateJoinerEnvironment) and LateJoinerEnvironment.detect():
+            self.cluster_environment = LateJoinerEnvironment(
+                self.cluster_environment, self.num_nodes, self.num_processes
+            )
         self._set_rank(self.node_rank * self.num_processes + self.local_rank, self.num_nodes * self.num_processes)
 
     @override

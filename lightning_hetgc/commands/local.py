@@ -37,7 +37,7 @@ def local_strategy(scheme: str, **options: Any) -> HetGCStrategy:
 
 
 def named_strategy(name: str) -> HetGCStrategy:
-    """As one of `NAMES` trains."""
+    """The strategy that one of `NAMES` stands for."""
     return local_strategy("heter_aware") if name == NAMES[0] else local_strategy("incremental", fuse=True)
 
 

@@ -33,7 +33,7 @@ class Setting:
 
     @property
     def model(self) -> float:
-        """In bytes."""
+        """The model's size in bytes."""
         return self.transfer_seconds * self.link
 
 
@@ -105,7 +105,7 @@ def _stalled(scheme: str, code: Code, rates: Sequence[float], stragglers: int) -
 
 
 def _among(code: Code, members: Sequence[int], workers: int) -> Code:
-    """The same code, with an empty row for each worker that is no member."""
+    """A code with an empty row added for each worker that is no member."""
     matrix = np.zeros((workers, code.matrix.shape[1]))
     matrix[list(members)] = code.matrix
     return Code(matrix, code.stragglers, tuple(tuple(members[row] for row in group) for group in code.groups))

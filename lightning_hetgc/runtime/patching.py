@@ -4,7 +4,10 @@ from typing import Any
 
 
 class replaced:
-    """Past any `__setattr__` of the owner's. It is a class since it is entered many times for each partition."""
+    """Sets attributes past any `__setattr__` of their owner's, and puts the old ones back.
+
+    It is a class since it is entered many times for each partition.
+    """
 
     def __init__(self, owner: object, **values: Any) -> None:
         self._fields, self._values = vars(owner), values

@@ -12,5 +12,5 @@ def next_after(count: int) -> int:
 
 
 def is_due(count: int) -> bool:
-    """For a check that is never made in between."""
+    """Whether a check that is never made in between is due at this count."""
     return count.bit_count() <= 1 or count % LONGEST_GAP == 0

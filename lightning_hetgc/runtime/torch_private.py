@@ -83,7 +83,7 @@ def zero_each(targets: list[Tensor]) -> None:
 
 
 def norm_each(tensors: list[Tensor]) -> Tensor:
-    """In single precision at least, and in their order if they have one dtype."""
+    """The norms, in single precision at least, and in the tensors' order if they have one dtype."""
     norms: list[Tensor] = []
     with torch.no_grad():
         for (some,) in _by_dtype(tensors):
@@ -256,7 +256,10 @@ def iterates_as_usual(loader: DataLoader[Any]) -> bool:
 
 @contextlib.contextmanager
 def versions_kept(tensors: list[Tensor]) -> Iterator[None]:
-    """For writes that are undone within the block. A graph that has saved one of the tensors stays usable."""
+    """Keep the tensors' versions over writes that are undone within the block.
+
+    A graph that has saved one of the tensors stays usable.
+    """
     preserve = torch.autograd._unsafe_preserve_version_counter
     with contextlib.ExitStack() as stack:
         for each in tensors if _IS_2_6 else [tuple(tensors)]:

@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch import Callback, LightningDataModule
 
 from lightning_hetgc.runtime.transport import uplink
-from lightning_hetgc.runtime.transport.rendezvous import CallStore
+from lightning_hetgc.runtime.transport.rendezvous import TrainerCallStore
 from tests.support import (
     Evaluated,
     Journal,
@@ -64,7 +64,7 @@ class Hold(Callback):
             wait_for_return(trainer, go["rank"])
 
 
-def publish_and_outlive_the_master(call, key, value=None, publish=CallStore.publish):
+def publish_and_outlive_the_master(call, key, value=None, publish=TrainerCallStore.publish):
     publish(call, key, value)
     if call.name == "test/1" and key.startswith("left/"):
         wait_until(lambda: not is_running(Pids().of(0)[0]))
@@ -73,7 +73,7 @@ def publish_and_outlive_the_master(call, key, value=None, publish=CallStore.publ
 def main(devices, nodes, start_method, hold=None):
     uplink._SHORTEST_SILENCE = 0.0
     if "OUTLIVE" in os.environ:
-        CallStore.publish = publish_and_outlive_the_master
+        TrainerCallStore.publish = publish_and_outlive_the_master
     strategy = {"start_method": start_method, "scheme": "naive", "timeout": float(os.environ.get("TIMEOUT", 3600))}
     callbacks = [Pids(), *([Hold()] if hold else [])]
     trainer = hetgc(devices=int(devices), num_nodes=int(nodes), strategy=strategy, callbacks=callbacks, max_epochs=4)

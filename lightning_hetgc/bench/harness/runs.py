@@ -177,7 +177,7 @@ def _faults(run: Run) -> list[Fault]:
 
 
 class _SetBackDDP(PacedDDP):
-    """With the setbacks too."""
+    """DDP under the same setbacks."""
 
     def __init__(self, run: Run) -> None:
         emulation = run.emulation

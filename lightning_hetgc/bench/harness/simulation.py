@@ -21,7 +21,16 @@ from lightning_hetgc.runtime.protocol.messages import (
     TensorSpec,
 )
 from lightning_hetgc.runtime.protocol.partitions import cut, default_partitions
-from lightning_hetgc.runtime.protocol.relaying import Fetch, Flow, Gather, Holding, Poll, Probe, RelayOrder, Timed
+from lightning_hetgc.runtime.protocol.relaying import (
+    Fetch,
+    Gather,
+    Holding,
+    LinkProbe,
+    Poll,
+    RelayOrder,
+    Timed,
+    TransferProgress,
+)
 from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.audit.audit import Audit
 from lightning_hetgc.runtime.schedule.audit.comparison import Comparison
@@ -31,9 +40,9 @@ from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.planning.balancer import Balancer
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.roster import Roster
-from lightning_hetgc.runtime.tensors.editions import Edition
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Pool
+from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 from lightning_hetgc.runtime.tensors.weights import Layout
 
 _CONTEXT = Context(0, 0, 0, 0, False, 1, 1.0, (), 0, (), {})
@@ -79,7 +88,7 @@ class Simulation:
     def _run(self, task: Task | None, done: Callable[[], bool]) -> None:
         if task is not None:
             self._version += 1
-            self._handle(events.TaskBegun(task, Edition(self._version, ((0, self._model, self._version),))))
+            self._handle(events.TaskBegun(task, WeightsVersion(self._version, ((0, self._model, self._version),))))
         # As often as the master's main thread looks.
         between_ticks = 0.005 if self.coordinator.balancer.rescues and task is not None else 0.05
         while not done():
@@ -111,12 +120,12 @@ class Simulation:
         for rank, message in posted:
             if isinstance(message, Order):
                 self._compute(rank, message)
-            elif isinstance(message, Probe):
+            elif isinstance(message, LinkProbe):
                 seconds = _HOP + message.size / self._rate
                 self._at(self._now + seconds, events.RelayNoticed(rank, Timed(message, seconds)))
             elif isinstance(message, Poll):
                 left = max(0.0, self._ready_at.get(rank, 0.0) - self._now) * self._rate / 2
-                flow = Flow(message.key, max(0, self._model - math.ceil(left)))
+                flow = TransferProgress(message.key, max(0, self._model - math.ceil(left)))
                 self._at(self._now + _HOP, events.RelayNoticed(rank, flow))
 
     def _relay(self, orders: list[tuple[int, Fetch | Gather]]) -> None:

@@ -40,7 +40,7 @@ def texts(count: int) -> Tensor:
 
 
 def beside_ddp(quick: bool) -> Iterator[Task]:
-    """In the first 22 steps the rebalancer looks three times."""
+    """Time the models beside DDP, after 22 steps in which the rebalancer looks three times."""
     cases: list[tuple[Callable[[], nn.Module], real.Inputs, Schedule]] = [
         (transformer, texts, Schedule(22, 25, 6)),
         (functools.partial(transformer, 2048), texts, Schedule(22, 20, 3)),  # torch's default

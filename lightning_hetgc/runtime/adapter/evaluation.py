@@ -31,7 +31,7 @@ HOOKS: dict[Stage, str] = {"validate": "validation", "test": "test", "predict": 
 
 
 @dataclass(frozen=True)
-class Turn:
+class BatchTurn:
     batch: Any
     is_real: bool  # or else a stand-in for hooks that do not look at it
     is_inert: bool  # nothing in it can change the mirrored state
@@ -39,7 +39,7 @@ class Turn:
     step: Callable[[Callable[[Any], Any], Any], Any]  # from the user's step and its batch to that step's output
 
 
-class Share(Protocol):
+class SharedEvaluation(Protocol):
     """One evaluation in which workers may take part."""
 
     def starting(self) -> contextlib.AbstractContextManager[None]:
@@ -51,12 +51,12 @@ class Share(Protocol):
     def has_next(self, loader: int) -> bool:
         """A batch sampler may yield fewer batches than its length says."""
 
-    def turn(self, loader: int, batch_idx: int) -> contextlib.AbstractContextManager[Turn]: ...
+    def turn(self, loader: int, batch_idx: int) -> contextlib.AbstractContextManager[BatchTurn]: ...
 
     def close(self) -> None: ...
 
 
-class Role(Protocol):
+class EvaluationRole(Protocol):
     def evaluate(self, run: Callable[[], Any]) -> Any:
         """Run the ordinary loop `run`, or something in its place."""
 
@@ -65,7 +65,7 @@ class Role(Protocol):
 
     def loaders_ready(self, loop: "Evaluation") -> None: ...
 
-    def share(self, loop: "Evaluation") -> Share | None: ...
+    def share(self, loop: "Evaluation") -> SharedEvaluation | None: ...
 
     def evaluation_passes(self, loop: "Evaluation", what: Part) -> None:
         """This part has just run. A dataset may open files as it is read, and a model fill its caches."""
@@ -88,7 +88,7 @@ class _Blanks:
 class Evaluation(_EvaluationLoop):
     """The predict loop has the same methods, apart from the name of its step."""
 
-    _share: Share | None = None
+    _share: SharedEvaluation | None = None
 
     @property
     def stage(self) -> Stage:
@@ -108,12 +108,12 @@ class Evaluation(_EvaluationLoop):
 
     @property
     def has_data(self) -> bool:
-        """Of its own. With `overfit_batches` Lightning changes the loaders."""
+        """Whether this stage has loaders of its own. With `overfit_batches` Lightning changes the loaders."""
         in_fit = self is _loops(self.trainer)["fit"]
         return self.trainer.enable_validation and not vars(self.trainer)["overfit_batches"] if in_fit else self.is_built
 
     def fresh_loaders(self) -> list[Any]:
-        """From the user's hook, if they come from one. The loop does not get them."""
+        """The loaders, built anew by the user's hook if they come from one. The loop does not get them."""
         return _flattened(self._data_source.dataloader())
 
     @property
@@ -129,8 +129,8 @@ class Evaluation(_EvaluationLoop):
         return None if self._combined_loader._mode == "sequential" else "its CombinedLoader is not sequential"
 
     @property
-    def _role(self) -> Role | None:
-        role: Role | None = self.trainer.fit_loop.role  # type: ignore[attr-defined]
+    def _role(self) -> EvaluationRole | None:
+        role: EvaluationRole | None = self.trainer.fit_loop.role  # type: ignore[attr-defined]
         return role
 
     @override

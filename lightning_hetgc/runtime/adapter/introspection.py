@@ -116,7 +116,7 @@ def names_in_use() -> set[str]:
 
 
 def user_frames() -> Iterator[FrameType]:
-    """From the innermost."""
+    """The frames of the user's code, from the innermost."""
     return (frame for frame, _ in traceback.walk_stack(sys._getframe(1)) if _is_the_users(frame))
 
 

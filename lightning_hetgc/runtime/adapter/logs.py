@@ -105,7 +105,7 @@ def _not_moved_in_vain(results: _ResultCollection, call: LogCall) -> contextlib.
 
 
 def _is_training(trainer: Trainer) -> bool:
-    """As `trainer.training`, which is slow to compare its enums."""
+    """What `trainer.training` says, without its slow comparison of enums."""
     return getattr(trainer.state.stage, "_name_", None) == "TRAINING"
 
 

@@ -76,7 +76,7 @@ def intercepted(trainer: Trainer, run: Run, around_pass: Callable[[], AbstractCo
 
 
 def with_inner(optimizers: Sequence[Optimizer]) -> list[Optimizer]:
-    """With those that they wrap, as SAM and Lookahead do."""
+    """These optimizers and those that they wrap, as SAM and Lookahead do."""
     inner = (each for optimizer in optimizers for each in vars(optimizer).values() if isinstance(each, Optimizer))
     return list({id(each): each for each in (*optimizers, *inner)}.values())
 

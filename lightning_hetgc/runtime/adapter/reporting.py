@@ -23,7 +23,10 @@ def monitored(trainer: Trainer) -> dict[str, float]:
 
 
 def all_metrics(trainer: Trainer) -> list[dict[str, Any]]:
-    """In the order that `adopt_metrics` takes. They are read as they stand, since the call may have ended anywhere."""
+    """The Trainer's metrics, in the order that `adopt_metrics` takes.
+
+    They are read as they stand, since the call may have ended anywhere.
+    """
     connector = trainer._logger_connector
     return [
         dict(each) for each in (connector._callback_metrics, connector._logged_metrics, connector._progress_bar_metrics)
@@ -37,7 +40,7 @@ def adopt_metrics(trainer: Trainer, callback: Any, logged: Any, progress_bar: An
 
 
 def log_versions(trainer: Trainer) -> list[object]:
-    """Of the loggers that number a folder. Each rank would take the first number that it finds free."""
+    """The versions of the loggers that number a folder. Each rank would take the first number that it finds free."""
     return [logger.version if _numbers_a_folder(logger) else None for logger in trainer.loggers]
 
 

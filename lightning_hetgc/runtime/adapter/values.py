@@ -54,7 +54,7 @@ def unsigned(data: bytes) -> memoryview:
 
 
 def unpack(data: bytes, secret: Secret, device: torch.device, resolve: Callable[[Path], Any] | None = None) -> Any:
-    """Only a worker calls this."""
+    """Rebuild a packed value, which only a worker may do."""
     try:
         if data[:1] == PLAIN:
             return codec.decode(data[1:], device, resolve)

@@ -11,7 +11,7 @@ from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 
 from lightning_hetgc.runtime.data.loaders import Drawn, TrainLoaders
 from lightning_hetgc.runtime.data.parcels import checkable
-from lightning_hetgc.runtime.data.reading import Reader
+from lightning_hetgc.runtime.data.reading import TrainReader
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol.dealing import Cut, deal, padded, side_by_side
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, cut, default_partitions, samples_in
@@ -30,7 +30,7 @@ class _Entry:
 class Feed:
     def __init__(
         self,
-        reader: Reader,
+        reader: TrainReader,
         workers: int,
         partitions: Partitions,
         fuse: bool,
@@ -165,7 +165,7 @@ class Feed:
         }
 
     def loader_states(self, trained: int) -> list[Any]:
-        """Of the loaders that have a `state_dict`: as after `trained` batches, however far they have read."""
+        """The `state_dict` of each loader that has one, as after `trained` batches however far it has read."""
         return self._states[0 if trained == self._taken - 1 else -1]
 
     def _restore(self, loaders: TrainLoaders, samplers: list[str], skip: int, has_ended: bool) -> int:

@@ -73,7 +73,7 @@ class TrainLoaders:
         return 0 < self.reload_every <= epoch - built_in
 
     def length(self) -> int | None:
-        """In global batches, if it is known or limited."""
+        """The number of global batches, if it is known or limited."""
         lengths = [sized_len(loader) for loader in self.flat]
         limits = self.combined.limits or [math.inf] * len(lengths)
         each = (

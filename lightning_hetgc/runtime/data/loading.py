@@ -53,7 +53,7 @@ class PartitionLoader:
             source.plan([request for bundle, each in wanted if (request := self._request(bundle, position, each))])
 
     def take(self, bundle: Bundle, strides: Sequence[int] = ()) -> Any:
-        """With the `strides` of a global batch whose pieces these are, the samples come in the sampler's order."""
+        """Load a call's batch. Given the `strides` of their global batch, the samples come in the sampler's order."""
         if self.remembers and _name(bundle) in self._taken:
             return copy.deepcopy(self._taken[_name(bundle)])
         requests = [self._request(bundle, position, strides) for position in range(len(self._sources))]

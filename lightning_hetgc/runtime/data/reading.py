@@ -25,8 +25,11 @@ _JUDGED_READS, _LIMITING, _NOTICEABLE = 10, 0.25, 0.005  # a share of the time, 
 _CLOSING_SECONDS = 5.0
 
 
-class Reader:
-    """For all the epochs of a fit. `is_mirrored` tells whether an object is looked at for changes."""
+class TrainReader:
+    """Reads the train data in all the epochs of a fit.
+
+    `is_mirrored` tells whether an object is looked at for changes.
+    """
 
     def __init__(self, seed: int, is_mirrored: Callable[[object], bool], has_hooks: bool = False) -> None:
         """`has_hooks` tells whether any of the user's run in the middle of an epoch."""

@@ -105,7 +105,7 @@ class GlobalLoader:
             undo.enter_context(replaced(sampler, set_epoch=_ignore_epoch))
 
     def keep_order(self) -> None:
-        """For a run whose checkpoint is from a release that did not shuffle."""
+        """Do not shuffle, since the run's checkpoint is from a release that did not."""
         for sampler in samplers_of(self.loader):
             if isinstance(sampler, _Shuffled):
                 sampler.shuffle = False

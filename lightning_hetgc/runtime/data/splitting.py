@@ -122,9 +122,9 @@ def compare(
             return read(view)
         return None
 
-    ours = attempt(view := views.Reading(views.current()))
+    ours = attempt(view := views.ComparingView(views.current()))
     if ours != theirs and view.was_asked_size:
-        ours = attempt(view := views.Reading())
+        ours = attempt(view := views.ComparingView())
     if ours == theirs:
         return
     is_repeatable = ours is not None and attempt(view) == ours
@@ -153,7 +153,7 @@ def peek(loaders: TrainLoaders, seed: int) -> int | None:
         for loader in loaders.flat:
             undo.callback(loader.restore_sampler_state, loader.sampler_state())
         undo.enter_context(counters.kept([each.original for each in loaders.flat]))
-        return first_items(loaders, seed, views.Reading())
+        return first_items(loaders, seed, views.ComparingView())
 
 
 def _asking(questions: Sequence[str]) -> list[Line]:
@@ -163,7 +163,7 @@ def _asking(questions: Sequence[str]) -> list[Line]:
 
 
 def _making(questions: Sequence[str], what: str) -> list[Line]:
-    """Those that may have had a hand in this stage's data."""
+    """The asking lines that may have had a hand in this stage's data."""
     return [line for line in _asking(questions) if line.hook == "setup" or line.hook[:3] == what[:3]]
 
 
@@ -204,7 +204,7 @@ def _is_the_users(module_name: str) -> bool:
 
 
 def _lines(trainer: Trainer, loaders: Sequence[Any], counts: Callable[[str], bool] = _is_suspect) -> list[_Line]:
-    """Those that use the rank: in the code that makes the data, and in the script's files that have such code."""
+    """The lines that use the rank: in the code that makes the data, and in the script's files that have such code."""
     owners = [*_owners(trainer), *(each for each in loaders if hasattr(each, "val_dataloader"))]
     code: list[Any] = [getattr(owner, name, None) for owner in owners for name in DATA_HOOKS]
     for source in (

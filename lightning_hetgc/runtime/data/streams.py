@@ -82,7 +82,7 @@ class Stream(GlobalLoader):
 
     @property
     def may_use_the_model(self) -> bool:
-        """As the stream of a policy's own experience does."""
+        """Whether the stream can reach the model, as that of a policy's own experience does."""
         visits = walking.walk([self.source, self.loader], _held_by)
         return any(_may_lead_to_weights(visit.value) for visit in visits)
 
@@ -100,7 +100,7 @@ class Stream(GlobalLoader):
 
     @override
     def sampler_state(self) -> bytes:
-        """With the epoch that a hook has set, since that hook does not run again in the middle of an epoch."""
+        """The state includes the epoch that a hook has set, since that hook does not run again in mid-epoch."""
         epoch = getattr(self.source, "epoch", None) if hasattr(self.source, "set_epoch") else None
         owners = counters.owners_within(self.source).items()
         within = {path: state for path, each in owners if (state := counters.state(each, self._at_first.get(path, {})))}
@@ -226,7 +226,7 @@ class BatchStream(Stream):
 
 def _alone() -> contextlib.AbstractContextManager[None]:
     """A check for a split by rank has a view of its own."""
-    return views.within(view if isinstance(view := views.current(), views.Reading) else views.View())
+    return views.within(view if isinstance(view := views.current(), views.ComparingView) else views.View())
 
 
 def _start_process(initialise: Callable[[int], None] | None, worker_id: int) -> None:
@@ -284,7 +284,7 @@ def _size_of(batch: Any, declared: int | None) -> int:
 
 
 def _length(part: Any) -> tuple[int, ...]:
-    """Of a part of a batch that has an entry for each sample."""
+    """The length of a part of a batch, if it has an entry for each sample."""
     if isinstance(part, Tensor | np.ndarray):
         return tuple(part.shape[:1])
     is_column = isinstance(part, list) and part and all(type(each) in objects.SCALARS for each in part)

@@ -13,7 +13,7 @@ from lightning_hetgc.runtime.launch import placing, secret_file
 from lightning_hetgc.runtime.launch.supervisor import Supervisor
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.placement import Placement
-from lightning_hetgc.runtime.transport.rendezvous import CallStore, Rendezvous, StoreAddress
+from lightning_hetgc.runtime.transport.rendezvous import Rendezvous, StoreAddress, TrainerCallStore
 
 _LINGER_SECONDS = 10.0
 
@@ -28,7 +28,7 @@ class Job:
         self.has_started = False  # its other ranks, which rank 0 does without while it only evaluates
         self.patience = 0.0
         self.saw_the_end = False  # on a worker: its newest fit was finished, and not broken off
-        self.last: tuple[CallStore, set[int]] | None = (
+        self.last: tuple[TrainerCallStore, set[int]] | None = (
             None  # on the master: the newest call, and who may yet read of it
         )
         self._rendezvous: Rendezvous | None = None
@@ -42,7 +42,9 @@ class Job:
             atexit.register(cls._shared.close)
         return cls._shared
 
-    def next_call(self, kind: str, placement: Placement, environment: ClusterEnvironment, patience: float) -> CallStore:
+    def next_call(
+        self, kind: str, placement: Placement, environment: ClusterEnvironment, patience: float
+    ) -> TrainerCallStore:
         if self._rendezvous is None:
             address = placing.store_address(environment, placement)
             own = placing.starts_every_rank(environment, placement)
@@ -55,7 +57,7 @@ class Job:
                 self._rendezvous = Rendezvous.join(address, patience, secret)
         self._calls[kind] += 1
         self.patience = patience
-        return CallStore(self._rendezvous, f"{kind}/{self._calls[kind]}")
+        return TrainerCallStore(self._rendezvous, f"{kind}/{self._calls[kind]}")
 
     def lost(self, world_size: int) -> set[int]:
         """Between calls."""

@@ -11,13 +11,13 @@ from typing_extensions import override
 from lightning_hetgc.runtime.adapter import packages
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol.placement import Placement
-from lightning_hetgc.runtime.transport.rendezvous import CallStore
+from lightning_hetgc.runtime.transport.rendezvous import TrainerCallStore
 
 _VARIABLE, _NAME = "HETGC_JOIN", "HETGC_GUEST"
 _ON, _OFF = ("1", "true", "yes", "on"), ("", "0", "false", "no", "off")
 
 
-class GuestEnvironment(ClusterEnvironment):
+class LateJoinerEnvironment(ClusterEnvironment):
     """It takes only the local rank from the host's own launcher, in whose eyes this may be host 0."""
 
     def __init__(self, own: ClusterEnvironment, nodes: int, devices: int) -> None:
@@ -78,9 +78,9 @@ class GuestEnvironment(ClusterEnvironment):
     def node_rank(self) -> int:
         return self._node_rank
 
-    def take_seat(self, placement: Placement, call: CallStore) -> Placement:
+    def assign_rank(self, placement: Placement, call: TrainerCallStore) -> Placement:
         """The placement stays provisional if the call ends before the job's hosts have been counted."""
-        job = CallStore(call.rendezvous, "job")
+        job = TrainerCallStore(call.rendezvous, "job")
         key = f"seat/{self._name()}/{placement.local_size}"
         if not job.wait("size", call.is_over):
             return placement
@@ -99,12 +99,12 @@ class GuestEnvironment(ClusterEnvironment):
         return dataclasses.replace(placement, **numbers, provisional=False)
 
     def _name(self) -> str:
-        """The same for all ranks that were started together. Our own children inherit it."""
+        """A name that all ranks share which were started together. Our own children inherit it."""
         if _NAME not in os.environ and self.creates_processes_externally:
             names = ("SLURM_JOB_ID", "SLURM_STEP_ID", "NODE_RANK")
             return "-".join([socket.gethostname(), *(os.environ.get(name, "") for name in names)])
         return os.environ.setdefault(_NAME, uuid.uuid4().hex)
 
 
-def announce_size(call: CallStore, placement: Placement) -> None:
-    CallStore(call.rendezvous, "job").publish("size", [placement.world_size, placement.nodes])
+def announce_size(call: TrainerCallStore, placement: Placement) -> None:
+    TrainerCallStore(call.rendezvous, "job").publish("size", [placement.world_size, placement.nodes])

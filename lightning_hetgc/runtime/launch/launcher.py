@@ -34,11 +34,17 @@ from lightning_hetgc.runtime.processes import require_linux
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.settings import Settings
-from lightning_hetgc.runtime.roles.call import TrainerCall
 from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
+from lightning_hetgc.runtime.roles.trainer_call import TrainerCall
 from lightning_hetgc.runtime.transport.admission import introduce
-from lightning_hetgc.runtime.transport.door import make_room
-from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore, MasterGone, Rendezvous, StoreAddress
+from lightning_hetgc.runtime.transport.join_queue import make_room
+from lightning_hetgc.runtime.transport.rendezvous import (
+    MasterGone,
+    Rendezvous,
+    StoreAddress,
+    TrainerCallOver,
+    TrainerCallStore,
+)
 from lightning_hetgc.runtime.world import views
 
 _SHORTEST_PATIENCE = 30.0  # a new interpreter needs time to import, however short `timeout` is
@@ -64,7 +70,7 @@ class LaunchedStrategy(Protocol):
 
 
 @dataclass(frozen=True)
-class _Request:
+class _Launch:
     trainer: Trainer
     function: Callable[..., Any]
     args: tuple[Any, ...]
@@ -96,7 +102,7 @@ class Launcher(launching.LauncherBase):
     def launch(self, function: Callable[..., Any], *args: Any, trainer: Trainer | None = None, **kwargs: Any) -> Any:
         assert trainer is not None
         assert trainer.state.fn is not None
-        request, strategy = _Request(trainer, function, args, kwargs), self._strategy
+        request, strategy = _Launch(trainer, function, args, kwargs), self._strategy
         settings, environment, placement = strategy._settings, strategy.cluster_environment, strategy._placement()
         assert environment is not None
         external, is_open = environment.creates_processes_externally, placement.may_grow or not placement.single_host
@@ -109,7 +115,7 @@ class Launcher(launching.LauncherBase):
             given = [*args, *kwargs.values()]
             is_wanted = (
                 placement.world_size > 1
-                and not placement.guest
+                and not placement.late_joiner
                 and (settings.share_evaluation or splitting.needs_workers(trainer, given, whole_script))
             )
             request = replace(request, together=is_wanted and _can_start(settings))
@@ -135,7 +141,13 @@ class Launcher(launching.LauncherBase):
         return {**vars(self), "_supervisor": None}
 
     def _lead(
-        self, request: _Request, job: Job, call: CallStore, placement: Placement, external: bool, whole_script: bool
+        self,
+        request: _Launch,
+        job: Job,
+        call: TrainerCallStore,
+        placement: Placement,
+        external: bool,
+        whole_script: bool,
     ) -> Any:
         call.open()
         call.publish("start", [global_states(), reporting.log_versions(request.trainer), request.together])
@@ -174,13 +186,13 @@ class Launcher(launching.LauncherBase):
             others = set(range(1 if external else placement.local_size, placement.world_size))
             job.last = call, (others - job.absent) | job.guests
 
-    def _work(self, request: _Request, job: Job, call: CallStore, placement: Placement, external: bool) -> Any:
+    def _work(self, request: _Launch, job: Job, call: TrainerCallStore, placement: Placement, external: bool) -> Any:
         result = Result()
-        if not request.is_fit and not placement.guest and call.wait_for_master("start"):
+        if not request.is_fit and not placement.late_joiner and call.wait_for_master("start"):
             request = replace(request, together=call.read("start")[2])  # only rank 0 has run all the hooks
         try:
-            with contextlib.suppress(CallOver):
-                if placement.guest:
+            with contextlib.suppress(TrainerCallOver):
+                if placement.late_joiner:
                     placement = self._settle(call, placement, job.patience)
                 if request.together and not call.is_over() and placement.local_rank < placement.local_size:
                     placement = self._settle(call, placement, job.patience)
@@ -195,7 +207,7 @@ class Launcher(launching.LauncherBase):
                 raise leave(placement.rank, "the run was interrupted")
             log_versions = call.read("start")[1] if call.has("start") else None
             # Last, because the master may then exit and take the store with it.
-            if not (placement.guest and placement.provisional):
+            if not (placement.late_joiner and placement.provisional):
                 call.publish(f"left/{self._strategy._placement().rank}")
         finally:
             if request.together:
@@ -206,15 +218,15 @@ class Launcher(launching.LauncherBase):
         return result.adopt(request.trainer, call.rendezvous.secret)
 
     def _work_as_child(
-        self, request: _Request, address: StoreAddress, secret: Secret, name: str, patience: float, local_rank: int
+        self, request: _Launch, address: StoreAddress, secret: Secret, name: str, patience: float, local_rank: int
     ) -> None:
         """The whole life of a forked or spawned worker."""
         os.environ["LOCAL_RANK"] = str(local_rank)
         self._strategy.set_world_ranks()
         placement = self._strategy._placement()
         try:
-            call = CallStore(Rendezvous.join(address, patience, secret), name)
-            with contextlib.suppress(CallOver):
+            call = TrainerCallStore(Rendezvous.join(address, patience, secret), name)
+            with contextlib.suppress(TrainerCallOver):
                 placement = self._settle(call, placement, patience)
                 self._serve(request, call, placement)
             with contextlib.suppress(MasterGone):
@@ -230,13 +242,13 @@ class Launcher(launching.LauncherBase):
         """A straggler that finishes after the master has exited must not make a good job look failed."""
         return leave(self._strategy._placement().rank, str(error), 0 if saw_the_end else NO_RESTART)
 
-    def _serve(self, request: _Request, call: CallStore, placement: Placement) -> None:
+    def _serve(self, request: _Launch, call: TrainerCallStore, placement: Placement) -> None:
         if request.is_fit and self._strategy._settings.start_method == "fork" and (cause := cannot_differentiate()):
             introduce(call, placement, error=cause)
             raise SystemExit(NO_RESTART)
         introduce(call, placement)
         if not call.wait("start", call.is_over):
-            raise CallOver
+            raise TrainerCallOver
         streams, log_versions, _ = call.read("start")
         reporting.adopt_log_versions(request.trainer, log_versions)
         restore_global_states(streams)  # so that a random split in `setup` is the same everywhere
@@ -250,7 +262,7 @@ class Launcher(launching.LauncherBase):
             introduce(call, placement, error=f"it failed outside a step:\n\n{describe(error)}")
             raise
 
-    def _run(self, request: _Request, placement: Placement, launch: LaunchInfo) -> Any:
+    def _run(self, request: _Launch, placement: Placement, launch: LaunchInfo) -> Any:
         trainer_call = self._attach(request, placement, launch)
         with (
             trainer_call.running(request.is_fit, request.together),
@@ -258,20 +270,22 @@ class Launcher(launching.LauncherBase):
         ):
             return request.function(*request.args, **request.kwargs)
 
-    def _attach(self, request: _Request, placement: Placement, launch: LaunchInfo) -> TrainerCall:
+    def _attach(self, request: _Launch, placement: Placement, launch: LaunchInfo) -> TrainerCall:
         self._strategy._call = TrainerCall(request.trainer, self._strategy._settings, placement, launch)
         return self._strategy._call
 
-    def _settle(self, call: CallStore, placement: Placement, patience: float) -> Placement:
-        if not isinstance(environment := self._strategy.cluster_environment, joining.GuestEnvironment):
+    def _settle(self, call: TrainerCallStore, placement: Placement, patience: float) -> Placement:
+        if not isinstance(environment := self._strategy.cluster_environment, joining.LateJoinerEnvironment):
             placement = placing.settle(placement, call, patience)
-        elif (placement := environment.take_seat(placement, call)).provisional:
-            raise CallOver
+        elif (placement := environment.assign_rank(placement, call)).provisional:
+            raise TrainerCallOver
         self._strategy._set_rank(placement.rank, placement.world_size)
         self._strategy._settings.check_cluster(placement.world_size)
         return placement
 
-    def _start_children(self, request: _Request, job: Job, call: CallStore, placement: Placement) -> Supervisor | None:
+    def _start_children(
+        self, request: _Launch, job: Job, call: TrainerCallStore, placement: Placement
+    ) -> Supervisor | None:
         if placement.local_size == 1:
             return None
         settings, address, secret = self._strategy._settings, call.rendezvous.address, call.rendezvous.job_secret
@@ -295,7 +309,7 @@ class Launcher(launching.LauncherBase):
                 supervisor.close(job.patience)
 
 
-def _open_doors(call: CallStore, placement: Placement, is_fit: bool) -> None:
+def _open_doors(call: TrainerCallStore, placement: Placement, is_fit: bool) -> None:
     if (obstacle := make_room(placement.world_size - 1)) is not None:
         raise UnsupportedError(f"Rank 0 cannot serve {placement.world_size} ranks: {obstacle}")
     if not placement.provisional:
@@ -304,9 +318,9 @@ def _open_doors(call: CallStore, placement: Placement, is_fit: bool) -> None:
         log.info("hetgc: a new host can join with HETGC_JOIN=1 and MASTER_PORT=%d", call.rendezvous.address.port)
 
 
-def _tell_master(request: _Request, environment: ClusterEnvironment, placement: Placement, error: str) -> None:
+def _tell_master(request: _Launch, environment: ClusterEnvironment, placement: Placement, error: str) -> None:
     """Otherwise it would wait for this rank, and then blame the network. On its own host it finds the same error."""
-    if placement.node_rank and not placement.guest and request.together and request.trainer.state.fn is not None:
+    if placement.node_rank and not placement.late_joiner and request.together and request.trainer.state.fn is not None:
         log.warning("hetgc: rank %d cannot take part: %s", placement.rank, error)
         with contextlib.suppress(MasterGone):
             call = Job.shared().next_call(request.trainer.state.fn.value, placement, environment, _TELLING_PATIENCE)

@@ -13,10 +13,10 @@ from lightning_hetgc.coding.arguments import MOST_WORKERS
 from lightning_hetgc.runtime.adapter import packages
 from lightning_hetgc.runtime.errors import VariableError, WorkerError
 from lightning_hetgc.runtime.launch import secret_file
-from lightning_hetgc.runtime.launch.joining import GuestEnvironment
+from lightning_hetgc.runtime.launch.joining import LateJoinerEnvironment
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.transport import sockets
-from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore, StoreAddress
+from lightning_hetgc.runtime.transport.rendezvous import StoreAddress, TrainerCallOver, TrainerCallStore
 
 _NUMBERS = {"MASTER_PORT": 65535, "NODE_RANK": MOST_WORKERS, "LOCAL_WORLD_SIZE": MOST_WORKERS + 1}
 
@@ -33,13 +33,13 @@ def check_variables() -> None:
 
 
 def place(environment: ClusterEnvironment, devices: int, nodes: int) -> Placement:
-    env, guest = environment, isinstance(environment, GuestEnvironment)
-    size = env.launch_size if isinstance(env, GuestEnvironment) else env.world_size()
+    env, late_joiner = environment, isinstance(environment, LateJoinerEnvironment)
+    size = env.launch_size if isinstance(env, LateJoinerEnvironment) else env.world_size()
     may_grow = secret_file.given() is not None and (not _is_plain(env) or "MASTER_PORT" in os.environ)
-    provisional = guest or (nodes > 1 and _is_plain(env))
+    provisional = late_joiner or (nodes > 1 and _is_plain(env))
     local = _local_size(_launcher_of(env), devices)
     return Placement(
-        env.global_rank(), size, env.local_rank(), local, env.node_rank(), nodes, provisional, may_grow, guest
+        env.global_rank(), size, env.local_rank(), local, env.node_rank(), nodes, provisional, may_grow, late_joiner
     )
 
 
@@ -90,7 +90,7 @@ def interface(environment: ClusterEnvironment, placement: Placement) -> str:
     return host if sockets.is_loopback(host) else ""
 
 
-def settle(placement: Placement, call: CallStore, patience: float) -> Placement:
+def settle(placement: Placement, call: TrainerCallStore, patience: float) -> Placement:
     """Number the ranks host by host, which lets hosts have different numbers of devices."""
     if not placement.provisional:
         return placement
@@ -109,7 +109,7 @@ def settle(placement: Placement, call: CallStore, patience: float) -> Placement:
             )
         call.publish("devices", [call.read(f"devices/{host}") for host in hosts])
     elif not call.wait("devices", call.is_over):
-        raise CallOver
+        raise TrainerCallOver
     counts = call.read("devices")
     if counts[node : node + 1] != [devices]:
         raise ValueError(
@@ -130,7 +130,7 @@ def _is_slurm(environment: ClusterEnvironment) -> bool:
 
 
 def _launcher_of(environment: ClusterEnvironment) -> ClusterEnvironment:
-    return environment.own if isinstance(environment, GuestEnvironment) else environment
+    return environment.own if isinstance(environment, LateJoinerEnvironment) else environment
 
 
 def _local_size(environment: ClusterEnvironment, devices: int) -> int:

@@ -39,7 +39,10 @@ def of_this_user() -> Secret:
 
 
 def _create(path: Path) -> None:
-    """Of hosts that race on a shared home, one wins. Exclusive creation needs no hard links, which some lack."""
+    """Make the file. If hosts race for it on a shared home, one wins.
+
+    Exclusive creation needs no hard links, which some lack.
+    """
     path.parent.mkdir(0o700, parents=True, exist_ok=True)
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)

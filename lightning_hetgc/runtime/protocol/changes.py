@@ -22,7 +22,7 @@ def dotted(path: Path) -> str:
 
 
 def as_attribute(path: Path) -> str:
-    """The same, as seen from a method of the module."""
+    """A path as a method of the module would write it."""
     return dotted(("self", *path[1:]) if path[0] == "module" else path)
 
 
@@ -54,7 +54,7 @@ class Changes:
             return _in_order([*self._newer(serial), *kept])
 
     def between(self, after: int, up_to: int, moment: Path | None = None) -> tuple[Change, ...]:
-        """Those that lead to the newest state, or to that of `moment`."""
+        """The changes that lead to the newest state, or to that of `moment`."""
         if after >= up_to:
             return ()
         with self._lock:

@@ -30,7 +30,7 @@ class Cut:
 
     @property
     def parts(self) -> int:
-        """Of a full batch of one rank."""
+        """How many parts a full batch of one rank has."""
         return self.partitions // self.ranks
 
 
@@ -59,7 +59,10 @@ def deal(
 
 
 def padded(runs: Runs, head: Sequence[object], ranks: int) -> Runs:
-    """As DistributedSampler pads, with the `head` of the epoch's samples. `all_gather` needs batches of one size."""
+    """Pad as DistributedSampler does, with the `head` of the epoch's samples.
+
+    `all_gather` needs batches of one size.
+    """
     missing = -len(runs[0]) % ranks if len(runs) == 1 else 0
     return [[*runs[0], *itertools.islice(itertools.cycle(head), missing)]] if missing else runs
 

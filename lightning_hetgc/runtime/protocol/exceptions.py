@@ -5,7 +5,7 @@ from typing import Any
 
 
 def class_names(kind: type) -> tuple[str, ...]:
-    """Of the class and its bases."""
+    """The names of the class and of its bases."""
     return tuple(_name(base) for base in kind.__mro__ if issubclass(base, Exception))
 
 

@@ -28,5 +28,5 @@ class Fingerprint:
 
     @property
     def is_finite(self) -> bool:
-        """Of a call that waits at a collective, the norm is its contribution's, and may be infinite as a mask is."""
+        """Whether the gradient is finite. A contribution to a collective may be infinite, as a mask is."""
         return not math.isnan(self.norm) if self.loss is None else math.isfinite(self.norm)

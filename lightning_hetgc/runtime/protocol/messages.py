@@ -43,7 +43,7 @@ class Piece:
 
 @record
 @dataclass(frozen=True)
-class Errand:
+class EvaluationRequest:
     """An evaluation. Each of its orders has one piece, which is a batch, and whose partition is its loader's number."""
 
     stage: Literal["validate", "test", "predict"]
@@ -80,7 +80,7 @@ class Context:
     serial: int = 0  # of the newest change of state that belongs to this step
     epoch_step: int = 0  # the `global_step` at which the epoch began
     launching: bool = False  # the first step waits for the workers to answer this
-    errand: Errand | None = None
+    evaluation_request: EvaluationRequest | None = None
     replay: Replay | None = None
     has_gradients: bool = False  # `.grad` holds something on the master as the step begins
     audited: tuple[int, ...] = ()  # these ranks report fingerprints of their gradients
@@ -154,7 +154,7 @@ class Welcome:
     has_start_hooks: bool  # workers run code of the user's as an epoch starts, and need the weights for that
     progress_seconds: float  # partitions that are quicker than this share a Progress
     first_items: int | None = None  # a checksum of the first batch of the streams, if workers are to compare theirs
-    room: int = 0  # bytes after the flat weights, for the updates within a step that optimizes manually
+    capacity: int = 0  # bytes after the flat weights, for the updates within a step that optimizes manually
     ranks: int = 1  # the logical ones
     first_batches: int | None = None  # a checksum of the beginnings of the evaluation's loaders, likewise
 
@@ -192,7 +192,7 @@ class Weights:
     version: int
     size: int
     spans: Spans
-    room: int = 0  # bytes after them, for the updates within a step
+    capacity: int = 0  # bytes after them, for the updates within a step
 
 
 @record
@@ -282,7 +282,7 @@ class Report:
     check: Fingerprint | None = None  # of the order's `check`
 
     def fingerprint(self, rank: int, partition: int) -> Fingerprint:
-        """Of a finished call. `rank` has sent this report."""
+        """The fingerprint of a finished call. `rank` has sent this report."""
         return self.fingerprints.get(partition) or Fingerprint(rank, self.losses[partition])
 
     @property

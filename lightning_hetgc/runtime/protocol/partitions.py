@@ -40,7 +40,7 @@ class GlobalBatch:
 
     @property
     def stride(self) -> int:
-        """Of the loader that gives the pieces their sizes."""
+        """The stride of the loader that gives the pieces their sizes."""
         shares = next(iter(self.pieces.values())).indices
         return next((each for each, share in zip(self.strides, shares, strict=False) if share is not None), 1)
 
@@ -49,7 +49,7 @@ class GlobalBatch:
 
     @property
     def first(self) -> "GlobalBatch":
-        """Only rank 0's batch."""
+        """Rank 0's batch alone."""
         return GlobalBatch(self.batch_idx, {piece.partition: piece for piece in self.of_rank(0)})
 
     def without(self, call: Sequence[Piece]) -> "GlobalBatch":

@@ -13,8 +13,10 @@ class Placement:
     nodes: int
     provisional: bool  # until the hosts have told each other how many devices they have
     may_grow: bool = False  # the user has set HETGC_SECRET and a port, which opens a job on one host to others
-    guest: bool = False  # its host has joined the running job; `world_size` and `nodes` are still those of the launch
+    late_joiner: bool = (
+        False  # its host has joined the running job; `world_size` and `nodes` are still those of the launch
+    )
 
     @property
     def single_host(self) -> bool:
-        return self.nodes == 1 and self.world_size <= self.local_size and not self.guest
+        return self.nodes == 1 and self.world_size <= self.local_size and not self.late_joiner

@@ -26,7 +26,7 @@ class Fetch:
     spans: Spans
     source: int
     pace: Pace
-    room: int = 0  # as in `Weights`
+    capacity: int = 0  # as in `Weights`
 
 
 @record
@@ -75,7 +75,7 @@ class Poll:
 
 @record
 @dataclass(frozen=True)
-class Flow:
+class TransferProgress:
     """Answers a Poll."""
 
     key: StreamKey
@@ -99,7 +99,7 @@ class Address:
 
 @record
 @dataclass(frozen=True)
-class Probe:
+class LinkProbe:
     """Time `size` bytes between the master and this worker."""
 
     size: int
@@ -117,9 +117,9 @@ class Filler:
 @record
 @dataclass(frozen=True)
 class Timed:
-    probe: Probe
+    probe: LinkProbe
     seconds: float
 
 
-RelayOrder = Fetch | Gather | Withdraw | Poll | Probe
-Notice = Holding | Flow | Timed
+RelayOrder = Fetch | Gather | Withdraw | Poll | LinkProbe
+Notice = Holding | TransferProgress | Timed

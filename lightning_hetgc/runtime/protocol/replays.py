@@ -6,7 +6,7 @@ from typing import Literal
 from lightning_hetgc.runtime.protocol.codec import record
 
 # A backward pass with a checksum of which parameters need a gradient, or a step with its optimizer's number.
-Call = tuple[Literal["backward", "step"], int]
+ManualAction = tuple[Literal["backward", "step"], int]
 
 
 @record
@@ -20,7 +20,7 @@ class Update:
 
 @record
 @dataclass(frozen=True)
-class Event:
+class ReplayEvent:
     """A point that the master's run has passed.
 
     "forward" is the first call of a module after a pass or a step, and "read" is where it lets other calls run.
@@ -35,6 +35,6 @@ class Event:
 @dataclass(frozen=True)
 class Replay:
     target: int  # so many backward passes come before the one to compute. If there is none, the step runs to its end.
-    events: tuple[Event, ...]
+    events: tuple[ReplayEvent, ...]
     unsent: tuple[int, ...]  # positions of the parameters that have no place in the payload
     checks: bool = False  # whether what the step writes into parameters is what the master's run has

@@ -71,11 +71,13 @@ class AutomaticSteps(Steps):
                 raise
             self._give_up_parts(error)
             return None
-        own, ran = self._own, self._first.ran if self._own and self._first else None
-        if not self._screen(self._round, self._batch, own, Fingerprint(0, ran.loss, ran.sketch) if ran else None):
+        own, call_result = self._own, self._first.result if self._own and self._first else None
+        if not self._screen(
+            self._round, self._batch, own, Fingerprint(0, call_result.loss, call_result.sketch) if call_result else None
+        ):
             self._round.discard()
             return None
-        total = self._add_up(self._round, own, ran)
+        total = self._add_up(self._round, own, call_result)
         has_effects = any(each.captured.needs_real_call for each in total.answers)
         if has_effects and not own:
             self._patience = thinning.next_after(self._patience)
@@ -180,7 +182,7 @@ class AutomaticSteps(Steps):
         if first is not None:
             first.keep()
         outputs = self._apply(total.answers, total.shares, total.real, first.kept.others.merged if first else set())
-        self._recorder.note_step(None if first is None else first.ran.edits.differences, self.cutting.own)
+        self._recorder.note_step(None if first is None else first.result.edits.differences, self.cutting.own)
         self.give_warnings()
         if all(each.form is None for each in total.answers):
             gradient.release()

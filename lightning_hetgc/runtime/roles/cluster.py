@@ -105,7 +105,7 @@ class Cluster:
 
     def open(self, welcome: Welcome, layout: Layout, planner: Planner) -> WeightPublisher:
         """Make room for the weights, and let the links welcome their workers."""
-        weights = WeightPublisher(layout, welcome.room, self.links, self._star)
+        weights = WeightPublisher(layout, welcome.capacity, self.links, self._star)
         self._opened.callback(weights.close)
         self.balancer.planner = planner
         if self._star is not None and planner.rescues:
@@ -115,7 +115,7 @@ class Cluster:
 
     def begin(self, task: Task) -> None:
         with self.lock:
-            self._apply(events.TaskBegun(task, self.links.edition))
+            self._apply(events.TaskBegun(task, self.links.weights_version))
             is_queued = self._star is not None and self._star.is_sending
         if self._star is not None and is_queued:
             time.sleep(_HEAD_START)
@@ -162,7 +162,7 @@ class Cluster:
     ) -> Fingerprint | None:
         """Between rounds: have these workers make a call, and return the first result that comes in time."""
         deadline = time.monotonic() + seconds
-        self.begin(Task(context, check=tuple(call), witnesses=ranks))
+        self.begin(Task(context, check=tuple(call), checkers=ranks))
         try:
             while time.monotonic() < deadline:
                 with self.after() as coordinator:
@@ -187,7 +187,7 @@ class Cluster:
             return
         workers, now = self.coordinator.workers, time.monotonic()
         rates = (min(_SLOW_LINK, self.coordinator.link_rate(rank) / 2 or _SLOW_LINK) for rank in workers)
-        transfer = sum(self.links.edition.size / rate for rate in rates) if stop.with_weights else 0.0
+        transfer = sum(self.links.weights_version.size / rate for rate in rates) if stop.with_weights else 0.0
         # A worker's grace runs from its last sign of life, so one that has long been frozen gets almost none.
         deadlines = {
             rank: max(now + 0.2, (worker.waiting_since or now) + GRACE_SECONDS + transfer)
@@ -197,7 +197,7 @@ class Cluster:
         self._opened.close()
 
     def _apply(self, event: events.Event) -> None:
-        """With the lock held."""
+        """Handle an event and carry out what follows. The caller holds the lock."""
         for instruction in self.coordinator.handle(event):
             match instruction:
                 case RetireStep(step):

@@ -32,7 +32,7 @@ from lightning_hetgc.runtime.protocol.messages import (
 )
 from lightning_hetgc.runtime.protocol.partitions import calls, effort, fused
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
-from lightning_hetgc.runtime.roles.partition import REPEAT, PartitionRunner, StepModel, Way, sketch_of
+from lightning_hetgc.runtime.roles.partition import REPEAT, CallOptions, PartitionRunner, StepModel, sketch_of
 from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.weights import Layout
@@ -168,10 +168,10 @@ class RowRunner:
         if not order.check or not model.intact or not self._mailbox.is_wanted(order):
             return None
         try:
-            ran = self.partitions.run_settled(loader, order.check, order.context, model, REPEAT)
+            result = self.partitions.run_settled(loader, order.check, order.context, model, REPEAT)
         except Exception:
             return None
-        return ran.fingerprint(self._rank, in_detail=True) if model.intact and ran.sketch is not None else None
+        return result.fingerprint(self._rank, in_detail=True) if model.intact and result.sketch is not None else None
 
     def _before_order(self) -> None:
         for callback in self._callbacks:
@@ -260,21 +260,21 @@ class RowRunner:
         # The master's thread is in its own real call, and a manual step's rounds differ in more than their results.
         exchange = order.context.exchange if self._rank and order.context.replay is None else None
         wait = functools.partial(self._wait, row) if exchange and factor and len(order.pieces) == 1 else None
-        way = Way(is_wanted, closely=thinning.is_due(self._rows), wait=wait)
-        ran = self.partitions.run(loader, call, order.context, model, way)
+        options = CallOptions(is_wanted, in_detail=thinning.is_due(self._rows), wait=wait)
+        result = self.partitions.run(loader, call, order.context, model, options)
         if not is_wanted():
             return
         order, encoder, begun = row.order, self._encoder, begun + row.waited
         factor = order.coefficients[position]
-        unused = encoder.add(ran.gradients, factor * (piece.weight if ran.weight is None else ran.weight))
+        unused = encoder.add(result.gradients, factor * (piece.weight if result.weight is None else result.weight))
         self.partitions.buffers.add_to(encoder.buffers, factor * piece.weight)  # by samples, whatever the loss weighs
-        row.outcomes[piece.partition] = Outcome(unused, ran.effects, ran.weight, ran.form)
-        row.losses[piece.partition] = ran.loss
-        is_audited = self._rank in order.context.audited and not ran.is_pending
-        row.fingerprints[piece.partition] = ran.fingerprint(self._rank, in_detail=is_audited)
-        if ran.is_pending:
+        row.outcomes[piece.partition] = Outcome(unused, result.effects, result.weight, result.form)
+        row.losses[piece.partition] = result.loss
+        is_audited = self._rank in order.context.audited and not result.is_pending
+        row.fingerprints[piece.partition] = result.fingerprint(self._rank, in_detail=is_audited)
+        if result.is_pending:
             return  # only whole calls tell of a speed
-        del ran
+        del result
         for callback in self._callbacks:
             callback._after_partition(self._rank, order, piece, time.perf_counter() - begun)
         if order.largest_call:

@@ -13,7 +13,13 @@ from lightning_hetgc.runtime.mirror.effects.parameters import Moves
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol.messages import Context
-from lightning_hetgc.runtime.roles.partition import Kept, PartitionRunner, StepModel, Way, gradients_set_aside
+from lightning_hetgc.runtime.roles.partition import (
+    CallOptions,
+    FirstCallState,
+    PartitionRunner,
+    StepModel,
+    gradients_set_aside,
+)
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.world.operations import Contribution
 
@@ -37,7 +43,7 @@ class FirstCall:
     ) -> None:
         """`others` gives what the step's other calls have put into the metrics. It and `exchange` wait for those."""
         self._runner, self._model, self._waited = runner, model, 0.0
-        self.kept = kept = Kept(is_real, Others(lambda: self._among_others(others)), buffers)
+        self.kept = kept = FirstCallState(is_real, Others(lambda: self._among_others(others)), buffers)
 
         def wait(own: Contribution) -> Sequence[bytes] | None:
             return self._among_others(lambda: exchange(own)) if is_real else None
@@ -46,11 +52,11 @@ class FirstCall:
         loader.enter_epoch(context.epoch)
         started, model.is_checked = time.perf_counter(), True
         with seeding.set_aside(), gradients_set_aside(model.tensors) as kept.accumulated:
-            self.ran = runner.run(loader, call, context, model, Way(kept=kept, wait=wait))
+            self.result = runner.run(loader, call, context, model, CallOptions(kept=kept, wait=wait))
             for key in kept.scope.cleared if kept.scope is not None else ():
                 kept.accumulated.pop(key, None)
         self.seconds = time.perf_counter() - started - self._waited
-        model.guard.has_found_more(lambda position: self.ran.gradients[position] is not None, kept.parameters)
+        model.guard.has_found_more(lambda position: self.result.gradients[position] is not None, kept.parameters)
         runner.effects.has_new_generators()
 
     @functools.cached_property
@@ -60,7 +66,7 @@ class FirstCall:
     def keep(self) -> None:
         """What it has done to parameters and to the user's objects."""
         self._model.guard.keep(self.kept.parameters)
-        self.ran.edits.redo()
+        self.result.edits.redo()
 
     def _among_others(self, work: Callable[[], T]) -> T:
         """This call is set aside only if the master has to make another."""

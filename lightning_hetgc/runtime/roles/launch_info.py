@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.messages import Change
-from lightning_hetgc.runtime.transport.rendezvous import CallStore
+from lightning_hetgc.runtime.transport.rendezvous import TrainerCallStore
 
 
 @dataclass
 class LaunchInfo:
     """What the launcher knows about the other ranks, and what it wants to know when the call ends."""
 
-    call: CallStore | None = None
+    call: TrainerCallStore | None = None
     world_size: int = 1
     patience: float = 0.0  # seconds for the next rank to show up
     workers_live_on: bool = False  # they run the rest of the script, so they need the final weights

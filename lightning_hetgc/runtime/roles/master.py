@@ -13,13 +13,13 @@ from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import checkpoints, endings, evaluation, reporting, user_hooks
 from lightning_hetgc.runtime.adapter import trainer as internals
-from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Share
+from lightning_hetgc.runtime.adapter.evaluation import Evaluation, SharedEvaluation
 from lightning_hetgc.runtime.adapter.fit import progress
 from lightning_hetgc.runtime.adapter.fit.batch_hooks import Arguments
 from lightning_hetgc.runtime.adapter.fit.loops import FitLoop, NoBatch
 from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.feed import Feed
-from lightning_hetgc.runtime.data.reading import Reader
+from lightning_hetgc.runtime.data.reading import TrainReader
 from lightning_hetgc.runtime.data.seeding import seeded
 from lightning_hetgc.runtime.errors import ClusterError, UnsupportedError
 from lightning_hetgc.runtime.mirror import refusals
@@ -36,7 +36,7 @@ from lightning_hetgc.runtime.roles.automatic import AutomaticSteps
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.evaluation import splits
-from lightning_hetgc.runtime.roles.evaluation.leader import Leader
+from lightning_hetgc.runtime.roles.evaluation.master import MasterEvaluation
 from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
 from lightning_hetgc.runtime.roles.manual.steps import ManualSteps
 from lightning_hetgc.runtime.roles.monitor import Monitor
@@ -84,7 +84,7 @@ class Master:
         self._findings = Findings(**saved.get("findings", {}))
         if settings.partitions == "whole":
             self._findings.coupling = ASKED_FOR
-        reader = Reader(self._seed, recorder.watches, user_hooks.run_within_epochs(trainer))
+        reader = TrainReader(self._seed, recorder.watches, user_hooks.run_within_epochs(trainer))
         partitions = settings.partitions or self._inherited
         self._feed = Feed(reader, self._workers, partitions, settings.fuse, saved_feed, list(states), self._keeps_order)
         self._code = HookCode(trainer, self._workers, all_are_whole=partitions not in (None, "whole"))
@@ -92,7 +92,7 @@ class Master:
         self._signals = HeldSignals(trainer)
         self._batches: Batches | None = None
         self._steps: Steps | None = None
-        self._leader: Leader | None = None
+        self._shared_evaluation: MasterEvaluation | None = None
         self._gradient: Gradient | None = None
         self._has_start_hooks = user_hooks.has_any(trainer, user_hooks.START)
         self._final_weights_are_wanted = launch.call is not None and (
@@ -134,8 +134,8 @@ class Master:
                 self._batches.hooks.close()
             if self._steps is not None:
                 self._steps.close()
-            if self._leader is not None:
-                self._leader.close()
+            if self._shared_evaluation is not None:
+                self._shared_evaluation.close()
         self._monitor.print_summary()
 
     @contextlib.contextmanager
@@ -201,9 +201,9 @@ class Master:
         self._gradient.add_to_parameters()
         self._drop_gradient()
 
-    def share(self, loop: Evaluation, datasets: DatasetWatch) -> Share | None:
+    def share(self, loop: Evaluation, datasets: DatasetWatch) -> SharedEvaluation | None:
         """Workers join with the first step, so whatever is validated before that is not shared."""
-        return None if self._leader is None else self._leader.share(loop, datasets)
+        return None if self._shared_evaluation is None else self._shared_evaluation.share(loop, datasets)
 
     def before_checkpoint(self) -> None:
         if scope.current() is None:  # or else `training_step` has asked for it
@@ -284,7 +284,7 @@ class Master:
             self._has_start_hooks,
             cluster.progress_seconds(planner),
             self._first_items(),
-            0 if automatic else updates.room_for(layout),
+            0 if automatic else updates.capacity_for(layout),
             min(self._workers, partitions),
             self._first_batches(),
         )
@@ -302,7 +302,7 @@ class Master:
                 steps.prepare()
                 return steps.context
 
-            self._leader = Leader(trainer, cluster, layout, self._seed, prepare)
+            self._shared_evaluation = MasterEvaluation(trainer, cluster, layout, self._seed, prepare)
         steps.give_warnings()
         return steps
 
@@ -319,7 +319,7 @@ class Master:
         return found
 
     def _first_batches(self) -> int | None:
-        """The same for the validation's loaders."""
+        """What the workers are to compare the beginning of their validation data with, if anything."""
         loop, runs_script = evaluation.of_this_call(self._trainer), self._launch.workers_live_on
         return None if self._launch.call is None else splits.first_batches(loop, runs_script)
 

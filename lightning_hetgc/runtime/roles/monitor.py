@@ -78,7 +78,7 @@ class Monitor:
             rank_zero_warn(warning)
 
     def _say_costs(self, cutting: Cutting) -> None:
-        """Of keeping to DDP's batches, each once and only if it shows."""
+        """Say what keeping to DDP's batches costs, once for each cause and only if it shows."""
         coordinator, planner = self._coordinator, self._balancer.planner
         if (why := cutting.why_whole) and coordinator.live:
             measured = {rank: self._balancer.speeds.recent(rank) for rank in coordinator.live}

@@ -40,7 +40,7 @@ _NONE = itertools.repeat(None)
 
 
 @dataclass(frozen=True)
-class Spread:
+class WeightSource:
     """Where this rank has the step's weights from."""
 
     flat: Tensor
@@ -51,7 +51,7 @@ class Spread:
 class StepModel:
     """The model with the weights of one step."""
 
-    def __init__(self, tensors: Tensors, weights: Spread, make_guard: Callable[[], ParameterGuard]) -> None:
+    def __init__(self, tensors: Tensors, weights: WeightSource, make_guard: Callable[[], ParameterGuard]) -> None:
         self.tensors, self.weights, self._make_guard = tensors, weights, make_guard
         self.intact = True
         self.is_checked = False  # `must_repeat` will be asked after the present partition
@@ -63,7 +63,7 @@ class StepModel:
 
 
 @dataclass
-class Kept:
+class FirstCallState:
     """What the master keeps of the call whose changes stand, while other calls run."""
 
     is_real: bool  # it may reach loggers and files. A part of rank 0's batch may not.
@@ -76,13 +76,13 @@ class Kept:
 
 
 @dataclass(frozen=True)
-class Way:
+class CallOptions:
     """How to make a call."""
 
     backward: Callable[[], bool] = lambda: True  # asked after the forward pass
-    closely: bool = False
+    in_detail: bool = False
     is_repeat: bool = False  # of a worker's call, to check it
-    kept: Kept | None = None
+    kept: FirstCallState | None = None
     wait: Wait | None = None  # at a collective whose result it lacks. Otherwise it ends there.
     # For a probe: what gives the batch, and what to run the user's code in.
     load: Callable[[], Any] | None = None
@@ -90,17 +90,17 @@ class Way:
     after_forward: Callable[[list[object]], None] | None = None  # gets the loss and the logged values
 
 
-REPEAT = Way(closely=True, is_repeat=True)
+REPEAT = CallOptions(in_detail=True, is_repeat=True)
 
 
 @dataclass(frozen=True)
-class Ran:
+class CallResult:
     loss: float | None  # None if there is nothing to add
     weight: float | None
     gradients: list[Tensor | None]  # by parameter
     effects: bytes = b""
     batch_digest: int | None = None
-    drew: bool = False  # from an accelerator's generator; known only if it was run `closely`
+    drew: bool = False  # from an accelerator's generator; known only if it was run `in_detail`
     form: int | None = 0  # as in `Outcome`
     edits: Edits = field(default_factory=Edits)
     is_pending: bool = False  # it has ended at a collective
@@ -112,8 +112,8 @@ class Ran:
 
 
 @dataclass
-class Pass:
-    """The same, while its numbers may still be on a device."""
+class PendingResult:
+    """A call's result while its numbers may still be on a device."""
 
     capture: Capture
     loss: Reading | None
@@ -141,7 +141,7 @@ class PartitionRunner:
         self._warnings.update(dict.fromkeys(new, True))
         return new
 
-    def model(self, tensors: Tensors, weights: Spread) -> StepModel:
+    def model(self, tensors: Tensors, weights: WeightSource) -> StepModel:
         """Begin a step."""
         self._tensors = tensors
         self.buffers.begin_step(tensors)
@@ -149,14 +149,16 @@ class PartitionRunner:
         guard = functools.partial(ParameterGuard, self._layout, tensors, self._record, self._moving, weights.reload)
         return StepModel(tensors, weights, guard)
 
-    def run(self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, way: Way) -> Ran:
+    def run(
+        self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, options: CallOptions
+    ) -> CallResult:
         self.make_way()
-        loader.remembers |= context.exchange is not None and way.wait is None
-        batch = loader.take(call) if way.load is None else way.load()
-        digest = contents.digest(batch) if way.closely else None
+        loader.remembers |= context.exchange is not None and options.wait is None
+        batch = loader.take(call) if options.load is None else options.load()
+        digest = contents.digest(batch) if options.in_detail else None
         traits = batch_traits.of(batch, sum(piece.size for piece in call)) if context.is_cut else []
-        scope = self.scope(call[0], context, way.kept, way.wait)
-        done = self._once(batch, scope, loader.loaders.collates, call[0], context, model, way)
+        scope = self.scope(call[0], context, options.kept, options.wait)
+        done = self._once(batch, scope, loader.loaders.collates, call[0], context, model, options)
         sketch = sketch_of(done.gradients if scope.pending is None else scope.pending, call[0])
         done.capture.captured.readings += sketch.readings
         effects = done.capture.captured.encoded()  # the call's one wait for a device
@@ -172,18 +174,22 @@ class PartitionRunner:
             loss, gradients = None, [None] * len(gradients)
         is_pending = scope.pending is not None
         numbers = None if loss is None and not is_pending else sketch.numbers
-        return Ran(loss, weight, gradients, effects, digest, done.drew, form, done.capture.edits, is_pending, numbers)
+        return CallResult(
+            loss, weight, gradients, effects, digest, done.drew, form, done.capture.edits, is_pending, numbers
+        )
 
-    def run_settled(self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, way: Way) -> Ran:
-        """For a call outside a row."""
+    def run_settled(
+        self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, options: CallOptions
+    ) -> CallResult:
+        """Make a call outside a row, and again if it shows something new about the step."""
         loader.enter_epoch(context.epoch)
         while True:
             try:
-                ran = self.run(loader, call, context, model, way)
+                call_result = self.run(loader, call, context, model, options)
             finally:
                 again = self.must_repeat(model, lambda position: False)
             if not again:
-                return ran
+                return call_result
 
     def must_repeat(self, model: StepModel, has_gradient: Callable[[int], bool]) -> bool:
         """After some partitions: whether they moved parameters or made generators that we knew nothing of."""
@@ -195,10 +201,10 @@ class PartitionRunner:
         self._warnings.setdefault(text, False)
 
     def key(self, piece: Piece) -> tuple[int | str, ...]:
-        """Of its random numbers."""
+        """The key from which a piece's random numbers are seeded."""
         return self._welcome.seed, "step", piece.epoch, piece.batch_idx, piece.partition
 
-    def scope(self, piece: Piece, context: Context, kept: Kept | None, wait: Wait | None) -> Scope:
+    def scope(self, piece: Piece, context: Context, kept: FirstCallState | None, wait: Wait | None) -> Scope:
         ranks = self._welcome.ranks if context.exchange is None else context.exchange.ranks
         scope = Scope(piece.rank, ranks, self._per_host, has_gradients=context.has_gradients)
         scope.results, scope.wait, scope.device = piece.results, wait, self._device
@@ -221,7 +227,7 @@ class PartitionRunner:
             scope.is_in_backward = False
 
     @contextlib.contextmanager
-    def set_aside(self, tensors: Tensors, kept: Kept) -> Iterator[None]:
+    def set_aside(self, tensors: Tensors, kept: FirstCallState) -> Iterator[None]:
         """In the middle of the real call: put all but the parameters back to the step's start, for other calls."""
         assert kept.capture is not None
         self._layout.follow_rebinding(tensors)
@@ -250,7 +256,7 @@ class PartitionRunner:
             self.buffers.begin_step(tensors)
 
     def copy_of_buffers(self, tensors: Tensors) -> BufferChanges:
-        """As the step began, and as the last call left them."""
+        """Copies of the buffers as the step began, and as the last call left them."""
         copy = BufferChanges(self._layout, self._device)
         copy.begin_step(tensors)
         self.buffers.put_back(tensors)
@@ -263,16 +269,23 @@ class PartitionRunner:
         return self._tensors.every
 
     def _once(
-        self, batch: Any, scope: Scope, collates: list[Any], piece: Piece, context: Context, model: StepModel, way: Way
-    ) -> Pass:
-        tensors, guard, kept, has_ended = model.tensors, model.guard, way.kept, False
+        self,
+        batch: Any,
+        scope: Scope,
+        collates: list[Any],
+        piece: Piece,
+        context: Context,
+        model: StepModel,
+        options: CallOptions,
+    ) -> PendingResult:
+        tensors, guard, kept, has_ended = model.tensors, model.guard, options.kept, False
         try:
             with self.effects.capture(scope, collates, kept.others if kept and kept.is_real else None) as capture:
-                done = Pass(capture, None, None, [None] * len(tensors.parameters))
+                done = PendingResult(capture, None, None, [None] * len(tensors.parameters))
                 if kept is not None:
                     kept.capture = capture
-                with contextlib.suppress(Stopped), self.isolated(piece), way.around():
-                    self._call(done, batch, scope, piece, context, tensors, way)
+                with contextlib.suppress(Stopped), self.isolated(piece), options.around():
+                    self._call(done, batch, scope, piece, context, tensors, options)
             self._layout.follow_rebinding(tensors)
             has_ended = True
         finally:
@@ -291,21 +304,28 @@ class PartitionRunner:
         return done
 
     def _call(
-        self, done: Pass, batch: Any, scope: Scope, piece: Piece, context: Context, tensors: Tensors, way: Way
+        self,
+        done: PendingResult,
+        batch: Any,
+        scope: Scope,
+        piece: Piece,
+        context: Context,
+        tensors: Tensors,
+        options: CallOptions,
     ) -> None:
-        trainer, stream = self._trainer, seeding.device_state() if way.closely else None
+        trainer, stream = self._trainer, seeding.device_state() if options.in_detail else None
         if batch is None:
             return
         nodes = torch_private.graph_nodes()
         batch = passes.to_device(trainer, batch)
         loss, extra = (None, {}) if batch is None else passes.training_step(trainer, batch, piece.batch_idx)
         done.nodes = torch_private.graph_nodes() - nodes
-        if way.after_forward is not None:
-            way.after_forward([loss, *(call.value for call in scope.logs)])
+        if options.after_forward is not None:
+            options.after_forward([loss, *(call.value for call in scope.logs)])
         done.weight = None if loss is None else shares.weight_in(extra)
         if piece.batch_idx % context.accumulate == 0:
             take_gradients(tensors)  # Lightning zeroes what the step itself has left there
-        if loss is not None and (done.weight is None or _may_count(done.weight, loss)) and way.backward():
+        if loss is not None and (done.weight is None or _may_count(done.weight, loss)) and options.backward():
             scale = context.loss_scale / context.accumulate
             with self.in_backward(scope):
                 passes.backward(trainer, loss if scale == 1 else loss * scale)
@@ -323,7 +343,7 @@ class PartitionRunner:
 
 
 def sketch_of(result: list[Tensor | None] | Contribution, piece: Piece) -> sketches.Sketch:
-    """Of a call's gradients, or of what it has given to the collective at which it waits."""
+    """The sketch of a call's gradients, or of what it has given to the collective at which it waits."""
     if isinstance(result, Contribution):
         result = [each for each in result.tensors if each.is_floating_point()]
     return sketches.Sketch(result, piece.batch_idx + piece.partition)

@@ -10,13 +10,13 @@ from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime.adapter import endings
 from lightning_hetgc.runtime.errors import log
-from lightning_hetgc.runtime.roles.checks.spares import Spares
+from lightning_hetgc.runtime.roles.checks.spares import SpareCheckpoints
 from lightning_hetgc.runtime.roles.cluster import Cluster
 
 
 class Saving:
     def __init__(self, trainer: Trainer, cluster: Cluster) -> None:
-        self._trainer, self._cluster, self.spares = trainer, cluster, Spares()
+        self._trainer, self._cluster, self.spares = trainer, cluster, SpareCheckpoints()
         if trainer.ckpt_path:
             self.spares.note(Path(trainer.ckpt_path).absolute(), 0, trainer.global_step)
 

@@ -48,7 +48,7 @@ def sigterm_despite_lost_loaders(trainer: Trainer) -> Iterator[None]:
 
 
 def _comes_true(condition: Callable[[], bool]) -> bool:
-    """For what a signal handler sets, which cannot take a lock."""
+    """Poll for what a signal handler sets, since a handler cannot take a lock."""
     deadline = time.monotonic() + _SIGNAL_SPREAD
     while not condition() and time.monotonic() < deadline:
         time.sleep(0.01)

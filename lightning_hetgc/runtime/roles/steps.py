@@ -25,14 +25,14 @@ from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Order, Outcome, Piece, Report, Welcome
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls, effort, fused
 from lightning_hetgc.runtime.roles.batches import Batches
-from lightning_hetgc.runtime.roles.checks.jury import Jury
-from lightning_hetgc.runtime.roles.checks.spares import Spares
+from lightning_hetgc.runtime.roles.checks.faults import FaultFinder
+from lightning_hetgc.runtime.roles.checks.spares import SpareCheckpoints
 from lightning_hetgc.runtime.roles.checks.verification import FirstResult, Verification
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.collectives.exchanges import Exchanges
 from lightning_hetgc.runtime.roles.compute import RowRunner, worker_callbacks
-from lightning_hetgc.runtime.roles.partition import REPEAT, Ran, Spread, StepModel, gradients_set_aside
-from lightning_hetgc.runtime.roles.probing.cutting import Answer, Cutting
+from lightning_hetgc.runtime.roles.partition import REPEAT, CallResult, StepModel, WeightSource, gradients_set_aside
+from lightning_hetgc.runtime.roles.probing.cutting import CallAnswer, Cutting
 from lightning_hetgc.runtime.roles.probing.probe import Probe, as_one
 from lightning_hetgc.runtime.roles.publishing import WeightPublisher
 from lightning_hetgc.runtime.roles.rounds import OrderedRound
@@ -69,7 +69,7 @@ class Total:
 
     gradient: Gradient
     shares: Shares
-    answers: list[Answer]
+    answers: list[CallAnswer]
     real: int | None  # the position of the master's first call
 
 
@@ -86,14 +86,14 @@ class Steps:
         welcome: Welcome,
         layout: Layout,
         cutting: Cutting,
-        spares: Spares,
+        spares: SpareCheckpoints,
     ) -> None:
         self._trainer, self._cluster, self._batches, self._recorder = trainer, cluster, batches, recorder
         self._runner = RowRunner(trainer, welcome, layout, cluster.pool, cluster.mailbox, cluster.answer)
         self.weights = weights
         self.layout, self.cutting, self._device = layout, cutting, trainer.strategy.root_device
         self._welcome, self._first_buffers = welcome, BufferChanges(layout, self._device)
-        self.verification = Verification(cluster, Jury(cluster, layout, self, spares.secure), recorder.has_hooks)
+        self.verification = Verification(cluster, FaultFinder(cluster, layout, self, spares.secure), recorder.has_hooks)
         self._sigterm_seen: float | None = None
         self._warn, self._exchanges = OnceOnly(), Exchanges()
         self._calls_for_check = False  # what has changed since the last step
@@ -140,7 +140,7 @@ class Steps:
     def _model(self) -> StepModel:
         """Made when it is first needed, which is mostly after the orders have left."""
         reload = functools.partial(self.weights.reload, self._tensors)
-        return self._runner.partitions.model(self._tensors, Spread(self.weights.flat, reload))
+        return self._runner.partitions.model(self._tensors, WeightSource(self.weights.flat, reload))
 
     def _probe(self) -> Probe:
         context = dataclasses.replace(self.context, loss_scale=1.0, is_cut=True)
@@ -158,7 +158,7 @@ class Steps:
         return self._batches.feed.current
 
     def _cut_for_collectives(self, own: Bundle) -> GlobalBatch:
-        """In the middle of the real call, on the samples of `own`, which has met the run's first collective."""
+        """Cut the batch anew, since the real call on the samples of `own` has met the run's first collective."""
         self.cutting.find_collectives()
         batch = self._follow_cut()
         if (
@@ -196,26 +196,33 @@ class Steps:
     def _collect(self, round_: OrderedRound) -> Decoded:
         return round_.collect(lambda: self._model, self.interrupt)
 
-    def _answers(self, decoded: Decoded) -> dict[int, Answer]:
+    def _answers(self, decoded: Decoded) -> dict[int, CallAnswer]:
         return {
-            j: Answer(
+            j: CallAnswer(
                 fused(call), decoded.losses[j], x.weight is not None, x.form, Captured.decoded(x.effects, self._device)
             )
             for j, call in decoded.calls.items()
             for x in [decoded.outcomes[j]]
         }
 
-    def _add_up(self, round_: OrderedRound, own: Bundle, ran: Ran | None) -> Total:
-        """`ran` is the master's `own` call. Its changes to buffers are left out."""
+    def _add_up(self, round_: OrderedRound, own: Bundle, call_result: CallResult | None) -> Total:
+        """`call_result` is the master's `own` call. Its changes to buffers are left out."""
         decoded, payload = self._collect(round_), round_.payload
         answers, losses, outcomes = self._answers(decoded), dict(decoded.losses), dict(decoded.outcomes)
         total = decoded.add_up(payload, self._cluster.pool) if answers else self._cluster.pool.lease(payload.size)
-        if ran is not None:
+        if call_result is not None:
             piece, encoder = fused(own), Encoder(payload, total, is_empty=not answers)
-            unused = encoder.add(ran.gradients, piece.weight if ran.weight is None else ran.weight)
-            losses[piece.partition], outcomes[piece.partition] = ran.loss, Outcome(unused, b"", ran.weight, ran.form)
-            captured = Captured.decoded(ran.effects, self._device)
-            answers[piece.partition] = Answer(piece, ran.loss, ran.weight is not None, ran.form, captured)
+            unused = encoder.add(
+                call_result.gradients, piece.weight if call_result.weight is None else call_result.weight
+            )
+            losses[piece.partition], outcomes[piece.partition] = (
+                call_result.loss,
+                Outcome(unused, b"", call_result.weight, call_result.form),
+            )
+            captured = Captured.decoded(call_result.effects, self._device)
+            answers[piece.partition] = CallAnswer(
+                piece, call_result.loss, call_result.weight is not None, call_result.form, captured
+            )
         order = sorted(answers)
         shares = Shares.of({j: answers[j].piece for j in order}, losses, outcomes)
         if shares.divisor not in (0, 1):
@@ -223,7 +230,10 @@ class Steps:
         never_used = set.intersection(*(set(outcomes[j].unused) for j in order))
         gradient = Gradient(payload, total, self._tensors.parameters, never_used)
         return Total(
-            gradient, shares, [answers[j] for j in order], None if ran is None else order.index(own[0].partition)
+            gradient,
+            shares,
+            [answers[j] for j in order],
+            None if call_result is None else order.index(own[0].partition),
         )
 
     def _screen(self, round_: OrderedRound, batch: GlobalBatch, own: Bundle, result: Fingerprint | None) -> bool:
@@ -232,7 +242,7 @@ class Steps:
         first = FirstResult([pieces.get(each.partition, each) for each in own], result) if result else None
         return self.verification.screen(self._collect(round_), round_.task, first)
 
-    def repeat(self, call: Bundle, context: Context) -> Ran:
+    def repeat(self, call: Bundle, context: Context) -> CallResult:
         with gradients_set_aside(self._tensors):
             return self._runner.partitions.run_settled(self._loader, call, context, self._model, REPEAT)
 
@@ -251,7 +261,7 @@ class Steps:
         self._cluster.handle(events.OwnCallMade(report))
 
     def _move_buffers(self, changes: Tensor, own: Piece | None) -> None:
-        """By the other calls' weighted `changes` and those of the master's `own` call, whose values mostly stand."""
+        """Move the buffers by the other calls' `changes` and by those of the `own` call, whose values mostly stand."""
         tensors = self._model.tensors
         if own is not None:
             self._first_buffers.add_to(changes, own.weight)
@@ -259,7 +269,9 @@ class Steps:
         if own is not None and not self.cutting.rules.averages_buffers:
             self._first_buffers.put_back(tensors, tensors.unusual)
 
-    def _apply(self, answers: Sequence[Answer], shares: Shares, real: int | None, merged: set[str]) -> dict[str, Any]:
+    def _apply(
+        self, answers: Sequence[CallAnswer], shares: Shares, real: int | None, merged: set[str]
+    ) -> dict[str, Any]:
         """Combine logs, metrics, lists and outputs, and return the last."""
         stride = self._batches.feed.current.stride
         together = combining.Calls([each.captured for each in answers], shares, real, stride)

@@ -23,18 +23,18 @@ from lightning_hetgc.runtime.protocol.messages import Answer, Context, Failure, 
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.roles.compute import RowRunner, dropped, worker_callbacks
 from lightning_hetgc.runtime.roles.evaluation import splits
-from lightning_hetgc.runtime.roles.evaluation.helper import Helper
-from lightning_hetgc.runtime.roles.partition import Spread, StepModel
+from lightning_hetgc.runtime.roles.evaluation.worker import WorkerEvaluation
+from lightning_hetgc.runtime.roles.partition import StepModel, WeightSource
 from lightning_hetgc.runtime.roles.signals import leave_signals_to_master
 from lightning_hetgc.runtime.tensors.pools import Pool
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
-from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore
+from lightning_hetgc.runtime.transport.rendezvous import TrainerCallOver, TrainerCallStore
 from lightning_hetgc.runtime.transport.uplink import Uplink
 from lightning_hetgc.runtime.world.processes import Processes
 
 
 def serve(
-    trainer: Trainer, loop: FitLoop, call: CallStore, placement: Placement, timeout: float, processes: Processes
+    trainer: Trainer, loop: FitLoop, call: TrainerCallStore, placement: Placement, timeout: float, processes: Processes
 ) -> None:
     """Stand in for Lightning's loop until the master stops this worker."""
     leave_signals_to_master(trainer)
@@ -42,7 +42,7 @@ def serve(
     worker = _Worker(trainer, loop, uplink, Follower(trainer, call.rendezvous.secret), processes)
     stop = worker.serve()
     if stop.verdict == "raised":
-        raise CallOver  # the launcher raises the master's exception
+        raise TrainerCallOver  # the launcher raises the master's exception
     if stop.verdict != "finished":
         raise leave(placement.rank, stop.reason, 1 if stop.verdict == "restart" else NO_RESTART)
     worker.finish(stop)
@@ -56,7 +56,7 @@ class _Worker:
         self._trainer, self._loop, self._uplink, self._follower = trainer, loop, uplink, follower
         self._module, self._device = trainer.lightning_module, trainer.strategy.root_device
         self._runner: RowRunner | None = None
-        self._helper: Helper | None = None
+        self._evaluation: WorkerEvaluation | None = None
         self._trains = trainer.state.fn == "fit"
         self._loaders: TrainLoaders | None = None
         self._next_epoch: int | None = None  # whose start hook has yet to run here
@@ -79,8 +79,8 @@ class _Worker:
             uplink.close()
             if self._runner is not None:
                 self._runner.close()
-            if self._helper is not None:
-                self._helper.close()
+            if self._evaluation is not None:
+                self._evaluation.close()
 
     def finish(self, stop: Stop) -> None:
         """Take the final state, for the hooks and the rest of the script that run on this rank too."""
@@ -89,7 +89,7 @@ class _Worker:
 
         def take_weights() -> None:
             if stop.with_weights:
-                self._flat_weights(self._uplink.depot.weights).unpack_matching(self._module)
+                self._flat_weights(self._uplink.relay_buffers.weights).unpack_matching(self._module)
 
         # After each hook too, since the master's weights already show what its own run of that hook did to them.
         take_weights()
@@ -110,11 +110,11 @@ class _Worker:
         except Exception as error:
             self._uplink.send(failure(order, error, "unfit", self._device), None)
             return
-        if training is None or order.context.errand is not None:
+        if training is None or order.context.evaluation_request is not None:
             self._uplink.send(self._evaluate(order), None)
             return
-        if self._helper is not None:
-            self._helper.rest()
+        if self._evaluation is not None:
+            self._evaluation.rest()
         (runner, loader), started = training, time.perf_counter()
         try:
             model = self._load(order, runner) if order.has_work and self._uplink.mailbox.is_wanted(order) else None
@@ -124,12 +124,14 @@ class _Worker:
         runner.run(order, loader, model, time.perf_counter() - started)
 
     def _evaluate(self, order: Order) -> Answer:
-        if order.context.errand is None:
+        if order.context.evaluation_request is None:
             for callback in worker_callbacks(self._trainer):
                 callback._before_order(self._trainer.global_rank, order, lambda _: None)
             return dropped(order)
-        self._helper = self._helper or Helper(self._trainer, self._layout, self._welcome.seed, self._uplink.mailbox)
-        return self._helper.answer(order, lambda: self._copy_weights(order, self._layout.tensors(self._module)))
+        self._evaluation = self._evaluation or WorkerEvaluation(
+            self._trainer, self._layout, self._welcome.seed, self._uplink.mailbox
+        )
+        return self._evaluation.answer(order, lambda: self._copy_weights(order, self._layout.tensors(self._module)))
 
     def _hooks_are_due(self, context: Context) -> bool:
         return self._trains and (self._next_epoch is None or self._next_epoch <= context.epoch)
@@ -154,7 +156,10 @@ class _Worker:
             if not (copy := functools.partial(self._copy_weights, order, tensors))():
                 return None
             still_there = functools.partial(self._holds_weights, order)
-            self._loaded = order.step, runner.partitions.model(tensors, Spread(self._source(order), copy, still_there))
+            self._loaded = (
+                order.step,
+                runner.partitions.model(tensors, WeightSource(self._source(order), copy, still_there)),
+            )
         return self._loaded[1]
 
     def _copy_weights(self, order: Order, tensors: Tensors | None) -> bool:
@@ -170,7 +175,7 @@ class _Worker:
 
     def _source(self, order: Order) -> Tensor:
         shared = self._uplink.shared_weights if order.weights == "shared" else None
-        flat = self._uplink.depot.weights if shared is None else shared.flat
+        flat = self._uplink.relay_buffers.weights if shared is None else shared.flat
         assert flat is not None
         return flat
 

@@ -70,9 +70,9 @@ class Coordinator:
                 members.close(rank, reason)
             case events.Failed(error):
                 tasks.fail(error)
-            case events.TaskBegun(task, edition):
+            case events.TaskBegun(task, weights_version):
                 members.end_trials()
-                tasks.begin(task, edition)
+                tasks.begin(task, weights_version)
             case events.TaskAbandoned():
                 tasks.abandon()
             case events.FailuresExcused():
@@ -84,9 +84,9 @@ class Coordinator:
                 self._note_own_call(report)
             case events.FoundFaulty(rank, reason):
                 members.leave_out(rank, reason)
-            case events.EvaluationBegun(context, edition, depth):
+            case events.EvaluationBegun(context, weights_version, depth):
                 members.end_trials()
-                tasks.begin_evaluation(context, edition, depth)
+                tasks.begin_evaluation(context, weights_version, depth)
             case events.BatchOffered(piece) if tasks.evaluation:
                 tasks.evaluation.offer(piece)
             case events.BatchDue(piece):
@@ -115,7 +115,7 @@ class Coordinator:
         return [rank for rank in self.live if rank not in left_out]
 
     def planned_row(self, rank: int) -> dict[int, float]:
-        """For the next step, if no worker comes or goes before that."""
+        """A rank's row in the next step, if no worker comes or goes before that."""
         return self.balancer.planner.plan(team).rows[rank] if rank in (team := self.team) else {}
 
     @property
@@ -123,7 +123,7 @@ class Coordinator:
         return self.router.is_measuring(self.live)
 
     def link_rate(self, rank: int) -> float:
-        """In bytes a second, or zero if it has not been measured."""
+        """The rate of a rank's link in bytes a second, or zero if it has not been measured."""
         host = self.router.hosts.of.get(rank)
         return 0.0 if host is None else host.rate
 
@@ -161,16 +161,16 @@ class Coordinator:
         return self._tasks.usual_seconds
 
     def take_warnings(self) -> list[str]:
-        """For the user, from the workers or about them."""
+        """The new warnings for the user, from the workers or about them."""
         warnings, self._warnings = self._warnings, []
         return warnings
 
     def final_error(self) -> Exception | None:
-        """For a run that ends without any worker's having worked."""
+        """The error for a run that ends without any worker's having worked."""
         return self._tasks.solo.run_done()
 
     def final_warning(self) -> str | None:
-        """For a run in which the master computed many steps alone."""
+        """The warning for a run in which the master computed many steps alone."""
         return self._tasks.solo.warning()
 
     def _tick(self) -> None:
@@ -224,8 +224,8 @@ class Coordinator:
             case Progress() if worker.status == status:
                 tasks.progress(rank, answer)
                 return
-            case Report() | Failure() if tasks.is_witness(rank):
-                tasks.hear_witness(rank, answer)
+            case Report() | Failure() if tasks.is_checker(rank):
+                tasks.hear_checker(rank, answer)
                 return
             case Report():
                 self._note(rank, answer)

@@ -22,7 +22,7 @@ Key = tuple[int, int]  # the numbers of a loader and of its batch
 
 
 @dataclass
-class _Hand:
+class _Assignment:
     """What one worker has been dealt and has not answered."""
 
     orders: dict[int, Piece | None] = field(default_factory=dict)  # by number; None once it is cancelled
@@ -50,7 +50,7 @@ class Dealer:
         # Rank 0 also passes the others' results through Lightning's loop: since when, and for how long since its own.
         self._passing_since: float | None = None
         self._passing = 0.0
-        self._hands: defaultdict[int, _Hand] = defaultdict(_Hand)
+        self._assignments: defaultdict[int, _Assignment] = defaultdict(_Assignment)
         self._holders: dict[Key, int] = {}
         self._results: dict[Key, tuple[int, Evaluated]] = {}
         self._rates = SpeedEstimator(horizon=_REMEMBERED)  # in batches a second
@@ -63,19 +63,19 @@ class Dealer:
             self._firsts[piece.partition] = piece
 
     def deal(self, able: Collection[int], now: float) -> None:
-        for rank in [rank for rank in self._hands if rank not in able]:
+        for rank in [rank for rank in self._assignments if rank not in able]:
             self.lose(rank)
         seconds = self._usual_seconds() if self._undealt else {}
-        workers = [rank for rank in able if rank and rank in seconds and not self._hands[rank].is_late]
+        workers = [rank for rank in able if rank and rank in seconds and not self._assignments[rank].is_late]
         free = {
-            rank: _free_at(self._hands[rank].since, len(self._hands[rank].orders), seconds[rank], now)
+            rank: _free_at(self._assignments[rank].since, len(self._assignments[rank].orders), seconds[rank], now)
             for rank in workers
         }
         free[0] = _free_at(self._own_since or now, len(self._own), seconds.get(0, 0.0), now)
         pace = sum(1 / seconds[rank] for rank in workers)
         # One that is far slower than the others gets a batch from beyond those that they have room for.
         reach = len(self._undealt) / (pace + 1 / seconds.get(0, math.inf)) if workers else 0.0
-        idle, position = {rank for rank in workers if not self._hands[rank].orders and seconds[rank] < reach}, 0
+        idle, position = {rank for rank in workers if not self._assignments[rank].orders and seconds[rank] < reach}, 0
         while position < len(self._undealt) and workers:
             rank = min(workers, key=lambda rank: free[rank] + seconds[rank])
             # Rank 0 can begin once all earlier batches have come. The others must not run out of work meanwhile.
@@ -83,7 +83,7 @@ class Dealer:
             horizon = max(free[rank] + seconds[rank], free[rank] + left / pace)
             if 0 in seconds and free[0] < free[rank] + seconds[rank] and free[0] + seconds[0] <= horizon:
                 rank = 0
-            if len(self._hands[rank].orders if rank else self._own) >= self._depth:
+            if len(self._assignments[rank].orders if rank else self._own) >= self._depth:
                 if not idle:
                     return
                 position += 1
@@ -106,11 +106,11 @@ class Dealer:
             self._passing_since = now
             return self._results.pop(key)
         if (rank := self._holders.get(key)) is not None:
-            hand = self._hands[rank]
+            assignment = self._assignments[rank]
             usual = self._usual_seconds()[rank] if self._rates.all_typical() else 0.0
-            if now - hand.since <= _LATE * usual + (_SLACK if self._rates.count(rank) else _FIRST_SLACK):
+            if now - assignment.since <= _LATE * usual + (_SLACK if self._rates.count(rank) else _FIRST_SLACK):
                 return None
-            hand.is_late = True
+            assignment.is_late = True
             self._withdraw(rank)
         self._undealt = [each for each in self._undealt if _key(each) != key]
         self._own[key] = piece
@@ -128,11 +128,11 @@ class Dealer:
 
     def answered(self, rank: int, number: int, result: Evaluated | None, now: float) -> Piece | None:
         """Return the order's batch, unless it was cancelled. Without a `result` the worker has dropped it."""
-        hand = self._hands[rank]
-        if number not in hand.orders:
+        assignment = self._assignments[rank]
+        if number not in assignment.orders:
             return None
-        piece, hand.since = hand.orders.pop(number), now
-        hand.is_late &= bool(hand.orders)
+        piece, assignment.since = assignment.orders.pop(number), now
+        assignment.is_late &= bool(assignment.orders)
         if result is not None:
             self._note(rank, result.seconds)
         if piece is not None and piece.batch_idx:
@@ -145,29 +145,29 @@ class Dealer:
 
     def lose(self, rank: int) -> None:
         self._withdraw(rank)
-        del self._hands[rank]
+        del self._assignments[rank]
 
     def close(self) -> None:
-        for rank in self._hands:
+        for rank in self._assignments:
             self._withdraw(rank)
 
     def _give(self, rank: int, piece: Piece, now: float) -> int:
         """Return the number of checks that were ordered along with it."""
-        hand, loader = self._hands[rank], piece.partition
+        assignment, loader = self._assignments[rank], piece.partition
         checking = self._checking.setdefault(loader, set())
-        hand.since = hand.since if hand.orders else now
+        assignment.since = assignment.since if assignment.orders else now
         # One worker is checked in every evaluation, since hooks may have changed what is not mirrored.
         if is_due := rank not in checking and ((rank, loader) not in self._checked or not checking):
             checking.add(rank)
-            hand.orders[self._post(rank, self._firsts[loader])] = self._firsts[loader]
-        hand.orders[self._post(rank, piece)], self._holders[_key(piece)] = piece, rank
+            assignment.orders[self._post(rank, self._firsts[loader])] = self._firsts[loader]
+        assignment.orders[self._post(rank, piece)], self._holders[_key(piece)] = piece, rank
         return int(is_due)
 
     def _withdraw(self, rank: int) -> None:
-        hand = self._hands[rank]
-        for number, piece in hand.orders.items():
+        assignment = self._assignments[rank]
+        for number, piece in assignment.orders.items():
             if piece is not None:
-                hand.orders[number] = None
+                assignment.orders[number] = None
                 self._cancel(rank, number)
                 if piece.batch_idx:
                     del self._holders[_key(piece)]
@@ -179,7 +179,7 @@ class Dealer:
         self._rates.add_rate(rank, 1 / max(1e-6, seconds))
 
     def _usual_seconds(self) -> dict[int, float]:
-        """For a batch. Ranks that have yet to finish one are as their planned speeds say."""
+        """How long each rank takes for a batch. Ranks that have yet to finish one are as their planned speeds say."""
         measured = {rank: 1 / rate for rank, rate in self._rates.all_typical().items()}
         work = [seconds * self._speeds.get(rank, 0.0) for rank, seconds in measured.items() if rank in self._speeds]
         scale = statistics.median(work or [statistics.fmean(self._speeds.values()) * measured.get(0, 1.0)])

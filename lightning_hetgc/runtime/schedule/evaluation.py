@@ -43,7 +43,7 @@ class EvaluationTask:
         return self._dealer.window
 
     def own_batches(self) -> set[Key]:
-        """Those that have been dealt to the master."""
+        """The batches that have been dealt to the master."""
         return self._dealer.own()
 
     def offer(self, piece: Piece) -> None:

@@ -6,8 +6,8 @@ from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Answer, Context, Piece, Report
 from lightning_hetgc.runtime.protocol.relaying import Notice
 from lightning_hetgc.runtime.schedule.orders import Task
-from lightning_hetgc.runtime.tensors.editions import Edition
 from lightning_hetgc.runtime.tensors.pools import Lease
+from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 
 
 class Event:
@@ -77,7 +77,7 @@ class SumArrived(Event):
 
 @dataclass(frozen=True)
 class Failed(Event):
-    """One of the master's own threads has."""
+    """One of the master's own threads has failed."""
 
     error: Exception
 
@@ -93,7 +93,7 @@ class Tick(Event):
 @dataclass(frozen=True)
 class TaskBegun(Event):
     task: Task
-    edition: Edition = field(default_factory=Edition)
+    weights_version: WeightsVersion = field(default_factory=WeightsVersion)
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class EvaluationBegun(Event):
     """It is the open task until that is abandoned. A worker holds `depth` of its batches at most."""
 
     context: Context
-    edition: Edition
+    weights_version: WeightsVersion
     depth: int
 
 

@@ -37,7 +37,9 @@ class Membership:
         worker.connect()
         is_new_process = event.process != worker.process
         if is_new_process and not self._tasks.is_launching:
-            worker.on_trial = worker.came_late = True  # it may be of another job, or run a script that has been edited
+            worker.on_trial = worker.missed_launch = (
+                True  # it may be of another job, or run a script that has been edited
+            )
         worker.process, worker.hostname, worker.host = event.process, event.hostname, event.host
         if worker.on_trial:
             self._audit.trials.begin(rank)
@@ -83,7 +85,7 @@ class Membership:
             worker.heard(answer.number, isinstance(answer, Report), now)
         elif not isinstance(answer, Failure):
             self._turn_away(rank, "it answers no open order")
-        elif worker.is_guest or answer.kind not in ("error", "broken"):
+        elif worker.is_late_joiner or answer.kind not in ("error", "broken"):
             self._turn_away(rank, answer.text)
         else:
             log.warning("hetgc: rank %d failed on its return:\n%s", rank, answer.text)

@@ -28,7 +28,7 @@ class Task:
     upcoming: Sequence[GlobalBatch] = ()
     payload: PayloadLayout | None = None
     check: tuple[Piece, ...] = ()  # a call that is only compared. Every rank with a row makes it, and so do these:
-    witnesses: Collection[int] = ()
+    checkers: Collection[int] = ()
 
 
 class Outbox:
@@ -75,7 +75,7 @@ class Outbox:
             tuple([batch.pieces[j] for batch in task.upcoming for j in usual if j in batch.pieces]),
             keep=keep,
             largest_call=0 if task.batch is None else task.batch.largest_call,
-            check=task.check if rank in task.witnesses or (checks and held) else (),
+            check=task.check if rank in task.checkers or (checks and held) else (),
         )
         return self._post(rank, order)
 

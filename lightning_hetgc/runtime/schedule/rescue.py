@@ -75,7 +75,10 @@ class Rescuer:
         return bool(self._crowding) and now >= self._next_look
 
     def observe(self, rank: int, report: Report, round_trip: float | None) -> None:
-        """Only finished partitions count. Were stalls to count, each would raise the bar for noticing the next."""
+        """Learn from the finished partitions of a report.
+
+        Were stalls to count, each would raise the bar for noticing the next.
+        """
         if report.samples and report.seconds > 0:
             self._speeds.add_rate(rank, report.samples / report.seconds, report.fill)
             self._crowding[rank].append(report.queued_seconds / (report.seconds + report.unfinished_seconds))

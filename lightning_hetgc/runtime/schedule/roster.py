@@ -15,11 +15,11 @@ _STEPS_OF_A_STALL, _SECONDS_OF_A_STALL = 2, 0.5
 class Worker:
     rank: int
     status: Status = "expected"
-    is_guest: bool = False  # the job was launched without this rank
+    is_late_joiner: bool = False  # the job was launched without this rank
     process: str = ""  # the newest that has joined as this rank, unless that was turned away
     hostname: str = ""
     host: int | None = None  # None is the master's
-    came_late: bool = False  # that process was not there at launch
+    missed_launch: bool = False  # that process was not there at launch
     on_trial: bool = False  # it has joined the running job, and stays "joining" until it has proved itself
     why_lost: str = "it never joined"
     posted: int = -1  # number of its newest order
@@ -91,7 +91,7 @@ class Roster:
 
     def add(self, rank: int) -> Worker:
         # A new dict, since the main thread goes through the old one without the lock.
-        self.workers = {**self.workers, rank: Worker(rank, is_guest=True, on_trial=True)}
+        self.workers = {**self.workers, rank: Worker(rank, is_late_joiner=True, on_trial=True)}
         return self.workers[rank]
 
     @property

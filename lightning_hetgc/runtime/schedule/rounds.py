@@ -121,7 +121,10 @@ class Round:
                 row.started = row.progressed = when
 
     def weights_are_late(self, ranks: Iterable[int], now: float) -> None:
-        """That is not the fault of the workers that wait for them. The relay has a watch of its own."""
+        """Stop the clock of the workers that wait for the weights, which is not their fault.
+
+        The relay has a watch of its own.
+        """
         for row in (row for rank in ranks for row in self._by_rank[rank].values()):
             row.started = row.progressed = max(row.started, now)
 
@@ -186,7 +189,7 @@ class Round:
         return [row for row in self.rows.values() if row.needed and not row.rescued]
 
     def needless_rescues(self) -> list[Row]:
-        """Those that are still under way although their partitions have come. Each is returned once."""
+        """The rescues that are still under way although their partitions have come. Each is returned once."""
         found = [row for row in self._rescues if row.outstanding and not row.needed and not row.cancelled]
         for row in found:
             row.cancelled = True

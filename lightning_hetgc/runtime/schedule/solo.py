@@ -13,7 +13,9 @@ class SoloCheck:
     @property
     def _others(self) -> list[Worker]:
         workers = self._roster.workers
-        return [w for rank, w in workers.items() if rank != 0 and 0 in workers and not (w.is_guest and w.on_trial)]
+        return [
+            w for rank, w in workers.items() if rank != 0 and 0 in workers and not (w.is_late_joiner and w.on_trial)
+        ]
 
     def step_done(self, now: float) -> NoWorkersError | None:
         """The error that ends the run, once restarts have not helped or have had their time."""

@@ -10,6 +10,7 @@ from lightning_hetgc.runtime.protocol.messages import Context, Failure, Progress
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 from lightning_hetgc.runtime.schedule.audit.audit import Audit
 from lightning_hetgc.runtime.schedule.evaluation import EvaluationTask
+from lightning_hetgc.runtime.schedule.failures import TaskFailures
 from lightning_hetgc.runtime.schedule.orders import Outbox, Task
 from lightning_hetgc.runtime.schedule.planning.balancer import Balancer
 from lightning_hetgc.runtime.schedule.planning.plans import FusedPlan, Rows
@@ -17,17 +18,16 @@ from lightning_hetgc.runtime.schedule.rescue import Rescuer
 from lightning_hetgc.runtime.schedule.roster import Roster
 from lightning_hetgc.runtime.schedule.rounds import Decoded, Round, Row
 from lightning_hetgc.runtime.schedule.routing.router import Router
-from lightning_hetgc.runtime.schedule.setbacks import Setbacks
 from lightning_hetgc.runtime.schedule.solo import SoloCheck
-from lightning_hetgc.runtime.tensors.editions import Edition
 from lightning_hetgc.runtime.tensors.pools import Lease
+from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 
 
 @dataclass
 class _OpenTask:
     task: Task
     first_step: int
-    setbacks: Setbacks
+    failures: TaskFailures
     started: float
     round: Round | None = None  # the present attempt at it, if it has a batch
     redo_at: float | None = None  # missing rows are waited for only until then
@@ -66,19 +66,19 @@ class TaskRunner:
         """When the open task began."""
         return None if self._open is None else self._open.started
 
-    def begin(self, task: Task, edition: Edition) -> None:
-        step, setbacks = self._outbox.step, Setbacks(task.context, self._roster, self._timeout)
-        self._open, self.decoded, self.opinions = _OpenTask(task, step + 1, setbacks, self._clock()), None, {}
+    def begin(self, task: Task, weights_version: WeightsVersion) -> None:
+        step, failures = self._outbox.step, TaskFailures(task.context, self._roster, self._timeout)
+        self._open, self.decoded, self.opinions = _OpenTask(task, step + 1, failures, self._clock()), None, {}
         self._rescuer = self._rescuers[0 if task.context.replay is None else task.context.replay.target]
-        self._router.begin(edition)
+        self._router.begin(weights_version)
         self.is_launching = self.is_launching and task.batch is None
         self._roster.wake_master(step)
         self._start_round(self._open)
         if not self._roster.live:
             self.review()
 
-    def begin_evaluation(self, context: Context, edition: Edition, depth: int) -> None:
-        self.begin(Task(context), edition)
+    def begin_evaluation(self, context: Context, weights_version: WeightsVersion, depth: int) -> None:
+        self.begin(Task(context), weights_version)
         planned, left_out = self._balancer.planner.speeds, self._router.team.left_out
         speeds = {rank: speed for rank, speed in planned.items() if rank not in left_out}
         self._router.spread_weights([rank for rank in self._roster.live if rank in speeds])
@@ -156,10 +156,10 @@ class TaskRunner:
             row = self._round and self._round.rows.get(report.number)
             self._rescuer.observe(rank, report, self._clock() - row.started if row and not row.parent else None)
 
-    def is_witness(self, rank: int) -> bool:
-        return self._open is not None and rank in self._open.task.witnesses
+    def is_checker(self, rank: int) -> bool:
+        return self._open is not None and rank in self._open.task.checkers
 
-    def hear_witness(self, rank: int, answer: Report | Failure) -> None:
+    def hear_checker(self, rank: int, answer: Report | Failure) -> None:
         if answer.step == self._outbox.step:
             self.opinions[rank] = answer.check if isinstance(answer, Report) else None
 
@@ -173,13 +173,13 @@ class TaskRunner:
         """Return whether another rank has failed in the same way, or None if this failure has ended the run."""
         if (open_ := self._open) is None or failure.step < open_.first_step:
             return False
-        if (error := open_.setbacks.failed(rank, failure)) is not None:
+        if (error := open_.failures.failed(rank, failure)) is not None:
             self.fail(error)
             return None
         if open_.round is not None and open_.round.awaits(rank):
             open_.round.give_up(rank)
             self._stop_waiting_soon()
-        return open_.setbacks.is_repeated(failure)
+        return open_.failures.is_repeated(failure)
 
     def accept(self, rank: int, submission: Submission, lease: Lease | None) -> str | None:
         """Take a finished row, and return what is wrong with it if anything is."""
@@ -204,29 +204,29 @@ class TaskRunner:
     def is_overdue(self, now: float) -> bool:
         """Whether time alone calls for a review."""
         open_ = self._open
-        return open_ is not None and (open_.setbacks.starved_since is not None or now > (open_.redo_at or now))
+        return open_ is not None and (open_.failures.starved_since is not None or now > (open_.redo_at or now))
 
     def review(self) -> None:
         """Redo the step if it can no longer decode as it was ordered."""
         self._decode()
         if (open_ := self._open) is None or open_.round is None:
             return
-        setbacks, roster, now = open_.setbacks, self._roster, self._clock()
+        failures, roster, now = open_.failures, self._roster, self._clock()
         self._rescue()
         waited_enough, is_adding_up = now > (open_.redo_at or now), self._router.transfers.sum is not None
         if waited_enough:
             open_.redo_at = None
         if is_adding_up or (not waited_enough and open_.round.can_decode(set(roster.live))):
-            setbacks.starved_since = None
+            failures.starved_since = None
             return
         if not roster.live and 0 in roster.workers:
             roster.workers[0].status = "live"  # the master is known to be running
         for rank in () if roster.live else self._audit.trials.ready:
             self.admit(rank)  # nobody is left to compare it with
-        if (error := setbacks.redone() if setbacks.able else setbacks.starved(now)) is not None:
+        if (error := failures.redone() if failures.able else failures.starved(now)) is not None:
             self.fail(error)
-        elif setbacks.able:
-            setbacks.starved_since = None
+        elif failures.able:
+            failures.starved_since = None
             self._start_round(open_)
 
     def rescue_if_due(self) -> None:
@@ -260,7 +260,7 @@ class TaskRunner:
     def _rescue(self) -> None:
         if (open_ := self._open) is None or (round_ := open_.round) is None or not self._balancer.rescues:
             return
-        able, speeds = set(open_.setbacks.able) - self._router.team.left_out, self._balancer.planner.speeds
+        able, speeds = set(open_.failures.able) - self._router.team.left_out, self._balancer.planner.speeds
         if (weights := self._router.transfers.weights) is not None:
             round_.weights_are_late(weights.parents, self._clock())
         while (rescue := self._rescuer.next_rescue(round_, speeds, able, self._clock())) is not None:
@@ -280,7 +280,7 @@ class TaskRunner:
             self._order_all(open_, {})
             return
         round_ = open_.round = Round(step, task.batch, None, task.payload, folds=self._balancer.rescues)
-        rows = self._plan_rows(open_, round_) if open_.setbacks.able else {}
+        rows = self._plan_rows(open_, round_) if open_.failures.able else {}
         busy = [rank for rank, row in rows.items() if not task.batch.pieces.keys().isdisjoint(row)]
         arrivals = self._router.spread(busy, rows if self._balancer.rescues else (), task.payload.size)
         if round_.plan is not None:
@@ -294,7 +294,7 @@ class TaskRunner:
         """A rank without a share may get a row of one zero, by which its speed is measured."""
         balancer, batch = self._balancer, round_.batch
         plan = self._router.pick(
-            open_.setbacks.able, balancer.planner, balancer.speeds, batch.size, round_.payload.size
+            open_.failures.able, balancer.planner, balancer.speeds, batch.size, round_.payload.size
         )
         if balancer.drift is not None and isinstance(plan, FusedPlan) and self._may_drift(open_, batch):
             plan = open_.shifted = balancer.drift.plan(plan)

@@ -100,7 +100,7 @@ class BufferChanges:
             group.add_to(part, factor)
 
     def noted_changes(self) -> Tensor:
-        """Of all buffers, in one flat tensor on the host."""
+        """The noted changes of all buffers, in one flat tensor on the host."""
         changes = torch.zeros(sum(self._sizes), device=self._device)
         self.add_to(changes, 1.0)
         return changes.cpu()

@@ -15,7 +15,7 @@ from lightning_hetgc.runtime.tensors.weights import Layout
 
 
 class _Views:
-    """Of one payload. They are kept, since making one costs as much as a small addition."""
+    """The views of one payload. They are kept, since making one costs as much as a small addition."""
 
     def __init__(self, flat: Tensor, dtype: torch.dtype, shapes: list[tuple[int, ...]], end: int) -> None:
         self.whole, self._shapes = flat.view(dtype), shapes

@@ -61,18 +61,18 @@ class TensorRecord:
         return self
 
     def has_changed(self) -> bool:
-        """This waits for an accelerator. `differs_on_host` and `differs_on_device` are its two halves, which do not."""
+        """Whether any has. This waits for an accelerator, as `differs_on_host` and `differs_on_device` do not."""
         return self.differs_on_host() or bool(self.differs_on_device())
 
     def differs_on_host(self, restored: Collection[int] = ()) -> bool:
-        """In a version, or in values on the host. The tensors at the `restored` positions may have new versions."""
+        """Whether a version or a value on the host differs. Those at the `restored` positions may have new versions."""
         versions = torch_private.versions(self._tensors)
         for position in restored:
             versions[position] = self._versions[position]
         return versions != self._versions or self._read_host() != self._host_state
 
     def differs_on_device(self) -> Tensor | bool:
-        """In values on an accelerator. The answer stays there, so that it can be fetched along with other numbers."""
+        """Whether values on an accelerator differ. The answer stays there, to be fetched along with other numbers."""
         now = self._read_device()
         if now is None or self._checksums is None:
             return False

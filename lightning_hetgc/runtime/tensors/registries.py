@@ -23,11 +23,11 @@ class Registries:
         self._places = [(torch_private.buffers_of(layer), key) for layer, key in buffers]
 
     def have_the_same_layers(self) -> bool:
-        """With the same parameters. A layer may get new dicts too, as a Sequential does when it loses an item."""
+        """Whether layers and parameters are the same. A Sequential that loses an item gets a new dict."""
         return all(map(operator.is_, self._present_dicts(), self._dicts)) and self._structure.is_current()
 
     def buffers(self) -> list[Any]:
-        """As they are now, with None for one that is gone. TorchScript's dicts have no `get`."""
+        """The buffers as they are now, with None for one that is gone. TorchScript's dicts have no `get`."""
         return [registry[key] if key in registry else None for registry, key in self._places]  # noqa: SIM401
 
     def _present_dicts(self) -> Iterable[Any]:

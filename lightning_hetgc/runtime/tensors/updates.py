@@ -17,12 +17,12 @@ from lightning_hetgc.runtime.protocol.replays import Update
 from lightning_hetgc.runtime.tensors.devices import host_buffer
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
 
-_COPIES, _LEAST_ROOM = 8, 1 << 30  # it takes up memory only as far as it is used
+_COPIES, _LEAST_CAPACITY = 8, 1 << 30  # it takes up memory only as far as it is used
 _CACHED = 64
 
 
-def room_for(layout: Layout) -> int:
-    return max(_LEAST_ROOM, _COPIES * layout.size)
+def capacity_for(layout: Layout) -> int:
+    return max(_LEAST_CAPACITY, _COPIES * layout.size)
 
 
 class Updates:
@@ -44,7 +44,7 @@ class Updates:
                 torch_private.copy_each(targets, list(self._cut(uploaded, update.positions)))
 
     def values(self, updates: Iterable[Update]) -> list[Tensor]:
-        """Of all parameters after these, in host memory."""
+        """The values of all parameters after these updates, in host memory."""
         pairs = (zip(each.positions, self.views(each), strict=True) for each in (self.first, *updates))
         return list(dict(itertools.chain.from_iterable(pairs)).values())
 
@@ -68,7 +68,7 @@ class Updates:
             raise UnsupportedError(
                 f"`training_step` changes the parameters {len(earlier) + 1} times or more, and HetGCStrategy has to"
                 f" keep each version for the workers. It has room for {_COPIES} copies of the model, or"
-                f" {_LEAST_ROOM >> 30} GiB. Spread those optimizer steps over several batches, or use automatic"
+                f" {_LEAST_CAPACITY >> 30} GiB. Spread those optimizer steps over several batches, or use automatic"
                 " optimization for LBFGS."
             )
         torch_private.copy_each(self.views(update), [now[position] for position in changed])

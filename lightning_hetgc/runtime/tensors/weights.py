@@ -147,7 +147,7 @@ class FlatWeights:
 
     @torch.no_grad()
     def unpack_matching(self, module: nn.Module) -> None:
-        """For a model that is not complete yet, because a start hook has still to add to it."""
+        """Fill what fits of a model that is not complete yet, because a start hook has still to add to it."""
         named = dict(itertools.chain(module.named_parameters(), module.named_buffers()))
         for view, spec in zip(self._uploaded()._views, self._specs, strict=True):
             tensor = named.get(spec.name)

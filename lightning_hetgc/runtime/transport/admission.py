@@ -11,16 +11,18 @@ from lightning_hetgc.runtime.protocol.messages import (
     Stop,
 )
 from lightning_hetgc.runtime.protocol.placement import Placement
-from lightning_hetgc.runtime.transport import door, shared_memory, sockets
+from lightning_hetgc.runtime.transport import join_queue, shared_memory, sockets
 from lightning_hetgc.runtime.transport.links import Link, device_for
-from lightning_hetgc.runtime.transport.rendezvous import CallStore, Rendezvous
+from lightning_hetgc.runtime.transport.rendezvous import Rendezvous, TrainerCallStore
 
 _INTERPRETER = uuid.uuid4().hex  # which forked processes share
 
 
-def introduce(call: CallStore, placement: Placement, **more: Any) -> None:
+def introduce(call: TrainerCallStore, placement: Placement, **more: Any) -> None:
     more |= {"hostname": socket.gethostname(), "process": f"{_INTERPRETER}/{os.getpid()}"}
-    door.knock(call, door.Request(PROTOCOL, placement.rank, placement.world_size, placement.guest, **more))
+    join_queue.request_join(
+        call, join_queue.JoinRequest(PROTOCOL, placement.rank, placement.world_size, placement.late_joiner, **more)
+    )
 
 
 def _is_near(rendezvous: Rendezvous) -> bool:
@@ -28,7 +30,9 @@ def _is_near(rendezvous: Rendezvous) -> bool:
     return shared_memory.is_enabled() and (own == masters or sockets.is_loopback(masters))
 
 
-def open_link(call: CallStore, placement: Placement, hardware: str, is_given_up: Callable[[], bool]) -> Link | Stop:
+def open_link(
+    call: TrainerCallStore, placement: Placement, hardware: str, is_given_up: Callable[[], bool]
+) -> Link | Stop:
     """The link, or the reason why there will be none."""
     rendezvous, token = call.rendezvous, uuid.uuid4().hex
     try:

@@ -13,12 +13,12 @@ from lightning_hetgc.runtime.protocol.messages import (
     Heartbeat,
     Submission,
 )
-from lightning_hetgc.runtime.protocol.relaying import Address, Notice, Probe
+from lightning_hetgc.runtime.protocol.relaying import Address, LinkProbe, Notice
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.transport import bulk, shared_memory
 from lightning_hetgc.runtime.transport.links import Link
 
-Message = Answer | Notice | Address | Attached | Goodbye | Heartbeat | Probe
+Message = Answer | Notice | Address | Attached | Goodbye | Heartbeat | LinkProbe
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ class _Outgoing:
         """Whether no large buffer has to be copied or sent with it."""
         if isinstance(self.message, Submission) and self.payload is not None:
             return self.payload.pool is self.connection.slots and not self.message.kept
-        return not isinstance(self.message, Probe)
+        return not isinstance(self.message, LinkProbe)
 
 
 class AnswerSender:
@@ -80,7 +80,7 @@ class AnswerSender:
         try:
             if isinstance(item.message, Submission) and item.payload is not None:
                 self._submit(item.connection, item.message, item.payload, send)
-            elif isinstance(item.message, Probe):
+            elif isinstance(item.message, LinkProbe):
                 send(bulk.send_filler(item.connection.link, item.message))
             else:
                 send(item.message)

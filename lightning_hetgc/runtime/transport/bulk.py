@@ -5,10 +5,10 @@ import time
 from torch import Tensor
 
 from lightning_hetgc.runtime.protocol.messages import Weights
-from lightning_hetgc.runtime.protocol.relaying import Filler, Probe, Timed
+from lightning_hetgc.runtime.protocol.relaying import Filler, LinkProbe, Timed
 from lightning_hetgc.runtime.tensors.devices import host_buffer
-from lightning_hetgc.runtime.tensors.editions import Edition
 from lightning_hetgc.runtime.tensors.spans import cut
+from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 from lightning_hetgc.runtime.transport.links import Link
 
 _CHUNK = 1 << 24
@@ -16,10 +16,11 @@ _LARGEST_FILLER = 1 << 26
 _SLOWEST_LINK = 1e5  # bytes a second
 
 
-def send_weights(link: Link, flat: Tensor, edition: Edition, held: int) -> None:
-    spans = edition.since(held)
+def send_weights(link: Link, flat: Tensor, weights_version: WeightsVersion, held: int) -> None:
+    spans = weights_version.since(held)
     link.send(
-        Weights(edition.version, edition.size, spans, edition.room), *(chunk.read(flat) for chunk in cut(spans, _CHUNK))
+        Weights(weights_version.version, weights_version.size, spans, weights_version.capacity),
+        *(chunk.read(flat) for chunk in cut(spans, _CHUNK)),
     )
 
 
@@ -30,7 +31,7 @@ def receive_weights(link: Link, message: Weights, flat: Tensor, patience: float)
         chunk.settle(room, flat)
 
 
-def send_filler(link: Link, probe: Probe) -> Timed:
+def send_filler(link: Link, probe: LinkProbe) -> Timed:
     filler = [host_buffer(probe.size)] if probe.size else []
     started = time.perf_counter()
     link.send(Filler(probe.size), *filler)

@@ -39,7 +39,7 @@ class Mailbox:
             return self._orders.popleft() if self._orders else None
 
     def take_if(self, fits: Callable[[Order], bool]) -> Order | None:
-        """As `take`, but an order that does not fit stays, and a call to `expire` wakes the next `take` too."""
+        """Take the next order if it fits, and otherwise leave it. A call to `expire` wakes the next `take` too."""
         with self._lock:
             self._changed.wait_for(lambda: self._orders or self._woken)
             return self._orders.popleft() if self._orders and fits(self._orders[0]) else None

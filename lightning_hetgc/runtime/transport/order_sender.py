@@ -25,8 +25,8 @@ from lightning_hetgc.runtime.protocol.relaying import (
     Address,
     Fetch,
     Holding,
+    LinkProbe,
     Notice,
-    Probe,
     RelayOrder,
     Withdraw,
 )
@@ -121,7 +121,7 @@ class OrderSender:
                     self._offer_memory()
                 if isinstance(item, _WeightsFor):
                     self._send_weights_for(item.order, listener)
-                elif isinstance(item, Probe) and not item.upward:
+                elif isinstance(item, LinkProbe) and not item.upward:
                     listener.notify(bulk.send_filler(self._link, item))
                 elif not isinstance(item, Order | Stop):
                     self._link.send(item)
@@ -154,12 +154,12 @@ class OrderSender:
             return _WeightsFor(self._orders[0]) if self._needs_weights(self._orders[0]) else self._orders.popleft()
 
     def _has_more(self) -> bool:
-        relayed = self._fetching == self._shared.edition.version
+        relayed = self._fetching == self._shared.weights_version.version
         has_order = bool(self._orders) and not (relayed and self._needs_weights(self._orders[0]))
         return has_order or bool(self._urgent) or self._stop is not None or self._closed
 
     def _with_news(self, item: Order | Stop, changes: tuple[Change, ...]) -> Order | Stop:
-        is_current = self._held == self._shared.edition.version
+        is_current = self._held == self._shared.weights_version.version
         if changes:
             self._serial = changes[-1].serial
         if isinstance(item, Stop):
@@ -180,7 +180,7 @@ class OrderSender:
     def _needs_weights(self, order: Order) -> bool:
         welcome = self._shared.welcome
         for_hooks = welcome is not None and welcome.has_start_hooks and order.context.epoch > self._followed_epoch
-        lacks = not self.attached and self._held != self._shared.edition.version
+        lacks = not self.attached and self._held != self._shared.weights_version.version
         return lacks and (order.has_work or for_hooks) and order.step > self._shared.retired
 
     def _send_weights_for(self, order: Order, listener: Listener) -> None:
@@ -204,9 +204,9 @@ class OrderSender:
                 self._link.send(self.memory.offer)
 
     def _send_weights(self) -> int:
-        edition = self._shared.edition
-        bulk.send_weights(self._link, self._shared.weights, edition, self._held)
-        return edition.version
+        weights_version = self._shared.weights_version
+        bulk.send_weights(self._link, self._shared.weights, weights_version, self._held)
+        return weights_version.version
 
     def now_holds(self, version: int, listener: Listener) -> None:
         listener.notify(Holding(version))  # first, so that the master has heard of it before any answer to the row

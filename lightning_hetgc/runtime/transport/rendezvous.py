@@ -32,7 +32,7 @@ class MasterGone(Exception):
     """The master's process has ended, or cannot be reached for too long."""
 
 
-class CallOver(BaseException):
+class TrainerCallOver(BaseException):
     """The master has finished the call that this worker is still preparing for. User code must not catch this."""
 
 
@@ -129,7 +129,7 @@ class Rendezvous:
         self._store, self._server = dist.HashStore(), None
 
 
-class CallStore:
+class TrainerCallStore:
     """One call of the Trainer, as the ranks see it through the store."""
 
     def __init__(self, rendezvous: Rendezvous, name: str) -> None:
@@ -171,7 +171,7 @@ class CallStore:
         return sealed_store.poll(lambda: self.has(key), unless)
 
     def wait_for_master(self, key: str, unless: Callable[[], bool] = bool) -> bool:
-        """As `wait`, for a key that the master's script may never get to."""
+        """Wait for a key that the master's script may never get to."""
         reached = self.wait(key, lambda: unless() or self.rendezvous.script_has_ended())
         if not reached and self.rendezvous.script_has_ended():
             raise MasterGone("the master's script has ended")

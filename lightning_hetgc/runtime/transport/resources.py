@@ -10,8 +10,8 @@ from lightning_hetgc.runtime.protocol.messages import (
     Handle,
     Welcome,
 )
-from lightning_hetgc.runtime.tensors.editions import Edition
 from lightning_hetgc.runtime.tensors.pools import Pool
+from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 
 
 @dataclass
@@ -29,7 +29,7 @@ class LinkResources:
     device: torch.device
     welcome: Welcome | None = None
     weights: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.uint8, device="cpu"))
-    edition: Edition = field(default_factory=Edition)
+    weights_version: WeightsVersion = field(default_factory=WeightsVersion)
     shared_weights: Handle | None = None  # if the weights are in shared memory
     largest_payload: int = 0
     retired: int = 0

@@ -58,8 +58,8 @@ def attach(handle: Handle) -> Tensor | None:
 class SharedWeights:
     """The master's flat weights. The master never waits for a reader, which instead checks `holds` after copying."""
 
-    def __init__(self, memory: Tensor, device: torch.device | None = None, room: int = 0) -> None:
-        self.flat = pinned(memory[_HEADER:], device, room)
+    def __init__(self, memory: Tensor, device: torch.device | None = None, capacity: int = 0) -> None:
+        self.flat = pinned(memory[_HEADER:], device, capacity)
         self._invalid_up_to = memory[:8].numpy().data.cast("q")
 
     @staticmethod

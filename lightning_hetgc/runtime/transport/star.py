@@ -15,13 +15,13 @@ from lightning_hetgc.runtime.protocol.relaying import Address, Notice, RelayOrde
 from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.instructions import CancelOrder, Dismiss, Instruction, SendOrder, SendRelayOrder
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
-from lightning_hetgc.runtime.transport.door import NEEDS_ROUTE, Door, Request
+from lightning_hetgc.runtime.transport.join_queue import NEEDS_ROUTE, JoinQueue, JoinRequest
 from lightning_hetgc.runtime.transport.links import LONGEST_HANDSHAKE, Link, device_for
 from lightning_hetgc.runtime.transport.order_sender import Listener
 from lightning_hetgc.runtime.transport.peers import Peer
-from lightning_hetgc.runtime.transport.relay.hub import Hub
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
-from lightning_hetgc.runtime.transport.rendezvous import CallStore
+from lightning_hetgc.runtime.transport.relay.root import RelayRoot
+from lightning_hetgc.runtime.transport.rendezvous import TrainerCallStore
 from lightning_hetgc.runtime.transport.resources import LinkResources
 from lightning_hetgc.runtime.transport.threads import join_all
 
@@ -36,7 +36,7 @@ class Star:
 
     def __init__(
         self,
-        call: CallStore,
+        call: TrainerCallStore,
         world_size: int,
         shared: LinkResources,
         lock: threading.Lock,
@@ -49,7 +49,7 @@ class Star:
         self._uploading = threading.Lock()
         self._call, self._shared, self._lock = call, shared, lock
         self._handle, self._timeout = handle, timeout
-        self._door, self._expected = Door(call, world_size), set(range(1, world_size))
+        self._join_queue, self._expected = JoinQueue(call, world_size), set(range(1, world_size))
         self._peers: dict[int, Peer] = {}
         self._leaving: dict[Peer, float] = {}  # dismissed, with the time at which the link is closed regardless
         self._newest: dict[int, str] = {}  # by rank: the token of its latest request to join
@@ -57,13 +57,13 @@ class Star:
         self._closing = threading.Event()
         self._addresses: dict[int, str] = {}  # by rank: ours, as it can reach it
         relay = Relay(0, call.rendezvous.secret, self._addresses.__getitem__, self._forward, shared.pool, self._fail)
-        self._hub = Hub(
+        self._relay_root = RelayRoot(
             relay,
             lambda notice: self._report(events.RelayNoticed(0, notice)),
             lambda number, lease: self._report(events.SumArrived(number, lease)),
         )
-        self._hub_thread = threading.Thread(target=self._hub.serve, name="hetgc-hub", daemon=True)
-        self._hub_thread.start()
+        self._relay_thread = threading.Thread(target=self._relay_root.serve, name="hetgc-hub", daemon=True)
+        self._relay_thread.start()
         self._ticker = threading.Thread(target=self._admit_and_tick, name="hetgc-ticker", daemon=True)
         self._ticker.start()
 
@@ -88,7 +88,7 @@ class Star:
                 self._leaving[peer] = time.monotonic() + GRACE_SECONDS
 
     def offer(self, weights: Tensor, version: int) -> None:
-        self._hub.relay.streams.offer(("weights", version), weights, weights.numel())
+        self._relay_root.relay.streams.offer(("weights", version), weights, weights.numel())
 
     @property
     def all_share_memory(self) -> bool:
@@ -109,8 +109,8 @@ class Star:
         finally:
             for peer in [*peers, *self._leaving]:
                 peer.close()
-            self._hub.tell(None)
-            self._hub_thread.join()
+            self._relay_root.tell(None)
+            self._relay_thread.join()
         join_all(self._threads, GRACE_SECONDS, LONGEST_HANDSHAKE)
         self._leaving.clear()
         confirmed = {peer.rank for peer in peers if peer.said_goodbye}
@@ -121,7 +121,7 @@ class Star:
             while not self._closing.wait(_TICK_SECONDS if self._is_pressed() else _CALM_TICK_SECONDS):
                 now = time.monotonic()
                 if now - self.heard_until >= _BETWEEN_VISITS or self._misses_a_rank():
-                    for request, refusal in self._door.take_requests():
+                    for request, refusal in self._join_queue.take_requests():
                         self._receive(request, refusal)
                     self.heard_until = now
                 with self._lock:
@@ -143,7 +143,7 @@ class Star:
     def _misses_a_rank(self) -> bool:
         return not self._peers.keys() >= self._expected
 
-    def _receive(self, request: Request, refusal: str | None) -> None:
+    def _receive(self, request: JoinRequest, refusal: str | None) -> None:
         self.arrived.add(request.rank)
         if refusal is not None:
             self._refuse(request, refusal)
@@ -152,15 +152,15 @@ class Star:
             thread.start()
             self._threads.append(thread)
 
-    def _refuse(self, request: Request, refusal: str) -> None:
-        self._door.answer(request, refusal)
+    def _refuse(self, request: JoinRequest, refusal: str) -> None:
+        self._join_queue.answer(request, refusal)
         with self._lock:
-            if request.guest or self._rival_of(request) is not None:
+            if request.late_joiner or self._rival_of(request) is not None:
                 log.warning("hetgc: rank %d on %s is turned away: %s", request.rank, request.hostname, refusal)
             else:
                 self._handle(events.Refused(request.rank, refusal))
 
-    def _rival_of(self, request: Request) -> Peer | None:
+    def _rival_of(self, request: JoinRequest) -> Peer | None:
         """Another process that has this rank's place."""
         peer = self._peers.get(request.rank)
         return None if peer is None or peer.process == request.process else peer
@@ -175,7 +175,7 @@ class Star:
                 return True
         return False
 
-    def _serve(self, request: Request) -> None:
+    def _serve(self, request: JoinRequest) -> None:
         if (rival := self._rival_of(request)) is not None and self._is_alive(rival):
             self._refuse(
                 request,
@@ -193,20 +193,20 @@ class Star:
                 self._call.forget(f"answer/{request.token}")
                 self._call.forget_link(request.token)
 
-    def _admit(self, request: Request, silent: Peer | None) -> Peer | None:
+    def _admit(self, request: JoinRequest, silent: Peer | None) -> Peer | None:
         rank, token = request.rank, request.token
         self._newest[rank] = token
         try:
-            self._door.answer(request, None)
-            address = self._door.address_for(request)
+            self._join_queue.answer(request, None)
+            address = self._join_queue.address_for(request)
             link = Link(self._call.link_store(token), device_for(address), is_master=True, near=request.near)
         except (OSError, RuntimeError) as error:
-            self._door.note_link(request, False)
+            self._join_queue.note_link(request, False)
             if self._newest[rank] == token and not self._closing.is_set():
                 advice = "" if request.near else f" {NEEDS_ROUTE}"
                 log.warning("hetgc: could not open a link to rank %d, which may try again (%s).%s", rank, error, advice)
             return None
-        self._door.note_link(request, True)
+        self._join_queue.note_link(request, True)
         with self._lock:
             if self._closing.is_set() or self._newest[rank] != token or self._rival_of(request) not in (None, silent):
                 return None
@@ -250,7 +250,7 @@ class Star:
 
     def _tell(self, rank: int, message: RelayOrder | Address) -> None:
         if rank == 0:
-            self._hub.tell(message)
+            self._relay_root.tell(message)
         elif (peer := self._peers.get(rank)) is not None:
             peer.sender.tell(message)
 

@@ -21,16 +21,16 @@ from lightning_hetgc.runtime.protocol.messages import (
     Welcome,
 )
 from lightning_hetgc.runtime.protocol.placement import Placement
-from lightning_hetgc.runtime.protocol.relaying import Filler, Probe
+from lightning_hetgc.runtime.protocol.relaying import Filler, LinkProbe
 from lightning_hetgc.runtime.tensors.devices import model_name
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.transport import admission, bulk, shared_memory
 from lightning_hetgc.runtime.transport.answer_sender import AnswerSender, Connection, Message
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
-from lightning_hetgc.runtime.transport.relay.depot import Depot, Request
+from lightning_hetgc.runtime.transport.relay.buffers import BufferOrder, WorkerBuffers
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
-from lightning_hetgc.runtime.transport.rendezvous import CallStore, MasterGone, Rendezvous
+from lightning_hetgc.runtime.transport.rendezvous import MasterGone, Rendezvous, TrainerCallStore
 from lightning_hetgc.runtime.transport.star import GRACE_SECONDS
 
 _SHORTEST_SILENCE = 10.0  # before the link is taken for cut; a busy master may miss a few heartbeats
@@ -39,7 +39,7 @@ _LONGEST_PAUSE = 10.0  # between attempts to join
 
 
 class Uplink:
-    def __init__(self, call: CallStore, placement: Placement, device: torch.device, timeout: float) -> None:
+    def __init__(self, call: TrainerCallStore, placement: Placement, device: torch.device, timeout: float) -> None:
         self.mailbox = Mailbox()
         self.changes = Changes()
         self.welcome: Welcome | None = None
@@ -53,9 +53,9 @@ class Uplink:
         self._done = threading.Event()
         say, own = functools.partial(self.send, payload=None), call.rendezvous.own_address
         relay = Relay(placement.rank, call.rendezvous.secret, lambda _: own, say, staging, self._relay_failed)
-        self.depot = Depot(relay, device, say, self.mailbox.expire)
+        self.relay_buffers = WorkerBuffers(relay, device, say, self.mailbox.expire)
         self._receiver = threading.Thread(target=self._keep_up, name="hetgc-receive", daemon=True)
-        self._sender = AnswerSender(staging, self.depot.keep, self._sending_failed)
+        self._sender = AnswerSender(staging, self.relay_buffers.keep, self._sending_failed)
         self._receiver.start()
 
     def lend(self, size: int) -> Lease | None:
@@ -91,14 +91,14 @@ class Uplink:
                     self._receive_all(self._join())
                 except (LinkClosed, RuntimeError):
                     self.mailbox.expire()
-                    self.depot.disconnected()
+                    self.relay_buffers.disconnected()
                     pause = 0.05 if self._connection is not None else min(2 * pause + 0.05, _LONGEST_PAUSE)
         except MasterGone as error:
             self._halt(Stop("failed", str(error)))
         except Exception as error:
             self._halt(Stop("restart", f"its link failed with {error!r}"))
         self._connection = None
-        self.depot.close()
+        self.relay_buffers.close()
         stop = self.stop
         if stop is not None and not self._done.wait(self._timeout if stop.script_goes_on else _STUCK_SECONDS):
             # The main thread is stuck in the user's code, and nothing else would end this process.
@@ -108,7 +108,9 @@ class Uplink:
 
     def _join(self) -> Link | None:
         # A cut may be mended, and a worker that waits for that costs nothing.
-        call = CallStore(Rendezvous.join(self._address, max(600.0, 10 * self._timeout), self._secret), self._call_name)
+        call = TrainerCallStore(
+            Rendezvous.join(self._address, max(600.0, 10 * self._timeout), self._secret), self._call_name
+        )
         if isinstance(opened := admission.open_link(call, self._placement, self._hardware, self._done.is_set), Stop):
             self._halt(opened)
             return None
@@ -124,15 +126,15 @@ class Uplink:
             elif isinstance(message, Offer):
                 self._attach(link, message)
             elif isinstance(message, Weights):
-                self.depot.receive_weights(link, message, silence)
-            elif isinstance(message, Request):
-                self.depot.obey(message)
+                self.relay_buffers.receive_weights(link, message, silence)
+            elif isinstance(message, BufferOrder):
+                self.relay_buffers.obey(message)
             elif isinstance(message, Filler):
                 bulk.receive_filler(link, message, silence)
-            elif isinstance(message, Probe) or (isinstance(message, Heartbeat) and message.wants_echo):
+            elif isinstance(message, LinkProbe) or (isinstance(message, Heartbeat) and message.wants_echo):
                 self.send(message, None)
             elif isinstance(message, Order):
-                self.depot.begin(message.step)
+                self.relay_buffers.begin(message.step)
                 if message.changes:
                     self.mailbox.expire_before(message.step)  # no earlier order may be computed from this state
                 self.changes.add(*message.changes)
@@ -146,8 +148,8 @@ class Uplink:
     def _attach(self, link: Link, offer: Offer) -> None:
         weights, slots = shared_memory.attach(offer.weights), shared_memory.attach(offer.slots)
         if weights is not None and slots is not None:
-            room = 0 if self.welcome is None else self.welcome.room
-            self.shared_weights = self.shared_weights or shared_memory.SharedWeights(weights, self._device, room)
+            capacity = 0 if self.welcome is None else self.welcome.capacity
+            self.shared_weights = self.shared_weights or shared_memory.SharedWeights(weights, self._device, capacity)
             self._connection = Connection(link, shared_memory.PayloadSlots(slots, self._device))
             self.send(Attached(), None)
 

@@ -11,7 +11,7 @@ from lightning_hetgc.runtime.world.operations import Contribution
 
 @torch.compiler.disable  # type: ignore[untyped-decorator]
 def reduce(tensor: Tensor, operation: Any) -> Tensor:
-    """In place."""
+    """Reduce a tensor in place."""
     name = operation if isinstance(operation, str | None) else getattr(operation, "op", operation).name
     reduction = (name or "sum").upper().replace("MEAN", "AVG")
     (result,) = views.current().exchange(Contribution("all_reduce", [tensor.detach()], reduction))

@@ -172,7 +172,10 @@ def _is_initialized() -> bool:
 
 
 def _is_on_every_rank(syncing: dict[str, Any]) -> bool:
-    """From the variables of a metric's `sync`. Only in the script and in `setup` does each rank update its own."""
+    """Whether all ranks update a metric, from the variables of its `sync`.
+
+    Only in the script and in `setup` does each rank update its own.
+    """
     view = views.current()
     if not isinstance(view, Processes) or not syncing.get("should_sync"):
         return False

@@ -18,7 +18,7 @@ from lightning_hetgc.runtime.adapter.introspection import Caller
 from lightning_hetgc.runtime.errors import UnsupportedError, WorkerError, leave, name_ranks
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.placement import Placement
-from lightning_hetgc.runtime.transport.rendezvous import CallOver, CallStore, MasterGone
+from lightning_hetgc.runtime.transport.rendezvous import MasterGone, TrainerCallOver, TrainerCallStore
 from lightning_hetgc.runtime.world import views
 from lightning_hetgc.runtime.world.operations import Contribution, combine
 
@@ -32,7 +32,7 @@ class Processes(views.Actual):
         self,
         rank: int,
         size: int,
-        call: CallStore | None,
+        call: TrainerCallStore | None,
         placement: Placement,
         patience: float,
         lost: Callable[[bool], Container[int]],
@@ -84,7 +84,7 @@ class Processes(views.Actual):
             self._follow(f"{key}/passed", caller)
             # `prepare_data` has just run, on rank 0 or on the first rank of each host.
             if name == "pre_setup" and not call.wait(f"{key}/{placement.rank - placement.local_rank}", call.is_over):
-                raise CallOver
+                raise TrainerCallOver
             return
         if not caller.is_lightning and (late := self._await_all(key)) and self._stage == "setup":
             raise self._missed("the barrier", late, caller)
@@ -202,7 +202,7 @@ class Processes(views.Actual):
         else:
             reached = call.wait(key, lambda: (self._stage == "setup" and call.has("set_up")) or call.is_over())
             if not reached and call.is_over():
-                raise CallOver
+                raise TrainerCallOver
         if not reached and not caller.is_lightning:
             raise UnsupportedError(f"`{caller.name}` calls a collective on this rank that rank 0 did not call.")
         return reached

@@ -42,7 +42,10 @@ class _Viewed(_Environment):  # type: ignore[misc]
 
 @contextlib.contextmanager
 def following_views() -> Iterator[None]:
-    """For one call of the Trainer. Outside it there is only the process's own view, which the variables hold."""
+    """Follow the views during one call of the Trainer.
+
+    Outside it there is only the process's own view, which the variables hold.
+    """
     usual: Any = type(os.environ)
     if usual is _Environment:
         os.environ.__class__ = _Viewed

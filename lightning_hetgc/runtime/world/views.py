@@ -21,7 +21,7 @@ asked: dict[Line, set[Question]] = {}  # the user's lines that have been told th
 
 
 class View:
-    """By itself it is a world of one, in which a collective returns its argument."""
+    """What code is told about ranks. This base is a world of one, in which a collective returns its argument."""
 
     rank = 0
     per_host = 1
@@ -40,7 +40,7 @@ class View:
         return {"local_rank": rank % self.per_host, "node_rank": rank // self.per_host}.get(question, rank)
 
     def exchange(self, own: Contribution) -> list[Tensor]:
-        """As if every rank had the same."""
+        """The result of a collective if every rank had the same contribution."""
         if own.root and self.size > 1:
             raise only_from_rank_0(own.root)
         return combine([own] * self.size)[self.rank]
@@ -77,7 +77,7 @@ class _Unseen(View):
 UNSEEN = _Unseen()  # for the runtime's own questions
 
 
-class Reading(View):
+class ComparingView(View):
     """For reading data only to compare it: a world of one, or that of this `process`. It notes what it is asked."""
 
     def __init__(self, process: View | None = None) -> None:
@@ -118,7 +118,7 @@ def stand(view: View) -> None:
 
 @contextlib.contextmanager
 def within(view: View | None) -> Iterator[None]:
-    """For this thread, and the processes that it forks. None is the standing view."""
+    """Take this view in this thread, and in the processes that it forks. None is the standing view."""
     token = _entered.set(view)
     try:
         yield

@@ -4,11 +4,11 @@ import random
 import pytest
 
 from lightning_hetgc.runtime import thinning
-from lightning_hetgc.runtime.schedule.audit.norms import Call, Norms
+from lightning_hetgc.runtime.schedule.audit.norms import CallNorm, Norms
 
 
 def calls(*norms, losses=None):
-    return [Call(rank, rank, 8, (losses or {}).get(rank, 1.0), norm) for rank, norm in enumerate(norms)]
+    return [CallNorm(rank, rank, 8, (losses or {}).get(rank, 1.0), norm) for rank, norm in enumerate(norms)]
 
 
 def ranks(outliers):
@@ -36,7 +36,7 @@ def test_a_call_is_judged_by_the_other_ranks(norms, expected):
 def test_one_outlier_is_found_among_any_number_of_ranks_and_calls(seed):
     dice = random.Random(seed)
     count, victim = dice.randint(2, 40), dice.randrange(2)
-    made = [Call(rank, 0, 8, 1.0, dice.uniform(1, 2)) for rank in range(count) for _ in range(dice.randint(1, 9))]
+    made = [CallNorm(rank, 0, 8, 1.0, dice.uniform(1, 2)) for rank in range(count) for _ in range(dice.randint(1, 9))]
     scaled = [call._replace(norm=call.norm * 8.1) if call.rank == victim else call for call in made]
     assert not Norms().outliers(None, made)
     assert {each.call for each in Norms().outliers(None, scaled)} == set(scaled) - set(made)

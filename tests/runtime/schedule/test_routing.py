@@ -9,13 +9,22 @@ import torch
 from lightning_hetgc.bench.harness.simulation import Simulation
 from lightning_hetgc.runtime.protocol.messages import Outcome, Submission
 from lightning_hetgc.runtime.protocol.partitions import cut
-from lightning_hetgc.runtime.protocol.relaying import Fetch, Flow, Gather, Holding, Poll, Probe, Timed, Withdraw
+from lightning_hetgc.runtime.protocol.relaying import (
+    Fetch,
+    Gather,
+    Holding,
+    LinkProbe,
+    Poll,
+    Timed,
+    TransferProgress,
+    Withdraw,
+)
 from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.routing import router
 from lightning_hetgc.runtime.schedule.routing.shapes import Network, Route, best_route, parents
 from lightning_hetgc.runtime.schedule.routing.teams import Candidate, Team, Work, choose
-from lightning_hetgc.runtime.tensors.editions import Edition
+from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 from tests.runtime.schedule.test_coordinator import CONTEXT, PAYLOAD, K, Rig
 
 MODEL, RATE, RANKS = 8_000_000, 25e6, (1, 2, 3, 4)
@@ -67,7 +76,7 @@ class Hosts(Rig):
     def begin(self):
         self.version += 1
         task = Task(CONTEXT, cut(0, 0, [[list(range(K))]], K, K), (), PAYLOAD)
-        self.handle(events.TaskBegun(task, Edition(self.version, ((0, MODEL, self.version),))))
+        self.handle(events.TaskBegun(task, WeightsVersion(self.version, ((0, MODEL, self.version),))))
 
     def wait(self, seconds):
         for _ in range(round(seconds * 20)):
@@ -75,11 +84,13 @@ class Hosts(Rig):
             self.handle(events.Tick())
             while self._unread < len(self.told):
                 (rank, message), self._unread = self.told[self._unread], self._unread + 1
-                if isinstance(message, Probe):
+                if isinstance(message, LinkProbe):
                     seconds = 1e-4 + message.size / self.rates.get(rank, RATE)
                     self.handle(events.RelayNoticed(rank, Timed(message, seconds)))
                 elif isinstance(message, Poll) and rank not in self.frozen:
-                    self.handle(events.RelayNoticed(rank, Flow(message.key, *self.flows.get(rank, (MODEL,)))))
+                    self.handle(
+                        events.RelayNoticed(rank, TransferProgress(message.key, *self.flows.get(rank, (MODEL,))))
+                    )
 
     def sources(self):
         newest = {rank: each for rank, each in self.told if isinstance(each, Fetch | Withdraw)}

@@ -21,7 +21,7 @@ from lightning_hetgc.runtime.protocol.messages import PROTOCOL
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.transport.admission import introduce
 from lightning_hetgc.runtime.transport.links import Link, device_for
-from lightning_hetgc.runtime.transport.rendezvous import CallStore, MasterGone, Rendezvous, StoreAddress
+from lightning_hetgc.runtime.transport.rendezvous import MasterGone, Rendezvous, StoreAddress, TrainerCallStore
 from tests.support import (
     SECRET,
     At,
@@ -99,7 +99,7 @@ def test_ranks_with_different_secrets_do_not_meet_and_say_why(masters, workers, 
 @pytest.mark.parametrize("impostor_is_master", [False, True])
 def test_a_link_to_a_process_without_the_secret_is_closed_by_the_other_end(impostor_is_master, monkeypatch):
     def open_link(is_master):
-        Link(CallStore(rendezvous, "test").link_store("token"), device_for("127.0.0.1"), is_master)
+        Link(TrainerCallStore(rendezvous, "test").link_store("token"), device_for("127.0.0.1"), is_master)
 
     def impostor():
         with contextlib.suppress(LinkClosed):
@@ -118,11 +118,15 @@ def test_a_link_to_a_process_without_the_secret_is_closed_by_the_other_end(impos
 
 def test_a_value_in_the_store_counts_only_under_the_key_and_in_the_job_that_it_was_signed_for():
     first, second = (Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1", SECRET) for _ in range(2))
-    CallStore(first, "fit/1").publish("a", 1)
+    TrainerCallStore(first, "fit/1").publish("a", 1)
     sealed = store_at(first.address.port).get(first.secret.disguise("fit/1/a"))
     store_at(first.address.port).set(first.secret.disguise("fit/1/b"), sealed)
     store_at(second.address.port).set(second.secret.disguise("fit/1/a"), sealed)
-    assert [CallStore(job, "fit/1").has(key) for job, key in [(first, "a"), (first, "b"), (second, "a")]] == [1, 0, 0]
+    assert [TrainerCallStore(job, "fit/1").has(key) for job, key in [(first, "a"), (first, "b"), (second, "a")]] == [
+        1,
+        0,
+        0,
+    ]
 
 
 def test_a_broadcast_that_an_outsider_plants_is_not_unpickled(monkeypatch):
@@ -187,7 +191,9 @@ def test_nothing_of_the_users_can_be_read_from_the_store(monkeypatch):
 
     def look_first(end_children):
         def look(job, result):
-            introduce(CallStore(job._rendezvous, "fit/1"), Placement(1, 2, 1, 2, 0, 1, False), error="Confiding more")
+            introduce(
+                TrainerCallStore(job._rendezvous, "fit/1"), Placement(1, 2, 1, 2, 0, 1, False), error="Confiding more"
+            )
             found.update({key: store_at(port).get(key) for key in store_at(port).list_keys()})
             end_children(job, result)
 

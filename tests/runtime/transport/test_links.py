@@ -16,7 +16,7 @@ import torch
 from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.transport import links
 from lightning_hetgc.runtime.transport.links import Link, device_for
-from lightning_hetgc.runtime.transport.rendezvous import CallStore, Rendezvous, StoreAddress
+from lightning_hetgc.runtime.transport.rendezvous import Rendezvous, StoreAddress, TrainerCallStore
 from tests.support import SECRET, block_forever, wait_until
 
 SIZE = 256 << 20
@@ -28,7 +28,7 @@ def near(request):
 
 
 def open_link(rendezvous, is_master, near=False):
-    return Link(CallStore(rendezvous, "test").link_store("token"), device_for("127.0.0.1"), is_master, near=near)
+    return Link(TrainerCallStore(rendezvous, "test").link_store("token"), device_for("127.0.0.1"), is_master, near=near)
 
 
 def peer(address, sending, buffer, near):

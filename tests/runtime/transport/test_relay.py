@@ -16,7 +16,7 @@ from lightning_hetgc.runtime.schedule.routing import hosts, router, teams, watch
 from lightning_hetgc.runtime.schedule.routing.shapes import Route
 from lightning_hetgc.runtime.tensors.spans import size_of
 from lightning_hetgc.runtime.transport import admission, links
-from lightning_hetgc.runtime.transport.relay import pairs, streams
+from lightning_hetgc.runtime.transport.relay import connections, streams
 from tests.runtime.world.models import Clip
 from tests.strategy.manual.models import Wasserstein
 from tests.support import EVERY_WAY, NEVER, At, Journal, Net, Noisy, assert_same, hetgc, loader, stock, trained
@@ -145,13 +145,13 @@ def test_start_hooks_see_the_weights_that_the_relay_brought(relay):
 def strike(monkeypatch, kind, signum, rank):
     """The rank signals itself in the third step, once it has passed on a part of the stream."""
 
-    def offer(self, key, flat, ready, real=streams.Streams.offer):
+    def offer(self, key, flat, ready, real=streams.OfferedBuffers.offer):
         real(self, key, flat, ready)
         if own_rank() == rank and key[0] == kind and 0 < ready < flat.numel() and Journal("now").read():
             Journal().add(kind="struck")
             os.kill(os.getpid(), signum)
 
-    monkeypatch.setattr(streams.Streams, "offer", offer)
+    monkeypatch.setattr(streams.OfferedBuffers, "offer", offer)
     return At({2: lambda _: Journal("now").add()})
 
 
@@ -170,7 +170,7 @@ def test_a_relay_that_fails_in_mid_transfer_costs_neither_exactness_nor_a_timeou
 
 @pytest.mark.parametrize("reachable", [{0}, set()], ids=["only rank 0", "nobody"])
 def test_workers_that_cannot_reach_each_other_fall_back_to_rank_0(relay, monkeypatch, said, reachable):
-    def take(self, rank, real=pairs.Pairs.take):
+    def take(self, rank, real=connections.PeerConnections.take):
         if reachable.isdisjoint((rank, own_rank())):
             raise LinkClosed("a firewall")
         return real(self, rank)
@@ -182,7 +182,7 @@ def test_workers_that_cannot_reach_each_other_fall_back_to_rank_0(relay, monkeyp
 
     relay(watched=True)
     monkeypatch.setattr(watch, "_HANDSHAKE_PATIENCE", 2)
-    monkeypatch.setattr(pairs.Pairs, "take", take)
+    monkeypatch.setattr(connections.PeerConnections, "take", take)
     fit_and_compare("naive", callbacks=[Settled()])
     assert said.having("routing round that")
     assert {entry["source"] for entry in Journal().read(kind="Fetch")} <= reachable

@@ -66,17 +66,17 @@ class Driver(Protocol):
         """Add the step's decoded gradient to `.grad`."""
 
     def step_manually(self) -> dict[str, Any]:
-        """In place of those two: run a `training_step` that optimizes by itself, and return its outputs."""
+        """Run a step that optimizes by itself, in place of `forward` and `backward`, and return its outputs."""
 
     def before_checkpoint(self) -> None: ...
 
     def state_dict(self) -> dict[str, Any]: ...
 
     def loader_states(self) -> list[Any]:
-        """As after the last batch that was trained on. The loaders themselves have read further."""
+        """The loaders' states after the last batch that was trained on. The loaders themselves have read further."""
 
 
-class Role(evaluation.Role, Protocol):
+class Role(evaluation.EvaluationRole, Protocol):
     """What this rank does in a call of the Trainer."""
 
     def run(self, fit: Callable[[], None]) -> None:

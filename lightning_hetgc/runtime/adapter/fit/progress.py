@@ -35,7 +35,7 @@ def follow(trainer: Trainer, context: Context) -> None:
 
 
 def batches_trained(trainer: Trainer) -> int:
-    """In this epoch."""
+    """How many batches of this epoch have been trained on."""
     return int(trainer.fit_loop.epoch_loop.batch_progress.current.processed)  # type: ignore[attr-defined]
 
 

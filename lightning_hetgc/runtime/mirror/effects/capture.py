@@ -34,7 +34,7 @@ from lightning_hetgc.runtime.mirror.state.graph import Graph
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
-from lightning_hetgc.runtime.protocol.replays import Call
+from lightning_hetgc.runtime.protocol.replays import ManualAction
 from lightning_hetgc.runtime.world.operations import Contribution
 
 # Beside the paths of the user's objects, marks have these keys, or keys that begin with these words.
@@ -46,10 +46,10 @@ SETTINGS = "settings"  # of an optimizer or a scheduler
 
 @codec.record
 @dataclass
-class Trail:
+class ReplayTrace:
     """How a replay went."""
 
-    calls: list[Call] = field(default_factory=list)
+    calls: list[ManualAction] = field(default_factory=list)
     finished: bool = False  # it has run to its end, so its effects are the step's
     read_gradients: bool = False  # it was given NaN for them
     returned: codec.Reading | float | None = None  # by the closure in which it made its pass
@@ -67,7 +67,7 @@ class Captured:
     uses: set[Use] = field(default_factory=set)
     should_stop: bool = False
     collective: Contribution | None = None  # at which the call has ended
-    trail: Trail | None = None  # under manual optimization
+    trace: ReplayTrace | None = None  # under manual optimization
     buffers: codec.Reading | float = 0.0  # how far those other than norm statistics have moved
     readings: list[codec.Reading] = field(default_factory=list)  # the rank's own, which `encoded` fetches with the rest
 
@@ -107,7 +107,7 @@ _effects_of = operator.attrgetter(*(each.name for each in fields(Captured) if ea
 class Capture:
     """A call on this rank. It is complete when the call has ended."""
 
-    closely: bool
+    in_detail: bool
     edits: Edits
     captured: Captured = field(default_factory=Captured)
     in_other_threads: set[int] = field(default_factory=threads.objects_in_use)
@@ -141,9 +141,9 @@ class Effects:
     @contextlib.contextmanager
     def capture(self, scope: Scope, collates: Sequence[Any], others: Others | None = None) -> Iterator[Capture]:
         """Right after the call's batch was loaded. The real call has the `others` of its step."""
-        trainer, closely, self._calls = self._trainer, thinning.is_due(self._calls), self._calls + 1
-        counters = (_counters_in(each, collates) for each in self._take_in(closely=closely))
-        capture = Capture(closely, self._rollback.edits(each for each in counters if each.members))
+        trainer, in_detail, self._calls = self._trainer, thinning.is_due(self._calls), self._calls + 1
+        counters = (_counters_in(each, collates) for each in self._take_in(in_detail=in_detail))
+        capture = Capture(in_detail, self._rollback.edits(each for each in counters if each.members))
         captured, metrics, stopping = capture.captured, self.metrics, trainer.should_stop
         try:
             with contextlib.ExitStack() as stack:
@@ -176,15 +176,15 @@ class Effects:
             yield
         finally:
             capture.edits.redo()
-            self._take_in(closely=capture.closely)
+            self._take_in(in_detail=capture.in_detail)
             edits.redo()
 
     @contextlib.contextmanager
     def applied(self, edits: Edits) -> Iterator[None]:
         """Calls within the block start from the state that an earlier call left."""
-        self._take_in(contents_too=True, closely=True)
+        self._take_in(contents_too=True, in_detail=True)
         edits.redo()
-        made = self._rollback.edits(self._rollback.changes(closely=True))  # they may be those of an earlier step
+        made = self._rollback.edits(self._rollback.changes(in_detail=True))  # they may be those of an earlier step
         self.begin_step()
         try:
             yield
@@ -192,8 +192,8 @@ class Effects:
             made.undo()
             self.begin_step()
 
-    def _take_in(self, contents_too: bool = False, closely: bool = False) -> list[Difference]:
-        differences, new = self._rollback.take_in(contents_too, closely)
+    def _take_in(self, contents_too: bool = False, in_detail: bool = False) -> list[Difference]:
+        differences, new = self._rollback.take_in(contents_too, in_detail)
         if any(isinstance(node.value, objects.METRICS) for node in new):
             self.metrics = Metrics.within(self.graph)
         if any(isinstance(node.value, objects.GENERATORS) for node in new):
@@ -231,8 +231,8 @@ class Effects:
             )
 
     def _changes(self, capture: Capture) -> tuple[list[Difference], bool]:
-        """Those that count as the call's effects, and whether there are any at all."""
-        if not (found := self._rollback.changes(capture.closely)):
+        """The differences that count as the call's effects, and whether there are any differences at all."""
+        if not (found := self._rollback.changes(capture.in_detail)):
             return [], False
         weights, kept = set(map(id, self._weights())), []
         for difference in found:

@@ -24,7 +24,7 @@ class Rules:
 
     joined: dict[Path, bool] = field(default_factory=dict)  # lists, and whether the step adds items for samples
     of_samples: set[Path] = field(default_factory=set)  # those of them that have so got more than a mean over the ranks
-    logs: logged.Rules = field(default_factory=logged.Rules)
+    logs: logged.LogRules = field(default_factory=logged.LogRules)
     averages_buffers: bool = False  # all of them move by the calls' mean, as norm statistics do
     by_samples: set[str] = field(default_factory=set)  # outputs that are not means over what `loss_weight` counts
 
@@ -37,7 +37,7 @@ class Rules:
 
 @dataclass(frozen=True)
 class Calls:
-    """A step's, in the order of their samples."""
+    """The calls of a step, in the order of their samples."""
 
     captured: Sequence[Captured]
     shares: Shares
@@ -64,14 +64,14 @@ class Calls:
         return outputs
 
     def outputs_of(self, chosen: Sequence[bool], by_samples: Collection[str]) -> dict[str, Any]:
-        """Of the calls on one rank's batch."""
+        """The combined outputs of the calls on one rank's batch."""
         captured = list(itertools.compress(self.captured, chosen))
         shares = list(itertools.compress(self.shares.each, chosen))
         if len(captured) == 1:
             return dict(captured[0].outputs)
         return Calls(captured, replace(self.shares, each=shares)).outputs(by_samples)
 
-    def logs(self, rules: logged.Rules) -> list[logged.Logged]:
+    def logs(self, rules: logged.LogRules) -> list[logged.Logged]:
         return logged.combined([each.logs for each in self.captured], self.shares.each, self.real, rules)
 
 

@@ -41,7 +41,7 @@ class Logged:
 
 
 @dataclass
-class Rules:
+class LogRules:
     are_ranks: bool = True  # the calls are DDP's ranks, and not partitions that the user has chosen
     reduced: set[str] = field(default_factory=set)  # sums and extremes over chosen partitions that give one device's
     own: set[str] = field(default_factory=set)  # these depend on state that each rank has for itself under DDP
@@ -60,7 +60,7 @@ def record(call: logs.LogCall, metrics: Metrics, follows_read: bool = False) -> 
     return Logged(call.hook, call.name, value, batch_size, call.reduction, call.options, call.scope, follows_read)
 
 
-def combined(calls: Sequence[list[Logged]], shares: Sequence[Share], real: int | None, rules: Rules) -> list[Logged]:
+def combined(calls: Sequence[list[Logged]], shares: Sequence[Share], real: int | None, rules: LogRules) -> list[Logged]:
     groups: dict[tuple[str, str, int], dict[int, Logged]] = {}
     for position, logged in enumerate(calls):
         seen: Counter[tuple[str, str]] = Counter()
@@ -80,7 +80,7 @@ def combined(calls: Sequence[list[Logged]], shares: Sequence[Share], real: int |
     return found
 
 
-def _is_first_ranks(group: list[Logged], rules: Rules) -> bool:
+def _is_first_ranks(group: list[Logged], rules: LogRules) -> bool:
     """A name keeps to its first answer where it can, or an epoch's value would mix rank 0's with means."""
     first = group[0]
     if isinstance(first.value, str) or first.name in rules.reduced:

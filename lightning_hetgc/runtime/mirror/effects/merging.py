@@ -33,7 +33,10 @@ class Joining:
             return None
 
     def as_arguments(self, parts: Sequence[Any]) -> Any | None:
-        """Of calls to a metric. Those whose arguments are all floating-point scalars are averaged."""
+        """Join the arguments of calls to a metric.
+
+        Those whose arguments are all floating-point scalars are averaged.
+        """
         whole = self.concatenated(parts)
         if (
             whole is None
@@ -44,11 +47,11 @@ class Joining:
         return whole
 
     def strictly(self, parts: Sequence[Any]) -> Any:
-        """As `concatenated`, with floating-point scalars averaged. Anything else raises NotJoinableError."""
+        """Concatenate the parts, and average floating-point scalars. Anything else raises NotJoinableError."""
         return self._join(parts, "floats")
 
     def merged(self, parts: Sequence[Any]) -> Any:
-        """As `concatenated`, with all scalars averaged and anything else left as a list of the parts."""
+        """Concatenate the parts, average all scalars, and leave anything else as a list of the parts."""
         return self._join(parts, "any")
 
     def chained(self, parts: Sequence[Any]) -> Any:

@@ -116,7 +116,7 @@ class Metrics:
     def in_step(
         self, found: list[Entry], on_read: Callable[[], None], others: Others | None
     ) -> contextlib.AbstractContextManager[None]:
-        """As `capture`, for a step that may also call `compute` or `reset`.
+        """Capture the use of the metrics by a step that may also call `compute` or `reset`.
 
         For the real call, which has `others`, those act on all samples so far. Any other call computes NaN.
         """

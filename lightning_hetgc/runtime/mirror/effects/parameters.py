@@ -22,7 +22,10 @@ _ONCE_A_STEP = "Make it in `on_train_batch_start` or `on_train_batch_end`, which
 
 
 class ParameterGuard:
-    """For one step. `moving` is kept from step to step, so that finding a parameter costs one repeated row in all."""
+    """Undoes what the calls of one step do to parameters.
+
+    `moving` is kept from step to step, so that finding a parameter costs one repeated row in all.
+    """
 
     def __init__(
         self, layout: Layout, tensors: Tensors, record: TensorRecord, moving: set[int], reload: Callable[[], bool]
@@ -32,7 +35,7 @@ class ParameterGuard:
         self._storages = [each.data for each in self._parameters]  # an assignment to `.data` replaces them
         self._flags = tensors.flags()
         self._alarms: list[Reading] = []
-        self._is_calm = False  # known since the last partition
+        self._is_unchanged = False  # known since the last partition
         self._start: dict[int, Tensor] = {}
         self.watch(())
 
@@ -42,7 +45,7 @@ class ParameterGuard:
 
     def undo(self, results: dict[int, Tensor] | None = None) -> Moves:
         """After a call: put the known parameters back, and say how they had moved. Their values go into `results`."""
-        self._is_calm = False
+        self._is_unchanged = False
         return self._undo(results) if self._start else {}
 
     @torch.no_grad()
@@ -65,11 +68,11 @@ class ParameterGuard:
 
         If that is to follow, most of its work is done now, while the parameters are in the processor's caches.
         """
-        self._is_calm = is_checked and self._looks_calm()
+        self._is_unchanged = is_checked and self._looks_unchanged()
         self._alarms.append(Reading(self._record.differs_on_device()))
         return self._alarms[-1]
 
-    def _looks_calm(self) -> bool:
+    def _looks_unchanged(self) -> bool:
         return self._tensors.flags() == self._flags and not self._record.differs_on_host(self._start)
 
     def has_found_more(
@@ -77,7 +80,7 @@ class ParameterGuard:
     ) -> bool | None:
         """After a row: whether other parameters have moved, which spoils it. None if they cannot be put back."""
         alarms, self._alarms = self._alarms, []
-        if not any(alarm.value for alarm in alarms) and (self._is_calm or self._looks_calm()):
+        if not any(alarm.value for alarm in alarms) and (self._is_unchanged or self._looks_unchanged()):
             return False
         flags = self._tensors.flags()
         toggled = [i for i, (before, now) in enumerate(zip(self._flags, flags, strict=True)) if before != now]

@@ -27,7 +27,10 @@ class DatasetWatch:
 
     @property
     def change(self) -> str | None:
-        """Described. It stands for as long as any loader reaches the object."""
+        """A description of what has been done to the data, if anything has.
+
+        It stands for as long as any loader reaches the object.
+        """
         reached = (id(node.value) for graph in self._graphs.values() for node in graph.nodes())
         return next((self._changed[key][1] for key in reached if key in self._changed), None)
 

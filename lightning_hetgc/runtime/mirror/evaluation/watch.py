@@ -23,8 +23,8 @@ from lightning_hetgc.runtime.tensors.records import TensorRecord
 from lightning_hetgc.runtime.tensors.weights import Layout
 
 
-class Watch:
-    """It lasts for as long as the weights that it was made with."""
+class EvaluationWatch:
+    """Notices an evaluation's changes, for as long as the model has the weights that this was made with."""
 
     def __init__(self, loop: Evaluation, layout: Layout, lists: Collection[Path] = ()) -> None:
         """On rank 0 it leaves out the `lists` that are known to collect outputs, and the callbacks, whose hooks run."""
@@ -49,11 +49,11 @@ class Watch:
     def before(self, is_first: bool) -> None:
         """Take in what loading has done. Large arrays are read around a loader's first batch, then ever more rarely."""
         self._batches, self._written = self._batches + 1, []
-        closely = is_first or thinning.is_due(self._batches)
+        in_detail = is_first or thinning.is_due(self._batches)
         _, new = self.graph.look(Depth.QUICK)
         if any(isinstance(node.value, objects.METRICS) for node in new):
             self.metrics = Metrics.within(self.graph)
-        self._large = [node for node in self.graph.nodes() if node.is_worth_one_reading] if closely else []
+        self._large = [node for node in self.graph.nodes() if node.is_worth_one_reading] if in_detail else []
         for node in self._large:
             node.read()
         self._generators = [*filter(self.graph.holds, self._generators), *_generators(new)]
@@ -119,7 +119,10 @@ def grown_lists(difference: Difference) -> list[Path]:
 
 
 def undo(difference: Difference) -> None:
-    """As far as can be. Rank 0 makes a write in place too, and then sends the result."""
+    """Undo a difference as far as that can be done without a copy.
+
+    Rank 0 makes a write in place too, and then sends the result.
+    """
     value = difference.node.value
     for key, old in difference.members.items():
         with contextlib.suppress(TypeError):

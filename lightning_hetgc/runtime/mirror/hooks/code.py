@@ -198,7 +198,7 @@ class HookCode:
 
 
 def attribute_of(path: Path) -> str:
-    """Of the module, in which that path lies."""
+    """The attribute of the module in which a path lies."""
     return dotted(path[1:]).partition(".")[0] if path[0] == "module" else ""
 
 

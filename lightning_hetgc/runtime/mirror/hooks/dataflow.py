@@ -29,7 +29,7 @@ _MOST_HELPERS = 64
 
 
 class Flow:
-    """Of a function, and of the user's methods and functions that it names."""
+    """The flow of data through a function, and through the user's methods and functions that it names."""
 
     def __init__(self, function: Any, owners: Iterable[object]) -> None:
         self.trees: dict[str, ast.FunctionDef] = {}  # by the name that calls them. The function's own is empty.

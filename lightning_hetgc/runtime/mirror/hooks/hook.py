@@ -60,7 +60,10 @@ class Hook:
         return Line(self.function.__code__.co_filename, call.lineno, self.name)
 
     def stores(self, tainted: set[str]) -> bool:
-        """In the data or its sampler, or in a file on every rank. Either would lack the other ranks' samples."""
+        """Whether the hook stores it in the data or its sampler, or in a file on every rank.
+
+        Either would lack the other ranks' samples.
+        """
         tests = (node.test for node in self.flow.nodes() if isinstance(node, ast.If))
         decorators = (each for tree in self.flow.trees.values() for each in tree.decorator_list)
         is_guarded = any(RANK in names_in(x) for x in tests) or any("rank_zero" in ast.unparse(x) for x in decorators)

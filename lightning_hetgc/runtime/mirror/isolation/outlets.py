@@ -44,7 +44,7 @@ _temporary: deque[str] = deque(maxlen=64)
 
 
 class Outlets:
-    """Those that the user's objects hold open, and the Trainer's loggers."""
+    """The files and writers that the user's objects hold open, and the Trainer's loggers."""
 
     def __init__(self, trainer: Trainer, graph: Graph) -> None:
         self._trainer, self._is_master = trainer, trainer.global_rank == 0

@@ -44,12 +44,12 @@ class Edits:
         return Edits(self.differences + later.differences, self._each + later._each)
 
     def without(self, paths: list[Path]) -> "Edits":
-        """Of those that are neither within nor around what is at these paths."""
+        """The edits that are neither within nor around what is at these paths."""
         kept = [x for x in self._each if not any(_overlap(x.path, path) for path in paths)]
         return Edits(self.differences, kept)
 
     def at(self, path: Path) -> "Edits":
-        """Of those that are within or around what is at this path."""
+        """The edits that are within or around what is at this path."""
         return Edits([], [each for each in self._each if _overlap(each.path, path)])
 
     def undo(self) -> None:
@@ -70,26 +70,26 @@ class Rollback:
         self._always: list[Node] = []  # whose contents are read after every call
         self._follow(())
 
-    def take_in(self, contents_too: bool = False, closely: bool = False) -> tuple[list[Difference], list[Node]]:
+    def take_in(self, contents_too: bool = False, in_detail: bool = False) -> tuple[list[Difference], list[Node]]:
         """Make the present state the one to go back to. Return what has changed, and the new nodes."""
         differences, new = self._graph.look()
         if differences:
             self._follow(differences)
-        for node in self._readable(closely) if differences or contents_too or closely else ():
+        for node in self._readable(in_detail) if differences or contents_too or in_detail else ():
             if node.read() is not None or (contents_too and node in self._written):
                 self._keep(node)
         return differences, new
 
-    def changes(self, closely: bool = False) -> list[Difference]:
-        """Since `take_in`, which must have been as close. One for each object."""
+    def changes(self, in_detail: bool = False) -> list[Difference]:
+        """What has changed since `take_in`, which must have read in as much detail. One for each object."""
         found = {each.node: each for each in self._graph.differences()}
-        for node in self._readable(closely):
+        for node in self._readable(in_detail):
             if node.read() is not None and (node not in found or self._is_small[node]):
                 found[node] = Difference(node, whole=True)
         return [each for each in found.values() if each != Difference(each.node)]
 
     def earlier_items(self, node: Node) -> list[Any]:
-        """Of a sequence that has changed."""
+        """The items that a changed sequence had before."""
         return list(node.seen.values()) if node.kind == "open" else self._copies.get(node, [])
 
     def can_undo(self, difference: Difference) -> bool:
@@ -120,8 +120,8 @@ class Rollback:
         elif node.parent is not None:
             yield _edit(node.path, partial(objects.assign, node.parent.value, node.key), self._copies.pop(node), value)
 
-    def _readable(self, closely: bool) -> list[Node]:
-        if not closely:
+    def _readable(self, in_detail: bool) -> list[Node]:
+        if not in_detail:
             return self._always
         solid = (node for node in self._is_small if not node.in_data)
         return [node for node in solid if node in self._copies and (self._is_small[node] or node.is_worth_one_reading)]

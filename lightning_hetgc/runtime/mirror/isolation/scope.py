@@ -170,7 +170,7 @@ class Scope(views.View):
 
 @contextlib.contextmanager
 def left() -> Iterator[None]:
-    """For our own work in the middle of a call."""
+    """Leave the present scope, for our own work in the middle of a call."""
     token = _current.set(None)
     try:
         with views.within(None):

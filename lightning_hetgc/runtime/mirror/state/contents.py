@@ -121,7 +121,10 @@ def set_part(target: Any, start: int, stop: int | None, items: Any) -> None:
 
 
 def digest(value: Any) -> int:
-    """Of everything that the value holds. Pickle only walks it here, which it does far faster than Python code."""
+    """A hash of everything that the value holds.
+
+    Pickle only walks it here, which it does far faster than Python code.
+    """
     hasher = xxhash.xxh3_64()
     # What cannot be walked to its end still has a digest of the part before.
     with contextlib.suppress(Exception):

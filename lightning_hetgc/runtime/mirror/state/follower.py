@@ -112,7 +112,7 @@ class Follower:
         return current if contents.overwrite(current, value) else value
 
     def _stand_in(self, change: Change, current: Any, what: str, reason: str, keys: list[Any] | None = None) -> Any:
-        """For a value that was not sent whole. With `keys`, those members follow."""
+        """What takes the place of a value that was not sent whole. With `keys`, those members follow."""
         alike = current is not ABSENT and describe(current) == what
         if alike and isinstance(current, (nn.Parameter, *objects.METRICS)):
             return current  # the weights fill the one, and the others start empty in every partition

@@ -48,7 +48,7 @@ class Item:
 
 
 def items_for(graph: Graph, marks: Marks, news: News) -> list[Item]:
-    """In an order in which each can refer to whatever it holds and does not carry."""
+    """The items to send, in an order in which each can refer to whatever it holds and does not carry."""
     present = ((node, mark) for node, mark in marks.items() if graph.holds(node) and node.kind != "closed")
     items = [item for node, mark in present for item in _items(graph, node, mark, news)]
     carried = {node for item in items for node in item.carries}
@@ -89,7 +89,7 @@ def _items(graph: Graph, node: Node, mark: Mark, news: News) -> Iterator[Item]:
 
 
 def _replacing(node: Node, origin: Origin) -> Iterator[Item]:
-    """For an object that cannot be changed in place on a worker."""
+    """The item that replaces an object which cannot be changed in place on a worker."""
     while node.parent is not None and objects.is_frozen(node.parent.value):
         node = node.parent
     if node.parent is not None:

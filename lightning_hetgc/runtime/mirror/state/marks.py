@@ -68,7 +68,7 @@ class Marks(dict[Node, Mark]):
             self.add_member(node.parent, node.key, origin)
 
     def paths(self) -> list[Path]:
-        """Of the values that would have to be sent whole to carry these changes."""
+        """The paths of the values that would have to be sent whole to carry these changes."""
         found: list[Path] = []
         for node, mark in self.items():
             within = mark.whole or mark.spans or mark.appended_from is not None

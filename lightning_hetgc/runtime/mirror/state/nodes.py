@@ -150,13 +150,16 @@ class Node:
 
     @property
     def cost(self) -> float:
-        """Of a reading, roughly, in bytes of an array that would take as long."""
+        """The rough cost of a reading, in bytes of an array that would take as long."""
         if isinstance(self.value, np.ndarray | Tensor) and _size(self.value) < math.inf:
             return _size(self.value) * self.value.dtype.itemsize
         return _COST_OF_AN_ITEM * (len(self.value) if isinstance(self.value, Collection) else _MODERATE)
 
     def keep_items(self, wanted: bool) -> None:
-        """Of a solid sequence that has no difference now. Until it is remembered anew, any change to them shows."""
+        """Remember the items of a solid sequence that has no difference now.
+
+        Until it is remembered anew, any change to them shows.
+        """
         self._items = (self._items or list(self.value)) if wanted else None
 
     def _is_closed(self) -> bool:
@@ -214,5 +217,5 @@ def _is_same(now: Mapping[Any, Any], old: dict[Any, Any]) -> bool:
 
 
 def _identical(first: Iterable[Any], second: Iterable[Any]) -> bool:
-    """As far as the shorter one goes."""
+    """Whether they hold the very same objects, as far as the shorter one goes."""
     return all(map(operator.is_, first, second))

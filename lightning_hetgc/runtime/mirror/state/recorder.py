@@ -150,7 +150,7 @@ class Recorder:
         self._publisher.mark(moment)
 
     def changed_paths(self) -> list[Path]:
-        """Of all that a worker would lack if it had followed none of this."""
+        """The paths of all that a worker would lack if it had followed no change."""
         self._note(Origin.HOOK, Depth.QUICK)
         published = (change.target for change in self.changes.since(0) if change.kind not in ("own", "moment"))
         return list(dict.fromkeys([*published, *self._marks.paths()]))
@@ -213,7 +213,7 @@ class Recorder:
                 self._marks.add_moved(node, origin)
 
     def _without_own_work(self, differences: list[Difference], new: list[Node]) -> tuple[list[Difference], list[Node]]:
-        """Of a real step, what loading has cached in a dataset is not for the workers."""
+        """Take out of a real step's changes what loading has cached in a dataset, which is not for the workers."""
         lasting, own = list[Difference](), set[Node]()
         for difference in differences:
             node = difference.node

@@ -84,7 +84,7 @@ class _TrainData(Namespace):
 
 
 class LoaderData(Namespace):
-    """The same of some ordinary loaders, to be watched and not sent."""
+    """The datasets and collate functions of some ordinary loaders, to be watched and not sent."""
 
     def __init__(self, loaders: Callable[[], list[Any]]) -> None:
         self._loaders = loaders

@@ -15,7 +15,7 @@ class _Saved(NamedTuple):
     step: int
 
 
-class Spares:
+class SpareCheckpoints:
     def __init__(self) -> None:
         self._visible: dict[Path, _Saved] = {}
         self.hidden: dict[Path, _Saved] = {}

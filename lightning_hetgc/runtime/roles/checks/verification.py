@@ -10,10 +10,10 @@ from lightning_hetgc.runtime.mirror.state.items import News
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Piece
 from lightning_hetgc.runtime.protocol.partitions import fused
-from lightning_hetgc.runtime.roles.checks.jury import Jury
+from lightning_hetgc.runtime.roles.checks.faults import FaultFinder
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.schedule.audit.comparison import Disagreement
-from lightning_hetgc.runtime.schedule.audit.norms import OUTLYING, Call, Norms
+from lightning_hetgc.runtime.schedule.audit.norms import OUTLYING, CallNorm, Norms
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.rounds import Decoded
 
@@ -22,7 +22,7 @@ _NAMED = 3
 
 @dataclass(frozen=True)
 class FirstResult:
-    """Of the master's first call, which is in no row."""
+    """The result of the master's first call, which is in no row."""
 
     call: Bundle
     copy: Fingerprint
@@ -31,8 +31,8 @@ class FirstResult:
 class Verification:
     """Its checks return False if a faulty rank has been left out. The round must then be ordered again."""
 
-    def __init__(self, cluster: Cluster, jury: Jury, has_hooks: bool) -> None:
-        self._cluster, self._jury, self._has_hooks = cluster, jury, has_hooks
+    def __init__(self, cluster: Cluster, finder: FaultFinder, has_hooks: bool) -> None:
+        self._cluster, self._finder, self._has_hooks = cluster, finder, has_hooks
         audit, self._coordinator, self._norms = cluster.audit, cluster.coordinator, Norms()
         self._timetable, self._copies, self._comparison = audit.timetable, audit.copies, audit.comparison
         self._epoch: int | None = None
@@ -44,7 +44,7 @@ class Verification:
     def expect(self, news: News, epoch: int) -> bool:
         """Before a step: take note of what has changed for it. Return whether that calls for a check."""
         if news.unsent:
-            self._jury.unsent = dict(list({**self._jury.unsent, **news.unsent}.items())[-_NAMED:])
+            self._finder.unsent = dict(list({**self._finder.unsent, **news.unsent}.items())[-_NAMED:])
         # Hooks may also change what we cannot see, such as a closure or a file, and mostly do so between epochs.
         may_be_unseen, self._epoch = self._has_hooks and self._epoch not in (None, epoch), epoch
         self.has_own_hooks |= news.hooked
@@ -89,8 +89,8 @@ class Verification:
         self._is_under_way |= bool(chosen)
         for partition, ranks in chosen.items():
             copies, call = _copies_of(decoded, partition), decoded.calls[partition]
-            own = copies[0] if 0 in copies and copies[0].gradients else self._jury.own(call, context)
-            if own and not all(self._jury.upholds(copies[rank], call, context, "strict", own) for rank in ranks):
+            own = copies[0] if 0 in copies and copies[0].gradients else self._finder.own(call, context)
+            if own and not all(self._finder.confirms(copies[rank], call, context, "strict", own) for rank in ranks):
                 return False
         return True
 
@@ -103,12 +103,12 @@ class Verification:
             rank, partition = outlier.call.rank, outlier.call.partition
             copies = _copies_of(decoded, partition)
             if first is not None and not copies:
-                is_upheld = self._check_first(first, decoded, context)
+                is_confirmed = self._check_first(first, decoded, context)
             elif any(other.rank != rank and self._comparison.agree(copies[rank], other) for other in copies.values()):
-                is_upheld = True
+                is_confirmed = True
             else:
-                is_upheld = self._jury.upholds(copies[rank], decoded.calls[partition], context, "usual")
-            if not is_upheld:
+                is_confirmed = self._finder.confirms(copies[rank], decoded.calls[partition], context, "usual")
+            if not is_confirmed:
                 return False
             self._norms.confirm(outlier)
             if not math.isfinite(outlier.call.norm):
@@ -119,11 +119,11 @@ class Verification:
 
     def _check_first(self, first: FirstResult, decoded: Decoded, context: Context) -> bool:
         """A real call may do more than a repeat of it can. One that acts as rank 0 cannot be repeated at all."""
-        if (again := self._jury.own(first.call, context)) is not None and again.sketch is not None:
-            return self._jury.upholds(first.copy, first.call, context, "gross")
+        if (again := self._finder.own(first.call, context)) is not None and again.sketch is not None:
+            return self._finder.confirms(first.copy, first.call, context, "gross")
         theirs = ((j, copy) for j in decoded.calls for copy in _copies_of(decoded, j).values() if copy.rank)
         j, copy = next(theirs, (0, None))
-        return copy is None or self._jury.upholds(copy, decoded.calls[j], context, "usual")
+        return copy is None or self._finder.confirms(copy, decoded.calls[j], context, "usual")
 
     def _settle(self, dispute: Disagreement, decoded: Decoded, task: Task) -> bool:
         """A late row's copy shows a difference when its step is over, so both ranks have to compute anew."""
@@ -133,8 +133,8 @@ class Verification:
         for copy in sorted(dispute.copies, key=lambda copy: not copy.rank):
             if copy.rank and copy.rank not in self._coordinator.live:
                 return True
-            claim = copy if is_present else self._jury.hear([piece], context, [copy.rank]) if copy.rank else None
-            if claim is not None and not self._jury.upholds(claim, [piece], context, "usual"):
+            claim = copy if is_present else self._finder.hear([piece], context, [copy.rank]) if copy.rank else None
+            if claim is not None and not self._finder.confirms(claim, [piece], context, "usual"):
                 return False
             if claim is None and copy.rank:
                 return True  # it stays in doubt, and is verified before its next row is used
@@ -162,21 +162,21 @@ class Verification:
         }
         with self._cluster.lock:
             self._timetable.note_check(decoded.reports.keys())
-        own = checks.pop(0, None) or (self._jury.own(task.check, task.context) if checks else None)
-        return not own or all(self._jury.upholds(x, task.check, task.context, "usual", own) for x in checks.values())
+        own = checks.pop(0, None) or (self._finder.own(task.check, task.context) if checks else None)
+        return not own or all(self._finder.confirms(x, task.check, task.context, "usual", own) for x in checks.values())
 
 
-def _calls(decoded: Decoded, context: Context, first: FirstResult | None) -> Iterator[Call]:
+def _calls(decoded: Decoded, context: Context, first: FirstResult | None) -> Iterator[CallNorm]:
     """A call that waits at a collective counts only if it would pass NaN on to the others."""
     scale = context.loss_scale / context.accumulate
     for rank, reports in decoded.reports.items():
         for report in reports:
             for j, each in report.fingerprints.items():
                 if each.loss is not None or math.isnan(each.norm):
-                    yield Call(rank, j, fused(decoded.calls[j]).size, each.loss or 0.0, each.norm / scale)
+                    yield CallNorm(rank, j, fused(decoded.calls[j]).size, each.loss or 0.0, each.norm / scale)
     if first is not None and (first.copy.loss is not None or math.isnan(first.copy.norm)):
         piece = fused(first.call)
-        yield Call(0, piece.partition, piece.size, first.copy.loss or 0.0, first.copy.norm / scale)
+        yield CallNorm(0, piece.partition, piece.size, first.copy.loss or 0.0, first.copy.norm / scale)
 
 
 def _copies_of(decoded: Decoded, partition: int) -> dict[int, Fingerprint]:

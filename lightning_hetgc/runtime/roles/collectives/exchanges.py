@@ -44,7 +44,7 @@ class Exchanges:
             if (theirs := each.collective) is None:
                 raise _unequal(f"Rank 0 calls {own.described()}, and rank {rank} does not")
             # They have read NaN for what only the real call has, and what DDP's ranks all have alike.
-            lacked = not READS.isdisjoint(each.uses) or (each.trail is not None and each.trail.read_gradients)
+            lacked = not READS.isdisjoint(each.uses) or (each.trace is not None and each.trace.read_gradients)
             contributions.append(own if lacked and any(x.isnan().any() for x in theirs.tensors) else theirs)
         results = combine(contributions)
         encoded = {key: codec.encode(each) for key, each in {id(each): each for each in results}.items()}

@@ -26,7 +26,7 @@ def first_batches(loop: Evaluation, runs_script: bool) -> int | None:
     if not loop.has_data or not splitting.has_used_rank(loop.trainer, loop.loaders, runs_script):
         return None
     with contextlib.suppress(Exception):  # the evaluation itself will raise that
-        return _checksum(loop.loaders if loop.is_built else loop.fresh_loaders(), views.Reading())
+        return _checksum(loop.loaders if loop.is_built else loop.fresh_loaders(), views.ComparingView())
     return None
 
 

@@ -15,7 +15,7 @@ from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.messages import Context, Stop, Welcome, stop_for
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.cluster import Cluster
-from lightning_hetgc.runtime.roles.evaluation.leader import Leader
+from lightning_hetgc.runtime.roles.evaluation.master import MasterEvaluation
 from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
 from lightning_hetgc.runtime.schedule.audit.comparison import tolerance_for
 from lightning_hetgc.runtime.schedule.orders import Task
@@ -26,7 +26,7 @@ from lightning_hetgc.runtime.tensors.weights import Layout
 @contextlib.contextmanager
 def leading(
     trainer: Trainer, settings: Settings, launch: LaunchInfo, recorder: Recorder, first_batches: int | None
-) -> Iterator[Leader | None]:
+) -> Iterator[MasterEvaluation | None]:
     """A worker that does not come or does not fit is done without, since rank 0 needs none."""
     device, module = trainer.strategy.root_device, trainer.lightning_module
     tolerance = tolerance_for(str(trainer.precision), device)
@@ -56,7 +56,7 @@ def _start(
     cluster: Cluster,
     recorder: Recorder,
     first_batches: int | None,
-) -> Leader:
+) -> MasterEvaluation:
     module, layout = trainer.lightning_module, Layout.of(trainer.lightning_module)
     seed = contents.digest(torch.get_rng_state())  # so that two calls draw differently, as on one device
     speeds = settings.speeds(launch.world_size)
@@ -73,4 +73,4 @@ def _start(
 
     launching = Task(dataclasses.replace(prepare(), launching=True))
     cluster.await_workers(launching, functools.partial(endings.raise_on_sigterm, trainer))
-    return Leader(trainer, cluster, layout, seed, prepare)
+    return MasterEvaluation(trainer, cluster, layout, seed, prepare)

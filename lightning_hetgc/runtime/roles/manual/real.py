@@ -20,20 +20,27 @@ from lightning_hetgc.runtime.adapter import manual, passes
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.effects.capture import Capture, Captured, Trail
+from lightning_hetgc.runtime.mirror.effects.capture import Capture, Captured, ReplayTrace
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
 from lightning_hetgc.runtime.mirror.effects.metrics import Entry, Others
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.messages import Context
-from lightning_hetgc.runtime.protocol.replays import Call, Event, Update
+from lightning_hetgc.runtime.protocol.replays import ManualAction, ReplayEvent, Update
 from lightning_hetgc.runtime.roles.collectives import exchanges
 from lightning_hetgc.runtime.roles.manual import paths
 from lightning_hetgc.runtime.roles.manual.losses import check_outputs, number_in, reading_of
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
-from lightning_hetgc.runtime.roles.partition import Kept, Ran, StepModel, gradients_set_aside, sketch_of, take_gradients
-from lightning_hetgc.runtime.roles.probing.cutting import Answer
+from lightning_hetgc.runtime.roles.partition import (
+    CallResult,
+    FirstCallState,
+    StepModel,
+    gradients_set_aside,
+    sketch_of,
+    take_gradients,
+)
+from lightning_hetgc.runtime.roles.probing.cutting import CallAnswer
 from lightning_hetgc.runtime.roles.steps import Gradient
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.records import TensorRecord
@@ -57,13 +64,13 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Round:
+class PassResult:
     """What the replays of one backward pass have given."""
 
     gradient: Gradient
     loss: Tensor | None
     buffer_changes: Tensor
-    others: list[Answer]  # all calls but the real run
+    others: list[CallAnswer]  # all calls but the real run
 
 
 class RealRun:
@@ -71,19 +78,22 @@ class RealRun:
         self,
         stage: Stage,
         call: Bundle,
-        replay: Callable[[int, tuple[Event, ...], list[bool], Ran], Round],
+        replay: Callable[[int, tuple[ReplayEvent, ...], list[bool], CallResult], PassResult],
         checks: bool,
     ) -> None:
         """`replay` takes a pass's number, the events up to it, the parameters' flags, and this run's result."""
         self._stage, self._call, self._replay, self._checks = stage, call, replay, checks
         self._trainer, self._tensors = stage.trainer, stage.model.tensors
         self._updates = stage.replayer.updates(stage.model)
-        self._flags, self.kept = self._tensors.flags(), Kept(True, Others(self._others_metrics), stage.buffers)
+        self._flags, self.kept = (
+            self._tensors.flags(),
+            FirstCallState(True, Others(self._others_metrics), stage.buffers),
+        )
         self._scope = stage.replayer.scope(call[0], stage.context, self.kept, self._exchange)
-        self._events: list[Event] = []
-        self._calls: list[Call] = []
+        self._events: list[ReplayEvent] = []
+        self._calls: list[ManualAction] = []
         self._passes = 0
-        self._last: Round | None = None
+        self._last: PassResult | None = None
         self._is_outdated = False  # the last round's replays have coasted past something that they could not know of
         self._aside: contextlib.ExitStack | None = None
         self._hook: Any = None
@@ -100,7 +110,7 @@ class RealRun:
     def has_passed(self) -> bool:
         return self._passes > 0
 
-    def run(self, batch: Any, collates: list[Any], wants_outputs: bool) -> tuple[Capture, Round]:
+    def run(self, batch: Any, collates: list[Any], wants_outputs: bool) -> tuple[Capture, PassResult]:
         """What it has done to the user's objects is undone afterwards, until the capture's edits are made again."""
         trainer, replayer, piece = self._trainer, self._stage.replayer, self._call[0]
         self._stage.record.take(self._tensors.parameters)
@@ -141,7 +151,7 @@ class RealRun:
             self.seconds += time.perf_counter() - self._since
             reading, sketch = reading_of(loss), sketch_of(gradients, self._call[0])
             codec.encode([reading, *sketch.readings])  # one wait for a device
-            done = self._round(flags, Ran(float(reading), None, gradients, sketch=sketch.numbers))
+            done = self._round(flags, CallResult(float(reading), None, gradients, sketch=sketch.numbers))
             del gradients
         self._passes += 1
         try:
@@ -187,7 +197,7 @@ class RealRun:
         if self._checks:
             self._note("step")
         else:
-            self._events.append(Event("step", exact=False))
+            self._events.append(ReplayEvent("step", exact=False))
         self._go_on()
         return result
 
@@ -197,7 +207,7 @@ class RealRun:
             return result
         last = self._last if has_passed else None
         others = [] if last is None else last.others
-        theirs = [(each.captured.trail and each.captured.trail.returned, each.piece.weight) for each in others]
+        theirs = [(each.captured.trace and each.captured.trace.returned, each.piece.weight) for each in others]
         if last is None or any(value is None for value, _ in theirs):
             if isinstance(optimizer, torch.optim.LBFGS):
                 raise UnsupportedError(
@@ -258,13 +268,13 @@ class RealRun:
         return has_read or self._have_finished()
 
     def _have_finished(self) -> bool:
-        return self._last is not None and not self._is_outdated and all(trail.finished for trail in self._trails())
+        return self._last is not None and not self._is_outdated and all(trace.finished for trace in self._trails())
 
     def _round_without_pass(self) -> None:
         with self._ours():
-            self._round(self._flags, Ran(None, None, [None] * len(self._flags))).gradient.release()
+            self._round(self._flags, CallResult(None, None, [None] * len(self._flags))).gradient.release()
 
-    def _round(self, flags: list[bool], own: Ran) -> Round:
+    def _round(self, flags: list[bool], own: CallResult) -> PassResult:
         with self._as_others():
             self._last, self._is_outdated = self._replay(self._passes, tuple(self._events), flags, own), False
         self._compare()
@@ -283,11 +293,11 @@ class RealRun:
             self._error = error
             raise
 
-    def _trails(self) -> list[Trail]:
+    def _trails(self) -> list[ReplayTrace]:
         others = [] if self._last is None or self._is_outdated else self._last.others
-        return [each.captured.trail for each in others if each.captured.trail is not None]
+        return [each.captured.trace for each in others if each.captured.trace is not None]
 
-    def _add_call(self, call: Call) -> None:
+    def _add_call(self, call: ManualAction) -> None:
         self._calls.append(call)
         self._compare()
 
@@ -304,7 +314,9 @@ class RealRun:
             self.release()
         is_early = not self._checks and not self.has_passed and not self.has_stepped and not self._earlier()
         is_unchanged = is_early and not self._stage.record.has_changed()
-        self._events.append(Event(kind, None if is_unchanged else self._updates.append(self._earlier(), self._tensors)))
+        self._events.append(
+            ReplayEvent(kind, None if is_unchanged else self._updates.append(self._earlier(), self._tensors))
+        )
 
     def _earlier(self) -> list[Update]:
         return [event.update for event in self._events if event.update is not None]

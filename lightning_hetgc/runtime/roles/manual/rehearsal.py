@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import manual
-from lightning_hetgc.runtime.mirror.effects.capture import STEPPED, Trail
+from lightning_hetgc.runtime.mirror.effects.capture import STEPPED, ReplayTrace
 from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol.changes import Path
@@ -29,14 +29,14 @@ class Rehearsal:
     has_loaded = False
 
     def __init__(self, tensors: Tensors) -> None:
-        self._tensors, self.trail = tensors, Trail()
+        self._tensors, self.trace = tensors, ReplayTrace()
         self.loss: Reading | None = None  # of the last pass
         self.gradients: list[Tensor | None] | None = []  # of one pass after another
         self.marks: dict[Path, int] = {}
 
     def play(self, step: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         outputs = step()
-        self.trail.finished = True
+        self.trace.finished = True
         return outputs
 
     def backward(self, loss: Tensor, compute: Callable[[Tensor], None]) -> None:

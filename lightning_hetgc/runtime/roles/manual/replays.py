@@ -21,7 +21,7 @@ from lightning_hetgc.runtime.adapter import manual, passes
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.mirror.effects.capture import Captured, Trail
+from lightning_hetgc.runtime.mirror.effects.capture import Captured, ReplayTrace
 from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
 from lightning_hetgc.runtime.mirror.isolation.scope import Scope, Stopped
 from lightning_hetgc.runtime.protocol.codec import Reading
@@ -31,7 +31,14 @@ from lightning_hetgc.runtime.roles.manual import paths
 from lightning_hetgc.runtime.roles.manual.gradients import WithoutGradients
 from lightning_hetgc.runtime.roles.manual.losses import check_outputs, number_in, reading_of
 from lightning_hetgc.runtime.roles.manual.rehearsal import Rehearsal
-from lightning_hetgc.runtime.roles.partition import PartitionRunner, Pass, Ran, StepModel, Way, take_gradients
+from lightning_hetgc.runtime.roles.partition import (
+    CallOptions,
+    CallResult,
+    PartitionRunner,
+    PendingResult,
+    StepModel,
+    take_gradients,
+)
 from lightning_hetgc.runtime.tensors.updates import Updates
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
@@ -62,18 +69,20 @@ class Replayer(PartitionRunner):
         return self._updates
 
     @override
-    def run(self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, way: Way) -> Ran:
+    def run(
+        self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, options: CallOptions
+    ) -> CallResult:
         """Without a replay in the `context`, it rehearses the whole step for a probe."""
         loader.remembers |= context.replay is not None and context.replay.target > 0
         try:
-            return super().run(loader, call, context, model, way)
+            return super().run(loader, call, context, model, options)
         except Exception as error:
             if not model.intact:
-                return Ran(None, None, [None] * len(model.tensors.parameters))
+                return CallResult(None, None, [None] * len(model.tensors.parameters))
             if not isinstance(error, _SkippedTooMuch):
                 raise
         self.runs_every_pass = True
-        return self.run(loader, call, context, model, way)
+        return self.run(loader, call, context, model, options)
 
     @override
     def must_repeat(self, model: StepModel, has_gradient: Callable[[int], bool]) -> bool:
@@ -95,15 +104,22 @@ class Replayer(PartitionRunner):
 
     @override
     def _once(
-        self, batch: Any, scope: Scope, collates: list[Any], piece: Piece, context: Context, model: StepModel, way: Way
-    ) -> Pass:
+        self,
+        batch: Any,
+        scope: Scope,
+        collates: list[Any],
+        piece: Piece,
+        context: Context,
+        model: StepModel,
+        options: CallOptions,
+    ) -> PendingResult:
         trainer, tensors = self._trainer, model.tensors
         flags, outputs = tensors.flags(), dict[str, Any]()
         if not self._is_armed:
             self._is_armed = True
             self._record.take(tensors.parameters)
         is_rehearsal = context.replay is None
-        run = Rehearsal(tensors) if is_rehearsal else _Replay(self, context, model, self.key(piece), way, scope)
+        run = Rehearsal(tensors) if is_rehearsal else _Replay(self, context, model, self.key(piece), options, scope)
 
         def step() -> dict[str, Any]:
             moved = None if batch is None else passes.to_device(trainer, batch)
@@ -116,7 +132,7 @@ class Replayer(PartitionRunner):
                 manual.rehearsed(trainer, context.global_step),
                 manual.intercepted(trainer, run, lambda: self.in_backward(scope)),
                 contextlib.suppress(Stopped),
-                way.around(),
+                options.around(),
             ):
                 outputs = run.play(step)
         finally:
@@ -128,20 +144,20 @@ class Replayer(PartitionRunner):
             tensors.set_flags(flags)
             if run.has_loaded:
                 self._reload(model)
-            elif self._writes or way.is_repeat:
+            elif self._writes or options.is_repeat:
                 self.settle(model)
             gradients, run.gradients = run.gradients, None  # `run` lives on until the garbage is collected
         check_outputs(outputs)
-        if not run.trail.finished:
+        if not run.trace.finished:
             capture.captured = Captured(metrics=capture.captured.metrics, uses=scope.uses, collective=scope.pending)
         elif self._welcome.wants_outputs:
             capture.captured.outputs.update(plain_outputs(outputs))
-        captured, run.trail.read_gradients = capture.captured, run.trail.read_gradients or "gradients" in scope.uses
-        captured.trail, captured.readings = run.trail, [] if run.loss is None else [run.loss]
+        captured, run.trace.read_gradients = capture.captured, run.trace.read_gradients or "gradients" in scope.uses
+        captured.trace, captured.readings = run.trace, [] if run.loss is None else [run.loss]
         if isinstance(run, Rehearsal):
             captured.marks, captured.buffers = captured.marks | run.marks, self._moved_buffers(tensors)
         drew = trainer.strategy.root_device.type != "cpu"
-        return Pass(capture, run.loss, None, gradients or [None] * len(flags), drew)
+        return PendingResult(capture, run.loss, None, gradients or [None] * len(flags), drew)
 
     def follow_rebinding(self, tensors: Tensors) -> bool:
         return self._layout.follow_rebinding(tensors)
@@ -157,16 +173,16 @@ class _Replay:
         context: Context,
         model: StepModel,
         key: tuple[int | str, ...],
-        way: Way,
+        options: CallOptions,
         scope: Scope,
     ) -> None:
         assert context.replay is not None
-        self.trail = Trail()
+        self.trace = ReplayTrace()
         self.loss: Reading | None = None
         self.gradients: list[Tensor | None] | None = None
         self.has_loaded = False
         self._owner, self._plan, self._scale, self._key = owner, context.replay, context.loss_scale, key
-        self._model, self._tensors, self._way, self._scope = model, model.tensors, way, scope
+        self._model, self._tensors, self._options, self._scope = model, model.tensors, options, scope
         self._has_collectives = context.exchange is not None  # which are counted, also within backward passes
         self._mode = WithoutGradients(model.tensors, self._use)
         self._undo = contextlib.ExitStack()
@@ -204,14 +220,14 @@ class _Replay:
                 error.add_note(_ABOUT_GRADIENTS)
             raise
         finally:
-            self.trail.read_gradients = self._mode.has_given_nan
-        self.trail.finished = True
+            self.trace.read_gradients = self._mode.has_given_nan
+        self.trace.finished = True
         return outputs
 
     def backward(self, loss: Tensor, compute: Callable[[Tensor], None]) -> None:
         self._mode.is_on = False
         flags = self._tensors.flags()
-        self.trail.calls.append(paths.backward_with(flags))
+        self.trace.calls.append(paths.backward_with(flags))
         if self._coasts:
             raise _Enough
         self._reach("backward")
@@ -219,7 +235,7 @@ class _Replay:
         if is_target:
             self.loss, self._coasts = reading_of(loss), True
             self._note_buffers()
-        is_wanted = is_target and self._way.backward()
+        is_wanted = is_target and self._options.backward()
         if is_wanted or not self._may_skip():
             compute(loss if self._scale == 1 else loss * self._scale)
             gradients = take_gradients(self._tensors)
@@ -238,9 +254,9 @@ class _Replay:
                 while not self._coasts and self._next_is("closure"):
                     self._reach("closure")
                     result = closure()
-            if self._coasts and self.trail.returned is None and (value := number_in(result)) is not None:
-                self.trail.returned = Reading(value)
-        self.trail.calls.append(("step", optimizer))
+            if self._coasts and self.trace.returned is None and (value := number_in(result)) is not None:
+                self.trace.returned = Reading(value)
+        self.trace.calls.append(("step", optimizer))
         if not self._coasts and not self._reach("step"):
             self._coasts = True  # the master's run has not come so far, or has gone another way
             self._note_buffers()
@@ -254,12 +270,12 @@ class _Replay:
     def _may_skip(self) -> bool:
         """A repeat skips nothing. Verification then finds what the others have missed."""
         has_hooks = torch_private.hooks_registered() != self._known_hooks
-        return not (self._way.is_repeat or self._owner.runs_every_pass or has_hooks or self._has_collectives)
+        return not (self._options.is_repeat or self._owner.runs_every_pass or has_hooks or self._has_collectives)
 
     def _go_on(self) -> None:
         """After a backward pass or a step."""
         if not self._coasts:
-            seeding.seed(*self._key, self._passes, len(self.trail.calls))
+            seeding.seed(*self._key, self._passes, len(self.trace.calls))
         if not self._has_mode:
             self._has_mode = True
             self._mode.__enter__()  # type: ignore[no-untyped-call]
@@ -298,7 +314,7 @@ class _Replay:
                 self._load(known + 1, self._plan.checks and kind not in ("step", "closure"))
                 self._mode.is_on = was_on
                 return True
-            # NaN may have made it leave out a step. The master finds any other difference from the `trail`.
+            # NaN may have made it leave out a step. The master finds any other difference from the `trace`.
             if events[position].kind == "backward" or (kind == "forward" and not self._has_read_nan):
                 break
         return False

@@ -15,11 +15,11 @@ from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Share, Shares
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.partitions import fused
-from lightning_hetgc.runtime.protocol.replays import Event, Replay
-from lightning_hetgc.runtime.roles.manual.real import RealRun, Round, Stage
+from lightning_hetgc.runtime.protocol.replays import Replay, ReplayEvent
+from lightning_hetgc.runtime.roles.manual.real import PassResult, RealRun, Stage
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
-from lightning_hetgc.runtime.roles.partition import Ran, gradients_set_aside
-from lightning_hetgc.runtime.roles.probing.cutting import Answer
+from lightning_hetgc.runtime.roles.partition import CallResult, gradients_set_aside
+from lightning_hetgc.runtime.roles.probing.cutting import CallAnswer
 from lightning_hetgc.runtime.roles.rounds import OrderedRound
 from lightning_hetgc.runtime.roles.steps import Steps
 from lightning_hetgc.runtime.tensors.records import TensorRecord
@@ -66,7 +66,7 @@ class ManualSteps(Steps):
         self._move_buffers(last.buffer_changes, own)
 
         captured = Captured.decoded(capture.captured.encoded(), self._device)
-        answers = [Answer(own, None, False, None if batch is None else 0, captured), *last.others]
+        answers = [CallAnswer(own, None, False, None if batch is None else 0, captured), *last.others]
         combining.check_settings([each.captured for each in answers])
         self.cutting.review(answers, None)
         shares = Shares([Share(each.piece.size, each.piece.weight, None) for each in answers], False)
@@ -98,7 +98,7 @@ class ManualSteps(Steps):
         self._unsent = tuple(position for position in range(len(flags)) if position not in self._sent)
         return self._unsent
 
-    def _order_replays(self, target: int, events: tuple[Event, ...], wants_gradients: bool) -> OrderedRound:
+    def _order_replays(self, target: int, events: tuple[ReplayEvent, ...], wants_gradients: bool) -> OrderedRound:
         plan = Replay(target, events, self._unsent, self._checks)
         context = dataclasses.replace(self.context, replay=plan, loss_scale=passes.loss_scale(self._trainer))
         context = self._for_round(context, self._batch, wants_gradients)
@@ -106,7 +106,7 @@ class ManualSteps(Steps):
             self.weights.extend(self._replayer.updates(self._model).end_of(updates[-1]))
         return self._order(context, self._batch, self._own)
 
-    def _round(self, target: int, events: tuple[Event, ...], flags: list[bool], own: Ran) -> Round:
+    def _round(self, target: int, events: tuple[ReplayEvent, ...], flags: list[bool], own: CallResult) -> PassResult:
         """Have every other call replayed as far as the real run has come."""
         assert self._real is not None
         unsent = self._unsent
@@ -127,7 +127,7 @@ class ManualSteps(Steps):
                 round_ = self._order(round_.context, self._batch, self._own)
             total = self._add_up(round_, self._own, own)
         changes = round_.payload.buffers(total.gradient.payload).clone()
-        return Round(total.gradient, self._mean_loss(total), changes, total.answers[1:])
+        return PassResult(total.gradient, self._mean_loss(total), changes, total.answers[1:])
 
     @override
     def interrupt(self) -> None:

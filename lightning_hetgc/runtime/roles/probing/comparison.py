@@ -21,7 +21,7 @@ _GROSS = 1e-2  # a difference that no rounding explains, unless the tolerance is
 
 
 @dataclass
-class Comparison:
+class CutComparison:
     whole: Captured = field(default_factory=Captured)
     obstacle: str = ""  # to cutting
     has_failed: bool = False
@@ -55,9 +55,9 @@ def gradient_gap(whole: Sequence[Tensor | None], parts: Sequence[tuple[float, Se
     return max(gap / (scale + floor) for gap, scale in zip(gaps, scales, strict=True)) if floor else math.nan
 
 
-def compare(whole: Calls, parts: Calls, gap: float, metrics: Metrics, tolerance: float) -> Comparison:
+def compare(whole: Calls, parts: Calls, gap: float, metrics: Metrics, tolerance: float) -> CutComparison:
     (own,) = whole.captured
-    found = Comparison(own, is_void=math.isnan(gap), differing=combining.differing([own, *parts.captured]))
+    found = CutComparison(own, is_void=math.isnan(gap), differing=combining.differing([own, *parts.captured]))
     found.is_gross = max(_GROSS, 10 * tolerance) < gap < math.inf
     for path in own.appended:
         for extends in (False, True):
@@ -66,7 +66,7 @@ def compare(whole: Calls, parts: Calls, gap: float, metrics: Metrics, tolerance:
     firsts = {key[1] for key in own.marks if key[0] == LOGS}
 
     def unlike_logs() -> set[str]:
-        rules = logged.Rules(reduced=firsts, by_samples=found.logs_by_samples)
+        rules = logged.LogRules(reduced=firsts, by_samples=found.logs_by_samples)
         return _unlike(_logs(whole, rules), _logs(parts, rules), tolerance)
 
     def unlike_outputs() -> set[str]:
@@ -96,7 +96,7 @@ def compare(whole: Calls, parts: Calls, gap: float, metrics: Metrics, tolerance:
 
 
 def is_close(first: Any, second: Any, tolerance: float) -> bool:
-    """Of any plain values. NaN is close to NaN."""
+    """Whether two plain values of any kind are close. NaN is close to NaN."""
     if isinstance(first, dict) and isinstance(second, dict):
         return first.keys() == second.keys() and all(is_close(first[key], second[key], tolerance) for key in first)
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):
@@ -134,7 +134,7 @@ def _joins(whole: Calls, parts: Calls, path: Path, extends: bool, tolerance: flo
         return False
 
 
-def _logs(calls: Calls, rules: logged.Rules) -> dict[str, list[Any]]:
+def _logs(calls: Calls, rules: logged.LogRules) -> dict[str, list[Any]]:
     found: dict[str, list[Any]] = {}
     for call in logged.combined([each.logs for each in calls.captured], calls.shares.each, None, rules):
         found.setdefault(call.name, []).append(call.value)

@@ -18,7 +18,7 @@ from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 from lightning_hetgc.runtime.protocol.dealing import SMALLEST_NORMALISED, Cut
 from lightning_hetgc.runtime.protocol.messages import Context, Piece
 from lightning_hetgc.runtime.roles.probing import own_state
-from lightning_hetgc.runtime.roles.probing.comparison import Comparison
+from lightning_hetgc.runtime.roles.probing.comparison import CutComparison
 from lightning_hetgc.runtime.roles.probing.probe import Probe
 
 ASKED_FOR = "`partitions='whole'` was passed"
@@ -36,7 +36,7 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Answer:
+class CallAnswer:
     """One call of a step."""
 
     piece: Piece
@@ -50,7 +50,7 @@ class Cutting:
     def __init__(self, feed: Feed, findings: Findings, is_manual: bool, hooks: HookCode) -> None:
         """The feed still has the finest cut that the settings allow."""
         self._feed, self.finest, self.findings, self._is_manual = feed, feed.cut, findings, is_manual
-        self.rules = combining.Rules(logs=logged.Rules(are_ranks=not feed.cut.is_given))
+        self.rules = combining.Rules(logs=logged.LogRules(are_ranks=not feed.cut.is_given))
         self._judged: set[Path] = set()  # lists and logs of which it is settled whether they are combined
         self._unjudged: set[Path] = set()
         self._differing: set[Path] = set()  # marks that are not the same for all calls
@@ -117,7 +117,7 @@ class Cutting:
         self._find(f"it {DESCRIPTIONS['collective']}", f"it {DESCRIPTIONS['collective']}")
         self._follow()
 
-    def review(self, answers: Sequence[Answer], probe: Callable[[], Probe] | None) -> None:
+    def review(self, answers: Sequence[CallAnswer], probe: Callable[[], Probe] | None) -> None:
         """After a step's calls. Without a `probe`, the step can no longer be redone and the next one is probed."""
         calls = [each.captured for each in answers]
         if uses := {use for each in calls for use in each.uses}:
@@ -139,7 +139,7 @@ class Cutting:
             self._find(first=_about(differing[0]))
         self._hooks.learn(self.own, self._state.sampled, self.rules.of_samples)
 
-    def _serve_hooks(self, answers: Sequence[Answer]) -> None:
+    def _serve_hooks(self, answers: Sequence[CallAnswer]) -> None:
         if self._hooks.want_first_outputs and not self._has_first_outputs and any(x.captured.outputs for x in answers):
             self._has_first_outputs = True
             self._follow()
@@ -152,8 +152,8 @@ class Cutting:
     def refuse_parts(self, reason: str) -> None:
         self._find(coupling=reason)
 
-    def _rank_of_new_kind(self, answers: Sequence[Answer]) -> int | None:
-        """Of a call whose graph, batch or effects are of a kind that has not been seen."""
+    def _rank_of_new_kind(self, answers: Sequence[CallAnswer]) -> int | None:
+        """The rank of a call whose graph, batch or effects are of a kind that has not been seen."""
         found = None
         for each in answers:
             captured = each.captured
@@ -201,7 +201,7 @@ class Cutting:
         """Batches that a sampler or a stream has made may differ in size, and only a mean weighs them by that."""
         return not self.finest.is_given and not self.findings.coupling and self._feed.has_own_batches
 
-    def _take(self, found: Comparison, step: int, has_cause: bool) -> None:
+    def _take(self, found: CutComparison, step: int, has_cause: bool) -> None:
         if found.whole.collective is not None:
             self.find_collectives()
             return
@@ -268,13 +268,13 @@ class Cutting:
             self._feed.cut = cut
 
 
-def _weighable(answer: Answer) -> list[Path]:
+def _weighable(answer: CallAnswer) -> list[Path]:
     """Only a probe can tell whether these are means over the samples, or over what `loss_weight` counts."""
     logs = [call.name for call in answer.captured.logs if call.batch_size is None and not isinstance(call.value, str)]
     return [(KEY, name) for name in (*logs, *answer.captured.outputs) if name != KEY] if answer.has_weight else []
 
 
-def _odd_part(answers: Sequence[Answer]) -> str:
+def _odd_part(answers: Sequence[CallAnswer]) -> str:
     """What shows by itself that a step's parts have not given what whole batches would."""
     if any(each.loss is not None and not math.isfinite(each.loss) for each in answers):
         return "its loss on a part of a batch was not finite"

@@ -28,7 +28,7 @@ class _Operation:
 
 
 class Trace(torch_private.TorchDispatchMode):
-    """Of one forward pass."""
+    """The trace of one forward pass."""
 
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]

@@ -23,7 +23,7 @@ from lightning_hetgc.runtime.mirror.state.graph import resolve
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 from lightning_hetgc.runtime.protocol.messages import Piece
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
-from lightning_hetgc.runtime.roles.partition import Ran
+from lightning_hetgc.runtime.roles.partition import CallResult
 from lightning_hetgc.runtime.roles.probing.comparison import gradient_gap, is_close
 from lightning_hetgc.runtime.roles.probing.probe import Probe, as_one
 from lightning_hetgc.runtime.world.group import NoRoomError
@@ -83,7 +83,7 @@ class OwnState:
         for piece in pieces:
             earlier.append(probe.run([piece]))
             buffers.append(runner.copy_of_buffers(tensors))
-        differing = combining.differing([probe.decoded(ran) for ran in earlier])
+        differing = combining.differing([probe.decoded(result) for result in earlier])
         if STEPPED in differing:
             raise UnsupportedError(
                 "`training_step` sets `.grad` to something that depends on its own samples, so the optimizer would"
@@ -93,9 +93,9 @@ class OwnState:
 
         def compare(keys: list[Path]) -> set[str]:
             later, left_out = [], [key for key in differing if key not in keys]
-            for ran, left in zip(earlier, buffers, strict=True) if keys else ():
+            for result, left in zip(earlier, buffers, strict=True) if keys else ():
                 with (
-                    runner.effects.applied(ran.edits.without(left_out)),
+                    runner.effects.applied(result.edits.without(left_out)),
                     runner.starting_from(tensors, left) if BUFFERS in keys else contextlib.nullcontext(),
                 ):
                     later.append(probe.run([pieces[0]]))
@@ -114,7 +114,7 @@ class OwnState:
         return logs | compare(carried)
 
 
-def _compare(probe: Probe, first: Ran, second: Ran, keys: list[Path]) -> set[str]:
+def _compare(probe: Probe, first: CallResult, second: CallResult, keys: list[Path]) -> set[str]:
     one, other, tolerance = probe.decoded(first), probe.decoded(second), probe.tolerance
     if tolerance < gradient_gap(first.gradients, [(1.0, second.gradients)]) < np.inf:
         raise _refusal(keys, "the loss")
@@ -139,7 +139,10 @@ def _is_blank(value: Any) -> bool:
 
 
 def _alike(one: Piece, other: Piece) -> list[Piece]:
-    """The same but for their samples and their ranks. A count of samples must come out the same for both."""
+    """Pieces that are the same but for their samples and their ranks.
+
+    A count of samples must come out the same for both.
+    """
     pairs = list(zip(one.indices, other.indices, strict=True))
     firsts = tuple(a and b and a[: len(b)] for a, b in pairs)
     seconds = tuple(a and b and b[: len(a)] for a, b in pairs)

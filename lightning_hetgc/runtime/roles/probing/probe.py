@@ -21,19 +21,25 @@ from lightning_hetgc.runtime.mirror.effects.combining import Calls
 from lightning_hetgc.runtime.mirror.effects.shares import Shares
 from lightning_hetgc.runtime.protocol.messages import Context, Outcome, Piece
 from lightning_hetgc.runtime.protocol.partitions import fused
-from lightning_hetgc.runtime.roles.partition import PartitionRunner, Ran, StepModel, Way, gradients_set_aside
+from lightning_hetgc.runtime.roles.partition import (
+    CallOptions,
+    CallResult,
+    PartitionRunner,
+    StepModel,
+    gradients_set_aside,
+)
 from lightning_hetgc.runtime.roles.probing import comparison, kinks
-from lightning_hetgc.runtime.roles.probing.comparison import Comparison
+from lightning_hetgc.runtime.roles.probing.comparison import CutComparison
 from lightning_hetgc.runtime.schedule.audit.comparison import tolerance_for
 from lightning_hetgc.runtime.tensors.draws import Draws
 
-_PLAIN = Way()
+_PLAIN = CallOptions()
 _ODD_SIZES = (3, 5, 7, 2, 11)
 
 
 @dataclasses.dataclass(frozen=True)
 class Probe:
-    """For one step."""
+    """Makes the calls that show whether the batches of one step may be cut."""
 
     runner: PartitionRunner
     loader: PartitionLoader
@@ -49,7 +55,7 @@ class Probe:
     def _tolerance_for(self, precision: str) -> float:
         return tolerance_for(precision, self.trainer.strategy.root_device, same_machine=True)
 
-    def compare_cut(self, pieces: list[Piece]) -> Comparison:
+    def compare_cut(self, pieces: list[Piece]) -> CutComparison:
         """Run the samples of these pieces as one batch, and in two parts.
 
         Mixed precision would hide a weak coupling in its rounding. It is used only if the step fails without it.
@@ -60,7 +66,7 @@ class Probe:
             found = self._compare_cut(pieces, strict)
         return self._compare_cut(pieces, usual) if found.has_failed and strict < usual else found
 
-    def _compare_cut(self, pieces: list[Piece], tolerance: float) -> Comparison:
+    def _compare_cut(self, pieces: list[Piece], tolerance: float) -> CutComparison:
         whole, size = as_one(pieces), sum(piece.size for piece in pieces)
         if self.loader.loaders.yield_batches:
             sizes = _odd_share(size), size - _odd_share(size)
@@ -68,9 +74,9 @@ class Probe:
         else:
             one, other = _in_two(whole)
         if not other.size:
-            return Comparison(is_void=True)
+            return CutComparison(is_void=True)
         calls, parts = [[one, other], [one], [other]], [range(size), range(one.size), range(one.size, size)]
-        draws, traces, rans, changes = Draws(size), [kinks.Trace() for _ in calls], [], []
+        draws, traces, call_results, changes = Draws(size), [kinks.Trace() for _ in calls], [], []
         try:
             self.loader.enter_epoch(self.context.epoch)
             if self.loader.loaders.yield_batches:
@@ -79,44 +85,50 @@ class Probe:
                 batches, doubt = self.loader.take_for_probe(calls[0])
             for call, part, batch, trace in zip(calls, parts, batches, traces, strict=True):
                 load, around = functools.partial(copy.deepcopy, batch), functools.partial(_watched, draws, part, trace)
-                rans.append(self.run(call, Way(load=load, around=around, after_forward=trace.end)))
+                call_results.append(self.run(call, CallOptions(load=load, around=around, after_forward=trace.end)))
                 changes.append(self.runner.buffers.noted_changes())
-                if rans[-1].is_pending:
-                    return Comparison(self.decoded(rans[-1]))
+                if call_results[-1].is_pending:
+                    return CutComparison(self.decoded(call_results[-1]))
         except UnsupportedError:
             raise
         except Exception as error:
             failure = f"it fails on a part of a batch ({type(error).__name__}: {error})"
-            return Comparison(obstacle=draws.doubt or failure[:200], has_failed=True)
-        together, apart = self._calls(calls[:1], rans[:1]), self._calls(calls[1:], rans[1:])
+            return CutComparison(obstacle=draws.doubt or failure[:200], has_failed=True)
+        together, apart = self._calls(calls[:1], call_results[:1]), self._calls(calls[1:], call_results[1:])
         weights = [each.weight / (apart.shares.total or 1) for each in apart.shares.each]
         gap = comparison.gradient_gap(
-            rans[0].gradients, [(w, x.gradients) for w, x in zip(weights, rans[1:], strict=True)]
+            call_results[0].gradients, [(w, x.gradients) for w, x in zip(weights, call_results[1:], strict=True)]
         )
         found = comparison.compare(together, apart, gap, self.runner.effects.metrics, tolerance)
-        found.form = rans[0].form
+        found.form = call_results[0].form
         found.are_averages = comparison.is_close(
             changes[0], changes[1] * one.weight + changes[2] * other.weight, tolerance
         )
         if doubt:
             found.obstacle = doubt.replace("it ", "its collate function ", 1)
-        if not found.obstacle and rans[0].weight is None and kinks.has_kink(traces[0], traces[2], size / other.size):
+        if (
+            not found.obstacle
+            and call_results[0].weight is None
+            and kinks.has_kink(traces[0], traces[2], size / other.size)
+        ):
             found.obstacle = "it clamps, compares or divides by a sum over the batch"
         found.obstacle, found.has_normalised = draws.doubt or found.obstacle, draws.has_normalised
         return found
 
-    def run(self, call: Bundle, way: Way = _PLAIN) -> Ran:
+    def run(self, call: Bundle, options: CallOptions = _PLAIN) -> CallResult:
         call = [dataclasses.replace(piece, results=self.results) for piece in call]
         with gradients_set_aside(self.model.tensors):
-            return self.runner.run_settled(self.loader, call, self.context, self.model, way)
+            return self.runner.run_settled(self.loader, call, self.context, self.model, options)
 
-    def decoded(self, ran: Ran) -> Captured:
-        return Captured.decoded(ran.effects, self.trainer.strategy.root_device)
+    def decoded(self, result: CallResult) -> Captured:
+        return Captured.decoded(result.effects, self.trainer.strategy.root_device)
 
-    def _calls(self, calls: list[list[Piece]], rans: list[Ran]) -> Calls:
-        outcomes = {j: Outcome((), b"", ran.weight, ran.form) for j, ran in enumerate(rans)}
-        shares = Shares.of(dict(enumerate(map(fused, calls))), {j: ran.loss for j, ran in enumerate(rans)}, outcomes)
-        return Calls([self.decoded(ran) for ran in rans], shares)
+    def _calls(self, calls: list[list[Piece]], call_results: list[CallResult]) -> Calls:
+        outcomes = {j: Outcome((), b"", result.weight, result.form) for j, result in enumerate(call_results)}
+        shares = Shares.of(
+            dict(enumerate(map(fused, calls))), {j: result.loss for j, result in enumerate(call_results)}, outcomes
+        )
+        return Calls([self.decoded(result) for result in call_results], shares)
 
 
 @contextlib.contextmanager
@@ -151,7 +163,7 @@ def _in_two(whole: Piece) -> tuple[Piece, Piece]:
 
 
 def _slices(size: int, part: range, batch: Any) -> Any:
-    """Of a batch that its loader has collated."""
+    """Parts of a batch that its loader has collated."""
 
     def cut(leaf: Any) -> Any:
         is_array = isinstance(leaf, Tensor | np.ndarray) and leaf.ndim

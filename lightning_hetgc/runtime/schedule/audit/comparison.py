@@ -43,7 +43,7 @@ class Comparison:
         self._usual_loss = self._usual_norm = 0.0
 
     def agree(self, one: Fingerprint, other: Fingerprint, rigour: Rigour = "usual", strictness: float = 1.0) -> bool:
-        """In all that both have. `strictness` divides the tolerance for the loss."""
+        """Whether they agree in all the parts that both have. `strictness` divides the tolerance for the loss."""
         if not (one.is_finite and other.is_finite):
             return one.is_finite == other.is_finite
         if rigour == "gross":
@@ -74,7 +74,7 @@ class Comparison:
         self._usual_loss, self._usual_norm = _FORGETTING * self._usual_loss, _FORGETTING * self._usual_norm
 
     def note_sizes(self, loss: float = 0.0, norm: float = 0.0) -> None:
-        """Of a call of the present run, against which small values are judged."""
+        """Note a call's loss or norm, against which small values are judged."""
         self._usual_loss, self._usual_norm = max(self._usual_loss, abs(loss)), max(self._usual_norm, norm)
 
     def forget_losses(self) -> None:

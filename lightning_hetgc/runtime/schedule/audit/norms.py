@@ -14,7 +14,7 @@ OUTLYING = 4.0  # times the expected norm
 _ROUTINE = 4  # outliers within the longest gap between two checks, from which on they are the data's habit
 
 
-class Call(NamedTuple):
+class CallNorm(NamedTuple):
     rank: int
     partition: int
     size: int
@@ -28,7 +28,7 @@ class Call(NamedTuple):
 
 
 class Outlier(NamedTuple):
-    call: Call
+    call: CallNorm
     excess: float  # times the expected norm
 
 
@@ -39,11 +39,11 @@ class _Usual(NamedTuple):
 
 class Norms:
     def __init__(self) -> None:
-        self._last: dict[Hashable, Sequence[Call]] = {}
+        self._last: dict[Hashable, Sequence[CallNorm]] = {}
         self._confirmed: deque[tuple[int, float]] = deque(maxlen=thinning.LONGEST_GAP)  # in which round, and how large
         self._rounds = 0
 
-    def outliers(self, kind: Hashable, calls: Sequence[Call]) -> list[Outlier]:
+    def outliers(self, kind: Hashable, calls: Sequence[CallNorm]) -> list[Outlier]:
         """The largest first. A rank that is alone is judged by the last round of this `kind`."""
         found = [Outlier(call, math.inf) for call in calls if not math.isfinite(call.norm)]
         finite = [call for call in calls if math.isfinite(call.norm)] if found else calls
@@ -72,7 +72,7 @@ class Norms:
         if math.isfinite(outlier.call.norm):
             self._confirmed.append((self._rounds, outlier.excess))
 
-    def accept(self, kind: Hashable, calls: Sequence[Call]) -> None:
+    def accept(self, kind: Hashable, calls: Sequence[CallNorm]) -> None:
         self._rounds += 1
         self._last[kind] = [call for call in calls if math.isfinite(call.norm)] or self._last.get(kind, ())
 
@@ -84,7 +84,7 @@ class Norms:
         return largest[-1] if len(largest) == _ROUTINE else 0.0
 
 
-def _usual(calls: Sequence[Call]) -> _Usual:
+def _usual(calls: Sequence[CallNorm]) -> _Usual:
     return _Usual(statistics.median(call.level for call in calls), statistics.median(call.loss for call in calls))
 
 

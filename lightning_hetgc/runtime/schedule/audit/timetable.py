@@ -13,7 +13,7 @@ Losses = Mapping[int, Mapping[int, float | None]]  # by rank and partition
 PARTITIONS_BETWEEN_CHECKS = 250  # for each rank, on average
 
 
-class Mark(NamedTuple):
+class FitPoint(NamedTuple):
     """A point in this fit."""
 
     batches: int
@@ -30,9 +30,9 @@ class Timetable:
         self._anyone_due = False
         self._changes: Counter[Hashable] = Counter()
         self._checked = {rank: 0 for rank in ranks if rank}  # the batch in which each was last verified
-        self.now, self._next_routine = Mark(0, None), 0
+        self.now, self._next_routine = FitPoint(0, None), 0
         self._passed: set[int] = set()  # whose present processes have agreed with rank 0
-        self._right: dict[int, Mark] = {}
+        self._right: dict[int, FitPoint] = {}
         self._used: dict[int, int] = {}  # the batch in which a rank's results last went into the model
         self._common: dict[int, int] = {}  # and in which it last computed the common partition
         self.before, self._using = self.now, set[int]()  # the batch before this one, and whose results this one has
@@ -64,7 +64,7 @@ class Timetable:
         """Return the ranks that may be verified in it."""
         self._anyone_due |= self.now.batches >= self._next_routine and bool(self._checked)
         self._used.update(dict.fromkeys(self._using, self.now.batches))
-        self.before, self.now = self.now, Mark(self.now.batches + 1, step, step + is_its_only_batch)
+        self.before, self.now = self.now, FitPoint(self.now.batches + 1, step, step + is_its_only_batch)
         self._using = set()
         return (0, *self._checked) if self._anyone_due and self._checked else tuple(sorted(self._due))
 
@@ -93,7 +93,7 @@ class Timetable:
     def has_passed(self, rank: int) -> bool:
         return rank in self._passed
 
-    def right_until(self, ranks: Iterable[int], with_this_step: bool = False) -> Mark | None:
+    def right_until(self, ranks: Iterable[int], with_this_step: bool = False) -> FitPoint | None:
         """None if every applied result of these ranks has been followed by a check."""
         used = {**self._used, **dict.fromkeys(self._using if with_this_step else (), self.now.batches)}
         marks = [self._mark(rank) for rank in ranks if used.get(rank, 0) > self._mark(rank).batches]
@@ -123,5 +123,5 @@ class Timetable:
                 self._due.discard(rank)
         return chosen
 
-    def _mark(self, rank: int) -> Mark:
-        return self._right.get(rank, Mark(0, None))
+    def _mark(self, rank: int) -> FitPoint:
+        return self._right.get(rank, FitPoint(0, None))

@@ -44,5 +44,5 @@ class CallCost:
             self.fixed = share
 
     def factor(self, fill: float) -> float:
-        """From the effort that a worker reports, which goes by the first guess, to the real one."""
+        """The factor from the effort that a worker reports, which goes by the first guess, to the real one."""
         return effort(fill, 1, self.fixed) / effort(fill, 1) if fill != 1 else 1.0

@@ -27,7 +27,7 @@ class Drift:
         self._lead = self._variance = 0.0  # by how much the recent speeds' squared errors have been smaller
 
     def plan(self, steady: FusedPlan) -> FusedPlan:
-        """Only ranks that have a share in `steady` get one. Idle ones are the rebalancer's to probe."""
+        """Shift the rows among the ranks that have a share in `steady`. Idle ones are the rebalancer's to probe."""
         if not self.is_followed or self._recent.keys() != {rank for rank, row in steady.rows.items() if row}:
             return steady
         return steady.shifted({rank: math.exp(each) for rank, each in self._recent.items()}, self._calls.fixed)

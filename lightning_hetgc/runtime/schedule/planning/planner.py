@@ -70,7 +70,7 @@ class Planner:
         return self._plans[key]
 
     def time(self, plan: Plan, speeds: Mapping[int, float]) -> float:
-        """For speeds that were measured along with the newest cost of a call."""
+        """A plan's time at speeds that were measured along with the newest cost of a call."""
         return plan.time(speeds, self._fixed)
 
     def adopt(self, speeds: Mapping[int, float]) -> None:

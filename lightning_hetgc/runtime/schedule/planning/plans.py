@@ -44,7 +44,7 @@ class FusedPlan:
         return [1.0] * len(ranks) if sum(map(self._loads.__getitem__, ranks)) == self.partitions else None
 
     def cost(self, rank: int, fixed: float) -> float:
-        """In partitions of a full call."""
+        """The cost of a rank's row, in partitions of a full call."""
         return _cost(self._loads[rank], self._fusing, fixed)
 
     def time(self, speeds: Mapping[int, float], fixed: float = FIXED_SHARE) -> float:

@@ -51,7 +51,7 @@ class PooledPeriods:
         self._periods.clear()
 
     def mean(self) -> tuple[dict[int, float], float] | None:
-        """With its doubt, once there are enough periods."""
+        """The mean speeds and their doubt, once there are enough periods."""
         if len(self._periods) < _FEWEST_POOLED:
             return None
         speeds, doubts = zip(*self._periods, strict=True)
@@ -60,7 +60,10 @@ class PooledPeriods:
 
 
 class SpeedEstimator:
-    """For one kind of work. The rescuer and the dealer have estimators of their own, since they time other work."""
+    """Estimates speeds at one kind of work.
+
+    The rescuer and the dealer have estimators of their own, since they time other work.
+    """
 
     def __init__(self, calls: CallCost | None = None, horizon: int = _RECENT) -> None:
         """The short `horizon` is a number of rates."""
@@ -107,7 +110,7 @@ class SpeedEstimator:
         return statistics.median(_best(rates)) if rates else None
 
     def all_recent(self) -> dict[int, float]:
-        """By rank, for those that have any rate."""
+        """The short horizon of each rank that has any rate."""
         return {rank: speed for rank in self._rates if (speed := self.recent(rank))}
 
     def all_typical(self) -> dict[int, float]:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
-from lightning_hetgc.runtime.protocol.relaying import Probe, Timed
+from lightning_hetgc.runtime.protocol.relaying import LinkProbe, Timed
 from lightning_hetgc.runtime.schedule.routing.shapes import Network
 
 _FIRST_PROBE, _LAST_PROBE = 1 << 17, 1 << 24  # bytes, which double until they take long enough
@@ -42,7 +42,7 @@ class Host:
 class _Measurement:
     host: Host
     rank: int
-    probe: Probe
+    probe: LinkProbe
     asked: float
     latency: float = 0.0
     pings: list[float] = field(default_factory=list)
@@ -99,7 +99,7 @@ class Hosts:
     def is_measuring(self, live: Collection[int]) -> bool:
         return self._measuring is not None or any(self.of[rank].doubted for rank in live if rank in self.of)
 
-    def next_probe(self, live: Collection[int], left_out: Collection[int], now: float) -> tuple[int, Probe] | None:
+    def next_probe(self, live: Collection[int], left_out: Collection[int], now: float) -> tuple[int, LinkProbe] | None:
         if (measuring := self._measuring) is not None:
             if measuring.rank in live and now - measuring.asked < _PROBE_PATIENCE:
                 return None
@@ -114,11 +114,11 @@ class Hosts:
             else:
                 period = _BETWEEN_PROBES * len(self._hosts)
             if rank in live and (host.doubted or now - host.measured_at > period):
-                self._measuring = _Measurement(host, rank, Probe(0, False), now)
+                self._measuring = _Measurement(host, rank, LinkProbe(0, False), now)
                 return rank, self._measuring.probe
         return None
 
-    def timed(self, rank: int, timed: Timed, now: float) -> Probe | None:
+    def timed(self, rank: int, timed: Timed, now: float) -> LinkProbe | None:
         """Return the next piece to time, if there is one."""
         measuring, probe = self._measuring, timed.probe
         if measuring is None or (measuring.rank, measuring.probe) != (rank, probe):
@@ -129,10 +129,10 @@ class Hosts:
         if not probe.size:
             measuring.pings.append(timed.seconds / 2)
             if len(measuring.pings) == _PINGS:
-                measuring.latency, measuring.probe = min(measuring.pings), Probe(_FIRST_PROBE, False)
+                measuring.latency, measuring.probe = min(measuring.pings), LinkProbe(_FIRST_PROBE, False)
         elif probe.size == _FIRST_PROBE or (seconds < _LONG_ENOUGH and probe.size < _LAST_PROBE):
             # The first piece never counts, since it only fills the buffers on its way.
-            measuring.probe = Probe(2 * probe.size, probe.upward)
+            measuring.probe = LinkProbe(2 * probe.size, probe.upward)
         else:
             rates.append(probe.size / seconds)
             rate = min(max(rates[0::2]), max(rates[1::2], default=0.0))
@@ -141,7 +141,7 @@ class Hosts:
                 host.latency, self._measuring = min(measuring.latency, host.latency or math.inf), None
                 self._note(host, rate, now)
                 return None
-            measuring.probe = Probe(_FIRST_PROBE, not probe.upward)
+            measuring.probe = LinkProbe(_FIRST_PROBE, not probe.upward)
         measuring.asked = now
         return measuring.probe
 

@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 from lightning_hetgc.runtime.errors import log, name_ranks
-from lightning_hetgc.runtime.protocol.relaying import Flow, Timed
+from lightning_hetgc.runtime.protocol.relaying import Timed, TransferProgress
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.planning.plans import Plan
 from lightning_hetgc.runtime.schedule.planning.speeds import SpeedEstimator
@@ -13,8 +13,8 @@ from lightning_hetgc.runtime.schedule.routing.hosts import Host, Hosts, Standing
 from lightning_hetgc.runtime.schedule.routing.shapes import Route, Shape, best_route
 from lightning_hetgc.runtime.schedule.routing.teams import Candidate, Team, Work
 from lightning_hetgc.runtime.schedule.routing.transfers import Tell, Terms, Transfers
-from lightning_hetgc.runtime.tensors.editions import Edition
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
+from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 
 _SMALLEST_MEASURED = 1 << 16  # bytes; for a smaller model no link is worth measuring
 _LONGEST_TICK = 0.1  # seconds; more than that, the master itself was held up and could hear nobody
@@ -30,7 +30,7 @@ class Router:
         self.measures = False  # from when the launch no longer disturbs that
         self._tell, self._clock = tell, clock
         self._now, self._last_tick = 0.0, clock()
-        self._edition, self._usual_change = Edition(), 0.0
+        self._weights_version, self._usual_change = WeightsVersion(), 0.0
         self._steps, self._team_for = 0, tuple[object, ...]()
         self._back = _STAR
         self._benched: set[int] = set()  # for this task
@@ -40,17 +40,17 @@ class Router:
         self.hosts.place(rank, host)
         self.transfers.held[rank] = 0
 
-    def begin(self, edition: Edition) -> None:
+    def begin(self, weights_version: WeightsVersion) -> None:
         self.transfers.end()
-        change = edition.size_since(self._edition.version)
+        change = weights_version.size_since(self._weights_version.version)
         # The first steps' change is the whole model, which says nothing about the later ones'.
         self._usual_change += (change - self._usual_change) / min(8, max(1, self._steps - 1))
-        self._edition, self._steps, self._benched = edition, self._steps + 1, set()
+        self._weights_version, self._steps, self._benched = weights_version, self._steps + 1, set()
         self.transfers.shortest_patience = 0.0
         self.hosts.pardon(self._now)
 
     def is_measuring(self, live: Collection[int]) -> bool:
-        return self._edition.size >= _SMALLEST_MEASURED and self.hosts.is_measuring(live)
+        return self._weights_version.size >= _SMALLEST_MEASURED and self.hosts.is_measuring(live)
 
     def pick(self, able: Sequence[int], planner: Planner, meter: SpeedEstimator, samples: int, payload: int) -> Plan:
         """A plan for those of the `able` ranks that are worth their transfers."""
@@ -88,16 +88,16 @@ class Router:
         return self.spread_weights(busy, spares)
 
     def spread_weights(self, busy: Collection[int], spares: Collection[int] = ()) -> dict[int, float]:
-        transfers, edition = self.transfers, self._edition
+        transfers, weights_version = self.transfers, self._weights_version
 
         def lacking(ranks: Collection[int]) -> list[int]:
             relays = (rank for each in self._relaying(ranks).values() for rank in each)
-            return [rank for rank in relays if transfers.held[rank] < edition.version]
+            return [rank for rank in relays if transfers.held[rank] < weights_version.version]
 
-        versions = [transfers.held[rank] for rank in lacking(busy)] or [edition.version]
-        out = self._route(edition.size_since(statistics.median_high(versions)), self._relaying(lacking(busy)))
+        versions = [transfers.held[rank] for rank in lacking(busy)] or [weights_version.version]
+        out = self._route(weights_version.size_since(statistics.median_high(versions)), self._relaying(lacking(busy)))
         relayed = [] if out.shape == "star" else lacking({*busy, *spares})
-        transfers.spread(edition, relayed, out)
+        transfers.spread(weights_version, relayed, out)
         return dict.fromkeys(relayed, out.seconds)
 
     def keeps(self, rank: int) -> bool:
@@ -111,7 +111,7 @@ class Router:
         """Return the ranks that have stopped relaying, and for how long."""
         now = self._clock()
         self._now, self._last_tick = self._now + min(now - self._last_tick, _LONGEST_TICK), now
-        may_probe = self.measures and self._edition.size >= _SMALLEST_MEASURED and not self.transfers.active
+        may_probe = self.measures and self._weights_version.size >= _SMALLEST_MEASURED and not self.transfers.active
         if may_probe and (probe := self.hosts.next_probe(live, self.team.left_out, self._now)) is not None:
             self._tell(*probe)
         silent = self.transfers.poll()
@@ -135,7 +135,7 @@ class Router:
             self.transfers.withdraw_sum()
         return bool(needing)
 
-    def hear(self, rank: int, flow: Flow) -> set[int] | None:
+    def hear(self, rank: int, flow: TransferProgress) -> set[int] | None:
         """If a connection has failed, route round it, and return the ranks whose kept payloads are out of reach."""
         if (lag := self.transfers.hear(rank, flow)) is None:
             return None

@@ -76,7 +76,7 @@ def choose(speeds: Mapping[int, float], candidates: Sequence[Candidate], work: W
 
 
 def without_outliers(workers: int, candidates: Sequence[Candidate], fewest: int) -> Team:
-    """For the first steps, when links have been measured and speeds have not."""
+    """The team for the first steps, when links have been measured and speeds have not."""
     usual = statistics.median_high([host.rate for host in candidates] or [0.0])
     slow = frozenset(rank for host in candidates if host.rate < usual / _OUTLIER for rank in host.ranks)
     return Team(slow) if workers - len(slow) >= fewest else Team()

@@ -5,13 +5,22 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from lightning_hetgc.runtime.protocol.relaying import Fetch, Flow, Gather, Pace, Poll, RelayOrder, StreamKey, Withdraw
+from lightning_hetgc.runtime.protocol.relaying import (
+    Fetch,
+    Gather,
+    Pace,
+    Poll,
+    RelayOrder,
+    StreamKey,
+    TransferProgress,
+    Withdraw,
+)
 from lightning_hetgc.runtime.schedule.routing import shapes
 from lightning_hetgc.runtime.schedule.routing.hosts import Host, Hosts, Standing
 from lightning_hetgc.runtime.schedule.routing.shapes import Route
-from lightning_hetgc.runtime.schedule.routing.watch import Lag, Watch
-from lightning_hetgc.runtime.tensors.editions import Edition
+from lightning_hetgc.runtime.schedule.routing.watch import Lag, TransferWatch
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
+from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 
 Tell = Callable[[int, RelayOrder], None]
 Terms = Mapping[int, Collection[tuple[int, float]]]  # by rank: the number and weight of each payload that it keeps
@@ -23,7 +32,7 @@ _CHUNKS_OF_PATIENCE = 8
 @dataclass(eq=False)
 class Transfer:
     route: Route
-    watch: Watch
+    watch: TransferWatch
     parents: dict[int, int] = field(default_factory=dict)  # of the ranks that have yet to finish
     children: Counter[int] = field(default_factory=Counter)
 
@@ -48,31 +57,41 @@ class Transfers:
         self.shortest_patience = 0.0
         self.direct = 0  # ranks that share the master's link with the relay in this step
         self._hosts, self._tell, self._clock = hosts, tell, clock
-        self._edition = Edition()
+        self._weights_version = WeightsVersion()
         self.sums = 0  # that have been ordered
 
-    def spread(self, edition: Edition, ranks: Iterable[int], route: Route) -> None:
+    def spread(self, weights_version: WeightsVersion, ranks: Iterable[int], route: Route) -> None:
         """Relay the weights to these ranks and no others. Those that are under way go on from where they are."""
         before = {} if self.weights is None else self.weights.parents
-        self._edition = edition
-        self.weights = self._lay(("weights", edition.version), ranks, route)
+        self._weights_version = weights_version
+        self.weights = self._lay(("weights", weights_version.version), ranks, route)
         parents = {} if self.weights is None else self.weights.parents
         for rank in before.keys() - parents.keys():
             self._tell(rank, Withdraw())
         for rank, source in parents.items():
             if self.weights is not None and before.get(rank) != source:
-                spans = edition.since(self.held[rank])
-                self._tell(rank, Fetch(edition.version, edition.size, spans, source, self.weights.pace, edition.room))
+                spans = weights_version.since(self.held[rank])
+                self._tell(
+                    rank,
+                    Fetch(
+                        weights_version.version,
+                        weights_version.size,
+                        spans,
+                        source,
+                        self.weights.pace,
+                        weights_version.capacity,
+                    ),
+                )
 
     def spread_without(self, ranks: Collection[int]) -> None:
         if self.weights is not None:
             rest = [rank for rank in self.weights.parents if rank not in ranks]
-            self.spread(self._edition, rest, self.weights.route)
+            self.spread(self._weights_version, rest, self.weights.route)
 
     def holds(self, rank: int, version: int) -> bool:
         """Return whether the relay was bringing it that version."""
         self.held[rank] = max(self.held[rank], version)
-        if self.weights is None or version != self._edition.version:
+        if self.weights is None or version != self._weights_version.version:
             return False
         return self.weights.parents.pop(rank, None) is not None
 
@@ -122,7 +141,7 @@ class Transfers:
                     self._tell(rank, Poll(transfer.watch.key))
         return silent
 
-    def hear(self, rank: int, flow: Flow) -> Lag | None:
+    def hear(self, rank: int, flow: TransferProgress) -> Lag | None:
         for transfer in self.active:
             if transfer.watch.key == flow.key:
                 lag = transfer.watch.hear(rank, flow, self._clock(), functools.partial(self._rate, transfer))
@@ -151,7 +170,7 @@ class Transfers:
             _ROUND_TRIPS_OF_PATIENCE * 2 * max(host.latency for host in groups),
             _CHUNKS_OF_PATIENCE * route.chunk / slowest,
         )
-        watch = Watch(key, len(parents), slowest, min(shortest, self._longest_patience), self._clock())
+        watch = TransferWatch(key, len(parents), slowest, min(shortest, self._longest_patience), self._clock())
         return Transfer(route, watch, parents, Counter(parents.values()))
 
     def _rate(self, transfer: Transfer, source: int, receiver: int) -> float:

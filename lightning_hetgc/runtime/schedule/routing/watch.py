@@ -8,7 +8,7 @@ that do not arrive.
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from lightning_hetgc.runtime.protocol.relaying import Flow, StreamKey
+from lightning_hetgc.runtime.protocol.relaying import StreamKey, TransferProgress
 
 _BETWEEN_POLLS = 0.125  # seconds
 _POLL_SECONDS_PER_RANK = 0.002  # so that polls take a bounded share of the master's time
@@ -23,7 +23,7 @@ class _Wait:
     """A rank has been waiting for its source since some time, when the two had got so far."""
 
     since: float
-    flow: Flow
+    flow: TransferProgress
     offered: int
 
 
@@ -34,7 +34,7 @@ class Lag:
     starved: bool  # or else merely slow
 
 
-class Watch:
+class TransferWatch:
     def __init__(self, key: StreamKey, ranks: int, rate: float, shortest: float, now: float) -> None:
         """`rate` is in bytes a second, and the patience is never below `shortest`."""
         self._rate, self._begun = rate, now
@@ -45,7 +45,7 @@ class Watch:
         self.longest_wait = 2 * _HANDSHAKE_PATIENCE * self.patience  # of a rank for a chunk, before it calls again
         self._next_polls = now + self._interval
         self._asked: dict[int, float] = {}  # by rank, until it answers
-        self._flows: dict[int, tuple[float, Flow]] = {}
+        self._flows: dict[int, tuple[float, TransferProgress]] = {}
         self._waits: dict[int, _Wait] = {}
 
     def is_due(self, now: float) -> bool:
@@ -61,10 +61,10 @@ class Watch:
         self._asked.update(dict.fromkeys(new, now))
         return new, [rank for rank, seconds in waited.items() if rank and (seconds or 0.0) >= self.patience]
 
-    def hear(self, rank: int, flow: Flow, now: float, rate: Callable[[int, int], float]) -> Lag | None:
+    def hear(self, rank: int, flow: TransferProgress, now: float, rate: Callable[[int, int], float]) -> Lag | None:
         """`rate` gives the bytes a second to expect from a source to a receiver."""
         self._asked.pop(rank, None)
-        then, before = self._flows.get(rank, (self._begun, Flow(self.key, 0)))
+        then, before = self._flows.get(rank, (self._begun, TransferProgress(self.key, 0)))
         lags = flow.ready - before.ready < _SLOW_BELOW * self._rate * (now - then)
         (self._lagging.add if lags else self._lagging.discard)(rank)
         self._flows[rank] = now, flow

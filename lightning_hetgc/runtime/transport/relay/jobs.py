@@ -13,12 +13,21 @@ from torch import Tensor
 
 from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.protocol.authentication import Secret
-from lightning_hetgc.runtime.protocol.relaying import Address, Fetch, Flow, Gather, Pace, Pull, Spans, StreamKey
+from lightning_hetgc.runtime.protocol.relaying import (
+    Address,
+    Fetch,
+    Gather,
+    Pace,
+    Pull,
+    Spans,
+    StreamKey,
+    TransferProgress,
+)
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.spans import Chunk, cut
 from lightning_hetgc.runtime.transport.links import Link
-from lightning_hetgc.runtime.transport.relay.pairs import Pairs
-from lightning_hetgc.runtime.transport.relay.streams import Streams
+from lightning_hetgc.runtime.transport.relay.connections import PeerConnections
+from lightning_hetgc.runtime.transport.relay.streams import OfferedBuffers
 
 _WINDOW = 64  # chunks that are asked for at a time, since each request wakes the source
 _BETWEEN_ATTEMPTS = 0.1  # seconds
@@ -29,7 +38,7 @@ class _Cancelled(Exception):
 
 
 @dataclass(eq=False)
-class _Job:
+class _RelayTask:
     key: StreamKey
     waiting_for: int | None = None
     linked: bool = True
@@ -71,19 +80,19 @@ class Relay:
         pool: Pool,
         failed: Callable[[Exception], None],
     ) -> None:
-        self.streams = Streams()
-        self.pairs = Pairs(rank, secret, own_address, send, self.streams.serve)
+        self.streams = OfferedBuffers()
+        self.pairs = PeerConnections(rank, secret, own_address, send, self.streams.serve)
         self._pool, self.failed = pool, failed
-        self._job: _Job | None = None
+        self._job: _RelayTask | None = None
 
     def fetch(self, order: Fetch, flat: Tensor, done: Callable[[], None]) -> None:
-        def work(job: _Job) -> None:
+        def work(job: _RelayTask) -> None:
             # After a change of source it goes on from where it was.
             have = self.streams.ready(job.key)
             spans = tuple((max(start, have), end) for start, end in order.spans if end > have)
             chunks = cut(spans, order.pace.chunk)
             arrivals = self._pull(job, order.source, spans, order.pace, flat)
-            for position, ready in enumerate([*(chunk.start for chunk in chunks), order.size + order.room]):
+            for position, ready in enumerate([*(chunk.start for chunk in chunks), order.size + order.capacity]):
                 if position:
                     next(arrivals)
                 with job.still_wanted():
@@ -97,7 +106,7 @@ class Relay:
     ) -> None:
         """Add the weighted `terms` to the sources' sums. The result goes to `done`, or else to whoever pulls it."""
 
-        def work(job: _Job) -> None:
+        def work(job: _RelayTask) -> None:
             with job.still_wanted():
                 job.leases += [self._pool.lease(order.size) for _ in order.sources or [None]]
                 flats = [lease.flat for lease in job.leases]
@@ -122,9 +131,13 @@ class Relay:
 
         self._start(("sum", order.number), work)
 
-    def flow(self, key: StreamKey) -> Flow:
+    def flow(self, key: StreamKey) -> TransferProgress:
         job, ready = self._job, self.streams.ready(key)
-        return Flow(key, ready, job.waiting_for, job.linked) if job is not None and job.key == key else Flow(key, ready)
+        return (
+            TransferProgress(key, ready, job.waiting_for, job.linked)
+            if job is not None and job.key == key
+            else TransferProgress(key, ready)
+        )
 
     def cancel(self, kind: str | None = None) -> None:
         """End the job, if it is of that `kind`."""
@@ -139,12 +152,12 @@ class Relay:
         self.cancel()
         self.pairs.close()
 
-    def _start(self, key: StreamKey, work: Callable[[_Job], None]) -> None:
+    def _start(self, key: StreamKey, work: Callable[[_RelayTask], None]) -> None:
         self.cancel()
-        self._job = _Job(key)
+        self._job = _RelayTask(key)
         self.pairs.start(functools.partial(self._run, work, self._job), key[0])
 
-    def _run(self, work: Callable[[_Job], None], job: _Job) -> None:
+    def _run(self, work: Callable[[_RelayTask], None], job: _RelayTask) -> None:
         try:
             work(job)
         except _Cancelled:
@@ -152,7 +165,7 @@ class Relay:
         except Exception as error:
             self.failed(error)
 
-    def _pull(self, job: _Job, source: int, spans: Spans, pace: Pace, flat: Tensor) -> Iterator[None]:
+    def _pull(self, job: _RelayTask, source: int, spans: Spans, pace: Pace, flat: Tensor) -> Iterator[None]:
         """Yield each time that a chunk is in `flat`. After a broken link it calls again: giving up is the master's."""
         left = deque(chunks := cut(spans, pace.chunk))
         for attempt in itertools.count():
@@ -181,7 +194,7 @@ class Relay:
         yield  # only now, since nobody asks for more after the last chunk
 
     @contextlib.contextmanager
-    def _calling(self, job: _Job, source: int) -> Iterator[Link]:
+    def _calling(self, job: _RelayTask, source: int) -> Iterator[Link]:
         link = self.pairs.take(source)
         try:
             with job.still_wanted():
@@ -198,7 +211,7 @@ class Relay:
 
 
 def _add(total: np.ndarray, parts: Sequence[tuple[float, np.ndarray]], chunk: Chunk, overwrite: bool) -> None:
-    """In NumPy, because torch would start a pool of threads for each of ours."""
+    """Add in NumPy, because torch would start a pool of threads for each of ours."""
     span = slice(chunk.start // total.itemsize, chunk.end // total.itemsize)
     with np.errstate(all="ignore"):  # a scaled loss may overflow, which the master's scaler has to see
         for weight, values in parts:

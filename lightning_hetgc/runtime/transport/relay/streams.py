@@ -15,32 +15,32 @@ from lightning_hetgc.runtime.transport.links import Link
 
 
 @dataclass
-class _Stream:
+class _OfferedBuffer:
     key: StreamKey
     flat: Tensor
     ready: int
 
 
 @dataclass(eq=False)
-class _Reader:
+class _BufferReader:
     key: StreamKey
     link: Link
     chunks: deque[Chunk]
     sends: list[Any] = field(default_factory=list)
 
 
-class Streams:
+class OfferedBuffers:
     """There is at most one stream of each kind. A reader that asks for another waits until it hangs up."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._streams: dict[str, _Stream] = {}
-        self._readers: set[_Reader] = set()
+        self._streams: dict[str, _OfferedBuffer] = {}
+        self._readers: set[_BufferReader] = set()
 
     def offer(self, key: StreamKey, flat: Tensor, ready: int) -> None:
         """All before the offset `ready` may be passed on."""
         with self._lock:
-            self._streams[key[0]] = _Stream(key, flat, ready)
+            self._streams[key[0]] = _OfferedBuffer(key, flat, ready)
             for reader in self._readers:
                 self._feed(reader)
 
@@ -59,7 +59,7 @@ class Streams:
     def serve(self, link: Link) -> None:
         """Answer one Pull after another, until the link closes."""
         while isinstance(pull := link.receive(), Pull):
-            reader = _Reader(pull.key, link, deque(cut(pull.spans, pull.chunk)[pull.first :]))
+            reader = _BufferReader(pull.key, link, deque(cut(pull.spans, pull.chunk)[pull.first :]))
             try:
                 with link.until_receipt(reader.sends), self._lock:
                     self._readers.add(reader)
@@ -68,7 +68,7 @@ class Streams:
                 with self._lock:
                     self._readers.discard(reader)
 
-    def _feed(self, reader: _Reader) -> None:
+    def _feed(self, reader: _BufferReader) -> None:
         stream = self._streams.get(reader.key[0])
         if stream is None or stream.key != reader.key:
             return

@@ -3,8 +3,8 @@ import random
 import pytest
 import torch
 
-from lightning_hetgc.runtime.tensors.editions import Editions
 from lightning_hetgc.runtime.tensors.spans import cut, size_of
+from lightning_hetgc.runtime.tensors.versions import WeightsVersions
 
 OFFSETS = [0, 64, 64, 192, 256, 512]
 
@@ -19,7 +19,7 @@ def copy(spans, size, source, target):
 
 def test_neighbours_that_changed_are_one_span_and_no_change_is_no_new_version():
     flat = torch.zeros(512, dtype=torch.uint8)
-    editions = Editions(flat, OFFSETS)
+    editions = WeightsVersions(flat, OFFSETS)
     assert editions.next(compare=True).since(0) == ((0, 512),)
     flat[[0, 511]] = 1
     editions.next(compare=True)
@@ -33,7 +33,7 @@ def test_neighbours_that_changed_are_one_span_and_no_change_is_no_new_version():
 @pytest.mark.parametrize("seed", range(5))
 def test_a_copy_that_lags_or_was_torn_catches_up(seed):
     dice, flat, theirs = random.Random(seed), torch.zeros(512, dtype=torch.uint8), torch.ones(512, dtype=torch.uint8)
-    editions, held = Editions(flat, OFFSETS), 0
+    editions, held = WeightsVersions(flat, OFFSETS), 0
     edition = editions.next(compare=True)
     for _ in range(200):
         sent, size = edition, dice.choice((7, 64, 100, 1000))

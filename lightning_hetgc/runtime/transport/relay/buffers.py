@@ -14,10 +14,10 @@ from lightning_hetgc.runtime.transport import bulk
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
 
-Request = Fetch | Gather | Withdraw | Poll | Address
+BufferOrder = Fetch | Gather | Withdraw | Poll | Address
 
 
-class Depot:
+class WorkerBuffers:
     """Only `keep` is called from another thread than the one that receives from the master."""
 
     def __init__(
@@ -31,7 +31,7 @@ class Depot:
         self._kept: dict[int, Lease] = {}  # by the order's number
         self._lock = threading.Lock()
 
-    def obey(self, request: Request) -> None:
+    def obey(self, request: BufferOrder) -> None:
         relay = self._relay
         if isinstance(request, Fetch):
             if request.version < self._version:
@@ -80,5 +80,5 @@ class Depot:
             self._version = weights.version
             self._expire()
         if self.weights is None:
-            self.weights = host_buffer(weights.size, self._device, weights.room)
+            self.weights = host_buffer(weights.size, self._device, weights.capacity)
         return self.weights

@@ -14,7 +14,7 @@ from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.processes import allow_more_files
 from lightning_hetgc.runtime.protocol.messages import PROTOCOL
 from lightning_hetgc.runtime.transport import sockets
-from lightning_hetgc.runtime.transport.rendezvous import CallStore
+from lightning_hetgc.runtime.transport.rendezvous import TrainerCallStore
 
 _KEY = "door"
 _EMPTY = b"\n"
@@ -29,13 +29,13 @@ NEEDS_ROUTE = (
 
 
 @dataclass(frozen=True)
-class Request:
+class JoinRequest:
     """Without a `token` it only says that the rank is there, or gives the `error` that keeps it out."""
 
     protocol: int
     rank: int
     world_size: int
-    guest: bool = False
+    late_joiner: bool = False
     token: str = ""
     error: str = ""
     address: str = ""  # the master's, as the worker has dialled it
@@ -51,7 +51,7 @@ class Request:
             raise TypeError("a field has the wrong type")
 
 
-def knock(call: CallStore, asked: Request) -> None:
+def request_join(call: TrainerCallStore, asked: JoinRequest) -> None:
     """Leave a request. It is sealed JSON, which every version of the protocol can read."""
     line = base64.b64encode(call.rendezvous.secret.seal(call.key(_KEY), json.dumps(vars(asked)).encode())).decode()
     call.rendezvous.use(lambda store: store.append(call.key(_KEY), f"\n{line}\n"))  # type: ignore[attr-defined]
@@ -62,16 +62,16 @@ def make_room(workers: int) -> str | None:
     return allow_more_files(_FILES_PER_WORKER * workers + _SPARE_FILES)
 
 
-class Door:
-    def __init__(self, call: CallStore, world_size: int) -> None:
+class JoinQueue:
+    def __init__(self, call: TrainerCallStore, world_size: int) -> None:
         self._call, self._world_size = call, world_size
         self._tokens: set[str] = set()
         self._failed_links: Counter[int] = Counter()
         self._ignored = 0
 
-    def take_requests(self) -> list[tuple[Request, str | None]]:
+    def take_requests(self) -> list[tuple[JoinRequest, str | None]]:
         """The new requests, each with the reason for its refusal if it is refused."""
-        answered: list[tuple[Request, str | None]] = []
+        answered: list[tuple[JoinRequest, str | None]] = []
         for line in self._call.rendezvous.use(self._drain)[:_MOST_REQUESTS]:
             try:
                 request = self._parse(line)
@@ -84,15 +84,15 @@ class Door:
                 answered.append((request, refusal))
         return answered
 
-    def answer(self, request: Request, refusal: str | None) -> None:
+    def answer(self, request: JoinRequest, refusal: str | None) -> None:
         if request.token:
             self._call.publish(f"answer/{request.token}", refusal)
 
-    def address_for(self, request: Request) -> str:
+    def address_for(self, request: JoinRequest) -> str:
         """Where the master's end of the link listens. It cannot on the address of a service or a gateway."""
         return request.address if sockets.is_ours(request.address) else sockets.source_for(request.own_address)
 
-    def note_link(self, request: Request, opened: bool) -> None:
+    def note_link(self, request: JoinRequest, opened: bool) -> None:
         self._failed_links[request.rank] = 0 if opened else self._failed_links[request.rank] + 1
 
     def _drain(self, store: dist.Store) -> list[bytes]:
@@ -107,28 +107,28 @@ class Door:
             store.delete_key(key)
         return [*filter(None, text.split(b"\n"))]
 
-    def _parse(self, line: bytes) -> Request:
+    def _parse(self, line: bytes) -> JoinRequest:
         if (text := self._call.rendezvous.secret.unseal(self._call.key(_KEY), base64.b64decode(line))) is None:
             raise PermissionError("it is not sealed with the job's secret")
         values: dict[str, Any] = json.loads(text)
-        request = Request(**{each.name: values[each.name] for each in fields(Request) if each.name in values})
+        request = JoinRequest(**{each.name: values[each.name] for each in fields(JoinRequest) if each.name in values})
         if request.token in self._tokens:
             raise PermissionError("it repeats an earlier one")
         self._tokens.update(filter(None, [request.token]))
         return request
 
-    def _refusal(self, request: Request, waiting: int) -> str | None:
+    def _refusal(self, request: JoinRequest, waiting: int) -> str | None:
         if request.protocol != PROTOCOL:
             return (
                 f"it speaks protocol version {request.protocol} and the master version {PROTOCOL}. Install the same"
                 " release of lightning_hetgc everywhere."
             )
-        if request.guest and request.rank > MOST_WORKERS:
+        if request.late_joiner and request.rank > MOST_WORKERS:
             return f"a job can have {MOST_WORKERS} workers, counting those that have left."
-        ranks = range(self._world_size, MOST_WORKERS + 1) if request.guest else range(1, self._world_size)
+        ranks = range(self._world_size, MOST_WORKERS + 1) if request.late_joiner else range(1, self._world_size)
         if request.world_size != self._world_size or request.rank not in ranks:
             return f"it was started as one of {request.world_size} ranks, and the master as one of {self._world_size}."
-        if request.guest and (obstacle := make_room(waiting)) is not None:
+        if request.late_joiner and (obstacle := make_room(waiting)) is not None:
             return f"rank 0 has no room for it: {obstacle}"
         if request.token and not sockets.is_ours(request.address) and not self._may_reach(request):
             return (
@@ -137,7 +137,7 @@ class Door:
             )
         return None
 
-    def _may_reach(self, request: Request) -> bool:
+    def _may_reach(self, request: JoinRequest) -> bool:
         if self._failed_links[request.rank] >= _TRIES_IF_TRANSLATED:
             del self._failed_links[request.rank]  # a process that is started later gets its own tries
             return False

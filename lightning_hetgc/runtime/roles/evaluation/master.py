@@ -16,11 +16,11 @@ import torch
 from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime.adapter import endings, evaluation, logs, passes
-from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Turn
+from lightning_hetgc.runtime.adapter.evaluation import BatchTurn, Evaluation
 from lightning_hetgc.runtime.data import evaluation as data
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.errors import OnceOnly
-from lightning_hetgc.runtime.mirror.evaluation import watch, yields
+from lightning_hetgc.runtime.mirror.evaluation import results, watch
 from lightning_hetgc.runtime.mirror.evaluation.datasets import DatasetWatch
 from lightning_hetgc.runtime.mirror.hooks.readers import EvaluationHooks
 from lightning_hetgc.runtime.mirror.isolation import outlets
@@ -29,7 +29,7 @@ from lightning_hetgc.runtime.mirror.state.nodes import Difference
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import Path
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
-from lightning_hetgc.runtime.protocol.messages import Context, Errand, Order, Piece
+from lightning_hetgc.runtime.protocol.messages import Context, EvaluationRequest, Order, Piece
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.compute import worker_callbacks
 from lightning_hetgc.runtime.schedule import events
@@ -40,8 +40,11 @@ _POLL_SECONDS = 0.001
 _MOST_LISTS = 16  # each that is found costs a new start
 
 
-class Leader:
-    """For all the evaluations of one call of the Trainer. `prepare` sends the present state and weights."""
+class MasterEvaluation:
+    """The master's part in all the evaluations of one call of the Trainer.
+
+    `prepare` sends the present state and weights.
+    """
 
     def __init__(
         self, trainer: Trainer, cluster: Cluster, layout: Layout, seed: int, prepare: Callable[[], Context]
@@ -70,8 +73,10 @@ class Leader:
 
 
 class _Evaluation:
-    def __init__(self, leader: Leader, loop: Evaluation, batches: data.EvaluationData, datasets: DatasetWatch) -> None:
-        self._leader, self._loop, self._data, self._datasets = leader, loop, batches, datasets
+    def __init__(
+        self, leader: MasterEvaluation, loop: Evaluation, batches: data.EvaluationData, datasets: DatasetWatch
+    ) -> None:
+        self._shared_evaluation, self._loop, self._data, self._datasets = leader, loop, batches, datasets
         self._trainer, self._cluster, self._stage = leader.trainer, leader.cluster, loop.stage
         hooks = evaluation.HOOKS[loop.stage]
         self._step_name = f"`{hooks}_step`"
@@ -84,7 +89,7 @@ class _Evaluation:
         self._firsts: dict[int, Piece] = {}
         self._task: EvaluationTask | None = None  # while the workers have a share
         self._fingerprint: Fingerprint | None = None  # of the present batch, if it is a loader's first
-        self._watch: watch.Watch | None = None
+        self._watch: watch.EvaluationWatch | None = None
         self._context: Context | None = None
         self._is_seeded = False  # by a hook, so that the batches draw one after another from the same streams
         self._seed = 0  # ours, for the present batch
@@ -97,14 +102,17 @@ class _Evaluation:
 
     def begin(self) -> bool:
         if self._is_seeded:
-            self._leader.say_alone("a hook has seeded or used a global random generator")
+            self._shared_evaluation.say_alone("a hook has seeded or used a global random generator")
         else:
             self._deal()
         return not self._is_seeded
 
     def _deal(self) -> None:
-        """Also in the middle, when the workers need the state anew. What they have done ahead is dropped."""
-        leader, trainer = self._leader, self._trainer
+        """Begin to deal batches, or begin again when the workers need the state anew.
+
+        What they have done ahead is dropped.
+        """
+        leader, trainer = self._shared_evaluation, self._trainer
         self._stop_dealing()
         module = trainer.lightning_module
         if not leader.layout.fits(module) or any(each.is_inference() for each in module.parameters()):
@@ -114,10 +122,10 @@ class _Evaluation:
             way_out = "That would reach the workers if `setup` had put the dataset in the module or the data module"
             leader.say_alone(f"only rank 0 {change}. {way_out}")
             return
-        errand = Errand(self._stage, self._loop.loader_epoch, tuple(leader.lists))
-        self._context = dataclasses.replace(leader.prepare(), errand=errand)
-        self._watch = watch.Watch(self._loop, leader.layout, errand.lists)
-        begun = events.EvaluationBegun(self._context, self._cluster.links.edition, self._data.depth)
+        evaluation_request = EvaluationRequest(self._stage, self._loop.loader_epoch, tuple(leader.lists))
+        self._context = dataclasses.replace(leader.prepare(), evaluation_request=evaluation_request)
+        self._watch = watch.EvaluationWatch(self._loop, leader.layout, evaluation_request.lists)
+        begun = events.EvaluationBegun(self._context, self._cluster.links.weights_version, self._data.depth)
         offers = map(events.BatchOffered, (*self._firsts.values(), *self._ahead))
         with self._cluster.after(begun, *offers) as coordinator:
             self._task = coordinator.evaluation
@@ -131,14 +139,14 @@ class _Evaluation:
         return bool(self._ahead) and self._ahead[0].partition == loader
 
     @contextlib.contextmanager
-    def turn(self, loader: int, batch_idx: int) -> Iterator[Turn]:
+    def turn(self, loader: int, batch_idx: int) -> Iterator[BatchTurn]:
         piece = self._ahead.popleft()
         assert (piece.partition, piece.batch_idx) == (loader, batch_idx)
         found, obstacle = self._await(piece)
         started, is_real = time.perf_counter(), found is None or self._hooks_read_batches
         is_inert = found is not None and found.is_inert and not is_real and not self._has_hooks
         watching = self._watch if found is None or self._has_hooks else None
-        key = (self._leader.seed, self._stage, piece.epoch, loader, batch_idx)
+        key = (self._shared_evaluation.seed, self._stage, piece.epoch, loader, batch_idx)
         keeps_streams = is_inert or self._is_seeded
         with contextlib.nullcontext() if keeps_streams else seeding.set_aside():
             batch = self._data.take(piece, self._upcoming()) if is_real else torch.empty(piece.size, 0, device="cpu")
@@ -148,7 +156,9 @@ class _Evaluation:
             with contextlib.nullcontext() if keeps_streams else seeding.seeded(*key):
                 self._seed = torch.initial_seed()
                 transferred = functools.partial(self._transferred, found is not None and self._hooks.start_reads_batch)
-                yield Turn(batch, is_real, is_inert, transferred, functools.partial(self._step, piece, found, digest))
+                yield BatchTurn(
+                    batch, is_real, is_inert, transferred, functools.partial(self._step, piece, found, digest)
+                )
                 left = seeding.global_states() if self._is_seeded and not keeps_streams else None
         if left is not None:
             seeding.restore_global_states(left)
@@ -162,9 +172,14 @@ class _Evaluation:
         return batch
 
     def _step(
-        self, piece: Piece, found: yields.Yield | None, digest: int | None, run: Callable[[Any], Any], batch: Any
+        self,
+        piece: Piece,
+        found: results.EvaluationResult | None,
+        digest: int | None,
+        run: Callable[[Any], Any],
+        batch: Any,
     ) -> Any:
-        """With the `digest` of a loader's first batch, its result is kept for the workers' to be compared with."""
+        """Run or replay the step. A loader's first batch has a `digest`, and its fingerprint is kept."""
         if self._hooks.start and torch.initial_seed() != self._seed:
             self._is_seeded = True
             self._go_alone(f"a hook before {self._step_name} sets a seed")
@@ -185,7 +200,7 @@ class _Evaluation:
         totals = watching.metrics.totals()
         with logs.overheard(self._trainer, values := list[Any]()):
             output = run(batch)
-        ours = yields.values_of(values, output, watching.appended(), watching.metrics.gains(totals))
+        ours = results.values_of(values, output, watching.appended(), watching.metrics.gains(totals))
         self._fingerprint = Fingerprint(0, batch=digest, values=ours)
         return output
 
@@ -219,7 +234,7 @@ class _Evaluation:
             own = self._task.own_batches()
         return [piece for piece in self._ahead if (piece.partition, piece.batch_idx) in own or not piece.batch_idx]
 
-    def _await(self, piece: Piece) -> tuple[yields.Yield | None, str]:
+    def _await(self, piece: Piece) -> tuple[results.EvaluationResult | None, str]:
         """A worker's result. Without one the batch is run here, and the text says why if the worker has told."""
         while self._task is not None and self._watch is not None:
             with self._cluster.after(events.Tick(), events.BatchDue(piece)) as coordinator:
@@ -232,7 +247,7 @@ class _Evaluation:
             elif turn.effects is None:
                 return None, turn.obstacle
             else:
-                found: yields.Yield = codec.decode(turn.effects, self._trainer.strategy.root_device)
+                found: results.EvaluationResult = codec.decode(turn.effects, self._trainer.strategy.root_device)
                 return found if found.fits(self._watch) else None, ""
         return None, ""
 
@@ -244,9 +259,9 @@ class _Evaluation:
         if self._task is not None:
             self._cluster.handle(events.BatchRun(piece, time.perf_counter() - started, fingerprint))
 
-    def _review(self, watching: watch.Watch, piece: Piece, obstacle: str) -> None:
+    def _review(self, watching: watch.EvaluationWatch, piece: Piece, obstacle: str) -> None:
         """After code of the user's has run here: the workers' batches must not depend on what it has changed."""
-        lists, differences = self._leader.lists, watching.after()
+        lists, differences = self._shared_evaluation.lists, watching.after()
         new = [path for each in differences for path in watch.grown_lists(each)]
         changes = _changes(watching, differences)
         lists += [path for path in new if path not in lists][: _MOST_LISTS - len(lists)]
@@ -260,7 +275,7 @@ class _Evaluation:
 
     def _go_alone(self, reason: str) -> None:
         if self._task is not None:
-            self._leader.say_alone(reason)
+            self._shared_evaluation.say_alone(reason)
             self._stop_dealing()
 
     def _stop_dealing(self) -> None:
@@ -268,7 +283,7 @@ class _Evaluation:
         self._cluster.handle(events.TaskAbandoned())
 
 
-def _changes(watching: watch.Watch, differences: list[Difference]) -> list[str]:
-    """In words. Lists that have only grown are left out."""
+def _changes(watching: watch.EvaluationWatch, differences: list[Difference]) -> list[str]:
+    """Describe the differences. Lists that have only grown are left out."""
     changes = [watch.describe(each) for each in differences if not watch.grown_lists(each)]
     return changes + ["changes a parameter or a buffer"] * watching.weights_have_changed()

@@ -19,7 +19,7 @@ from lightning_hetgc.runtime.mirror.effects import logged
 from lightning_hetgc.runtime.mirror.effects.merging import Joining
 from lightning_hetgc.runtime.mirror.effects.metrics import MetricCall, MetricState
 from lightning_hetgc.runtime.mirror.evaluation import watch as watching
-from lightning_hetgc.runtime.mirror.evaluation.watch import Watch
+from lightning_hetgc.runtime.mirror.evaluation.watch import EvaluationWatch
 from lightning_hetgc.runtime.mirror.hooks.readers import EvaluationHooks
 from lightning_hetgc.runtime.mirror.isolation.scope import DESCRIPTIONS, Scope, Stopped
 from lightning_hetgc.runtime.mirror.state import contents
@@ -32,13 +32,13 @@ from lightning_hetgc.runtime.protocol.fingerprints import METRIC, Values
 
 @codec.record
 @dataclass
-class Yield:
+class EvaluationResult:
     logs: list[logged.Logged] = field(default_factory=list)
     metrics: list[MetricState | MetricCall] = field(default_factory=list)
     appended: dict[Path, list[Any]] = field(default_factory=dict)
     output: Any = None
 
-    def replay(self, trainer: Trainer, watch: Watch, samples: int) -> Any:
+    def replay(self, trainer: Trainer, watch: EvaluationWatch, samples: int) -> Any:
         watch.metrics.merge([self.metrics], Joining([samples]))
         for call in self.logs:
             logged.repeat(trainer, watch.metrics, call)
@@ -52,12 +52,12 @@ class Yield:
         only_adds = all(isinstance(each, MetricState) and not each.called for each in self.metrics)
         return only_adds and not self.appended and not any(call.options["on_step"] for call in self.logs)
 
-    def fits(self, watch: Watch) -> bool:
+    def fits(self, watch: EvaluationWatch) -> bool:
         """Whether its lists are still there."""
         return all(type(resolve(watch.graph.roots, path)) is list for path in self.appended)
 
     def values(self) -> Values:
-        """For its fingerprint."""
+        """The numbers that go into its fingerprint."""
         logs = [(call.name, call.value) for call in self.logs if not isinstance(call.value, str)]
         return values_of(logs, self.output, self.appended, [m for m in self.metrics if isinstance(m, MetricState)])
 
@@ -83,14 +83,14 @@ def values_of(
 
 def capture(
     trainer: Trainer,
-    watch: Watch,
+    watch: EvaluationWatch,
     hooks: EvaluationHooks,
     lists: Sequence[Path],
     transfer: Callable[[], Any],
     step: Callable[[Any], Any],
-) -> tuple[Yield, str]:
+) -> tuple[EvaluationResult, str]:
     """`step` gets the batch that `transfer` gives. Return also what it did that cannot be carried, if anything."""
-    found, obstacles, calls, used = Yield(), list[str](), list[logs.LogCall](), list[str]()
+    found, obstacles, calls, used = EvaluationResult(), list[str](), list[logs.LogCall](), list[str]()
     stopping, scope = trainer.should_stop, Scope()  # rank 0 of one, and so stopped if it asks or opens a file
     try:
         with (
@@ -129,38 +129,40 @@ def capture(
 def _callbacks_watched(trainer: Trainer, obstacles: list[str]) -> contextlib.AbstractContextManager[None]:
     """Their batch hooks run on rank 0 alone, and what those change is not sent during an evaluation."""
     obstacle = "reads `trainer.callbacks`, of which one has a batch hook"
-    return replaced(trainer, callbacks=_Outbox(obstacle, obstacles, internals.callbacks(trainer)))
+    return replaced(trainer, callbacks=_WriteOnlyList(obstacle, obstacles, internals.callbacks(trainer)))
 
 
 @contextlib.contextmanager
-def _write_only(watch: Watch, lists: Sequence[Path], obstacles: list[str]) -> Iterator[dict[Path, list[Any]]]:
+def _write_only(watch: EvaluationWatch, lists: Sequence[Path], obstacles: list[str]) -> Iterator[dict[Path, list[Any]]]:
     """Only rank 0 has the earlier batches' items, so a step that looks at a list has to run there."""
     appended: dict[Path, list[Any]] = {}
     places = [(path, resolve(watch.graph.roots, path[:-1]), resolve(watch.graph.roots, path)) for path in lists]
     with contextlib.ExitStack() as restore:
         for path, owner, real in places:
             if type(real) is list and not objects.is_frozen(owner):
-                outbox = _Outbox(f"reads `{as_attribute(path)}`, in which it collects outputs", obstacles)
+                outbox = _WriteOnlyList(f"reads `{as_attribute(path)}`, in which it collects outputs", obstacles)
                 objects.assign(owner, path[-1], outbox)
                 restore.callback(_put_back, path, owner, real, outbox, appended)
         yield appended
 
 
-def _put_back(path: Path, owner: Any, real: list[Any], outbox: "_Outbox", appended: dict[Path, list[Any]]) -> None:
+def _put_back(
+    path: Path, owner: Any, real: list[Any], outbox: "_WriteOnlyList", appended: dict[Path, list[Any]]
+) -> None:
     if objects.member(owner, path[-1]) is outbox:
         objects.assign(owner, path[-1], real)
     if items := list.copy(outbox)[1:]:
         appended[path] = items
 
 
-class _Outbox(list[Any]):
+class _WriteOnlyList(list[Any]):
     def __init__(self, obstacle: str, obstacles: list[str], items: Iterable[Any] = (None,)) -> None:
         super().__init__(items)  # torch reads a list without calling its methods, and then fails on the None
         self.complain = functools.partial(obstacles.append, obstacle)
 
 
 def _complaining(name: str) -> Callable[..., Any]:
-    def method(self: _Outbox, *args: Any, **kwargs: Any) -> Any:
+    def method(self: _WriteOnlyList, *args: Any, **kwargs: Any) -> Any:
         self.complain()
         return getattr(list, name)(self, *args, **kwargs)
 
@@ -169,7 +171,7 @@ def _complaining(name: str) -> Callable[..., Any]:
 
 for _name in vars(list).keys() - {"append", "extend", "__iadd__", "__init__", "__new__", "__getattribute__"}:
     if callable(vars(list)[_name]) and _name != "__class_getitem__":
-        setattr(_Outbox, _name, _complaining(_name))
+        setattr(_WriteOnlyList, _name, _complaining(_name))
 
 
 def _sizes(value: Any) -> Iterator[float]:

@@ -5,7 +5,7 @@ from lightning_hetgc.runtime.protocol.messages import Context, Failure
 from lightning_hetgc.runtime.schedule.roster import Roster
 
 
-class Setbacks:
+class TaskFailures:
     """Each method returns the error that ends the run, or None while there is hope."""
 
     def __init__(self, context: Context, roster: Roster, timeout: float) -> None:

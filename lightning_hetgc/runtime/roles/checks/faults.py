@@ -17,7 +17,7 @@ from lightning_hetgc.runtime.protocol.changes import Path, dotted
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context
 from lightning_hetgc.runtime.roles.cluster import Cluster
-from lightning_hetgc.runtime.roles.partition import Ran
+from lightning_hetgc.runtime.roles.partition import CallResult
 from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.audit.comparison import Disagreement, Rigour, are_far_apart, have_other_samples
 from lightning_hetgc.runtime.schedule.audit.norms import OUTLYING
@@ -29,10 +29,10 @@ _ASKED = 3
 _SHORTEST_WAIT, _STEPS_OF_WAITING = 5.0, 10  # for a second opinion, which the step can do without
 
 
-class Court(Protocol):
+class CallRepeater(Protocol):
     """What the jury needs of the master."""
 
-    def repeat(self, call: Bundle, context: Context) -> Ran: ...
+    def repeat(self, call: Bundle, context: Context) -> CallResult: ...
 
     def interrupt(self) -> None: ...
 
@@ -51,17 +51,19 @@ class _NoRepeat(Exception):
     pass
 
 
-class Jury:
-    def __init__(self, cluster: Cluster, layout: Layout, court: Court, secure: Callable[[int], str | None]) -> None:
+class FaultFinder:
+    def __init__(
+        self, cluster: Cluster, layout: Layout, repeater: CallRepeater, secure: Callable[[int], str | None]
+    ) -> None:
         """`secure` keeps a checkpoint from up to that many batches into the fit, and returns its path."""
-        self._cluster, self._layout, self._court, self._secure = cluster, layout, court, secure
+        self._cluster, self._layout, self._repeater, self._secure = cluster, layout, repeater, secure
         self._coordinator = cluster.coordinator
         self._comparison, self._timetable = cluster.audit.comparison, cluster.audit.timetable
         self.unsent: dict[Path, str] = {}  # the master's newest changes that the workers lack, with the reasons
         self._draws = False  # the step draws random numbers on the device
         self._warn = OnceOnly()
 
-    def upholds(
+    def confirms(
         self, claim: Fingerprint, call: Bundle, context: Context, rigour: Rigour, own: Fingerprint | None = None
     ) -> bool:
         """False if a faulty rank has been left out, so that the round must be redone. `own` is rank 0's, if at hand."""
@@ -97,7 +99,7 @@ class Jury:
         if not is_needed:  # a few that have this step's weights will do
             idle = {*coordinator.late, *coordinator.left_out}
             ranks = [rank for rank in ranks if rank not in idle][:_ASKED] or list(ranks)[:_ASKED]
-        return self._cluster.consult(context, call, ranks, patience, self._court.interrupt) if ranks else None
+        return self._cluster.consult(context, call, ranks, patience, self._repeater.interrupt) if ranks else None
 
     def _try(self, case: _Case, first: Fingerprint, second: Fingerprint) -> bool:
         """`first` is rank 0's, and differs from `second`."""
@@ -119,10 +121,10 @@ class Jury:
     def _vote(self, case: _Case, first: Fingerprint, second: Fingerprint) -> bool:
         suspect, is_new = self._coordinator.workers[second.rank], not self._timetable.has_passed(second.rank)
         has_other_data = have_other_samples(first, second)
-        if suspect.came_late and (is_new or has_other_data):
+        if suspect.missed_launch and (is_new or has_other_data):
             return self._leave_out(case, first, second, "rank 0")
         has_other_loss = first.is_finite and second.is_finite and not self._comparison.losses_agree(first, second)
-        if (is_new and has_other_loss) or (has_other_data and self._court.may_be_split()):
+        if (is_new and has_other_loss) or (has_other_data and self._repeater.may_be_split()):
             raise self._stop(case, first, second)  # a mistake in the script or the launch, which no vote would mend
         voters, against = self._voters(first, second, has_other_data), list[int]()
         while len(against) < _ASKED and (third := self._hear_next(case, voters)) is not None:
@@ -138,7 +140,10 @@ class Jury:
         raise self._stop(case, first, second, verdict)
 
     def _voters(self, first: Fingerprint, second: Fingerprint, has_other_data: bool) -> list[list[int]]:
-        """In the order in which they are asked. Ranks of one host read the same files, and may share a fault."""
+        """Groups of the ranks that may decide, in the order in which they are asked.
+
+        Ranks of one host read the same files, and may share a fault.
+        """
         theirs = self._coordinator.workers[second.rank].host
         able = {rank: self._coordinator.workers[rank].host for rank in self._workers() if rank != second.rank}
         if first.is_finite == second.is_finite:
@@ -151,7 +156,7 @@ class Jury:
         return [neutral, ours, [] if has_other_data else [rank for rank, host in able.items() if host == theirs]]
 
     def _hear_next(self, case: _Case, voters: list[list[int]]) -> Fingerprint | None:
-        """From the first group that has an answer. Whoever gives it is struck from the list."""
+        """An opinion from the first group that gives one. Whoever gives it is struck from the list."""
         for ranks in voters:
             if (opinion := self.hear(case.call, case.context, ranks, is_needed=True)) is not None:
                 ranks.remove(opinion.rank)
@@ -164,7 +169,7 @@ class Jury:
 
     def _repeat(self, case: _Case) -> Fingerprint:
         try:
-            ran = self._court.repeat(case.call, case.context)
+            result = self._repeater.repeat(case.call, case.context)
         except UnsupportedError:
             raise
         except Exception as error:
@@ -172,8 +177,8 @@ class Jury:
                 f"Rank 0 could not repeat a partition, so the workers go unverified:\n{describe(error)}", "error"
             )
             raise _NoRepeat from None
-        self._draws |= ran.drew
-        return ran.fingerprint(0, in_detail=True)
+        self._draws |= result.drew
+        return result.fingerprint(0, in_detail=True)
 
     def _are_comparable(self, first: int, second: int) -> bool:
         return self._comparison.is_repeatable and not (self._draws and self._comparison.models(first, second))
@@ -260,7 +265,7 @@ def _facts(one: Fingerprint, other: Fingerprint) -> str:
 
 @contextlib.contextmanager
 def _fixed_entropy() -> Iterator[None]:
-    """For this thread only, in calls whose results are thrown away."""
+    """Make the system's random numbers constant in this thread, for calls whose results are thrown away."""
     thread, usual = threading.current_thread(), os.urandom
 
     def urandom(size: int) -> bytes:

@@ -15,10 +15,10 @@ from lightning_hetgc.runtime.tensors import records
 
 
 @dataclass(frozen=True)
-class Edition:
+class WeightsVersion:
     version: int = 0  # which every worker holds from its start
     runs: tuple[tuple[int, int, int], ...] = ()  # a range of bytes, and the version in which it last changed
-    room: int = 0  # bytes after the weights, for the updates within a step
+    capacity: int = 0  # bytes after the weights, for the updates within a step
     updates: tuple[tuple[int, int, int], ...] = ()  # runs in those
 
     @property
@@ -35,20 +35,22 @@ class Edition:
         return tuple((runs[0][0], runs[-1][1]) for runs in groups)
 
 
-class Editions:
+class WeightsVersions:
     def __init__(self, flat: Tensor, offsets: Sequence[int]) -> None:
         self._spans = [(start, end) for start, end in itertools.pairwise(offsets) if start < end]
         self._tensors = [flat[start:end] for start, end in self._spans]
         self._digests: list[int | None] = [None] * len(self._spans)
         self._versions = [0] * len(self._spans)
-        self._newest = Edition(room=flat.numel() - offsets[-1])
+        self._newest = WeightsVersion(capacity=flat.numel() - offsets[-1])
 
-    def next(self, compare: bool) -> Edition:
+    def next(self, compare: bool) -> WeightsVersion:
         """Describe what is in the buffer now. Unless it is to `compare`, everything counts as changed."""
         version, before = self._newest.version + 1, self._digests
         if not compare and self._spans:
             self._digests, self._versions = [None] * len(before), [version] * len(before)
-            self._newest = Edition(version, ((self._spans[0][0], self._spans[-1][1], version),), self._newest.room)
+            self._newest = WeightsVersion(
+                version, ((self._spans[0][0], self._spans[-1][1], version),), self._newest.capacity
+            )
             return self._newest
         self._digests = [*records.digests(self._tensors)]
         for position, (old, new) in enumerate(zip(before, self._digests, strict=True)):
@@ -58,10 +60,10 @@ class Editions:
             groups = itertools.groupby(zip(self._spans, self._versions, strict=True), lambda each: each[1])
             runs = ((changed, [span for span, _ in group]) for changed, group in groups)
             merged = tuple((spans[0][0], spans[-1][1], changed) for changed, spans in runs)
-            self._newest = Edition(version, merged, self._newest.room)
+            self._newest = WeightsVersion(version, merged, self._newest.capacity)
         return self._newest
 
-    def extended(self, end: int) -> Edition:
+    def extended(self, end: int) -> WeightsVersion:
         """The updates that follow the weights now reach to the byte `end`."""
         newest = self._newest
         if end > (start := (newest.runs + newest.updates)[-1][1]):

@@ -9,7 +9,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime.adapter import combined_loaders, endings, evaluation, reporting, user_hooks
-from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Part, Share
+from lightning_hetgc.runtime.adapter.evaluation import Evaluation, Part, SharedEvaluation
 from lightning_hetgc.runtime.adapter.fit import loops
 from lightning_hetgc.runtime.data import splitting
 from lightning_hetgc.runtime.data.loaders import unwrap_train_loaders
@@ -43,7 +43,7 @@ class TrainerCall:
         self._undo, self._set_up = contextlib.ExitStack(), contextlib.ExitStack()
         self._warn = OnceOnly(speaks=placement.rank == 0 and max(placement.world_size, self._ranks) > 1)
         self._master: Master | None = None
-        self._share: Callable[[Evaluation, DatasetWatch], Share | None] | None = None
+        self._share: Callable[[Evaluation, DatasetWatch], SharedEvaluation | None] | None = None
         self._datasets: DatasetWatch | None = None
         self._fitting = self._together = self._building_loaders = self._has_met = False
         self._is_unchecked = False  # an evaluation has built its loaders
@@ -124,7 +124,7 @@ class TrainerCall:
         """The hook is told of all ranks, as under DDP. A stream that is asked for its length is read by one."""
         return views.within(None if is_users_hook else views.View())
 
-    def share(self, loop: Evaluation) -> Share | None:
+    def share(self, loop: Evaluation) -> SharedEvaluation | None:
         return None if self._share is None or self._datasets is None else self._share(loop, self._datasets)
 
     @contextlib.contextmanager
@@ -173,7 +173,7 @@ class TrainerCall:
             self._recording.optimizers_exist()
 
     def stage_begins(self) -> None:
-        """From here on the ranks go their own ways."""
+        """The set-up is over, and the ranks go their own ways."""
         for loader in sharded_in(user_hooks.owners(self._trainer)).values():
             unshard(loader, self._undo)  # only rank 0's hooks will read it
         self._set_up.close()
@@ -194,7 +194,7 @@ class TrainerCall:
             self._datasets.look(what)
 
     def _meet_workers(self, first_batches: int | None) -> bool:
-        """For an evaluation outside a fit. Return whether one of them has compared its data."""
+        """Gather the workers for an evaluation outside a fit. Return whether one of them has compared its data."""
         if self._recording is None:
             return False
         parts, self._has_met = (self._trainer, self._settings, self._launch, self._recording.recorder), True

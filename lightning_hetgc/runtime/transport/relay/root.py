@@ -4,15 +4,17 @@ import functools
 import queue
 from collections.abc import Callable
 
-from lightning_hetgc.runtime.protocol.relaying import Address, Flow, Gather, Poll, RelayOrder
+from lightning_hetgc.runtime.protocol.relaying import Address, Gather, Poll, RelayOrder, TransferProgress
 from lightning_hetgc.runtime.tensors.pools import Lease
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
 
 
-class Hub:
+class RelayRoot:
     """It has a thread of its own, because its instructions are given under the lock that its answers need."""
 
-    def __init__(self, relay: Relay, answer: Callable[[Flow], None], gathered: Callable[[int, Lease], None]) -> None:
+    def __init__(
+        self, relay: Relay, answer: Callable[[TransferProgress], None], gathered: Callable[[int, Lease], None]
+    ) -> None:
         self.relay, self._answer, self._gathered = relay, answer, gathered
         self._inbox: queue.SimpleQueue[RelayOrder | Address | None] = queue.SimpleQueue()
 

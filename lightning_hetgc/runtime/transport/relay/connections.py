@@ -57,7 +57,7 @@ class _Exchange(dist.Store):
             self._changed.notify_all()
 
 
-class Pairs:
+class PeerConnections:
     def __init__(
         self,
         rank: int,
