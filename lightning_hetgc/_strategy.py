@@ -142,11 +142,8 @@ class StrategyBase(ParallelStrategy):
 
     def set_world_ranks(self) -> None:
         """Number the ranks as if every host were like this one. The hosts settle that when they meet."""
-        assert self.cluster_environment is not None
         if not isinstance(self.cluster_environment, LateJoinerEnvironment) and LateJoinerEnvironment.detect():
-            self.cluster_environment = LateJoinerEnvironment(
-                self.cluster_environment, self.num_nodes, self.num_processes
-            )
+            self.cluster_environment = LateJoinerEnvironment(self._environment, self.num_nodes, self.num_processes)
         self._set_rank(self.node_rank * self.num_processes + self.local_rank, self.num_nodes * self.num_processes)
 
     @override
@@ -270,26 +267,27 @@ class StrategyBase(ParallelStrategy):
             number: int = getattr(super(), name)
         return number
 
+    @property
+    def _environment(self) -> ClusterEnvironment:
+        assert self.cluster_environment is not None, "the Trainer sets it when it takes the strategy"
+        return self.cluster_environment
+
     def _placement(self) -> Placement:
-        assert self.cluster_environment is not None
-        return placing.place(self.cluster_environment, self.num_processes, self.num_nodes)
+        return placing.place(self._environment, self.num_processes, self.num_nodes)
 
     def _set_rank(self, rank: int, world_size: int) -> None:
-        assert self.cluster_environment is not None
-        self.cluster_environment.set_global_rank(rank)
-        self.cluster_environment.set_world_size(world_size)
+        self._environment.set_global_rank(rank)
+        self._environment.set_world_size(world_size)
         internals.set_rank(self.global_rank)
 
     def _lack_of_devices(self, placement: Placement) -> str | None:
-        environment, devices, accelerator = self.cluster_environment, self.parallel_devices, self.accelerator
-        assert environment is not None
+        environment, devices, accelerator = self._environment, self.parallel_devices, self.accelerator
         assert devices is not None
         assert accelerator is not None
         return placing.lack_of_devices(environment, placement, devices, accelerator.auto_device_count)
 
     def _prepare_fit(self, trainer: Trainer, placement: Placement) -> None:
-        assert self.cluster_environment is not None
-        placing.check(self.cluster_environment, placement, self.num_processes)
+        placing.check(self._environment, placement, self.num_processes)
         refusals.check_trainer(trainer)
         if not placement.provisional:
             self._settings.check_cluster(placement.world_size)

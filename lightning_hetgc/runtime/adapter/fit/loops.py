@@ -95,6 +95,12 @@ class FitLoop(_FitLoop):
     saved: dict[str, Any] | None = None  # the strategy's part of the checkpoint, until or after a driver has it
     resumption: Resumption | None = None
 
+    @property
+    def master(self) -> Driver:
+        """The driver, in the parts of the loop that only the master runs."""
+        assert self.driver is not None
+        return self.driver
+
     @override
     def run(self) -> None:
         assert self.role is not None
@@ -116,28 +122,24 @@ class FitLoop(_FitLoop):
 
     @override
     def on_run_start(self) -> None:
-        assert self.driver is not None
-        with self.driver.replayed_hooks(None):
+        with self.master.replayed_hooks(None):
             super().on_run_start()
         if self.resumption is not None:
             self.resumption.catch_up(self)
 
     @override
     def on_advance_start(self) -> None:
-        assert self.driver is not None
-        with self.driver.replayed_hooks(self.trainer.current_epoch):
+        with self.master.replayed_hooks(self.trainer.current_epoch):
             super().on_advance_start()
 
     @override
     def on_advance_end(self) -> None:
-        assert self.driver is not None
-        self.driver.epoch_ends()
+        self.master.epoch_ends()
         super().on_advance_end()
 
     @override
     def on_run_end(self) -> None:
-        assert self.driver is not None
-        with self.driver.training_ends():
+        with self.master.training_ends():
             super().on_run_end()
 
     @override
@@ -209,17 +211,15 @@ class EpochLoop(_TrainingEpochLoop):
     @override
     def on_run_start(self, data_fetcher: _DataFetcher) -> None:
         fit_loop = self._fit_loop
-        assert fit_loop.driver is not None
         resumption, fit_loop.resumption = fit_loop.resumption, None
-        fit_loop.driver.begin_epoch(self.trainer.current_epoch, self.batch_progress.current.ready)
+        fit_loop.master.begin_epoch(self.trainer.current_epoch, self.batch_progress.current.ready)
         if resumption is not None and resumption.phase != "between":
             self.phase, self._skip_next_val = resumption.phase, resumption.phase == "validated"
             self.on_advance_end(data_fetcher)
 
     @override
     def advance(self, data_fetcher: _DataFetcher) -> None:
-        driver = self._fit_loop.driver
-        assert driver is not None
+        driver = self._fit_loop.master
         batches = packages.mixed(_Batches, packages.of(self.trainer).get("loops.fetchers._DataLoaderIterDataFetcher"))
         try:
             batch, is_last = driver.next_batch()
