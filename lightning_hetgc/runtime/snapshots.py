@@ -3,6 +3,7 @@
 A model has thousands of them and nearly always none has changed, so the comparison runs no Python code for each.
 """
 
+import functools
 import itertools
 import operator
 from collections.abc import Callable, Collection, Iterable
@@ -28,6 +29,14 @@ class Snapshot:
         return cls([each for each in containers if not len(each)], filled, list(map(len, filled)), readers, held)
 
     @classmethod
+    def of_fields(cls, fields: dict[str, Any], ignored: Collection[str]) -> "Snapshot":
+        """A snapshot of an object's attributes, whose order means nothing. It leaves out the `ignored` ones' values."""
+        if len(names := [name for name in list(fields) if name not in ignored]) < 2:
+            return cls.of(fields)
+        read = functools.partial(operator.itemgetter(*names), fields)
+        return cls([], [fields], [len(fields)], [read], list(read()))
+
+    @classmethod
     def joined(cls, parts: Iterable["Snapshot"]) -> "Snapshot":
         """A snapshot that is current while all its parts are."""
         whole = cls([], [], [], [], [])
@@ -41,9 +50,9 @@ class Snapshot:
         return whole
 
     def is_current(self) -> bool:
-        if any(map(len, self._empty)) or list(map(len, self._filled)) != self._lengths:
+        if any(self._empty) or list(map(len, self._filled)) != self._lengths:
             return False
         try:
             return all(map(operator.is_, _flatten(map(operator.call, self._readers)), self._held))
-        except RuntimeError:  # another thread is changing one
+        except (KeyError, RuntimeError):  # an attribute is gone, or another thread is changing a dict
             return False

@@ -226,11 +226,10 @@ def prefetch_one(iterator: Any) -> None:
 
 def excusing_lost_loaders(is_excused: Callable[[], bool]) -> contextlib.AbstractContextManager[None]:
     """When a loader's process dies, torch's handler for SIGCHLD raises wherever the main thread happens to be."""
-    usual = vars(signal_handling)["_error_if_any_worker_fails"]
 
     def check() -> None:
         try:
-            usual()
+            torch._C._error_if_any_worker_fails()
         except RuntimeError:
             if not is_excused():
                 raise

@@ -49,7 +49,7 @@ def intercepted(trainer: Trainer, calls: list[LogCall]) -> Iterator[None]:
         yield
         return
     results, hook = loop._results, connector._current_fx
-    loop._results = _Interceptor(calls, _is_training(trainer))
+    loop._results = _Interceptor(calls, trainer.training)
     try:
         with replaced(trainer.strategy, is_distributed=True):  # or Lightning would not pass `sync_dist` on
             yield
@@ -89,7 +89,7 @@ def log(trainer: Trainer, call: LogCall) -> None:
     if connector.should_reset_tensors(call.hook):
         results.reset(metrics=False, fx=call.hook)
     reduction: Any = call.reduction
-    options = call.options if _is_training(trainer) else {**call.options, "sync_dist_fn": trainer.strategy.reduce}
+    options = call.options if trainer.training else {**call.options, "sync_dist_fn": trainer.strategy.reduce}
     with _not_moved_in_vain(results, call):
         results.log(call.hook, call.name, call.value, reduce_fx=reduction, batch_size=call.batch_size, **options)
     connector._current_fx = call.hook
@@ -104,13 +104,8 @@ def _not_moved_in_vain(results: _ResultCollection, call: LogCall) -> contextlib.
     return replaced(entry, to=lambda *_: entry) if is_there else contextlib.nullcontext()
 
 
-def _is_training(trainer: Trainer) -> bool:
-    """What `trainer.training` says, without its slow comparison of enums."""
-    return getattr(trainer.state.stage, "_name_", None) == "TRAINING"
-
-
 def _logging_loop(trainer: Trainer) -> Any:
-    if _is_training(trainer):
+    if trainer.training:
         return trainer.fit_loop.epoch_loop
     if trainer.predicting:
         return None

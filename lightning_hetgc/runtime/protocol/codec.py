@@ -86,8 +86,8 @@ def decode(data: bytes, device: torch.device | None = None, resolve: Callable[[A
     """Rebuild a value. Tensors that were on the sender's accelerator go to `device`. Bad bytes raise ValueError."""
     try:
         end = _LENGTH.size + _LENGTH.unpack_from(data)[0]
-        is_bare = end == len(data) and device is None and resolve is None
-        decoder = _BARE if is_bare else _decoder(_Input(memoryview(data)[end:], device), resolve)
+        source = _Input(memoryview(data)[end:], device)
+        decoder = json.JSONDecoder(object_hook=functools.partial(_rebuild, source, resolve))
         return decoder.decode(str(data[_LENGTH.size : end], "utf-8"))
     except Exception as error:
         raise ValueError(f"malformed message ({error!r})") from error
@@ -190,10 +190,6 @@ def _reading(reading: Reading, out: _Output) -> dict[str, float]:
     return node
 
 
-def _decoder(source: _Input, resolve: Callable[[Any], Any] | None) -> json.JSONDecoder:
-    return json.JSONDecoder(object_hook=functools.partial(_rebuild, source, resolve))
-
-
 def _rebuild(source: _Input, resolve: Callable[[Any], Any] | None, node: dict[str, Any]) -> Any:
     ((tag, body),) = node.items()
     if tag in _RECORDS:
@@ -225,6 +221,3 @@ def _rebuild(source: _Input, resolve: Callable[[Any], Any] | None, node: dict[st
     if tag == "path":
         return Path(body)
     raise ValueError(f"unknown tag {tag!r}")
-
-
-_BARE = _decoder(_Input(memoryview(b""), None), None)  # for a message without arrays, as most orders and answers are

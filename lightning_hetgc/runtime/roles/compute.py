@@ -93,7 +93,7 @@ class RowRunner:
         send: Callable[[Answer, Lease | None], None],
         lend: Callable[[int], Lease | None] = lambda size: None,
     ) -> None:
-        self._welcome, self._mailbox, self._send = welcome, mailbox, send
+        self._trainer, self._welcome, self._mailbox, self._send = trainer, welcome, mailbox, send
         self._rank, self._device = trainer.global_rank, trainer.strategy.root_device
         self.is_alone = trainer.world_size == 1
         replays = not trainer.lightning_module.automatic_optimization
@@ -132,6 +132,8 @@ class RowRunner:
             answer = failure(self._order, error, "error", self._device, self._piece, self._welcome.batch_size)
             if not self._rank:
                 self.last_error = error if self.is_alone else _without_locals(error)
+                if self._trainer.received_sigterm:  # which has most likely killed the loader's processes
+                    answer = dropped(self._order)
         self._reply(answer)
 
     def _reply(self, answer: Answer) -> None:

@@ -2,8 +2,6 @@
 
 import contextlib
 import functools
-import itertools
-import operator
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -35,8 +33,6 @@ from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.records import TensorRecord
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 from lightning_hetgc.runtime.world.operations import Contribution
-
-_NONE = itertools.repeat(None)
 
 
 @dataclass(frozen=True)
@@ -351,8 +347,8 @@ def sketch_of(result: list[Tensor | None] | Contribution, piece: Piece) -> sketc
 
 def take_gradients(tensors: Tensors) -> list[Tensor | None]:
     gradients = list(map(RAW_GRADIENT.__get__, tensors.parameters))
-    holders = itertools.compress(tensors.parameters, map(operator.is_not, gradients, _NONE))
-    any(map(RAW_GRADIENT.__set__, holders, _NONE))
+    for parameter in tensors.parameters:
+        RAW_GRADIENT.__set__(parameter, None)
     return gradients
 
 

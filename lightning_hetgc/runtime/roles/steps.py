@@ -290,7 +290,8 @@ class Steps:
         """After SIGTERM the batch is finished if that can be done soon. Otherwise the run is saved from before it."""
         if self._trainer.received_sigterm:
             self._sigterm_seen = self._sigterm_seen or time.monotonic()
-            if time.monotonic() - self._sigterm_seen > _SIGTERM_SECONDS or not self._cluster.coordinator.live:
+            is_hopeless = self._runner.last_error is not None or not self._cluster.coordinator.live
+            if is_hopeless or time.monotonic() - self._sigterm_seen > _SIGTERM_SECONDS:
                 endings.raise_on_sigterm(self._trainer)
 
     def _describe(self, tensors: Tensors) -> Context:

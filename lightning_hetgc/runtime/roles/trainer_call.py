@@ -27,6 +27,7 @@ from lightning_hetgc.runtime.roles import recording, worker
 from lightning_hetgc.runtime.roles.evaluation import splits, standalone
 from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
 from lightning_hetgc.runtime.roles.master import Master
+from lightning_hetgc.runtime.roles.signals import sigterm_despite_lost_loaders
 from lightning_hetgc.runtime.world import group, variables, views
 from lightning_hetgc.runtime.world.processes import Processes
 
@@ -59,6 +60,8 @@ class TrainerCall:
                 self._trainer.num_sanity_val_steps = 0
         try:
             with variables.following_views(), self._undo, self._set_up, including(self._trainer.strategy.root_device):
+                if self._placement.rank == 0:
+                    self._undo.enter_context(sigterm_despite_lost_loaders(self._trainer))
                 yield
             if self._datasets is not None and self._launch.workers_live_on:
                 self._datasets.look("hooks")

@@ -4,7 +4,6 @@ import errno
 import os
 import signal
 import subprocess
-import sys
 from pathlib import Path
 
 import psutil
@@ -93,25 +92,38 @@ def test_a_batch_that_the_workers_will_not_finish_is_left_for_the_resume(signum,
     assert_same(model, trained(stock(), Net(), loader(16)))
 
 
-@pytest.mark.parametrize(("hook", "step"), [("on_train_batch_start", 6), ("on_validation_batch_start", 9)])
-def test_sigterm_to_the_whole_job_is_no_error_of_its_loader_processes(hook, step):
-    def preempt(self, *_):
+def preempt(hook, step, **options):
+    """Fit with loader processes until every process of the job gets SIGTERM, in that hook and from that step on."""
+
+    def strike(self, *_):
         if self.global_step >= step:
             processes = [x for x in psutil.Process().children(recursive=True) if x.pid not in earlier]
-            for process in processes:  # from outside, since torch lets a loader's parent end it quietly
-                subprocess.run([sys.executable, "-Sc", f"import os; os.kill({process.pid}, 15)"], capture_output=True)
-                terminate()
+            # From outside, since torch lets a loader's parent end it quietly.
+            subprocess.run(["sh", "-c", 'kill "$@"', "sh", *(str(x.pid) for x in processes)], capture_output=True)
+            terminate()
             wait_until(lambda: not any(is_running(each.pid) for each in processes), 30)
 
     earlier = {each.pid for each in psutil.Process().children(recursive=True)}
-    model, data = type("Preempted", (Evaluated,), {hook: preempt})(), TensorDataset(*dataset().tensors)
-    options = {"max_epochs": 3, "use_distributed_sampler": False}
+    model, data = type("Preempted", (Evaluated,), {hook: strike})(), TensorDataset(*dataset().tensors)
     with pytest.raises(SystemExit) as stop:
         like_ddp("hetgc_fast", **options).fit(model, *(DataLoader(data, 8, num_workers=1) for _ in range(2)))
     assert stop.value.code == 143
+
+
+@pytest.mark.parametrize(("hook", "step"), [("on_train_batch_start", 6), ("on_validation_batch_start", 9)])
+def test_sigterm_to_the_whole_job_is_no_error_of_its_loader_processes(hook, step, said, monkeypatch):
+    monkeypatch.setattr(steps, "_SIGTERM_SECONDS", 3600)
+    options = {"max_epochs": 3, "use_distributed_sampler": False}
+    preempt(hook, step, **options)
+    assert not said.having("failed on partition")
     (path,) = Path().glob("hetgc-rescue-step=*.ckpt")
     model = trained(like_ddp("hetgc_fast", **options), Evaluated(), loader(8), loader(8), ckpt_path=path)
     assert_same(model, trained(stock(**options), Evaluated(), loader(24), loader(8)))
+
+
+def test_sigterm_to_the_whole_job_during_the_sanity_check_has_nothing_to_save():
+    preempt("on_validation_batch_start", 0, num_sanity_val_steps=-1)
+    assert not list(Path().glob("*.ckpt"))
 
 
 def refuse(number):

@@ -90,8 +90,7 @@ class Node:
     def remember(self) -> None:
         if self.kind == "closed":
             return
-        container = self._container()
-        self.snapshot = None if container is None else Snapshot.of(container)  # first, so that it misses no change
+        self.snapshot = self._take_snapshot()  # first, so that it misses no change
         found = None if self._is_wide() else objects.members(self.value)
         self.kind, self.seen = "solid" if found is None else "open", {} if found is None else dict(found.items())
         self._mark, self._items = self._present_mark() if found is None else (), None
@@ -99,16 +98,18 @@ class Node:
         members = ((k, v) for k, v in self.seen.items() if type(v) not in objects.SCALARS and k not in ignored)
         self.children = {k: v for k, v in members if not objects.is_constant(v)}
 
-    def _container(self) -> Collection[Any] | None:
+    def _take_snapshot(self) -> Snapshot | None:
         value: Any = self.value
         if self._is_wide():
             return None
-        if isinstance(value, tuple) or type(value) in (list, deque):
-            return () if isinstance(value, tuple) else value
-        if isinstance(value, type):
-            return vars(value)
+        if isinstance(value, tuple):
+            return Snapshot.of()
+        if type(value) in (list, deque) or isinstance(value, type):
+            return Snapshot.of(vars(value) if isinstance(value, type) else value)
         found = value if isinstance(value, dict) else getattr(value, "__dict__", None)
-        return found if isinstance(found, dict) and found is objects.members(value) else None
+        if not isinstance(found, dict) or found is not objects.members(value):
+            return None
+        return Snapshot.of(found) if found is value else Snapshot.of_fields(found, objects.ignored_fields(value))
 
     def difference(self) -> Difference | None:
         """What shows without reading the contents. The framework's own fields do not count."""

@@ -226,6 +226,8 @@ class FaultFinder:
     def _known_right(self, suspects: list[int]) -> str:
         mark = self._timetable.right_until(suspects)
         step = (mark or self._timetable.before).step
+        if mark is not None and step == mark.next_step:  # only some batches of an accumulation are known to be right
+            step = step - 1 if step else None
         known = "" if step is None else f" The run is known to be right up to step {step}."
         if mark is None:
             return f"{known} No earlier step is affected."
@@ -260,7 +262,9 @@ class FaultFinder:
 
 def _facts(one: Fingerprint, other: Fingerprint) -> str:
     losses = " and ".join("none" if each.loss is None else f"{each.loss:.6g}" for each in (one, other))
-    return f"the losses are {losses}, and the gradients' norms {one.norm:.6g} and {other.norm:.6g}"
+    norms = [f"{each.norm:.6g}" for each in (one, other)]
+    direction = ", in different directions" * (norms[0] == norms[1])
+    return f"the losses are {losses}, and the gradients' norms {' and '.join(norms)}{direction}"
 
 
 @contextlib.contextmanager
