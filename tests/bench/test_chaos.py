@@ -18,6 +18,7 @@ def late(**changes):
 
 
 @pytest.mark.parametrize("scheme", ["heter_aware", "incremental"])
+@pytest.mark.slow
 def test_a_short_chaos_run_passes_every_check(scheme, capsys):
     chaos.run(steps=100, faults=12, scheme=scheme)
     output = capsys.readouterr().out
@@ -47,6 +48,7 @@ def test_each_kind_of_miss_fails_the_command(changes, miss, monkeypatch):
         chaos.run()
 
 
+@pytest.mark.slow
 def test_wrong_gradients_of_every_kind_are_caught_under_both_names():
     outcomes = corruptions.measure(corruptions.draw(6, 4, seed=1), 4, seed=1)
     assert [each.miss() for each in outcomes] == [None] * 6

@@ -16,6 +16,7 @@ _RANGE = os.environ.get("DIFFERENTIAL_SEEDS")
 SEEDS = range(*map(int, _RANGE.split(":"))) if _RANGE else covering_seeds()
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)  # each run has a limit of its own
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_drawn_script_has_no_third_result(seed, record_property):

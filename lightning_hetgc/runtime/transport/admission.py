@@ -47,4 +47,4 @@ def open_link(
         return Stop("finished")
     if (refusal := call.read(f"answer/{token}")) is not None:
         return Stop("failed", f"turned away: {refusal}")
-    return Link(call.link_store(token), device, is_master=False, near=near)
+    return Link(call.link_store(token), device, is_master=False)

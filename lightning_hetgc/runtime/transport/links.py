@@ -17,10 +17,9 @@ from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.authentication import SIGNATURE_SIZE, Secret
 from lightning_hetgc.runtime.transport import sockets
 from lightning_hetgc.runtime.transport.rendezvous import HANDSHAKE_SECONDS
-from lightning_hetgc.runtime.transport.shortcut import Shortcut
 
-# Gloo waits once for the store and five times as long for the connection. The challenge and the shortcut take eight.
-LONGEST_HANDSHAKE = 16 * HANDSHAKE_SECONDS
+# Gloo waits once for the store and five times as long for the connection. The challenge takes four.
+LONGEST_HANDSHAKE = 12 * HANDSHAKE_SECONDS
 
 _FRAME = 4096  # Gloo needs a message's size in advance, so each starts with a frame of fixed size
 # The size, whether a bulk follows, whether the sender waits for receipts, and how many messages it has received.
@@ -59,15 +58,11 @@ class _Meeting(Protocol):
 class Link:
     """One thread may send while another receives. Any failure closes the link for good and raises `LinkClosed`."""
 
-    def __init__(
-        self, store: _Meeting, device: Any, is_master: bool, patience: float = HANDSHAKE_SECONDS, near: bool = False
-    ) -> None:
+    def __init__(self, store: _Meeting, device: Any, is_master: bool, patience: float = HANDSHAKE_SECONDS) -> None:
         """Between two workers, the one that is called takes the master's end."""
         self._is_master, self._peer = is_master, int(is_master)
         self._patience = patience
-        self._is_near = near  # on one host, if the other end thinks so too
         self._receipt: Any = None
-        self._shortcut: Shortcut | None = None
         try:
             with sockets.not_inherited():
                 group = torch_private.gloo_pair(store, 1 - self._peer, device, patience)
@@ -82,9 +77,6 @@ class Link:
         # For each that was posted: its number, its size, and its sends, which must live until they have left.
         self._posted = sockets.never_freed_in_children(deque[tuple[int, int, list[Any]]]())
         self._authenticate(store.secret)
-        if self._is_near:
-            with self._closing_on_error():
-                self._shortcut = Shortcut.open(self._swap, listens=is_master)
 
     def send(self, message: object, *buffers: torch.Tensor) -> None:
         """Return when the other end has it all."""
@@ -123,21 +115,11 @@ class Link:
         return _HEADER.pack(len(data), has_buffers or bool(rest), waits, self._received) + data[:_INLINE], rest
 
     def _start_frame(self, frame: bytes, sends: list[Any]) -> None:
-        if self._shortcut is None:
-            self.start_sending(_as_tensor(bytearray(frame.ljust(_FRAME, b"\0"))), sends)
-            return
-        try:
-            self._shortcut.send(frame)
-        except OSError:
-            raise self._broken(_CLOSED) from None
+        self.start_sending(_as_tensor(bytearray(frame.ljust(_FRAME, b"\0"))), sends)
 
     def _next_frame(self, timeout: float | None) -> bytes:
-        try:
-            if self._shortcut is not None:
-                return self._shortcut.receive(_FRAME, timeout)
+        with self._closing_on_error():
             _wait(self._group.recv([self._incoming_frame], self._peer, _TRAFFIC), timeout)
-        except (RuntimeError, OSError):
-            raise self._broken(_CLOSED) from None
         return bytes(self._incoming)
 
     def start_sending(self, buffer: torch.Tensor, sends: list[Any]) -> None:
@@ -203,16 +185,13 @@ class Link:
 
     def close(self) -> None:
         """Wake every thread that waits on this link. In Gloo only a wait that times out does that."""
-        if self._shortcut is not None:
-            self._shortcut.close()
         with contextlib.suppress(RuntimeError):
             _wait(self._group.recv([_NOTHING], self._peer, _NEVER_SENT), 0.001)
 
     def _authenticate(self, secret: Secret) -> None:
         """Each end challenges the other. A response names its end, so that it cannot be played back to its sender."""
-        challenge = bytes([self._is_near]) + os.urandom(SIGNATURE_SIZE - 1)
+        challenge = os.urandom(SIGNATURE_SIZE)
         theirs = self._swap(challenge)
-        self._is_near &= bool(theirs[0])
         response = self._swap(secret.sign(f"end {1 - self._peer}", theirs + challenge))
         if not secret.has_signed(response, f"end {self._peer}", challenge + theirs):
             raise self._broken("the other end does not have the job's secret")

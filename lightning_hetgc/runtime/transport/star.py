@@ -199,7 +199,7 @@ class Star:
         try:
             self._join_queue.answer(request, None)
             address = self._join_queue.address_for(request)
-            link = Link(self._call.link_store(token), device_for(address), is_master=True, near=request.near)
+            link = Link(self._call.link_store(token), device_for(address), is_master=True)
         except (OSError, RuntimeError) as error:
             self._join_queue.note_link(request, False)
             if self._newest[rank] == token and not self._closing.is_set():

@@ -11,9 +11,8 @@ from tests.scripts.whole_script import Annealed
 from tests.support import At, Journal, Net, Pids, Script, assert_same, dataset, hetgc, loader, stock, trained
 
 
-@pytest.mark.parametrize(
-    ("start_method", "ranks_to_the_end"), [("popen", 3), pytest.param("spawn", 1, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("start_method", "ranks_to_the_end"), [("popen", 3), ("spawn", 1)])
 def test_a_script_of_several_calls_survives_a_restart_in_its_second_fit(start_method, ranks_to_the_end):
     with Script("whole_script.py", start_method) as script:
         script.succeeds()
@@ -32,6 +31,7 @@ def test_a_script_of_several_calls_survives_a_restart_in_its_second_fit(start_me
     assert journal.read(event="step", pid=Pids().of(1)[-1])
 
 
+@pytest.mark.slow
 def test_every_rank_of_a_search_gets_rank_0s_exceptions_predictions_metrics_and_folder():
     with Script("search.py") as script:
         assert script.wait() == 1

@@ -1,5 +1,4 @@
 import contextlib
-import errno
 import gc
 import multiprocessing
 import os
@@ -22,17 +21,12 @@ from tests.support import SECRET, block_forever, wait_until
 SIZE = 256 << 20
 
 
-@pytest.fixture(params=[False, True], ids=["far", "near"])
-def near(request):
-    return request.param
+def open_link(rendezvous, is_master):
+    return Link(TrainerCallStore(rendezvous, "test").link_store("token"), device_for("127.0.0.1"), is_master)
 
 
-def open_link(rendezvous, is_master, near=False):
-    return Link(TrainerCallStore(rendezvous, "test").link_store("token"), device_for("127.0.0.1"), is_master, near=near)
-
-
-def peer(address, sending, buffer, near):
-    link = open_link(Rendezvous.join(address, 60, SECRET), False, near)
+def peer(address, sending, buffer):
+    link = open_link(Rendezvous.join(address, 60, SECRET), False)
     if sending:
         link.send("bulk", torch.ones(SIZE, dtype=torch.uint8))
     else:
@@ -42,13 +36,13 @@ def peer(address, sending, buffer, near):
 
 @pytest.mark.parametrize("signum", [signal.SIGKILL, signal.SIGSTOP])
 @pytest.mark.parametrize("peer_sends", [True, False])
-def test_a_thread_in_the_middle_of_a_transfer_wakes_when_the_link_closes(peer_sends, signum, near):
+def test_a_thread_in_the_middle_of_a_transfer_wakes_when_the_link_closes(peer_sends, signum):
     rendezvous, raised = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1", SECRET), []
     buffer = torch.zeros(SIZE, dtype=torch.uint8).share_memory_()
-    arguments = rendezvous.address, peer_sends, buffer, near
+    arguments = rendezvous.address, peer_sends, buffer
     process = multiprocessing.get_context("fork").Process(target=peer, args=arguments)
     process.start()
-    link = open_link(rendezvous, True, near)
+    link = open_link(rendezvous, True)
 
     def transfer():
         try:
@@ -133,68 +127,20 @@ def test_a_forked_child_does_not_hang_on_a_store_or_link_that_became_garbage():
 
 
 @contextlib.contextmanager
-def both_ends(near, other_is_near=True):
+def both_ends():
     rendezvous = Rendezvous.host(StoreAddress("127.0.0.1", 0), "127.0.0.1", SECRET)
     with ThreadPoolExecutor() as pool:
-        other = pool.submit(open_link, Rendezvous.join(rendezvous.address, 60, SECRET), False, other_is_near)
-        opened = [open_link(rendezvous, True, near), other.result()]
+        other = pool.submit(open_link, Rendezvous.join(rendezvous.address, 60, SECRET), False)
+        opened = [open_link(rendezvous, True), other.result()]
     yield opened
     for link in opened:
         link.close()
 
 
 @pytest.fixture
-def ends(near):
-    with both_ends(near) as opened:
+def ends():
+    with both_ends() as opened:
         yield opened
-
-
-def frames_through_gloo(link, other, monkeypatch):
-    """For a message each way."""
-    sent = []
-    monkeypatch.setattr(Link, "start_sending", lambda *args, real=Link.start_sending: (sent.append(1), real(*args)))
-    for one, two in ((link, other), (other, link)):
-        one.post("hello")
-        assert two.receive(30) == "hello"
-    return len(sent)
-
-
-def test_within_a_host_a_short_message_does_not_go_through_gloo(ends, near, monkeypatch):
-    assert frames_through_gloo(*ends, monkeypatch) == (0 if near else 2)
-
-
-@pytest.mark.parametrize("refused", ["bind", "listen", "connect_ex"])
-def test_ends_that_only_seem_near_keep_to_gloo(monkeypatch, refused):
-    real = getattr(socket.socket, refused)
-
-    def refuse(own, *args):
-        if own.family != socket.AF_UNIX:
-            return real(own, *args)
-        if refused == "connect_ex":
-            return errno.ECONNREFUSED
-        raise PermissionError
-
-    monkeypatch.setattr(socket.socket, refused, refuse)
-    with both_ends(near=True) as ends:
-        assert frames_through_gloo(*ends, monkeypatch) == 2
-
-
-def test_the_shortcut_takes_two_ends_that_want_it(monkeypatch):
-    with both_ends(near=True, other_is_near=False) as ends:
-        assert frames_through_gloo(*ends, monkeypatch) == 2
-
-
-def test_a_stranger_who_calls_the_shortcut_first_is_hung_up_on(monkeypatch):
-    def connect_ex(own, name, real=socket.socket.connect_ex):
-        stranger.connect(name)
-        stranger.send(b"x" * 100)
-        return real(own, name)
-
-    monkeypatch.setattr(socket.socket, "connect_ex", connect_ex)
-    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as stranger, both_ends(near=True) as ends:
-        assert frames_through_gloo(*ends, monkeypatch) == 0
-        with pytest.raises(ConnectionError):
-            stranger.send(b"x")
 
 
 def test_silence_closes_the_link_at_both_ends(ends):
@@ -212,9 +158,9 @@ def test_a_limit_on_silence_holds_for_one_message_only(ends):
     assert ours.receive() == "late"
 
 
-def test_a_ranks_child_does_not_keep_its_link_open(near):
+def test_a_ranks_child_does_not_keep_its_link_open():
     def rank(address):
-        link = open_link(Rendezvous.join(address, 60, SECRET), False, near)
+        link = open_link(Rendezvous.join(address, 60, SECRET), False)
         if not (child := os.fork()):
             block_forever()
         link.send(child)
@@ -226,7 +172,7 @@ def test_a_ranks_child_does_not_keep_its_link_open(near):
     with contextlib.ExitStack() as stack:
         stack.callback(process.join)
         stack.callback(process.kill)
-        link = open_link(rendezvous, True, near)
+        link = open_link(rendezvous, True)
         stack.callback(os.kill, link.receive(30), signal.SIGKILL)
         process.kill()
         with pytest.raises(LinkClosed):
