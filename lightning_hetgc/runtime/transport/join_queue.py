@@ -19,7 +19,7 @@ from lightning_hetgc.runtime.transport.rendezvous import TrainerCallStore
 _KEY = "door"
 _EMPTY = b"\n"
 _MOST_REQUESTS, _MOST_BYTES, _MOST_SWAPS = 2 * MOST_WORKERS, 4 << 20, 100  # a flood must not hold up the timeouts
-_FILES_PER_WORKER, _SPARE_FILES = 12, 128  # a worker takes ten, and more while its link opens
+_FILES_PER_WORKER, _SPARE_FILES = 12, 128  # a worker takes nine, and more while its link opens
 _TRIES_IF_TRANSLATED = 2
 
 NEEDS_ROUTE = (

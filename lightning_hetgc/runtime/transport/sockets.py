@@ -35,11 +35,6 @@ def not_inherited() -> Iterator[None]:
     _inodes.update(new for new in _open_sockets() - before if not _is_local(new[0]))
 
 
-def kept_from_children(own: socket.socket) -> socket.socket:
-    _inodes[own.fileno()] = os.fstat(own.fileno()).st_ino
-    return own
-
-
 def never_freed_in_children(native: T) -> T:
     """The destructor of a store or of one of Gloo's objects waits for threads. In a forked child they do not exist."""
     _threaded[id(native)] = native

@@ -71,6 +71,27 @@ def test_a_stream_that_uses_a_global_generator_is_seeded_and_disturbs_no_dropout
     assert_same(run("coded"), run("dedicated"))
 
 
+def endless(value):
+    while True:
+        yield value
+
+
+HOLDERS = {
+    "attribute": lambda model: SimpleNamespace(policies=[model]),
+    "closure": lambda model: lambda: model,
+    "method": lambda model: model.forward,
+    "generator": endless,
+    "opaque iterator": lambda model: map(model, []),
+}
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_a_stream_that_may_reach_the_model_is_not_read_ahead(holder):
+    (stream := Counted(300)).held = HOLDERS[holder](model := Net())
+    hetgc(devices=2, max_steps=10).fit(model, DataLoader(stream, 10))
+    assert stream.threads == {"MainThread"}
+
+
 @pytest.mark.parametrize("options", [{}, {"limit_train_batches": 8}], ids=["no length", "limited"])
 def test_a_stream_that_uses_the_model_sees_the_weights_that_it_would_on_one_device(options):
     class SelfLabelled(Net):
