@@ -14,6 +14,10 @@ from tests.differential.verdict import differences, judge, references
 
 _RANGE = os.environ.get("DIFFERENTIAL_SEEDS")
 SEEDS = range(*map(int, _RANGE.split(":"))) if _RANGE else covering_seeds()
+_GROUPS = [
+    each for module in (training, bookkeeping, world) for each in vars(module).values() if isinstance(each, list)
+]
+IDIOMS = {idiom.name: idiom for group in _GROUPS for idiom in group}
 
 
 @pytest.mark.slow
@@ -25,12 +29,22 @@ def test_a_drawn_script_has_no_third_result(seed, record_property):
     assert not verdict.third_results, "\n".join([str(script), *verdict.third_results])
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("own sampler", "plain mean", "manual accumulation", "BatchNorm", "guarded gather", "reduced centre"),
+        ("own sampler", "masked mean", "automatic optimization", "metric reset in the step", "log in backward"),
+    ],
+    ids=["a collective after a manual pass", "a log from a pass within the real call"],
+)
+def test_idioms_that_interact_have_no_third_result(names):
+    verdict = judge(replace(draw(9046), idioms=tuple(map(IDIOMS.get, names))))
+    assert (verdict.third_results, verdict.refusals) == ([], [])
+
+
 def test_the_short_form_has_every_idiom():
-    groups = [
-        group for module in (training, bookkeeping, world) for group in vars(module).values() if isinstance(group, list)
-    ]
     drawn = {each.name for seed in covering_seeds() for each in draw(seed).idioms}
-    assert {each.name for group in groups for each in group} <= drawn
+    assert IDIOMS.keys() <= drawn
 
 
 def test_the_references_see_the_same_global_batches_under_the_default_sampler():

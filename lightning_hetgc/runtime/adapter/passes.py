@@ -37,10 +37,13 @@ def call_training_step(trainer: Trainer, batch: Any, batch_idx: int) -> Any:
 
 
 def backward(trainer: Trainer, loss: Tensor, *args: Any, **kwargs: Any) -> None:
-    """The pass itself, through the module's `backward` and without Lightning's hooks."""
+    """The pass itself, through the module's `backward` and without Lightning's hooks.
+
+    What that logs is filed as Lightning would, also if this call is made in the middle of the master's real one.
+    """
     module = trainer.lightning_module
     hook = module._current_fx_name
-    vars(module)["_current_fx_name"] = hook if hook == "training_step" else "backward"
+    vars(module)["_current_fx_name"] = "backward" if module.automatic_optimization else "training_step"
     try:
         trainer.precision_plugin.backward(loss, module, None, *args, **kwargs)
     finally:

@@ -24,7 +24,7 @@ class Job:
     def __init__(self) -> None:
         self.supervisor: Supervisor | None = None  # of children that run the script again
         self.absent: set[int] = set()
-        self.guests: set[int] = set()  # that saw the end of the newest fit
+        self.late_joiners: set[int] = set()  # that saw the end of the newest fit
         self.has_started = False  # its other ranks, which rank 0 does without while it only evaluates
         self.patience = 0.0
         self.saw_the_end = False  # on a worker: its newest fit was finished, and not broken off

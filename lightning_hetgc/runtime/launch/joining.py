@@ -29,7 +29,7 @@ class LateJoinerEnvironment(ClusterEnvironment):
         if missing := [name for name in ("MASTER_ADDR", "MASTER_PORT") if not os.environ.get(name)]:
             raise ValueError(f"{_VARIABLE}=1 needs {' and '.join(missing)}, as the job that it joins has them.")
         self.own, self.launch_size, self.local_size = own, nodes * devices, devices
-        self._first_rank, self._node_rank = self.launch_size, nodes  # guesses, until it has its seat
+        self._first_rank, self._node_rank = self.launch_size, nodes  # guesses, until it is assigned its rank
 
     @property
     @override

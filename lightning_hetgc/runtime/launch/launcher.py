@@ -181,10 +181,10 @@ class Launcher(launching.LauncherBase):
             job.has_started |= request.together or external
             launch.lost = functools.partial(job.lost, placement.world_size)
             if request.is_fit:
-                job.guests = result.confirmed - set(range(placement.world_size))
+                job.late_joiners = result.confirmed - set(range(placement.world_size))
             # Our own children need no waiting for here: the store outlives them.
             others = set(range(1 if external else placement.local_size, placement.world_size))
-            job.last = call, (others - job.absent) | job.guests
+            job.last = call, (others - job.absent) | job.late_joiners
 
     def _work(self, request: _Launch, job: Job, call: TrainerCallStore, placement: Placement, external: bool) -> Any:
         result = Result()

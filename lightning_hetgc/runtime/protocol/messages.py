@@ -317,7 +317,7 @@ class Submission:
 @record
 @dataclass(frozen=True)
 class Evaluated:
-    """Answers an order of an Errand."""
+    """Answers an order of an EvaluationRequest."""
 
     step: int
     number: int

@@ -155,7 +155,9 @@ class PartitionRunner:
         traits = batch_traits.of(batch, sum(piece.size for piece in call)) if context.is_cut else []
         scope = self.scope(call[0], context, options.kept, options.wait)
         done = self._once(batch, scope, loader.loaders.collates, call[0], context, model, options)
-        sketch = sketch_of(done.gradients if scope.pending is None else scope.pending, call[0])
+        # A manual step may come to a collective after the backward pass that it was run for.
+        has_gradients = any(each is not None for each in done.gradients)
+        sketch = sketch_of(done.gradients if has_gradients or scope.pending is None else scope.pending, call[0])
         done.capture.captured.readings += sketch.readings
         effects = done.capture.captured.encoded()  # the call's one wait for a device
         weight = None if done.weight is None else shares.checked(done.weight)

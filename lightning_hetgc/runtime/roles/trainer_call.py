@@ -201,10 +201,10 @@ class TrainerCall:
         if self._recording is None:
             return False
         parts, self._has_met = (self._trainer, self._settings, self._launch, self._recording.recorder), True
-        if (leader := self._cluster.enter_context(standalone.leading(*parts, first_batches))) is None:
+        if (shared := self._cluster.enter_context(standalone.leading(*parts, first_batches))) is None:
             return False
-        self._share = leader.share if self._settings.share_evaluation else None
-        return first_batches is not None and any(leader.cluster.coordinator.live)
+        self._share = shared.share if self._settings.share_evaluation else None
+        return first_batches is not None and any(shared.cluster.coordinator.live)
 
     def _lost(self, are_stopped: bool) -> set[int]:
         launch = self._launch

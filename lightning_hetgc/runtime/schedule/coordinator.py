@@ -143,7 +143,7 @@ class Coordinator:
 
     @property
     def opinions(self) -> Mapping[int, Fingerprint | None]:
-        """What the newest task's witnesses have answered. None stands for one that could not make the call."""
+        """What the newest task's checkers have answered. None stands for one that could not make the call."""
         return self._tasks.opinions
 
     @property

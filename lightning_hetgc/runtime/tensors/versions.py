@@ -69,5 +69,5 @@ class WeightsVersions:
         if end > (start := (newest.runs + newest.updates)[-1][1]):
             version = newest.version + 1
             self._newest = replace(newest, version=version, updates=(*newest.updates, (start, end, version)))
-            self._digests[0] = None  # so that the next step has an edition of its own, which is without them
+            self._digests[0] = None  # so that the next step has a version of its own, which is without them
         return self._newest

@@ -28,7 +28,7 @@ from lightning_hetgc.runtime.transport.threads import join_all
 GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
 _TICK_SECONDS, _CALM_TICK_SECONDS = 0.05, 0.25
 _ECHO_SECONDS = 5.0  # that a rank has at least to show that it lives, when another process asks for its place
-_BETWEEN_VISITS = 1.0  # seconds, to the door, while no rank is missing
+_BETWEEN_VISITS = 1.0  # seconds, to the join queue, while no rank is missing
 
 
 class Star:
@@ -62,7 +62,7 @@ class Star:
             lambda notice: self._report(events.RelayNoticed(0, notice)),
             lambda number, lease: self._report(events.SumArrived(number, lease)),
         )
-        self._relay_thread = threading.Thread(target=self._relay_root.serve, name="hetgc-hub", daemon=True)
+        self._relay_thread = threading.Thread(target=self._relay_root.serve, name="hetgc-relay-root", daemon=True)
         self._relay_thread.start()
         self._ticker = threading.Thread(target=self._admit_and_tick, name="hetgc-ticker", daemon=True)
         self._ticker.start()

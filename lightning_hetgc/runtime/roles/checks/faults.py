@@ -30,7 +30,7 @@ _SHORTEST_WAIT, _STEPS_OF_WAITING = 5.0, 10  # for a second opinion, which the s
 
 
 class CallRepeater(Protocol):
-    """What the jury needs of the master."""
+    """What the fault finder needs of the master."""
 
     def repeat(self, call: Bundle, context: Context) -> CallResult: ...
 

@@ -1,4 +1,4 @@
-"""Chooses the results of a round that are to be checked before they are used, and puts them to the jury."""
+"""Chooses the results of a round that are to be checked before they are used, and has them repeated."""
 
 import math
 from collections.abc import Iterator

@@ -74,10 +74,10 @@ class MasterEvaluation:
 
 class _Evaluation:
     def __init__(
-        self, leader: MasterEvaluation, loop: Evaluation, batches: data.EvaluationData, datasets: DatasetWatch
+        self, shared: MasterEvaluation, loop: Evaluation, batches: data.EvaluationData, datasets: DatasetWatch
     ) -> None:
-        self._shared_evaluation, self._loop, self._data, self._datasets = leader, loop, batches, datasets
-        self._trainer, self._cluster, self._stage = leader.trainer, leader.cluster, loop.stage
+        self._shared_evaluation, self._loop, self._data, self._datasets = shared, loop, batches, datasets
+        self._trainer, self._cluster, self._stage = shared.trainer, shared.cluster, loop.stage
         hooks = evaluation.HOOKS[loop.stage]
         self._step_name = f"`{hooks}_step`"
         self._hooks = EvaluationHooks.of(self._trainer, hooks)
@@ -112,19 +112,19 @@ class _Evaluation:
 
         What they have done ahead is dropped.
         """
-        leader, trainer = self._shared_evaluation, self._trainer
+        shared, trainer = self._shared_evaluation, self._trainer
         self._stop_dealing()
         module = trainer.lightning_module
-        if not leader.layout.fits(module) or any(each.is_inference() for each in module.parameters()):
-            leader.say_alone("the model's tensors have been replaced")
+        if not shared.layout.fits(module) or any(each.is_inference() for each in module.parameters()):
+            shared.say_alone("the model's tensors have been replaced")
             return
         if (change := self._datasets.change) is not None:
             way_out = "That would reach the workers if `setup` had put the dataset in the module or the data module"
-            leader.say_alone(f"only rank 0 {change}. {way_out}")
+            shared.say_alone(f"only rank 0 {change}. {way_out}")
             return
-        evaluation_request = EvaluationRequest(self._stage, self._loop.loader_epoch, tuple(leader.lists))
-        self._context = dataclasses.replace(leader.prepare(), evaluation_request=evaluation_request)
-        self._watch = watch.EvaluationWatch(self._loop, leader.layout, evaluation_request.lists)
+        evaluation_request = EvaluationRequest(self._stage, self._loop.loader_epoch, tuple(shared.lists))
+        self._context = dataclasses.replace(shared.prepare(), evaluation_request=evaluation_request)
+        self._watch = watch.EvaluationWatch(self._loop, shared.layout, evaluation_request.lists)
         begun = events.EvaluationBegun(self._context, self._cluster.links.weights_version, self._data.depth)
         offers = map(events.BatchOffered, (*self._firsts.values(), *self._ahead))
         with self._cluster.after(begun, *offers) as coordinator:

@@ -40,8 +40,8 @@ def leading(
                 )
                 yield None
             else:
-                leader = _start(trainer, settings, launch, cluster, recorder, first_batches)
-                yield stack.enter_context(contextlib.closing(leader))
+                shared = _start(trainer, settings, launch, cluster, recorder, first_batches)
+                yield stack.enter_context(contextlib.closing(shared))
     except BaseException as error:
         stop = stop_for(error)
         raise

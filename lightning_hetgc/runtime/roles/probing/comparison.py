@@ -33,7 +33,7 @@ class CutComparison:
     differing: list[Path] = field(default_factory=list)  # marks
     joinable: dict[Path, bool] = field(default_factory=dict)  # as `Rules.joined`
     reducible: set[str] = field(default_factory=set)  # as `Rules.reduced`
-    logs_by_samples: set[str] = field(default_factory=set)  # as `logged.Rules.by_samples`
+    logs_by_samples: set[str] = field(default_factory=set)  # as `logged.LogRules.by_samples`
     outputs_by_samples: set[str] = field(default_factory=set)  # as `Rules.by_samples`
 
 
