@@ -17,7 +17,7 @@ SEEDS = range(*map(int, _RANGE.split(":"))) if _RANGE else covering_seeds()
 _GROUPS = [
     each for module in (training, bookkeeping, world) for each in vars(module).values() if isinstance(each, list)
 ]
-IDIOMS = {idiom.name: idiom for group in _GROUPS for idiom in group}
+IDIOMS = {idiom.name: idiom for group in (*_GROUPS, [training.PLAIN_LOSS, training.AUTOMATIC]) for idiom in group}
 
 
 @pytest.mark.slow

@@ -60,6 +60,7 @@ class FaultFinder:
         self._coordinator = cluster.coordinator
         self._comparison, self._timetable = cluster.audit.comparison, cluster.audit.timetable
         self.unsent: dict[Path, str] = {}  # the master's newest changes that the workers lack, with the reasons
+        self.outlying: Collection[int] = ()  # the ranks with an outlier in this round, which may share a fault
         self._draws = False  # the step draws random numbers on the device
         self._warn = OnceOnly()
 
@@ -74,7 +75,8 @@ class FaultFinder:
             if claim.rank:
                 first, second = own or self._repeat(case), claim
             else:
-                first, second = claim, self.hear(call, context, self._workers()) or self._repeat(case)
+                others = [rank for rank in self._workers() if rank not in self.outlying] or self._workers()
+                first, second = claim, self.hear(call, context, others) or self._repeat(case)
             if not self._agree(first, second, rigour):
                 return self._try(case, first, second)
         except _NoRepeat:

@@ -99,7 +99,8 @@ class Verification:
         outliers = self._norms.outliers(kind, calls)
         if len(outliers) == len(calls) and context.loss_scale != 1 and len({call.rank for call in calls}) > 1:
             return True  # an overflow on all ranks
-        for outlier in outliers:
+        self._finder.outlying = {each.call.rank for each in outliers}
+        for outlier in sorted(outliers, key=lambda each: each.call.rank != 0):  # rank 0 repeats the others' calls
             rank, partition = outlier.call.rank, outlier.call.partition
             copies = _copies_of(decoded, partition)
             if first is not None and not copies:
