@@ -46,8 +46,8 @@ _WIDTH = 1024  # 300 kB of weights, which take more than one write to send
 _BATCH_SIZE, _PARTITIONS_PER_WORKER = 32, 2
 _LARGEST_DISTANCE = 1e-6  # one partition left out of one step in 2,000 gives about 2e-5
 
-_GIGABITS = 0.1
-_SECONDS_PER_SAMPLE = 0.0015  # emulated between hosts, or the master would rather work alone
+_GIGABITS, _ACCUMULATED = 0.1, 2
+_SECONDS_PER_SAMPLE = 0.00075  # emulated between hosts, or the master would rather work alone
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,10 @@ class Findings:
             (not self.absent, f"ranks {self.absent} did not return to work"),
             (not self.left, f"processes {self.left} were left"),
             (not self.links or self.tally["relayed"] > self.tally["steps"] / 2, "the relay was mostly not in use"),
+            (
+                not self.links or self.tally["series"] > self.tally["steps"] / 2,
+                "accumulations were mostly not one task",
+            ),
         ]
         return [miss for holds, miss in checks if not holds] + growth(self.early, self.late, self.links)
 
@@ -128,14 +132,14 @@ def measure(steps: int, faults: int, workers: int, seed: int, scheme: str) -> Fi
 
 def measure_between_hosts(steps: int, faults: int, workers: int, seed: int, scheme: str) -> Findings:
     """Each rank has a network namespace, and a parent that restarts it. The calm run is on one host."""
-    calm = in_child(_train, steps, faults, workers, seed, scheme, [])
+    calm = in_child(_train, steps, faults, workers, seed, scheme, [], _ACCUMULATED)
     strikes = draw_strikes(range(CALM_STEPS, steps - CALM_STEPS), faults, workers, seed, KINDS_BETWEEN_HOSTS)
     links = 2 * (workers - 1)
     with namespaces.network(workers, _GIGABITS) as network:
         striker = Striker(strikes, workers, network)
         census = Census(striker, set(), links)
         callbacks = [striker, census, FaultInjector(seconds_per_sample=_SECONDS_PER_SAMPLE)]
-        train = functools.partial(_train, steps, faults, workers, seed, scheme, callbacks, nodes=workers)
+        train = functools.partial(_train, steps, faults, workers, seed, scheme, callbacks, _ACCUMULATED, workers)
 
         def work(rank: int) -> object:
             network.seat(rank)
@@ -154,13 +158,27 @@ def measure_between_hosts(steps: int, faults: int, workers: int, seed: int, sche
 
 
 def _train(
-    steps: int, faults: int, workers: int, seed: int, scheme: str, callbacks: list[Callback], nodes: int = 1
+    steps: int,
+    faults: int,
+    workers: int,
+    seed: int,
+    scheme: str,
+    callbacks: list[Callback],
+    accumulate: int = 1,
+    nodes: int = 1,
 ) -> Tensor:
     torch.manual_seed(seed)
     model, partitions = Regression(_WIDTH, _BATCH_SIZE, workers, batch_norm=True), _PARTITIONS_PER_WORKER * workers
     strategy = local_strategy(scheme, partitions=partitions, timeout=TIMEOUT, max_restarts=faults)
     with quiet(logging.WARNING):
-        local_trainer(workers // nodes, strategy, callbacks=callbacks, max_steps=steps, num_nodes=nodes).fit(model)
+        local_trainer(
+            workers // nodes,
+            strategy,
+            callbacks=callbacks,
+            max_steps=steps,
+            num_nodes=nodes,
+            accumulate_grad_batches=accumulate,
+        ).fit(model)
     return torch.cat([value.flatten() for value in model.state_dict().values() if value.is_floating_point()])
 
 
@@ -190,6 +208,7 @@ def _report(findings: Findings) -> str:
     if findings.links:
         lines.append(f"  in the middle of a relayed transfer: {tally['relaying']}")
         lines.append(f"Steps that used the relay: {tally['relayed']} of {tally['steps']}")
+        lines.append(f"Steps whose {_ACCUMULATED} batches were one task: {tally['series']}")
     return "\n".join(lines) + (
         "\n"
         f"Relative distance from the calm run's weights: {findings.distance:.1e} (at most {_LARGEST_DISTANCE:.0e})\n"

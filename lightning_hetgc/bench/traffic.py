@@ -1,18 +1,18 @@
 """ResNet-34's weights and gradients over links of limited bandwidth."""
 
+import dataclasses
 import functools
 import re
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
-import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor, nn
-from torch.utils.data import DataLoader, TensorDataset
-from typing_extensions import override
+from torch import nn
 
 from lightning_hetgc.bench.harness import namespaces
+from lightning_hetgc.bench.harness.layered import Layered
+from lightning_hetgc.bench.harness.ranks import own_rank
 from lightning_hetgc.bench.harness.runs import DDP, LIMIT, Emulation, Run, Setback, measure
 from lightning_hetgc.bench.results import Point, Task
 from lightning_hetgc.workloads import ResNet34
@@ -22,24 +22,9 @@ MEMORY = "rank 0's peak memory (MB)"
 _BATCH_SIZE = 10
 
 
-class _Payload(LightningModule):
-    """Has ResNet-34's tensors and a gradient for each, and leaves the time of computing them to the emulation."""
-
-    def __init__(self, quick: bool) -> None:
-        super().__init__()
-        self.network = nn.Linear(1000, 1000) if quick else ResNet34()
-
-    @override
-    def train_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:
-        return DataLoader(TensorDataset(torch.ones(1000)), _BATCH_SIZE)
-
-    @override
-    def training_step(self, batch: list[Tensor]) -> Tensor:
-        return torch.stack([parameter.sum() for parameter in self.parameters()]).mean() * batch[0].mean()
-
-    @override
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.SGD(self.parameters(), lr=1e-3, momentum=0.9)
+def _model(emulation: Emulation, quick: bool) -> Layered:
+    tensors = (nn.Linear(1000, 1000) if quick else ResNet34()).parameters()
+    return Layered(tensors, _BATCH_SIZE, emulation.seconds_per_sample / emulation.speeds[own_rank()])
 
 
 def links(quick: bool) -> Iterator[Task]:
@@ -63,8 +48,9 @@ def links(quick: bool) -> Iterator[Task]:
                 return sum(namespaces.traffic()) / 1e6, _megabytes("VmHWM") - at_start[0]
 
             options = {"throughputs": emulation.speeds, "partitions": 5 * workers // 2}
-            model, steps = functools.partial(_Payload, quick), [Setback()] * (warm_up + (1 if quick else 5))
-            timings = measure(Run(scheme, workers, model, steps, emulation, options, prepare, probe, hosts=True))
+            model, steps = functools.partial(_model, emulation, quick), [Setback()] * (warm_up + (1 if quick else 5))
+            run = Run(scheme, workers, model, steps, None, options, prepare, probe, hosts=True)
+            timings = measure(dataclasses.replace(run, ddp={"gradient_as_bucket_view": True}))
         moved = [after[0] - before[0] for before, after in pairwise(timings.probed)]
         yield Point("links", "step time (s)", scheme, str(workers), timings.seconds[warm_up - 1 :])
         yield Point("links", "through rank 0 (MB a step)", scheme, str(workers), moved[warm_up - 1 :])

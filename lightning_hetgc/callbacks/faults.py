@@ -164,7 +164,7 @@ class FaultInjector(Callback, WorkerCallback):
         else:
             target = piece.size * self._seconds_per_sample / speed
         if self._jitter:
-            target *= 1 + self._jitter * self._dice("jitter", step, rank, piece.partition).uniform(-1, 1)
+            target *= 1 + self._jitter * self._dice("jitter", step, rank, piece.place).uniform(-1, 1)
         started, wanted = time.perf_counter(), target - seconds - self._debt
         if wanted > 0:
             time.sleep(wanted)

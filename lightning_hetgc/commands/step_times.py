@@ -13,7 +13,6 @@ from lightning_hetgc.runtime.schedule.routing import teams
 from lightning_hetgc.runtime.schedule.routing.shapes import Network, Shape, best_route
 
 _DDP_BUCKET = 25 << 20  # bytes
-_BACKWARD = 2 / 3  # of a forward and a backward pass
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,10 @@ class Setting:
     def rates(self) -> list[float]:
         """The speeds in partitions a second."""
         return [speed * self.partitions / (self.batch_size * len(self.speeds)) for speed in self.speeds]
+
+    def call(self, scheme: str) -> float:
+        """The samples of one call. `incremental` is taken to fuse its partitions, as under `hetgc_fast`."""
+        return max(self.batch_size * len(self.speeds) / self.partitions, self.batch_size * (scheme == "incremental"))
 
     @property
     def model(self) -> float:
@@ -66,7 +69,7 @@ def _ddp(setting: Setting) -> float:
     workers, computing = len(setting.speeds), setting.batch_size / min(setting.speeds)
     ring = 2 * (workers - 1) / workers * setting.transfer_seconds
     buckets = max(1, math.ceil(setting.model / _DDP_BUCKET))
-    first_is_full = computing * (1 - _BACKWARD + _BACKWARD / buckets)
+    first_is_full = computing * (1 - teams.BACKWARD + teams.BACKWARD / buckets)
     return max(computing + ring / buckets, first_is_full + ring)
 
 
@@ -78,7 +81,9 @@ def _forecast(scheme: str, setting: Setting) -> Forecast:
         return Forecast(scheme, math.inf, math.inf, refusal=str(error))
     remote, team = range(not setting.dedicated_master, len(setting.speeds)), teams.Team()
     if setting.transfer_seconds:
-        work = teams.Work(setting.batch_size * len(setting.speeds), copies, setting.model, setting.model)
+        work = teams.Work(
+            setting.batch_size * len(setting.speeds), copies, setting.model, setting.model, setting.call(scheme)
+        )
         hosts = [teams.Candidate([worker], setting.link) for worker in remote]
         fewest = stragglers + 1 if setting.dedicated_master else 1
         team = teams.choose(dict(enumerate(setting.speeds)), hosts, work, fewest, team)
@@ -87,8 +92,13 @@ def _forecast(scheme: str, setting: Setting) -> Forecast:
     code = build_for_survivors(scheme, rates, stragglers, setting.partitions)
     linked = sum(load > 0 and worker in remote for worker, load in zip(members, code.loads, strict=True))
     route = best_route(setting.model, Network(linked, linked, setting.link, setting.link))
-    healthy = code.step_time(rates) + 2 * route.seconds
-    stalled = _stalled(scheme, code, rates, min(setting.stragglers, len(members) - 1)) + 2 * route.seconds
+    quickest = max((setting.speeds[worker] for worker in members if worker in remote), default=math.inf)
+    call = min(setting.call(scheme) / quickest, code.step_time(rates))
+    out, back = route.beyond((1 - teams.BACKWARD) * call), route.beyond(teams.BACKWARD * call)
+    healthy = code.step_time(rates) + out + back
+    # A new stall voids the sum that was ordered with the rows.
+    stalled = _stalled(scheme, code, rates, min(setting.stragglers, len(members) - 1))
+    stalled += out + (route.seconds if setting.stragglers else back)
     models, whole = 2 * (linked if route.shape == "star" else 1), _among(code, members, len(setting.speeds))
     return Forecast(scheme, healthy, stalled, whole, models, None, route.shape, tuple(sorted(team.left_out)))
 

@@ -1,5 +1,7 @@
 """Gives an object other attributes for the length of a block."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 
@@ -20,3 +22,17 @@ class replaced:
         for name in self._values.keys() - self._before.keys():
             self._fields.pop(name, None)
         self._fields.update(self._before)
+
+
+@contextlib.contextmanager
+def in_class(owner: type, name: str, value: Any) -> Iterator[None]:
+    """The same for an attribute of a class."""
+    before = vars(owner).get(name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        if before is None:
+            delattr(owner, name)
+        else:
+            setattr(owner, name, before)

@@ -29,6 +29,8 @@ HOOKS = frozenset({"_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_
 REGISTRIES = frozenset({"_modules", "_parameters", "_buffers"})
 MODULE_CONTAINERS = HOOKS | REGISTRIES | {"training"}  # the part of it that decides the gradient
 
+RAW_GRADIENT: Any = Tensor.grad  # the descriptor itself, which passes by our watches on `.grad`
+
 _IS_2_6 = torch.__version__.startswith("2.6.")
 _version_of = operator.attrgetter("_version")
 _registries_of = operator.attrgetter(*sorted(REGISTRIES))
@@ -151,6 +153,12 @@ def is_batch_norm(layer: nn.Module) -> bool:
     return isinstance(layer, nn.modules.batchnorm._BatchNorm)
 
 
+def plain_momentum(layer: nn.Module) -> float | None:
+    """The momentum of a BatchNorm layer that has torch's own forward pass."""
+    is_plain = isinstance(layer, nn.modules.batchnorm._BatchNorm) and type(layer).forward is nn.BatchNorm1d.forward
+    return vars(layer)["momentum"] if is_plain else None
+
+
 def is_normalising(layer: nn.Module) -> bool:
     """Whether its buffers are a norm layer's running statistics or spectral norm's vectors, which both average well."""
     if isinstance(layer, nn.modules.batchnorm._NormBase | parametrizations._SpectralNorm):
@@ -170,6 +178,20 @@ def hooks_registered() -> int:
 def graph_nodes() -> int:
     """How many nodes autograd has made in this thread so far."""
     return int(torch.autograd._get_sequence_nr())
+
+
+def has_compiled() -> bool:
+    """Whether `torch.compile` has been at work in this process."""
+    return bool(torch._dynamo.convert_frame.FRAME_COUNTER)
+
+
+def has_aliases(tensor: Tensor) -> bool:
+    """Whether another tensor or an array has the same memory."""
+    return _uses_of_memory(tensor) > _uses_of_memory(torch.empty(1, device="cpu"))
+
+
+def _uses_of_memory(tensor: Tensor) -> int:
+    return int(torch._C._storage_Use_Count(tensor.untyped_storage()._cdata))
 
 
 def is_in_backward() -> bool:

@@ -16,8 +16,8 @@ from typing_extensions import override
 from lightning_hetgc.bench.harness.synthetic import Regression
 from lightning_hetgc.commands.local import NAMES, in_child, local_trainer, named_strategy, quiet, table
 from lightning_hetgc.runtime.errors import log
-from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT
 from lightning_hetgc.runtime.schedule.audit.norms import OUTLYING
+from lightning_hetgc.runtime.torch_private import RAW_GRADIENT
 
 KINDS = ("NaN", "scaled", "bit-flipped")
 

@@ -83,6 +83,11 @@ def take_place(rank: int, port: int) -> None:
     os.environ.update(LOCAL_RANK=str(rank), NODE_RANK="0", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
 
 
+def own_rank(per_host: int = 1) -> int:
+    """The rank of the calling process."""
+    return int(os.environ["NODE_RANK"]) * per_host + int(os.environ["LOCAL_RANK"])
+
+
 def _rank(rank: int, port: int, work: Callable[[int], Any], pipe: Connection, parent: int) -> None:
     become_child(parent)
     torch.set_num_threads(1)

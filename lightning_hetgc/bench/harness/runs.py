@@ -78,6 +78,8 @@ class Run:
     hosts: bool = False  # the ranks are on several
     per_host: int = 1
     callbacks: Sequence[Callback] = ()
+    accumulate: int = 1  # batches in each step
+    ddp: dict[str, Any] = field(default_factory=dict)  # its options
     logs: bool = True  # at every step, which gives the resource usage
     batch_hooks: bool = True  # time the steps. A stream is not read ahead of any, so our schemes can do without them.
 
@@ -101,12 +103,13 @@ class Timings:
 
 def measure(run: Run) -> Timings:
     results = run_ranks(run.ranks, lambda rank: train(run, rank), range(run.ranks) if run.scheme == DDP else (0,))
-    seconds = [after - before for before, after in itertools.pairwise(results[0]["ends"])]
+    steps = slice(run.accumulate - 1, None, run.accumulate)
+    seconds = [after - before for before, after in itertools.pairwise(results[0]["ends"][steps])]
     usage = results[0]["usage"][1:]
     if run.scheme == DDP:
         busy = [sum(step) for step in zip(*(result["busy"][1:] for result in results.values()), strict=True)]
         usage = [work / run.workers / step for work, step in zip(busy, seconds, strict=False)]
-    return Timings(seconds, usage, results[0]["probed"])
+    return Timings(seconds, usage, results[0]["probed"][steps])
 
 
 def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
@@ -121,7 +124,7 @@ def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
     strategy: Strategy
     if run.scheme == DDP:
         unused = run.strategy.get("find_unused_parameters", False)  # the other options are ours
-        strategy = DDPStrategy(cluster_environment=LightningEnvironment(), find_unused_parameters=unused)
+        strategy = DDPStrategy(cluster_environment=LightningEnvironment(), find_unused_parameters=unused, **run.ddp)
         callbacks += [paced] * (run.emulation is not None)
     else:
         options = {**run.strategy, **({"stragglers": 0} if run.scheme == "naive" else {})}
@@ -129,12 +132,20 @@ def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
         strategy = HetGCStrategy(**named, cluster_environment=LightningEnvironment(), **options)
         if run.emulation is not None:
             callbacks.append(FaultInjector(run.emulation.speeds, run.emulation.seconds_per_sample, _faults(run)))
+        elif faults := _faults(run):
+            callbacks.append(FaultInjector(faults=faults))
     with quiet(level=100):
         devices, nodes = (run.per_host, run.ranks // run.per_host) if run.hosts else (run.ranks, 1)
         steps = len(run.setbacks)
         logger = (recorder if run.logs else None) if run.batch_hooks else _Ticker(instruments, lambda: trainer)
         trainer: Trainer = local_trainer(
-            devices, strategy, logger, callbacks=callbacks, num_nodes=nodes, max_steps=steps
+            devices,
+            strategy,
+            logger,
+            callbacks=callbacks,
+            num_nodes=nodes,
+            max_steps=steps,
+            accumulate_grad_batches=run.accumulate,
         )
         trainer.fit(run.model())
     usage = recorder.values.get("hetgc/resource_usage", [])

@@ -40,6 +40,7 @@ from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.planning.balancer import Balancer
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.roster import Roster
+from lightning_hetgc.runtime.schedule.routing.teams import BACKWARD
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Pool
 from lightning_hetgc.runtime.tensors.versions import WeightsVersion
@@ -66,6 +67,7 @@ class Simulation:
         self._events: list[tuple[float, int, events.Event]] = []
         self._serial, self._dice = itertools.count(), random.Random(0)
         self._free_at, self._ready_at = dict.fromkeys(self._speeds, 0.0), dict[int, float]()
+        self._flows_from: dict[int, float] = {}  # when each rank's last backward pass begins
         self._stalled: Sequence[int] = ()
         self._pool, self._version = Pool(torch.device("cpu")), 0
         self._payload = PayloadLayout(Layout((TensorSpec("weight", (model // 4,), "float32"),), ()), ())
@@ -116,7 +118,7 @@ class Simulation:
             else:
                 self._messages += 1
                 posted += [(each.rank, each.order)] if isinstance(each, SendOrder | SendRelayOrder) else []
-        self._relay([(rank, each) for rank, each in posted if isinstance(each, Fetch | Gather)])
+        self._relay([(rank, each) for rank, each in posted if isinstance(each, Fetch)])
         for rank, message in posted:
             if isinstance(message, Order):
                 self._compute(rank, message)
@@ -127,31 +129,40 @@ class Simulation:
                 left = max(0.0, self._ready_at.get(rank, 0.0) - self._now) * self._rate / 2
                 flow = TransferProgress(message.key, max(0, self._model - math.ceil(left)))
                 self._at(self._now + _HOP, events.RelayNoticed(rank, flow))
+        self._relay([(rank, each) for rank, each in posted if isinstance(each, Gather)])
 
     def _relay(self, orders: list[tuple[int, Fetch | Gather]]) -> None:
         """A chunk takes its turn on each link, and the busiest link sets the pace. Parents come first in a Fetch."""
         fan = Counter(order.source for _, order in orders if isinstance(order, Fetch))
         fan.update({rank: len(order.sources) for rank, order in orders if isinstance(order, Gather)})
-        first: dict[int, float] = {}  # when each has its first chunk
+        widest, first = max(fan.values(), default=0), dict[int, float]()  # when each has its first chunk
         for rank, order in orders:
             sources = (order.source,) if isinstance(order, Fetch) else order.sources
             sharing = fan[order.source] if isinstance(order, Fetch) else fan[rank]
             chunk = min(order.pace.chunk, self._model)
             first[rank] = max((first.get(each, self._now) for each in sources), default=self._now)
+            if isinstance(order, Gather) and order.is_early:
+                first[rank] = max(first[rank], self._flows_from.get(rank, 0.0) if order.terms else 0.0)
             first[rank] += _HOP + sharing * chunk / self._rate
-            self._ready_at[rank] = first[rank] + max(fan.values()) * (self._model - chunk) / self._rate
+            whole = first[rank] + widest * (self._model - chunk) / self._rate
+            if isinstance(order, Fetch) or not order.is_early:
+                self._ready_at[rank] = whole
             if isinstance(order, Fetch):
-                self._at(self._ready_at[rank], events.RelayNoticed(rank, Holding(order.version)))
+                self._at(whole, events.RelayNoticed(rank, Holding(order.version)))
             elif rank == 0:
-                self._at(self._ready_at[0], events.SumArrived(order.number, self._pool.lease(0)))
+                computed = max(self._free_at[rank] for rank, _ in orders[:-1]) if order.is_early else 0.0
+                self._at(max(whole, computed), events.SumArrived(order.number, self._pool.lease(0)))
 
     def _compute(self, rank: int, order: Order) -> None:
         samples = sum(piece.size for piece in order.pieces)
         if samples and not order.keep:
             raise NotImplementedError("only the relay is simulated, and this cluster would use the star")
         seconds = samples / self._speeds[rank] * (1 + _JITTER * self._dice.uniform(-1, 1))
-        start = max(self._now + _HOP, self._free_at[rank], self._ready_at.get(rank, 0.0) if samples else 0.0)
+        call = seconds / max(1, len(order.pieces))
+        supplied = self._ready_at.get(rank, 0.0) - (1 - BACKWARD) * call if samples else 0.0
+        start = max(self._now + _HOP, self._free_at[rank], supplied)
         self._free_at[rank] = start + seconds
+        self._flows_from[rank] = math.inf if rank in self._stalled else start + seconds - BACKWARD * call
         losses: dict[int, float | None] = {piece.partition: 1.0 for piece in order.pieces}
         report = Report(order.step, order.number, losses, samples, seconds)
         outcomes = dict.fromkeys(losses, Outcome((), b""))

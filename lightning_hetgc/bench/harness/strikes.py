@@ -96,12 +96,14 @@ class Striker(Callback, MasterCallback, WorkerCallback):
         self._step_began: float | None = None
         self._step_seconds = 0.0
         self._router: Router | None = None
-        self._steps, self._sums = Counter[str](), 0
+        # Plain numbers, since a change within a container would keep an accumulation from being one task.
+        self._steps = self._relayed = self._in_series = self._sums = 0
 
     def tally(self) -> Counter[str]:
         """How many faults of each kind were seen to strike, and under what circumstances."""
         seen = Counter(label for labels in list(self._seen.queue) for label in labels)
-        return seen + self._steps + Counter(delay=sum(self._delays_served))
+        steps = Counter(steps=self._steps, relayed=self._relayed, series=self._in_series)
+        return seen + steps + Counter(delay=sum(self._delays_served))
 
     def delays_are_served(self) -> bool:
         return list(self._delays_served) == [len(delays) for delays in self._delays]
@@ -139,13 +141,16 @@ class Striker(Callback, MasterCallback, WorkerCallback):
 
     @override
     def _before_step(self, master: Master) -> None:
+        if master.is_within_series:
+            self._in_series += 1
+            return
         self._router = master.cluster.coordinator.router
         self.workers, self._step_began = master.cluster.coordinator.roster.workers, time.perf_counter()
 
     @override
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
         if self._step_began is not None and self._router is not None:
-            self._steps.update(steps=1, relayed=self._router.transfers.sums > self._sums)
+            self._steps, self._relayed = self._steps + 1, self._relayed + (self._router.transfers.sums > self._sums)
             self._sums = self._router.transfers.sums
             # A step that waited out a freeze says nothing about the next one.
             seconds = time.perf_counter() - self._step_began

@@ -7,14 +7,16 @@ from lightning.pytorch import Trainer
 
 from lightning_hetgc.runtime.adapter import packages
 from lightning_hetgc.runtime.adapter.trainer import callbacks
+from lightning_hetgc.runtime.protocol.messages import Series
 
 _SAVERS = packages.either("callbacks.ModelCheckpoint")
 
 
-def may_be_kept(trainer: Trainer) -> bool:
-    """Whether the fit is about to end or to write a checkpoint after this batch, as far as that can be foreseen."""
-    step, epochs, batch = trainer.global_step + 1, trainer.max_epochs, trainer.fit_loop.batch_idx + 1
-    is_last = trainer.is_last_batch or batch == trainer.num_training_batches
+def may_be_kept(trainer: Trainer, series: Series | None = None) -> bool:
+    """Whether the fit is about to end or to write a checkpoint after this batch or series, as far as that shows."""
+    step, epochs = trainer.global_step + 1, trainer.max_epochs
+    batch = trainer.fit_loop.batch_idx + (1 if series is None else series.batches)
+    is_last = (trainer.is_last_batch if series is None else series.ends_epoch) or batch == trainer.num_training_batches
     if (is_last and trainer.current_epoch + 1 == epochs) or 0 < trainer.max_steps <= step:
         return True
     validates = trainer.enable_validation and batch % (trainer.val_check_batch or math.inf) == 0

@@ -47,6 +47,7 @@ class Feed:
         self._epoch = -1
         self._ahead: deque[_Entry] = deque()
         self._lookahead = 0
+        self._has_ended = False  # the reader, in this epoch
         self._at_epoch_start: list[bytes] = []
         self._checksums = deque([0], maxlen=2)  # of the epoch's batches so far, without and with the newest
         self._states = deque([loader_states], maxlen=2)  # likewise
@@ -87,6 +88,23 @@ class Feed:
     def exhausted(self) -> bool:
         return not self._ahead if self._length is None else self._taken >= self._length
 
+    @property
+    def prefetches(self) -> bool:
+        return self._lookahead > 0
+
+    def following(self, count: int) -> tuple[list[GlobalBatch], bool]:
+        """Up to so many batches after the current one, and whether the epoch ends with the last of them.
+
+        They are drawn early only where that cannot change them.
+        """
+        if self._reader.may_read_ahead:
+            self._fill(depth=count + 1)
+        # Of the newest batch it is not known yet whether it is the epoch's last.
+        known = len(self._ahead) - (self._length is None and not self._has_ended)
+        batches = [entry.batch for entry in itertools.islice(self._ahead, min(count, known))]
+        ends = len(batches) == len(self._ahead) if self._length is None else self._taken + len(batches) >= self._length
+        return batches, ends
+
     def resume_between_epochs(self, loaders: TrainLoaders, epoch: int) -> None:
         """Before `set_epoch` and the start hooks, which must have the last word as they do in an uninterrupted run."""
         saved = self._saved
@@ -113,7 +131,7 @@ class Feed:
         self._lookahead = min(_FURTHEST_AHEAD, max(depths))
         self._length = start if start and has_ended else loaders.length() if loaders.streams else None
         self._ahead.clear()
-        self._heads = []
+        self._heads, self._has_ended = [], False
         so_far = resumed["checksums"][-1 if resumed["taken"] == start else 0] if start and "taken" in resumed else 0
         self._checksums = deque([so_far], maxlen=2)
         self._reader.begin(loaders, epoch, start)
@@ -179,11 +197,12 @@ class Feed:
             stream.restore_loader_state(state, has_ended or not skip or skip == loaders.length())
         return skip
 
-    def _fill(self, timed: bool = True) -> None:
+    def _fill(self, timed: bool = True, depth: int = 1) -> None:
         # One batch more than is taken tells whether that one is the last.
-        while len(self._ahead) < max(1, self._lookahead):
+        while len(self._ahead) < max(depth, self._lookahead):
             position = self._reader.position
             if (drawn := self._reader.read(timed)) is None:
+                self._has_ended = True
                 return
             assert self._loaders is not None
             if self._loaders.streams and not self._epoch and not position:

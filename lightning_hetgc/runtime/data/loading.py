@@ -81,13 +81,13 @@ class PartitionLoader:
             source.close()
 
     def _request(self, bundle: Bundle, position: int, strides: Sequence[int]) -> "_Request | None":
-        keys = tuple((self._seed, "load", p.epoch, p.batch_idx, p.partition, position) for p in bundle)
+        keys = tuple((self._seed, "load", p.epoch, p.batch_idx, p.place, position) for p in bundle)
         indices = [share for piece in bundle if (share := piece.indices[position]) is not None]
         return _Request(keys, indices, strides[position] if strides else 1) if indices else None
 
 
 def _name(bundle: Bundle) -> tuple[tuple[int, ...], ...]:
-    return tuple((piece.epoch, piece.batch_idx, piece.partition, piece.rank, piece.size) for piece in bundle)
+    return tuple((piece.epoch, piece.batch_idx, piece.place, piece.rank, piece.size) for piece in bundle)
 
 
 class CurrentLoader:

@@ -38,6 +38,7 @@ class TrainReader:
         self._ahead: _Background | None = None
         self._stream: Any = None
         self._needs_seeds = True  # also after the first read of an epoch
+        self._is_fixed = False  # the order of the whole epoch, by its first read
         self._attributes: list[Any] | None = None  # the stream's, after the newest read
         self._obstacle = ""  # to reading in the background
         self._epoch = self._start = self.position = 0
@@ -49,6 +50,7 @@ class TrainReader:
         self._source, self._epoch, self._attributes = loaders.draw(start), epoch, None
         self._start = self.position = start
         self._stream = next(iter(loaders.streams), None)
+        self._is_fixed = self._stream is None and all(loader.is_fixed_at_first for loader in loaders.flat)
         # One of several loaders may begin anew in the middle of the epoch.
         self._needs_seeds = self._stream is not None or len(loaders.flat) > 1 or not loaders.flat[0].draws_only_at_first
         if self._stream is None or self._obstacle:
@@ -65,6 +67,11 @@ class TrainReader:
             self._obstacle = "a hook could change it between two batches"
         elif any(map(self._is_mirrored, self._present_attributes())):
             self._obstacle = "it holds a part of the mirrored state"
+
+    @property
+    def may_read_ahead(self) -> bool:
+        """Whether the next batches are the same whatever happens before their turn."""
+        return self._ahead is not None or self._is_fixed
 
     def read(self, timed: bool = True) -> Drawn | None:
         started = time.perf_counter()

@@ -19,6 +19,7 @@ from torch.utils.data import (
     RandomSampler,
     SequentialSampler,
     Subset,
+    WeightedRandomSampler,
 )
 
 from lightning_hetgc.runtime.data import counters
@@ -150,6 +151,11 @@ class GlobalLoader:
         sampler = self.loader.batch_sampler.sampler if self._plain else None
         # `torch.manual_seed` returns the global generator, and some scripts pass that on.
         return type(sampler) in _TORCHS and getattr(sampler, "generator", None) is not torch.default_generator
+
+    @property
+    def is_fixed_at_first(self) -> bool:
+        """Whether nothing can change an epoch's order once it has begun. A sampler of the user's may follow the run."""
+        return self._plain and type(self.loader.batch_sampler.sampler) in (*_TORCHS, WeightedRandomSampler)
 
     def draw(self, singly: bool = False) -> Iterator[Runs]:
         """One epoch of global batches, or `singly` of the loader's own."""

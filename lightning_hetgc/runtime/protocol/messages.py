@@ -9,7 +9,7 @@ from lightning_hetgc.runtime.protocol.relaying import Spans
 from lightning_hetgc.runtime.protocol.replays import Replay
 
 # Raise this with any change to these messages, to those in `relaying` and `replays`, or to the keys in the store.
-PROTOCOL = 14
+PROTOCOL = 15
 
 
 @record
@@ -39,6 +39,12 @@ class Piece:
     run: int = 0  # pieces of different runs may not collate together
     rank: int = 0  # the logical rank whose batch it is a part of
     results: tuple[bytes, ...] = ()  # of the collectives that the step has passed, as that rank gets them
+    offset: int = 0  # the partitions of the earlier batches in its series
+
+    @property
+    def place(self) -> int:
+        """Its number within its own batch, from which its random numbers are seeded."""
+        return self.partition - self.offset
 
 
 @record
@@ -59,6 +65,16 @@ class Exchange:
     number: int  # the same for all rounds of one call of the master's
     ranks: int
     wants_gradients: bool  # or else the calls are expected to reach another collective
+
+
+@record
+@dataclass(frozen=True)
+class Series:
+    """Batches of one accumulation that are a single task. The context is that of the first."""
+
+    batches: int
+    ends_epoch: bool
+    has_statistics: bool  # a payload then has each batch's changes to the buffers apart
 
 
 @record
@@ -86,6 +102,12 @@ class Context:
     audited: tuple[int, ...] = ()  # these ranks report fingerprints of their gradients
     is_cut: bool = False  # by a probe's permission, so that calls have to report their forms
     exchange: Exchange | None = None
+    series: Series | None = None
+
+    @property
+    def sections(self) -> int:
+        """How many times a payload has room for changes to the buffers."""
+        return self.series.batches if self.series is not None and self.series.has_statistics else 1
 
     @property
     def wants_gradients(self) -> bool:
@@ -207,7 +229,7 @@ class Order:
     coefficients: tuple[float, ...] = ()
     upcoming: tuple[Piece, ...] = ()
     changes: tuple[Change, ...] = ()
-    weights: Literal["sent", "shared"] | None = None  # where the worker finds those of this step
+    weights: Literal["sent", "shared"] | None = None  # where the worker finds them. Sent ones may be under way
     keep: bool = False  # the payload stays with the worker, for a Gather
     largest_call: int = 0  # adjacent pieces are fused up to so many samples
     check: tuple[Piece, ...] = ()  # one more call, whose result is only compared
@@ -312,6 +334,7 @@ class Submission:
     size: int
     slot: int | None = None
     kept: bool = False
+    was_rewritten: bool = False  # after an early Gather may have taken a part of it
 
 
 @record

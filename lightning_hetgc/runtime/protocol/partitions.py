@@ -21,7 +21,7 @@ _MOST_PER_WORKER = 4
 _MOST_FOR_FEW = {1: 1, 2: 3}
 _SMALLEST_DEFAULT = 8  # BatchNorm's statistics get noisy on fewer samples
 _MOST_FUSED, _SMALLEST_FUSED = 8, 4  # these are mostly run together, so they cost next to nothing
-_UNEQUAL_EVERY, _SMALLEST_UNEQUAL = 4, 0.25  # batches, and the share of a full call that BatchNorm keeps
+_SMALLEST_CALL = 0.25  # the share of a full call that BatchNorm keeps
 FIXED_SHARE = 0.2  # of a full call's time does not depend on its samples: a first guess, for small models on a CPU
 
 _size_of, _weight_of = operator.attrgetter("size"), operator.attrgetter("weight")
@@ -57,6 +57,16 @@ class GlobalBatch:
         return dataclasses.replace(self, pieces={j: piece for j, piece in self.pieces.items() if j not in taken})
 
 
+def joined(batches: Sequence[GlobalBatch], partitions: int) -> GlobalBatch:
+    """The batches of a series as one. Each has room for so many `partitions`, and they are numbered on."""
+    pieces = {
+        offset + j: dataclasses.replace(piece, partition=offset + j, offset=offset)
+        for offset, batch in zip(itertools.count(0, partitions), batches)
+        for j, piece in batch.pieces.items()
+    }
+    return dataclasses.replace(batches[0], pieces=pieces)
+
+
 def in_drawn_order(count: int, stride: int) -> list[int]:
     """For `count` samples that stand rank after rank: the positions that put them back in the sampler's order."""
     dealt = [position for rank in range(stride) for position in range(rank, count, stride)]
@@ -72,9 +82,9 @@ def default_partitions(workers: int, batch_size: int, fuse: bool = False) -> int
 
 
 def calls(pieces: Iterable[Piece], largest: int) -> list[list[Piece]]:
-    """As few calls of at most `largest` samples as adjacent pieces allow, and mostly about equal ones.
+    """As few calls of at most `largest` samples as adjacent pieces allow.
 
-    For every fourth batch two of them are as unequal as can be. That costs nothing, and shows what a call itself costs.
+    They are filled one after another, so that a rank sees few sizes. The last is given a quarter at least.
     """
     if not largest:
         return [[piece] for piece in pieces]
@@ -105,18 +115,18 @@ def fused(call: Sequence[Piece]) -> Piece:
 
 
 def _fewest(stretch: list[Piece], largest: int) -> list[list[Piece]]:
-    for count in range(1, len(stretch)):
-        parts = evenly(stretch, count)
-        if all(_size(part) <= largest for part in parts):
-            is_due = count > 1 and (stretch[0].epoch + stretch[0].batch_idx) % _UNEQUAL_EVERY == 1
-            return [*parts[:-2], *_unequal(parts[-2], parts[-1], largest)] if is_due else parts
-    return [[piece] for piece in stretch]
-
-
-def _unequal(first: list[Piece], second: list[Piece], largest: int) -> tuple[list[Piece], list[Piece]]:
-    while _size(first) + second[0].size <= largest and _size(second[1:]) >= max(2, _SMALLEST_UNEQUAL * largest):
-        first, second = [*first, second[0]], second[1:]
-    return first, second
+    found, room = list[list[Piece]](), 0
+    for piece in stretch:
+        if piece.size > room:
+            found.append([])
+            room = largest
+        found[-1].append(piece)
+        room -= piece.size
+    least = max(2, _SMALLEST_CALL * largest)
+    while len(found) > 1 and _size(found[-1]) < least <= _size(found[-2][:-1]) and found[-2][-1].size <= room:
+        room -= found[-2][-1].size
+        found[-1].insert(0, found[-2].pop())
+    return found
 
 
 def _size(pieces: Iterable[Piece]) -> int:

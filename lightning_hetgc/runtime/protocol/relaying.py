@@ -6,7 +6,8 @@ from typing import Literal
 from lightning_hetgc.runtime.protocol.codec import record
 
 Spans = tuple[tuple[int, int], ...]  # ranges of bytes, in ascending order
-StreamKey = tuple[Literal["weights", "sum"], int]  # with the weights' version, or the Gather's number
+StreamKind = Literal["weights", "sum"]
+StreamKey = tuple[StreamKind, int]  # with the weights' version, or the Gather's number
 
 
 @record
@@ -27,6 +28,7 @@ class Fetch:
     source: int
     pace: Pace
     capacity: int = 0  # as in `Weights`
+    near: tuple[int, ...] = ()  # the source, if it is on the same host
 
 
 @record
@@ -48,12 +50,25 @@ class Gather:
     size: int
     dtype: str
     pace: Pace
+    near: tuple[int, ...] = ()  # the sources on the same host
+    step: int = 0
+    is_early: bool = False  # it comes with the rows, and takes each payload while that is being computed
 
 
 @record
 @dataclass(frozen=True)
 class Withdraw:
-    """Ends a Fetch or a Gather. Weights that are still needed then come with the orders."""
+    """Ends a Fetch or a Gather. Orders that wait for that Fetch are dropped, and later ones bring their weights."""
+
+    kind: StreamKind
+
+
+@record
+@dataclass(frozen=True)
+class Locate:
+    """Asks the other end of a relay link for the Handle of the memory in which it has such streams, or None."""
+
+    kind: StreamKind
 
 
 @record
@@ -65,6 +80,7 @@ class Pull:
     spans: Spans
     chunk: int
     first: int
+    attached: str | None = None  # the name of the stream's memory. Each chunk is then only announced.
 
 
 @record

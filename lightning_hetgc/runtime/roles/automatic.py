@@ -1,7 +1,7 @@
 """Runs one global batch under automatic optimization, and redoes it if its calls show that it was cut too finely."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +19,7 @@ from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls
 from lightning_hetgc.runtime.roles.collectives import exchanges
 from lightning_hetgc.runtime.roles.first_call import FirstCall
 from lightning_hetgc.runtime.roles.partition import gradients_set_aside, sketch_of
-from lightning_hetgc.runtime.roles.steps import Gradient, Steps, Total
+from lightning_hetgc.runtime.roles.steps import Steps, Total
 from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.rounds import Decoded
 from lightning_hetgc.runtime.world.operations import Contribution
@@ -29,7 +29,8 @@ from lightning_hetgc.runtime.world.operations import Contribution
 class StepResult:
     loss: Tensor | None
     outputs: dict[str, Any]
-    gradient: Gradient
+    backward: Callable[[], None]  # adds the batch's gradient to `.grad`
+    release: Callable[[], None]  # of the memory that holds it
 
 
 class AutomaticSteps(Steps):
@@ -41,6 +42,9 @@ class AutomaticSteps(Steps):
 
     def run(self) -> StepResult:
         self._begin()
+        return self._run_batch()
+
+    def _run_batch(self) -> StepResult:
         self._first = None
         try:
             while (total := self._attempt()) is None:
@@ -178,7 +182,7 @@ class AutomaticSteps(Steps):
             0, self._first_calls_left - (not any(x.captured.needs_real_call for x in total.answers))
         )
         own = None if first is None or total.real is None else total.answers[total.real].piece
-        self._move_buffers(gradient.layout.buffers(gradient.payload), own)
+        self._move_buffers(gradient.layout.buffers(gradient.payload)[0], own)
         if first is not None:
             first.keep()
         outputs = self._apply(total.answers, total.shares, total.real, first.kept.others.merged if first else set())
@@ -187,7 +191,9 @@ class AutomaticSteps(Steps):
         if all(each.form is None for each in total.answers):
             gradient.release()
             raise NoBatch
-        return StepResult(self._mean_loss(total), outputs, gradient)
+        return StepResult(
+            self._mean_loss(total.shares, gradient.layout.dtype), outputs, gradient.add_to_parameters, gradient.release
+        )
 
 
 def _check_reads(total: Total) -> None:

@@ -1,7 +1,9 @@
 """Computes one order: the same code on a worker and on a master that takes a share."""
 
+import contextlib
 import dataclasses
 import functools
+import itertools
 import time
 import traceback
 from collections.abc import Callable, Sequence
@@ -18,6 +20,7 @@ from lightning_hetgc.runtime.mirror.diagnosis import failure
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.processes import RunQueue
+from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
@@ -31,12 +34,15 @@ from lightning_hetgc.runtime.protocol.messages import (
     Welcome,
 )
 from lightning_hetgc.runtime.protocol.partitions import calls, effort, fused
+from lightning_hetgc.runtime.roles.early_start import EarlyStart
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
 from lightning_hetgc.runtime.roles.partition import REPEAT, CallOptions, PartitionRunner, StepModel, sketch_of
+from lightning_hetgc.runtime.tensors.buckets import Buckets
 from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.weights import Layout
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
+from lightning_hetgc.runtime.transport.relay.kept import KeptPayload
 from lightning_hetgc.runtime.world.operations import Contribution
 
 
@@ -73,6 +79,7 @@ class _Row:
     samples: float = 0
     seconds: float = 0.0
     waited: float = 0.0  # at collectives
+    is_repeat: bool = False
 
     def report(self, queued_now: float, warnings: tuple[str, ...]) -> Report:
         order, unfinished = self.order, self.calls[len(self.losses) :]
@@ -92,7 +99,10 @@ class RowRunner:
         mailbox: Mailbox,
         send: Callable[[Answer, Lease | None], None],
         lend: Callable[[int], Lease | None] = lambda size: None,
+        kept: Callable[[int, int], KeptPayload] | None = None,
     ) -> None:
+        """`lend` may give memory for a payload. `kept` gives the place of one that stays with this rank."""
+        self._kept, self._buckets, self.early_start = kept, Buckets(), EarlyStart()
         self._trainer, self._welcome, self._mailbox, self._send = trainer, welcome, mailbox, send
         self._rank, self._device = trainer.global_rank, trainer.strategy.root_device
         self.is_alone = trainer.world_size == 1
@@ -116,7 +126,8 @@ class RowRunner:
         self.loaders.close()
 
     def payload_layout(self, context: Context) -> PayloadLayout:
-        return self._payloads(context.unsent if context.wants_gradients else tuple(range(len(self.layout.parameters))))
+        unsent = context.unsent if context.wants_gradients else tuple(range(len(self.layout.parameters)))
+        return self._payloads(unsent, context.sections)
 
     def run(self, order: Order, loader: PartitionLoader, model: StepModel | None, spent: float = 0.0) -> None:
         """Answer the order exactly once, as dropped if there is no `model`. Loading that has taken `spent` seconds.
@@ -153,9 +164,10 @@ class RowRunner:
                 return dataclasses.replace(dropped(self._order), check=self._check(loader, model))
         self._rows += 1
         with seeding.set_aside():
-            while True:
+            for attempt in itertools.count():
                 self._begin_payload()
                 row = _Row(self._order, start, queued, calls(self._order.pieces, self._order.largest_call))
+                row.is_repeat = attempt > 0
                 if self._compute(row, loader, model) or not model.intact:
                     break
                 start, queued = time.perf_counter(), self._run_queue.seconds()
@@ -189,7 +201,7 @@ class RowRunner:
         if not self._mailbox.is_wanted(order) or not any(order.coefficients):
             return report
         size = self.payload_layout(order.context).size
-        return Submission(report, order.coefficients, row.outcomes, size, kept=order.keep)
+        return Submission(report, order.coefficients, row.outcomes, size, kept=order.keep, was_rewritten=row.is_repeat)
 
     def _wait(self, row: _Row, own: Contribution) -> Sequence[bytes] | None:
         """Answer from the middle of a row's only call, and go on with it if the next order is for that same call."""
@@ -239,7 +251,8 @@ class RowRunner:
                     told = row.seconds
                     self._send(Progress(order.number, done), None)
                 unchecked, model.is_checked = True, position in (0, len(row.calls) - 1)
-                self._call(row, call, loader, model, done)
+                if not self._call(row, call, loader, model, done):
+                    return False
                 # The end of the row is not enough, since what two partitions do to a parameter may cancel out.
                 if len(row.losses) == 1:
                     unchecked = False
@@ -249,8 +262,8 @@ class RowRunner:
             again = unchecked and self.partitions.must_repeat(model, has_gradient)
         return not again
 
-    def _call(self, row: _Row, call: list[Piece], loader: PartitionLoader, model: StepModel, position: int) -> None:
-        """`position` is that of its first partition in the row."""
+    def _call(self, row: _Row, call: list[Piece], loader: PartitionLoader, model: StepModel, position: int) -> bool:
+        """`position` is that of its first partition in the row. Return False if the row has to be begun again."""
         order, begun = row.order, time.perf_counter()
         piece, factor = fused(call), order.coefficients[position]
         self._piece = piece
@@ -263,19 +276,32 @@ class RowRunner:
         exchange = order.context.exchange if self._rank and order.context.replay is None else None
         wait = functools.partial(self._wait, row) if exchange and factor and len(order.pieces) == 1 else None
         options = CallOptions(is_wanted, in_detail=thinning.is_due(self._rows), wait=wait)
-        result = self.partitions.run(loader, call, order.context, model, options)
+        ready = self._growth(row) if call is row.calls[-1] else None
+        if ready is not None:
+            options = dataclasses.replace(
+                options, in_backward=functools.partial(self._filling, model, piece, factor, ready)
+            )
+        run = functools.partial(self.partitions.run, loader, call, order.context, model)
+        if (arrival := model.arrival) is None:
+            result = run(options)
+        else:
+            result = self.early_start.call(run, options, model)
+            row.start, begun = row.start + arrival.waited, begun + arrival.waited
+        if not model.intact or (ready is not None and not self._buckets.were_final(result.gradients)):
+            return False
         if not is_wanted():
-            return
+            return True
         order, encoder, begun = row.order, self._encoder, begun + row.waited
         factor = order.coefficients[position]
         unused = encoder.add(result.gradients, factor * (piece.weight if result.weight is None else result.weight))
-        self.partitions.buffers.add_to(encoder.buffers, factor * piece.weight)  # by samples, whatever the loss weighs
+        section = encoder.buffers[(piece.batch_idx - order.context.batch_idx) % order.context.sections]
+        self.partitions.buffers.add_to(section, factor * piece.weight)  # by samples, whatever the loss weighs
         row.outcomes[piece.partition] = Outcome(unused, result.effects, result.weight, result.form)
         row.losses[piece.partition] = result.loss
         is_audited = self._rank in order.context.audited and not result.is_pending
         row.fingerprints[piece.partition] = result.fingerprint(self._rank, in_detail=is_audited)
         if result.is_pending:
-            return  # only whole calls tell of a speed
+            return True  # only whole calls tell of a speed
         del result
         for callback in self._callbacks:
             callback._after_partition(self._rank, order, piece, time.perf_counter() - begun)
@@ -283,6 +309,26 @@ class RowRunner:
             row.timed.append((piece.size / order.largest_call, time.perf_counter() - begun))
         row.samples, row.seconds = row.samples + effort(piece.size, order.largest_call), time.perf_counter() - row.start
         row.seconds -= row.waited
+        if ready is not None:
+            ready(self.payload_layout(order.context).size)
+        return True
+
+    def _growth(self, row: _Row) -> Callable[[int], None] | None:
+        """What to tell how far the payload is final, if a sum may be waiting for that."""
+        order = row.order
+        if self._kept is None or self._lease is None or not order.keep or not any(order.coefficients):
+            return None
+        if order.context.exchange is not None:  # a call may go on with another order
+            return None
+        return functools.partial(self._kept(order.step, order.number).grow, self._lease)
+
+    def _filling(
+        self, model: StepModel, piece: Piece, factor: float, ready: Callable[[int], None], weight: Reading | None
+    ) -> contextlib.AbstractContextManager[None]:
+        if weight is not None and weight.pending is not None:  # a device is not waited for
+            return contextlib.nullcontext()
+        layout, factor = self.payload_layout(self._order.context), factor * (weight.value if weight else piece.weight)
+        return self._buckets.filling(layout, self._encoder, model.tensors.parameters, factor, ready)
 
     def _prefetch(self, loader: PartitionLoader, order: Order, done: int, known: int | None) -> int:
         """Prefetch for this order, the queued ones and the next steps, unless `known` orders are still queued."""

@@ -32,7 +32,7 @@ from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.changes import EPOCH
 from lightning_hetgc.runtime.protocol.messages import Context, Stop, Welcome, stop_for
 from lightning_hetgc.runtime.protocol.settings import Settings
-from lightning_hetgc.runtime.roles.automatic import AutomaticSteps
+from lightning_hetgc.runtime.roles.automatic import StepResult
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.evaluation import splits
@@ -42,8 +42,9 @@ from lightning_hetgc.runtime.roles.manual.steps import ManualSteps
 from lightning_hetgc.runtime.roles.monitor import Monitor
 from lightning_hetgc.runtime.roles.probing.cutting import ASKED_FOR, Cutting, Findings
 from lightning_hetgc.runtime.roles.saving import Saving
+from lightning_hetgc.runtime.roles.series.steps import SeriesSteps
 from lightning_hetgc.runtime.roles.signals import HeldSignals, sigterm_despite_lost_loaders
-from lightning_hetgc.runtime.roles.steps import Gradient, Steps
+from lightning_hetgc.runtime.roles.steps import Steps
 from lightning_hetgc.runtime.schedule.audit.comparison import OTHER_SAMPLES, tolerance_for
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
@@ -93,7 +94,7 @@ class Master:
         self._batches: Batches | None = None
         self._steps: Steps | None = None
         self._shared_evaluation: MasterEvaluation | None = None
-        self._gradient: Gradient | None = None
+        self._result: StepResult | None = None  # until its backward pass
         self._has_start_hooks = user_hooks.has_any(trainer, user_hooks.START)
         self._final_weights_are_wanted = launch.call is not None and (
             launch.workers_live_on or user_hooks.has_any(trainer, (*user_hooks.START, *user_hooks.END))
@@ -125,6 +126,8 @@ class Master:
                 self.saving.after_sigterm(self._is_halfway)
             raise
         finally:
+            with contextlib.suppress(Exception, KeyboardInterrupt):  # it has said what is lost
+                self.settle()  # for a checkpoint that the script may yet write
             self.cluster.close(stop)
             self.saving.spares.prune()
             self._feed.close()
@@ -151,6 +154,8 @@ class Master:
             yield
 
     def epoch_ends(self) -> None:
+        self.settle()
+        self._signals.release()
         self._recorder.between_epochs()
 
     def training_ends(self) -> contextlib.AbstractContextManager[None]:
@@ -180,15 +185,23 @@ class Master:
         return self._data.hooks.arguments if self._data.hooks.read_anything else None
 
     def batch_done(self) -> None:
-        self._signals.release()
+        if not self.is_within_series:
+            self._signals.release()
         self.saving.prune_spares()
+
+    @property
+    def is_within_series(self) -> bool:
+        return isinstance(self._steps, SeriesSteps) and self._steps.is_within_series
+
+    def settle(self) -> None:
+        if isinstance(self._steps, SeriesSteps):
+            self._steps.settle()
 
     def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
         self._drop_gradient()
         with self._step() as steps:
-            assert isinstance(steps, AutomaticSteps)
-            result = steps.run()
-            self._gradient = result.gradient
+            assert isinstance(steps, SeriesSteps)
+            result = self._result = steps.run()
         return result.loss, result.outputs
 
     def step_manually(self) -> dict[str, Any]:
@@ -197,8 +210,8 @@ class Master:
             return steps.run_manually()
 
     def backward(self) -> None:
-        assert self._gradient is not None
-        self._gradient.add_to_parameters()
+        assert self._result is not None
+        self._result.backward()
         self._drop_gradient()
 
     def share(self, loop: Evaluation, datasets: DatasetWatch) -> SharedEvaluation | None:
@@ -289,7 +302,7 @@ class Master:
             self._first_batches(),
         )
         weights = cluster.open(welcome, layout, planner)
-        steps = self._steps = (AutomaticSteps if automatic else ManualSteps)(
+        steps = self._steps = (SeriesSteps if automatic else ManualSteps)(
             trainer, cluster, weights, self._data, self._recorder, welcome, layout, cutting, self.saving.spares
         )
         steps.prepare()
@@ -344,6 +357,6 @@ class Master:
             steps.weights.publish(steps.layout.tensors(module))
 
     def _drop_gradient(self) -> None:
-        if self._gradient is not None:
-            self._gradient.release()
-            self._gradient = None
+        if self._result is not None:
+            self._result.release()
+            self._result = None

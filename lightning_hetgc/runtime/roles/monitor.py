@@ -35,7 +35,7 @@ class Monitor:
                 " gradient, and about tenfold for every three stragglers more."
                 " `scheme='group'` prefers codes that do not."
             )
-        workers, partitions = len(planner.speeds), planner.partitions
+        workers, partitions = len(planner.speeds), planner.partitions // planner.depth
         stragglers = "any" if planner.rescues else min(planner.stragglers, workers - 1)
         log.info(
             f"hetgc: {planner.scheme} on {workers} worker{'s' * (workers > 1)}, stragglers={stragglers}; a global batch"

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import manual, passes, user_hooks
+from lightning_hetgc.runtime.adapter.fit import progress
 from lightning_hetgc.runtime.data import batch_traits, seeding
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.errors import UnsupportedError
@@ -22,16 +23,19 @@ from lightning_hetgc.runtime.mirror.effects.merging import plain_outputs
 from lightning_hetgc.runtime.mirror.effects.metrics import Others
 from lightning_hetgc.runtime.mirror.effects.parameters import ParameterGuard
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
+from lightning_hetgc.runtime.mirror.isolation import watches
 from lightning_hetgc.runtime.mirror.isolation.rollback import Edits
-from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT, Scope, Stopped, Wait
+from lightning_hetgc.runtime.mirror.isolation.scope import Scope, Stopped, Wait
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
 from lightning_hetgc.runtime.tensors import sketches
+from lightning_hetgc.runtime.tensors.arrival import Arrival, Outdated
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.records import TensorRecord
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+from lightning_hetgc.runtime.torch_private import RAW_GRADIENT
 from lightning_hetgc.runtime.world.operations import Contribution
 
 
@@ -51,11 +55,27 @@ class StepModel:
         self.tensors, self.weights, self._make_guard = tensors, weights, make_guard
         self.intact = True
         self.is_checked = False  # `must_repeat` will be asked after the present partition
+        self.arrival: Arrival | None = None  # while the weights are still coming
+        self._guard: ParameterGuard | None = None
 
-    @functools.cached_property
+    @property
     def guard(self) -> ParameterGuard:
         """Made before the first partition. A master that runs none in this step does not pay for it."""
-        return self._make_guard()
+        self.await_weights()
+        assert self._guard is not None
+        return self._guard
+
+    def await_weights(self) -> bool:
+        """Return False if a call that has begun without them is void."""
+        arrival, self.arrival, is_unchanged = self.arrival, None, True
+        if arrival is not None:
+            try:
+                is_unchanged = arrival.finish()
+            except Outdated:
+                self.intact = False
+            self.intact &= self.weights.is_valid()
+        self._guard = self._guard or self._make_guard()
+        return is_unchanged and self.intact
 
 
 @dataclass
@@ -80,6 +100,8 @@ class CallOptions:
     is_repeat: bool = False  # of a worker's call, to check it
     kept: FirstCallState | None = None
     wait: Wait | None = None  # at a collective whose result it lacks. Otherwise it ends there.
+    # What to run the backward pass in. It gets the call's `loss_weight`.
+    in_backward: Callable[[Reading | None], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
     # For a probe: what gives the batch, and what to run the user's code in.
     load: Callable[[], Any] | None = None
     around: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
@@ -132,6 +154,10 @@ class PartitionRunner:
         self._has_own_backward, self._dtype = user_hooks.is_users(module, "backward"), torch.get_default_dtype()
         self.make_way: Callable[[], None] = lambda: None  # in the middle of the master's real call, for another
 
+    @property
+    def moves_parameters(self) -> bool:
+        return bool(self._moving)
+
     def take_warnings(self) -> tuple[str, ...]:
         new = tuple(text for text, taken in self._warnings.items() if not taken)
         self._warnings.update(dict.fromkeys(new, True))
@@ -149,6 +175,21 @@ class PartitionRunner:
         self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, options: CallOptions
     ) -> CallResult:
         self.make_way()
+        if context.series is None:
+            return self._run(loader, call, context, model, options, set())
+        reads: set[watches.Read] = set()
+        with progress.at_batch(self._trainer, context, call[0].batch_idx), watches.reads(self._trainer, reads):
+            return self._run(loader, call, context, model, options, reads)
+
+    def _run(
+        self,
+        loader: PartitionLoader,
+        call: Bundle,
+        context: Context,
+        model: StepModel,
+        options: CallOptions,
+        reads: set[watches.Read],
+    ) -> CallResult:
         loader.remembers |= context.exchange is not None and options.wait is None
         batch = loader.take(call) if options.load is None else options.load()
         digest = contents.digest(batch) if options.in_detail else None
@@ -159,6 +200,7 @@ class PartitionRunner:
         has_gradients = any(each is not None for each in done.gradients)
         sketch = sketch_of(done.gradients if has_gradients or scope.pending is None else scope.pending, call[0])
         done.capture.captured.readings += sketch.readings
+        done.capture.captured.reads = reads
         effects = done.capture.captured.encoded()  # the call's one wait for a device
         weight = None if done.weight is None else shares.checked(done.weight)
         if weight is not None and scope.has_exchanged_gradients:
@@ -166,7 +208,9 @@ class PartitionRunner:
                 f"`training_step` returns `{shares.KEY}`, and its backward pass has a collective, which mixes the"
                 " ranks' gradients before they can be weighed. Remove it, and divide by an `all_reduce` of the count."
             )
-        form = None if batch is None else zlib.crc32(bytes(traits), done.nodes) * context.is_cut
+        form = (
+            None if batch is None else zlib.crc32(bytes(traits), done.nodes) * (context.is_cut or bool(context.series))
+        )
         loss, gradients = None if done.loss is None else done.loss.value, done.gradients
         if loss is None or weight == 0:  # it may then be NaN, which a factor of zero would not remove
             loss, gradients = None, [None] * len(gradients)
@@ -200,7 +244,7 @@ class PartitionRunner:
 
     def key(self, piece: Piece) -> tuple[int | str, ...]:
         """The key from which a piece's random numbers are seeded."""
-        return self._welcome.seed, "step", piece.epoch, piece.batch_idx, piece.partition
+        return self._welcome.seed, "step", piece.epoch, piece.batch_idx, piece.place
 
     def scope(self, piece: Piece, context: Context, kept: FirstCallState | None, wait: Wait | None) -> Scope:
         ranks = self._welcome.ranks if context.exchange is None else context.exchange.ranks
@@ -276,7 +320,9 @@ class PartitionRunner:
         model: StepModel,
         options: CallOptions,
     ) -> PendingResult:
-        tensors, guard, kept, has_ended = model.tensors, model.guard, options.kept, False
+        tensors, kept, has_ended = model.tensors, options.kept, False
+        if model.arrival is None:
+            model.await_weights()
         try:
             with self.effects.capture(scope, collates, kept.others if kept and kept.is_real else None) as capture:
                 done = PendingResult(capture, None, None, [None] * len(tensors.parameters))
@@ -287,6 +333,7 @@ class PartitionRunner:
             self._layout.follow_rebinding(tensors)
             has_ended = True
         finally:
+            guard = model.guard
             take_gradients(tensors)
             if kept is not None:
                 kept.buffers.note(tensors)
@@ -325,7 +372,7 @@ class PartitionRunner:
             take_gradients(tensors)  # Lightning zeroes what the step itself has left there
         if loss is not None and (done.weight is None or _may_count(done.weight, loss)) and options.backward():
             scale = context.loss_scale / context.accumulate
-            with self.in_backward(scope):
+            with options.in_backward(done.weight), self.in_backward(scope):
                 passes.backward(trainer, loss if scale == 1 else loss * scale)
             done.gradients = take_gradients(tensors)
         done.drew = stream is not None and contents.digest(stream) != contents.digest(seeding.device_state())
@@ -344,7 +391,7 @@ def sketch_of(result: list[Tensor | None] | Contribution, piece: Piece) -> sketc
     """The sketch of a call's gradients, or of what it has given to the collective at which it waits."""
     if isinstance(result, Contribution):
         result = [each for each in result.tensors if each.is_floating_point()]
-    return sketches.Sketch(result, piece.batch_idx + piece.partition)
+    return sketches.Sketch(result, piece.batch_idx + piece.place)
 
 
 def take_gradients(tensors: Tensors) -> list[Tensor | None]:

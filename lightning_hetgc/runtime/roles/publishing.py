@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from lightning_hetgc.runtime.tensors import payloads
 from lightning_hetgc.runtime.tensors.devices import host_buffer
-from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.versions import WeightsVersion, WeightsVersions
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
 from lightning_hetgc.runtime.transport.resources import LinkResources
@@ -24,7 +24,7 @@ class WeightPublisher:
             FlatWeights(layout, self.flat, links.device),
             WeightsVersions(self.flat, layout.offsets),
         )
-        links.weights, links.largest_payload = self.flat, PayloadLayout(layout, ()).size
+        links.weights, links.largest_payload = self.flat, payloads.largest_size(layout)
         links.shared_weights = None if self._segment is None else self._segment.handle
 
     def publish(self, tensors: Tensors) -> None:

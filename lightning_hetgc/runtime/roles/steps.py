@@ -18,11 +18,10 @@ from lightning_hetgc.runtime.errors import OnceOnly, UnsupportedError
 from lightning_hetgc.runtime.mirror.effects import combining
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.effects.shares import Shares
-from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.changes import Path
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
-from lightning_hetgc.runtime.protocol.messages import Context, Order, Outcome, Piece, Report, Welcome
+from lightning_hetgc.runtime.protocol.messages import Context, Order, Outcome, Piece, Report, Series, Welcome
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls, effort, fused
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.checks.faults import FaultFinder
@@ -43,6 +42,7 @@ from lightning_hetgc.runtime.tensors.buffers import BufferChanges
 from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+from lightning_hetgc.runtime.torch_private import RAW_GRADIENT
 
 _SIGTERM_SECONDS = 10.0  # a pre-empted host has about 30, and must yet save
 
@@ -124,17 +124,20 @@ class Steps:
     def close(self) -> None:
         self._runner.close()
 
-    def _begin(self) -> None:
-        """Prepare a step of training, and probe it if that is due."""
+    def _begin(self, series: Series | None = None) -> bool:
+        """Prepare a step of training, and probe it if that is due. Return whether anything calls for more checks."""
         self._tensors, self.first_seconds = self.prepare(), 0.0
         vars(self).pop("_model", None)
         self._loader: PartitionLoader = self._runner.loaders.get(self._batches.loaders, self._recorder.data_version)
-        may_be_kept, has_news = endings.may_be_kept(self._trainer), not self._changed <= self._changed_before
-        self.cutting.before_step(self._probe, self.context, may_be_kept or self._calls_for_check, has_news)
+        may_be_kept, has_news = endings.may_be_kept(self._trainer, series), not self._changed <= self._changed_before
+        is_due = may_be_kept or self._calls_for_check
+        self.cutting.before_step(self._probe, self.context, is_due, has_news)
         self.cutting.check_hooks(self._changed)
         self._calls_for_check, self._changed, self._changed_before = False, set(), self._changed
-        audited = self.verification.begin_step(self.context, self._batches.feed.cut.partitions, may_be_kept)
+        partitions = self._batches.feed.cut.partitions * (1 if series is None else series.batches)
+        audited = self.verification.begin_step(self.context, partitions, may_be_kept)
         self.context = dataclasses.replace(self.context, audited=audited)
+        return is_due or has_news
 
     @functools.cached_property
     def _model(self) -> StepModel:
@@ -148,11 +151,11 @@ class Steps:
             self._runner.partitions, self._loader, context, self._model, self._trainer, self._exchanges.of_rank(1)
         )
 
-    def _follow_cut(self) -> GlobalBatch:
-        """The present batch, after the planner and the context have taken up its cut."""
+    def _follow_cut(self, depth: int = 1) -> GlobalBatch:
+        """The present batch, after the planner and the context have taken up its cut. A task has `depth` batches."""
         cut, is_cut = self._batches.feed.cut, self.cutting.is_cut
         with self._cluster.lock:
-            self._cluster.balancer.recut(cut.partitions, cut.fuses)
+            self._cluster.balancer.recut(cut.partitions, cut.fuses, depth)
         if is_cut != self.context.is_cut:
             self.context = dataclasses.replace(self.context, is_cut=is_cut)
         return self._batches.feed.current
@@ -181,16 +184,22 @@ class Steps:
             return calls(list(batch.pieces.values())[: self._batches.feed.cut.parts or 1], batch.largest_call)[0]
         return batch.of_rank(0)
 
-    def _order(self, context: Context, batch: GlobalBatch, own: Bundle) -> OrderedRound:
+    def _order(
+        self, context: Context, batch: GlobalBatch, own: Bundle, upcoming: list[GlobalBatch] | None = None
+    ) -> OrderedRound:
         """Order a round for all of the batch that is not in the master's `own` call."""
-        payload, upcoming = self._runner.payload_layout(context), self._batches.feed.upcoming
+        payload = self._runner.payload_layout(context)
+        upcoming = self._batches.feed.upcoming if upcoming is None else upcoming
         rest = self._exchanges.given_to(batch.without(own) if own else batch)
         self._runner.ahead = []
         if own:
             self._runner.ahead = [[x.pieces[p.partition] for p in own if p.partition in x.pieces] for x in upcoming]
             upcoming = [each.without(own) for each in upcoming]
         is_checked = self.verification.checks_all and context.wants_gradients
-        task = Task(context, rest, upcoming, payload, tuple(rest.pieces.values())[-1:] if is_checked else ())
+        # It has the size of an ordinary call, since another would make `torch.compile` and cuDNN start again.
+        last = [*rest.pieces.values()][-1:] if is_checked else []
+        check = calls(rest.of_rank(last[0].rank), rest.largest_call)[-1] if last else []
+        task = Task(context, rest, upcoming, payload, tuple(check))
         return OrderedRound(task, rest, payload, self._cluster, self._runner, self._loader)
 
     def _collect(self, round_: OrderedRound) -> Decoded:
@@ -280,10 +289,10 @@ class Steps:
         )
         return combining.apply(self._trainer, self._runner.partitions.effects, together, self.cutting.rules, merged)
 
-    def _mean_loss(self, total: Total) -> Tensor | None:
+    def _mean_loss(self, shares: Shares, dtype: torch.dtype) -> Tensor | None:
         if self._batches.feed.cut.is_given:
-            total.shares.check_finite(functools.partial(self._warn, topic="not finite"))
-        loss, dtype = total.shares.loss, total.gradient.layout.dtype
+            shares.check_finite(functools.partial(self._warn, topic="not finite"))
+        loss = shares.loss
         return None if loss is None else torch.full((), loss, dtype=dtype, device=self._device)
 
     def interrupt(self) -> None:

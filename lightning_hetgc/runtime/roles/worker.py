@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 import time
 import warnings
 
@@ -26,6 +27,7 @@ from lightning_hetgc.runtime.roles.evaluation import splits
 from lightning_hetgc.runtime.roles.evaluation.worker import WorkerEvaluation
 from lightning_hetgc.runtime.roles.partition import StepModel, WeightSource
 from lightning_hetgc.runtime.roles.signals import leave_signals_to_master
+from lightning_hetgc.runtime.tensors.arrival import Arrival, Outdated
 from lightning_hetgc.runtime.tensors.pools import Pool
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
 from lightning_hetgc.runtime.transport.rendezvous import TrainerCallOver, TrainerCallStore
@@ -65,6 +67,7 @@ class _Worker:
         self._warnings: list[str] = []  # until there is a runner to send them
         self._checked: tuple[str, ...] = ()
         self._weights: FlatWeights | None = None
+        self._waited = 0.0  # seconds in all, for weights
         self._loaded: tuple[int, StepModel] | None = None  # the step whose weights the model has
 
     def serve(self) -> Stop:
@@ -115,19 +118,22 @@ class _Worker:
             return
         if self._evaluation is not None:
             self._evaluation.rest()
-        (runner, loader), started = training, time.perf_counter()
+        (runner, loader), started = training, time.perf_counter() - self._waited
         try:
             model = self._load(order, runner) if order.has_work and self._uplink.mailbox.is_wanted(order) else None
         except Exception as error:
             self._uplink.send(failure(order, error, "error", self._device), None)
             return
-        runner.run(order, loader, model, time.perf_counter() - started)
+        runner.run(order, loader, model, time.perf_counter() - self._waited - started)
+        if model is not None and model.arrival is not None:  # no call has been made
+            model.await_weights()
 
     def _evaluate(self, order: Order) -> Answer:
         if order.context.evaluation_request is None:
             for callback in worker_callbacks(self._trainer):
                 callback._before_order(self._trainer.global_rank, order, lambda _: None)
             return dropped(order)
+        self._await_weights(order)  # which is not to count as the batch's time
         self._evaluation = self._evaluation or WorkerEvaluation(
             self._trainer, self._layout, self._welcome.seed, self._uplink.mailbox
         )
@@ -149,22 +155,46 @@ class _Worker:
         return Layout(self._welcome.parameters, self._welcome.buffers)
 
     def _load(self, order: Order, runner: RowRunner) -> StepModel | None:
-        if self._loaded is None or self._loaded[0] != order.step:
+        if self._loaded is None or self._loaded[0] != order.step or not self._loaded[1].intact:
             self._loaded, tensors = None, runner.layout.tensors(self._module)
             frozen = set(order.context.frozen)
             tensors.set_flags([position not in frozen for position in range(len(tensors.parameters))])
-            if not (copy := functools.partial(self._copy_weights, order, tensors))():
+            copy, arrival = functools.partial(self._copy_weights, order, tensors), None
+            if self._may_start_early(order, runner):
+                views, wait = (
+                    self._flat_weights(self._source(order)).views,
+                    functools.partial(self._await_weights, order),
+                )
+                try:
+                    arrival = Arrival(self._layout, views, tensors, wait, runner.early_start.turn)
+                except Outdated:
+                    return None
+                arrival.waited = 0.0
+            elif not copy():
                 return None
             still_there = functools.partial(self._holds_weights, order)
             self._loaded = (
                 order.step,
                 runner.partitions.model(tensors, WeightSource(self._source(order), copy, still_there)),
             )
+            self._loaded[1].arrival = arrival
         return self._loaded[1]
+
+    def _may_start_early(self, order: Order, runner: RowRunner) -> bool:
+        is_under_way = order.weights == "sent" and self._uplink.mailbox.weights_ready < math.inf
+        return is_under_way and runner.early_start.allows(order) and not runner.partitions.moves_parameters
+
+    def _await_weights(self, order: Order, end: float = math.inf) -> float | None:
+        """As `Mailbox.await_weights`, wherever the order's weights are."""
+        if order.weights != "sent":
+            return None if order.weights is None else math.inf
+        started, ready = time.perf_counter(), self._uplink.mailbox.await_weights(order, end)
+        self._waited += time.perf_counter() - started
+        return ready
 
     def _copy_weights(self, order: Order, tensors: Tensors | None) -> bool:
         """Copy the order's weights into `tensors`, or else into whatever fits. Return whether they were still there."""
-        if order.weights is None:
+        if self._await_weights(order) is None:
             return False
         weights = self._flat_weights(self._source(order))
         if tensors is None:
@@ -213,7 +243,14 @@ class _Worker:
         if self._runner is None:
             uplink, pool = self._uplink, Pool(self._device)
             self._runner = RowRunner(
-                self._trainer, welcome, self._layout, pool, uplink.mailbox, uplink.send, uplink.lend
+                self._trainer,
+                welcome,
+                self._layout,
+                pool,
+                uplink.mailbox,
+                uplink.send,
+                uplink.lend,
+                uplink.relay_buffers.kept,
             )
         if context.datasets != self._checked:
             for theirs, loader in itertools.zip_longest(context.datasets, self._loaders.flat):

@@ -8,7 +8,8 @@ from lightning_hetgc.runtime.schedule.roster import Roster
 class TaskFailures:
     """Each method returns the error that ends the run, or None while there is hope."""
 
-    def __init__(self, context: Context, roster: Roster, timeout: float) -> None:
+    def __init__(self, context: Context, roster: Roster, timeout: float, excluded: frozenset[int]) -> None:
+        self._excluded = excluded
         self._context, self._roster, self._timeout = context, roster, timeout
         self._failures: dict[int, Failure] = {}  # by rank
         self._attempts = 1
@@ -17,7 +18,7 @@ class TaskFailures:
     @property
     def able(self) -> list[int]:
         """The live workers that have not failed on this task."""
-        return [rank for rank in self._roster.live if rank not in self._failures]
+        return [rank for rank in self._roster.live if rank not in self._failures and rank not in self._excluded]
 
     def failed(self, rank: int, failure: Failure) -> WorkerError | None:
         for other_rank, other in self._failures.items():

@@ -29,6 +29,7 @@ class Task:
     payload: PayloadLayout | None = None
     check: tuple[Piece, ...] = ()  # a call that is only compared. Every rank with a row makes it, and so do these:
     checkers: Collection[int] = ()
+    excluded: frozenset[int] = frozenset()  # ranks that do not have its state
 
 
 class Outbox:

@@ -10,6 +10,7 @@ from lightning_hetgc.coding.decoding import decode_rows
 from lightning_hetgc.runtime.protocol.messages import Order, Outcome, Piece, Report, Submission
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls
 from lightning_hetgc.runtime.schedule.planning.plans import Plan
+from lightning_hetgc.runtime.schedule.routing.transfers import Terms
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 
@@ -105,6 +106,7 @@ class Round:
         self._by_rank: defaultdict[int, dict[int, Row]] = defaultdict(dict)
         self._counted: Counter[int] = Counter()  # by partition: the rows that hold it, in sums that are no part of one
         self._solution: list[tuple[float, _Sum]] = []
+        self._guessed: dict[Row, float] = {}  # with their weights
 
     @property
     def partition_size(self) -> float:
@@ -202,8 +204,33 @@ class Round:
         hoped = [row for row in self.rows.values() if row.submission or (row.outstanding and row.rank in live)]
         return bool(hoped) and (len(hoped) == len(self.rows) or self._weights(hoped) is not None)
 
-    def solve(self) -> dict[int, list[tuple[int, float]]] | None:
-        """If the rows decode: by rank, the number and weight of each kept payload that is needed. Then `take` them."""
+    def guess(self, late: Collection[int]) -> Terms:
+        """Before any row has come: what `solve` will give if those of the ranks that were `late` last time do not."""
+        rows = sorted(self.rows.values(), key=lambda row: row.rank)
+        if not any(row.order.keep for row in rows):
+            return {}
+        for hoped in [rows] if self._folds else [[row for row in rows if row.rank not in late], rows]:
+            if weights := [1.0] * len(rows) if self._folds else hoped and self._weights(hoped):
+                self._guessed = {row: weight for row, weight in zip(hoped, weights, strict=True) if weight}
+                return _terms(self._guessed.items())
+        return {}
+
+    def may_be_as_guessed(self) -> bool:
+        """Whether a code's guessed rows may yet all come."""
+        awaited = [row for row in self._guessed if row.submission is None]
+        return not self._folds and bool(awaited) and not any(row.given_up for row in awaited)
+
+    def is_as_guessed(self, terms: Terms) -> bool:
+        """Whether a sum of these terms, which took the payloads as they grew, is right. Then `take` the rows."""
+        rows = {held.rows[0]: held for held in self._sums}
+        if self._folds:
+            is_whole = self.solve() == terms
+        elif is_whole := rows.keys() >= self._guessed.keys():
+            self._solution = [(weight, rows[row]) for row, weight in self._guessed.items()]
+        return is_whole and not any(row.submission and row.submission.was_rewritten for row in self._guessed)
+
+    def solve(self) -> Terms | None:
+        """If the rows decode: the kept payloads that are needed. Then `take` the rows."""
         if len(self._counted) < len(self.batch.pieces):
             return None
         # In the order of the ranks, so that the same rows always round the same way.
@@ -212,11 +239,7 @@ class Round:
         if weights is None:
             return None
         self._solution = [(weight, held) for weight, held in zip(weights, sums, strict=True) if weight]
-        kept = defaultdict(list)
-        for weight, held in self._solution:
-            if held.lease is None:
-                kept[held.rows[0].rank].append((held.rows[0].order.number, weight))
-        return kept
+        return _terms((held.rows[0], weight) for weight, held in self._solution if held.lease is None)
 
     def take(self, gathered: Lease | None) -> Decoded:
         """The last solution. `gathered` is the weighted sum of its kept payloads."""
@@ -277,3 +300,11 @@ class Round:
             line[row.partitions] = row.order.coefficients
         found = decode_rows(matrix[:, list(pieces)])
         return None if found is None else found.tolist()
+
+
+def _terms(weighted: Iterable[tuple[Row, float]]) -> Terms:
+    kept = defaultdict(list)
+    for row, weight in weighted:
+        if row.order.keep:
+            kept[row.rank].append((row.order.number, weight))
+    return kept

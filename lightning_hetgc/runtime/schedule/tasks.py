@@ -22,6 +22,9 @@ from lightning_hetgc.runtime.schedule.solo import SoloCheck
 from lightning_hetgc.runtime.tensors.pools import Lease
 from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 
+# A guessed row is waited for so long, as a share of the time that a new sum would take.
+_GRACE, _SHORTEST_GRACE = 0.5, 0.01
+
 
 @dataclass
 class _OpenTask:
@@ -31,6 +34,7 @@ class _OpenTask:
     started: float
     round: Round | None = None  # the present attempt at it, if it has a batch
     redo_at: float | None = None  # missing rows are waited for only until then
+    guess_until: float | None = None  # the rows decode, and those of the early sum are waited for until then
     shifted: FusedPlan | None = None  # the plan of the present attempt, if it was free to follow the speeds
 
 
@@ -57,6 +61,7 @@ class TaskRunner:
         self.late: list[int] = []
         self.usual_seconds = 0.0
         self._open: _OpenTask | None = None
+        self._behind: set[int] = set()  # the ranks whose rows were missing when the last round's first sufficed
         # A later backward pass of a step takes longer, since the earlier ones are replayed.
         self._rescuers: defaultdict[int, Rescuer] = defaultdict(lambda: Rescuer(balancer.speeds.calls))
         self._rescuer = self._rescuers[0]
@@ -67,14 +72,14 @@ class TaskRunner:
         return None if self._open is None else self._open.started
 
     def begin(self, task: Task, weights_version: WeightsVersion) -> None:
-        step, failures = self._outbox.step, TaskFailures(task.context, self._roster, self._timeout)
+        step, failures = self._outbox.step, TaskFailures(task.context, self._roster, self._timeout, task.excluded)
         self._open, self.decoded, self.opinions = _OpenTask(task, step + 1, failures, self._clock()), None, {}
         self._rescuer = self._rescuers[0 if task.context.replay is None else task.context.replay.target]
         self._router.begin(weights_version)
         self.is_launching = self.is_launching and task.batch is None
         self._roster.wake_master(step)
         self._start_round(self._open)
-        if not self._roster.live:
+        if not failures.able:
             self.review()
 
     def begin_evaluation(self, context: Context, weights_version: WeightsVersion, depth: int) -> None:
@@ -195,16 +200,15 @@ class TaskRunner:
         return problem
 
     def sum_arrived(self, number: int, lease: Lease) -> None:
-        open_ = self._open
-        if self._router.transfers.finish_sum(number) and open_ is not None and open_.round is not None:
-            self._complete(open_, open_.round, lease)
-        else:
-            lease.release()
+        self._router.transfers.note_sum(number, lease)
+        self._decode()
 
     def is_overdue(self, now: float) -> bool:
         """Whether time alone calls for a review."""
         open_ = self._open
-        return open_ is not None and (open_.failures.starved_since is not None or now > (open_.redo_at or now))
+        if open_ is None:
+            return False
+        return open_.failures.starved_since is not None or now > min(open_.redo_at or now, open_.guess_until or now)
 
     def review(self) -> None:
         """Redo the step if it can no longer decode as it was ordered."""
@@ -213,7 +217,7 @@ class TaskRunner:
             return
         failures, roster, now = open_.failures, self._roster, self._clock()
         self._rescue()
-        waited_enough, is_adding_up = now > (open_.redo_at or now), self._router.transfers.sum is not None
+        waited_enough, is_adding_up = now > (open_.redo_at or now), self._router.transfers.is_adding_up
         if waited_enough:
             open_.redo_at = None
         if is_adding_up or (not waited_enough and open_.round.can_decode(set(roster.live))):
@@ -221,7 +225,7 @@ class TaskRunner:
             return
         if not roster.live and 0 in roster.workers:
             roster.workers[0].status = "live"  # the master is known to be running
-        for rank in () if roster.live else self._audit.trials.ready:
+        for rank in () if set(roster.live) - open_.task.excluded else self._audit.trials.ready:
             self.admit(rank)  # nobody is left to compare it with
         if (error := failures.redone() if failures.able else failures.starved(now)) is not None:
             self.fail(error)
@@ -239,12 +243,38 @@ class TaskRunner:
 
     def _decode(self) -> None:
         """If the rows suffice, finish the step, or have the workers add up the payloads that they keep."""
-        if (open_ := self._open) is None or open_.round is None or self._router.transfers.sum is not None:
+        if (open_ := self._open) is None or (round_ := open_.round) is None:
             return
-        if kept := open_.round.solve():
-            self._router.gather(kept, open_.round.payload)
-        elif kept is not None:
-            self._complete(open_, open_.round, None)
+        transfers = self._router.transfers
+        if not transfers.is_adding_up:
+            if (kept := round_.solve()) is None:
+                open_.guess_until = None
+                return
+            if open_.guess_until is None:
+                self._behind = {rank for rank, when in round_.arrivals().items() if when is None}
+            if self._waits_for_guess(open_, round_):
+                return
+            if transfers.sum is None and not kept:
+                self._complete(open_, round_, None)
+            elif transfers.sum is None:
+                self._router.gather(kept, round_.payload, round_.step)
+        if (total := transfers.take_sum()) is not None:
+            self._complete(open_, round_, total)
+
+    def _waits_for_guess(self, open_: _OpenTask, round_: Round) -> bool:
+        """The rows decode. Confirm the early sum or withdraw it, unless it is too soon to tell."""
+        transfers, now, until = self._router.transfers, self._clock(), open_.guess_until
+        open_.guess_until = None
+        if (early := transfers.sum) is None or early.guess is None:
+            return False
+        if round_.is_as_guessed(early.guess):
+            transfers.confirm_sum()
+        elif round_.may_be_as_guessed() and now <= (until or now):
+            open_.guess_until = until or now + max(_SHORTEST_GRACE, _GRACE * early.route.seconds)
+        else:
+            transfers.withdraw_sum()
+            round_.solve()
+        return open_.guess_until is not None
 
     def _complete(self, open_: _OpenTask, round_: Round, gathered: Lease | None) -> None:
         self.decoded, arrivals, now = round_.take(gathered), round_.arrivals(), self._clock()
@@ -271,7 +301,7 @@ class TaskRunner:
     def _start_round(self, open_: _OpenTask) -> None:
         if self.error is not None:
             return
-        task, open_.redo_at, open_.shifted = open_.task, None, None
+        task, open_.redo_at, open_.guess_until, open_.shifted = open_.task, None, None, None
         if open_.round is not None:
             open_.round.release()
         step = self._outbox.next_step()
@@ -287,15 +317,15 @@ class TaskRunner:
             rows |= self._audit.trials.rows(step, task.context, task.batch, round_.plan.rows)
         self._rescuer.begin_step(self._clock())
         self._order_all(open_, rows)
+        if guess := round_.guess(self._behind):
+            self._router.gather(guess, task.payload, step, lead=2 * self.usual_seconds)
         for rank, seconds in arrivals.items():
             round_.weights_arrive(rank, self._clock() + seconds)
 
     def _plan_rows(self, open_: _OpenTask, round_: Round) -> Rows:
         """A rank without a share may get a row of one zero, by which its speed is measured."""
         balancer, batch = self._balancer, round_.batch
-        plan = self._router.pick(
-            open_.failures.able, balancer.planner, balancer.speeds, batch.size, round_.payload.size
-        )
+        plan = self._router.pick(open_.failures.able, balancer.planner, balancer.speeds, batch, round_.payload.size)
         if balancer.drift is not None and isinstance(plan, FusedPlan) and self._may_drift(open_, batch):
             plan = open_.shifted = balancer.drift.plan(plan)
         balancer.plan = round_.plan = plan

@@ -1,5 +1,6 @@
 """The changes that partitions make to the model's buffers, which travel in the payload beside the gradients."""
 
+import itertools
 import math
 from collections.abc import Collection, Iterable, Sequence
 
@@ -81,6 +82,9 @@ class BufferChanges:
         kinds = ([i for i, spec in enumerate(specs) if spec.dtype == dtype] for dtype in dtypes)
         self._groups = [_Group(specs, positions, device) for positions in kinds]
         self._sizes = [len(group.start.flat) for group in self._groups]
+        lengths = {i: as_real(each).numel() for group in self._groups for i, each, _ in group.pairs()}
+        edges = itertools.pairwise([0, *itertools.accumulate(lengths.values())])
+        self.spans = dict(zip(lengths, itertools.starmap(slice, edges), strict=True))  # by position, within the changes
 
     def begin_step(self, tensors: Tensors) -> None:
         for group in self._groups:

@@ -1,6 +1,7 @@
 """A payload: the coded sum of some partitions' gradients and changes to buffers, in one flat, reused tensor."""
 
 import functools
+import itertools
 import math
 import weakref
 from collections.abc import Collection, Sequence
@@ -13,13 +14,20 @@ from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.tensors.pools import Lease, Lender
 from lightning_hetgc.runtime.tensors.weights import Layout
 
+_MOST_SECTIONS, _FREE_BYTES = 255, 1 << 20
+
 
 class _Views:
     """The views of one payload. They are kept, since making one costs as much as a small addition."""
 
-    def __init__(self, flat: Tensor, dtype: torch.dtype, shapes: list[tuple[int, ...]], end: int) -> None:
+    def __init__(
+        self, flat: Tensor, dtype: torch.dtype, shapes: list[tuple[int, ...]], end: int, sections: int
+    ) -> None:
         self.whole, self._shapes = flat.view(dtype), shapes
-        self.gradients, self.buffers = self.whole[:end], self.whole[end:]
+        self.gradients, self.buffers = (
+            self.whole[:end],
+            self.whole[end:].view(sections, (len(self.whole) - end) // sections),
+        )
 
     @functools.cached_property
     def each(self) -> list[Tensor]:
@@ -28,27 +36,40 @@ class _Views:
 
 
 class PayloadLayout:
-    """Where each trainable parameter's gradient lies in a payload. The changes to the buffers follow them."""
+    """Where each trainable parameter's gradient lies in a payload. The changes to the buffers follow them.
 
-    def __init__(self, layout: Layout, frozen: Sequence[int]) -> None:
+    The last parameter comes first, since a backward pass mostly finishes the gradients in that order.
+    """
+
+    def __init__(self, layout: Layout, frozen: Sequence[int], sections: int = 1) -> None:
+        """A series may need several `sections` for the buffers, one for each of its batches."""
+        self._sections = sections
         self.frozen = tuple(frozen)
-        self.trainable = sorted(set(range(len(layout.parameters))) - set(frozen))
+        self.trainable = sorted(set(range(len(layout.parameters))) - set(frozen), reverse=True)
         specs = [layout.parameters[position] for position in self.trainable]
         # Decoding subtracts payloads from each other, which half precision would not survive.
         wide = any(spec.dtype in ("float64", "complex128") for spec in layout.parameters)
         self.dtype = torch.float64 if wide else torch.float32
         self._has_complex = any(spec.dtype.startswith("complex") for spec in specs)
         self._shapes = [_real_shape(spec.shape, spec.dtype) for spec in specs]
-        self._end = sum(map(math.prod, self._shapes))
+        self.edges = [0, *itertools.accumulate(map(math.prod, self._shapes))]  # of the gradients, in elements
+        self._end = self.edges[-1]
         buffers = sum(math.prod(_real_shape(spec.shape, spec.dtype)) for spec in layout.buffers)
-        self.size = (self._end + buffers) * self.dtype.itemsize
+        self.size = (self._end + sections * buffers) * self.dtype.itemsize
+        self._section_size = buffers * self.dtype.itemsize
         # They go with the lender, whose memory may be that of a worker that has died.
         self._views: weakref.WeakKeyDictionary[Lender, dict[Tensor, _Views]] = weakref.WeakKeyDictionary()
+
+    @property
+    def most_sections(self) -> int:
+        """Further sections may add an eighth to a payload, so that the memory that is kept for one stays bounded."""
+        return 1 + min(_MOST_SECTIONS, max(self.size // 8, _FREE_BYTES) // max(1, self._section_size))
 
     def gradients(self, payload: Lease) -> Tensor:
         return self._views_of(payload).gradients
 
     def buffers(self, payload: Lease) -> Tensor:
+        """A row for each section."""
         return self._views_of(payload).buffers
 
     def views(self, payload: Lease) -> list[Tensor]:
@@ -65,7 +86,7 @@ class PayloadLayout:
     def _views_of(self, payload: Lease) -> _Views:
         known = self._views.setdefault(payload.pool, {})
         if (views := known.get(payload.flat)) is None:
-            views = known[payload.flat] = _Views(payload.flat, self.dtype, self._shapes, self._end)
+            views = known[payload.flat] = _Views(payload.flat, self.dtype, self._shapes, self._end, self._sections)
         return views
 
     def as_real(self, tensors: list[Tensor]) -> list[Tensor]:
@@ -98,15 +119,24 @@ class Encoder:
 
     def __init__(self, layout: PayloadLayout, payload: Lease, is_empty: bool = True) -> None:
         self._layout, self._payload, self._is_empty = layout, payload, is_empty
+        self.added = 0  # of the present partition's gradients
         self.buffers = layout.buffers(payload).zero_() if is_empty else layout.buffers(payload)
 
-    @torch.no_grad()
     def add(self, gradients: Sequence[Tensor | None], factor: float) -> tuple[int, ...]:
         """Take one entry for each parameter, and return the positions of the trainable ones that have no gradient."""
-        layout, targets, sources, unused = self._layout, [], [], {}
-        for position, target in zip(layout.trainable, layout.views(self._payload), strict=True):
-            if (gradient := gradients[position]) is None:
-                unused[position] = target
+        trainable = self._layout.trainable
+        self.add_next([gradients[position] for position in trainable[self.added :]], factor)
+        self.added, self._is_empty = 0, False
+        return tuple([position for position in trainable if gradients[position] is None])
+
+    @torch.no_grad()
+    def add_next(self, gradients: Sequence[Tensor | None], factor: float) -> None:
+        """Add some of a partition's gradients ahead of the rest. They are the next ones in the payload."""
+        layout, targets, sources, unused = self._layout, [], [], []
+        start, self.added = self.added, self.added + len(gradients)
+        for gradient, target in zip(gradients, layout.views(self._payload)[start : self.added], strict=True):
+            if gradient is None:
+                unused.append(target)
             elif gradient.layout is not torch.strided:
                 raise UnsupportedError(
                     "HetGCStrategy sends dense gradients, but a parameter of shape"
@@ -116,13 +146,16 @@ class Encoder:
                 targets.append(target)
                 sources.append(gradient)
         if self._is_empty:
-            self._is_empty = False
             torch_private.copy_each(targets, layout.as_real(sources))
-            torch_private.zero_each(list(unused.values()))
-            layout.gradients(self._payload).mul_(factor)
+            torch_private.zero_each(unused)
+            layout.gradients(self._payload)[layout.edges[start] : layout.edges[self.added]].mul_(factor)
         else:
             torch_private.add_each(targets, layout.as_real(sources), factor)
-        return tuple(unused)
+
+
+def largest_size(layout: Layout) -> int:
+    """The size that no payload of this model exceeds."""
+    return PayloadLayout(layout, (), PayloadLayout(layout, ()).most_sections).size
 
 
 def as_real(tensor: Tensor) -> Tensor:

@@ -41,8 +41,9 @@ class TensorRecord:
     everything on the thinning schedule. An accelerator hashes all of its tensors. With no budget, nothing is hashed.
     """
 
-    def __init__(self, budget: float = BYTES_PER_STEP) -> None:
-        self._budget, self._taken, self._share = budget, 0, 1.0
+    def __init__(self, budget: float = BYTES_PER_STEP, taken: int = 0) -> None:
+        """It goes on from a record that has been `taken` so many times."""
+        self._budget, self._taken, self._share = budget, taken, 1.0
         self._tensors: Sequence[Tensor] = ()
         self._on_host: list[Tensor] = []
         self._on_device: list[Tensor] = []

@@ -35,6 +35,10 @@ class Chunk:
             return flat[self.start : self.end]
         return torch.empty(size_of(self.spans), dtype=torch.uint8, device="cpu")
 
+    def copy(self, source: Tensor, flat: Tensor) -> None:
+        for start, end in self.spans:
+            flat.numpy()[start:end] = source.numpy()[start:end]
+
     def settle(self, room: Tensor, flat: Tensor) -> None:
         if len(self.spans) > 1:
             values, received, done = flat.numpy(), room.numpy(), 0

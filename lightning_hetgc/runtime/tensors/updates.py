@@ -28,8 +28,8 @@ def capacity_for(layout: Layout) -> int:
 class Updates:
     def __init__(self, layout: Layout, flat: Tensor, device: torch.device) -> None:
         self.flat, self._layout, self._device = flat, layout, device
-        self._sizes = [end - start for start, end in itertools.pairwise(layout.offsets)]
-        self.first = Update(0, tuple(range(len(layout.parameters))))  # the step's own
+        self._sizes = layout.sizes
+        self.first = Update(layout.first_parameter, tuple(range(len(layout.parameters))))  # the step's own
         self._views: dict[Update, list[Tensor]] = {}
 
     @torch.no_grad()
@@ -54,7 +54,7 @@ class Updates:
             return tensors.parameters
         scratch = self._scratch
         scratch.pack(tensors)
-        return list(self._cut(scratch.flat, self.first.positions))
+        return list(self._cut(scratch.flat[self.first.start :], self.first.positions))
 
     @torch.no_grad()
     def append(self, earlier: list[Update], tensors: Tensors) -> Update | None:

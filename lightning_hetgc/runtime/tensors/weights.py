@@ -46,9 +46,11 @@ class Layout:
     def __init__(self, parameters: tuple[TensorSpec, ...], buffers: tuple[TensorSpec, ...]) -> None:
         self.parameters, self.buffers = parameters, buffers
         self._forms = [(spec.shape, getattr(torch, spec.dtype)) for spec in parameters + buffers]
-        sizes = (-(-math.prod(shape) * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT for shape, dtype in self._forms)
-        self.offsets = [0, *itertools.accumulate(sizes)]
-        self.size = self.offsets[-1]
+        self.sizes = [-(-math.prod(shape) * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT for shape, dtype in self._forms]
+        # The buffers come first, since a call needs them before it begins and each parameter only when it gets there.
+        self.offsets = [0, *itertools.accumulate(self.sizes[len(parameters) :] + self.sizes[: len(parameters)])]
+        self.starts = self.offsets[len(buffers) : -1] + self.offsets[: len(buffers)]  # by position
+        self.first_parameter, self.size = self.offsets[len(buffers)], self.offsets[-1]
         self._found: Tensors | None = None
         self._staged: FlatWeights | None = None
 
@@ -108,7 +110,7 @@ class Layout:
         return Tensors(module, every[:count], every[count:], every, Registries(module.modules(), places), unusual)
 
     def views(self, flat: Tensor) -> list[Tensor]:
-        return [self.view(flat, offset, position) for position, offset in enumerate(self.offsets[:-1])]
+        return [self.view(flat, offset, position) for position, offset in enumerate(self.starts)]
 
     def view(self, flat: Tensor, offset: int, position: int) -> Tensor:
         shape, dtype = self._forms[position]
@@ -130,26 +132,26 @@ class FlatWeights:
 
     def __init__(self, layout: Layout, flat: Tensor, device: torch.device | None = None) -> None:
         self.flat, self._weights = flat, flat[: layout.size]
-        self._views, self._specs = layout.views(flat), layout.parameters + layout.buffers
+        self.views, self._specs = layout.views(flat), layout.parameters + layout.buffers
         self._staged = None if device is None or device.type == "cpu" else layout.staged(device)
 
     @torch.no_grad()
     def pack(self, tensors: Tensors) -> None:
         if self._staged is None:
-            torch_private.copy_each(self._views, tensors.every)
+            torch_private.copy_each(self.views, tensors.every)
         else:
             self._staged.pack(tensors)
             self._weights.copy_(self._staged.flat)
 
     @torch.no_grad()
     def unpack(self, tensors: Tensors) -> None:
-        torch_private.copy_each(tensors.every, self._uploaded()._views)
+        torch_private.copy_each(tensors.every, self._uploaded().views)
 
     @torch.no_grad()
     def unpack_matching(self, module: nn.Module) -> None:
         """Fill what fits of a model that is not complete yet, because a start hook has still to add to it."""
         named = dict(itertools.chain(module.named_parameters(), module.named_buffers()))
-        for view, spec in zip(self._uploaded()._views, self._specs, strict=True):
+        for view, spec in zip(self._uploaded().views, self._specs, strict=True):
             tensor = named.get(spec.name)
             if tensor is not None and not nn.parameter.is_lazy(tensor) and tensor.shape == view.shape:
                 tensor.copy_(view)

@@ -17,6 +17,7 @@ from lightning_hetgc.runtime.protocol.relaying import Address, LinkProbe, Notice
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.transport import bulk, shared_memory
 from lightning_hetgc.runtime.transport.links import Link
+from lightning_hetgc.runtime.transport.relay.kept import KeptPayload
 
 Message = Answer | Notice | Address | Attached | Goodbye | Heartbeat | LinkProbe
 
@@ -39,16 +40,16 @@ class _Outgoing:
     def is_brief(self) -> bool:
         """Whether no large buffer has to be copied or sent with it."""
         if isinstance(self.message, Submission) and self.payload is not None:
-            return self.payload.pool is self.connection.slots and not self.message.kept
+            return self.payload.flat.is_cpu if self.message.kept else self.payload.pool is self.connection.slots
         return not isinstance(self.message, LinkProbe)
 
 
 class AnswerSender:
     def __init__(
-        self, staging: Pool, keep: Callable[[int, int, Lease], None], on_error: Callable[[Exception], None]
+        self, staging: Pool, kept: Callable[[int, int], KeptPayload], on_error: Callable[[Exception], None]
     ) -> None:
-        """`keep` takes a payload that the relay is to add up, with the step and the number of its order."""
-        self._staging, self._keep, self._on_error = staging, keep, on_error
+        """`kept` gives the place of a payload that the relay is to add up, by the step and the number of its order."""
+        self._staging, self._kept, self._on_error = staging, kept, on_error
         self._outgoing: queue.Queue[_Outgoing | None] = queue.Queue()
         self._turn, self._sending_payload = threading.Lock(), threading.Semaphore(1)
         self._thread = threading.Thread(target=self._send_all, name="hetgc-send", daemon=True)
@@ -95,12 +96,12 @@ class AnswerSender:
     def _submit(
         self, connection: Connection, submission: Submission, payload: Lease, send: Callable[[object], None]
     ) -> None:
-        slots = connection.slots
-        payload = self._staged(payload, slots)
         if submission.kept:
-            self._keep(submission.report.step, submission.report.number, payload)
+            self._kept(submission.report.step, submission.report.number).finish(payload, submission.was_rewritten)
             send(submission)
             return
+        slots = connection.slots
+        payload = self._staged(payload, slots)
         if slots is not None and payload.pool is slots:
             send(dataclasses.replace(submission, slot=slots.slot_of(payload.flat)))  # the master frees the slot
             return

@@ -19,6 +19,8 @@ class Mailbox:
         self._floor = 0  # orders with a lower number are stale
         self._cancelled: set[int] = set()
         self._woken = False
+        self.weights_ready = math.inf  # the byte up to which those that were sent have arrived
+        self._awaited = math.inf
 
     def put(self, order: Order) -> None:
         with self._lock:
@@ -59,6 +61,26 @@ class Mailbox:
         with self._lock:
             if step != self._step:
                 self.expire()
+
+    def note_weights(self, ready: float) -> None:
+        with self._lock:
+            self.weights_ready = ready
+            if ready >= self._awaited:
+                self._changed.notify_all()
+
+    def give_up_weights(self) -> None:
+        """No more of them will come for the orders so far."""
+        with self._lock:
+            if self.weights_ready < math.inf:
+                self.expire()
+
+    def await_weights(self, order: Order, end: float = math.inf) -> float | None:
+        """Return up to which byte they have arrived, once that is `end` or more, or None if the order is stale."""
+        with self._lock:
+            self._awaited = end
+            self._changed.wait_for(lambda: self.weights_ready >= end or self.is_stale(order))
+            self._awaited = math.inf
+            return None if self.is_stale(order) else self.weights_ready
 
     def cancel(self, number: int) -> None:
         """This may come before its order."""

@@ -97,7 +97,7 @@ class OrderSender:
 
     def tell(self, message: RelayOrder | Address | Cancel | Heartbeat) -> None:
         with self._changed:
-            if isinstance(message, Fetch | Withdraw):
+            if isinstance(message, Fetch) or message == Withdraw("weights"):
                 self._fetching = message.version if isinstance(message, Fetch) else None
             self._urgent.append(message)
             self._changed.notify()
@@ -154,12 +154,15 @@ class OrderSender:
             return _WeightsFor(self._orders[0]) if self._needs_weights(self._orders[0]) else self._orders.popleft()
 
     def _has_more(self) -> bool:
-        relayed = self._fetching == self._shared.weights_version.version
-        has_order = bool(self._orders) and not (relayed and self._needs_weights(self._orders[0]))
-        return has_order or bool(self._urgent) or self._stop is not None or self._closed
+        return bool(self._orders) or bool(self._urgent) or self._stop is not None or self._closed
+
+    @property
+    def _is_supplied(self) -> bool:
+        """Whether the worker has the newest weights, or is getting them through the relay."""
+        return self._shared.weights_version.version in (self._held, self._fetching)
 
     def _with_news(self, item: Order | Stop, changes: tuple[Change, ...]) -> Order | Stop:
-        is_current = self._held == self._shared.weights_version.version
+        is_current = self._is_supplied
         if changes:
             self._serial = changes[-1].serial
         if isinstance(item, Stop):
@@ -180,7 +183,7 @@ class OrderSender:
     def _needs_weights(self, order: Order) -> bool:
         welcome = self._shared.welcome
         for_hooks = welcome is not None and welcome.has_start_hooks and order.context.epoch > self._followed_epoch
-        lacks = not self.attached and self._held != self._shared.weights_version.version
+        lacks = not self.attached and not self._is_supplied
         return lacks and (order.has_work or for_hooks) and order.step > self._shared.retired
 
     def _send_weights_for(self, order: Order, listener: Listener) -> None:
@@ -212,7 +215,6 @@ class OrderSender:
         listener.notify(Holding(version))  # first, so that the master has heard of it before any answer to the row
         with self._changed:
             self._held = max(self._held, version)
-            self._changed.notify()
 
 
 def _is_short(order: Order, changes: tuple[Change, ...]) -> bool:

@@ -1,4 +1,4 @@
-"""Memory that the master shares with the workers on its host, so that weights and payloads need not cross a socket.
+"""Memory that the ranks of one host share, so that weights and payloads need not cross a socket.
 
 It is anonymous, so it takes no room in /dev/shm and is gone with the last process that maps it, however that ends.
 """
@@ -7,12 +7,13 @@ import os
 import threading
 import uuid
 import weakref
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime.protocol.messages import Handle, Offer
-from lightning_hetgc.runtime.tensors.devices import PAGE, pinned
+from lightning_hetgc.runtime.tensors.devices import PAGE, host_buffer, pinned
 from lightning_hetgc.runtime.tensors.pools import Lease
 
 _PREFIX = "hetgc-"
@@ -40,6 +41,21 @@ class Segment:
             return cls(size) if is_enabled() else None
         except (OSError, RuntimeError):
             return None
+
+
+@dataclass(frozen=True)
+class Sharable:
+    """Bytes in host memory, which have a `segment` unless memory cannot be shared here."""
+
+    flat: Tensor
+    segment: Segment | None = None
+
+    @classmethod
+    def create(cls, size: int, device: torch.device | None = None, capacity: int = 0) -> "Sharable":
+        """As `host_buffer`."""
+        if (segment := Segment.create(size + capacity)) is None:
+            return cls(host_buffer(size, device, capacity))
+        return cls(pinned(segment.memory, device, capacity), segment)
 
 
 def attach(handle: Handle) -> Tensor | None:

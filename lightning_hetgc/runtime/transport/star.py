@@ -23,6 +23,7 @@ from lightning_hetgc.runtime.transport.relay.jobs import Relay
 from lightning_hetgc.runtime.transport.relay.root import RelayRoot
 from lightning_hetgc.runtime.transport.rendezvous import TrainerCallStore
 from lightning_hetgc.runtime.transport.resources import LinkResources
+from lightning_hetgc.runtime.transport.shared_memory import Sharable
 from lightning_hetgc.runtime.transport.threads import join_all
 
 GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
@@ -88,7 +89,7 @@ class Star:
                 self._leaving[peer] = time.monotonic() + GRACE_SECONDS
 
     def offer(self, weights: Tensor, version: int) -> None:
-        self._relay_root.relay.streams.offer(("weights", version), weights, weights.numel())
+        self._relay_root.relay.streams.offer(("weights", version), Sharable(weights), weights.numel())
 
     @property
     def all_share_memory(self) -> bool:

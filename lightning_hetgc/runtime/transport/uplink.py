@@ -53,9 +53,9 @@ class Uplink:
         self._done = threading.Event()
         say, own = functools.partial(self.send, payload=None), call.rendezvous.own_address
         relay = Relay(placement.rank, call.rendezvous.secret, lambda _: own, say, staging, self._relay_failed)
-        self.relay_buffers = WorkerBuffers(relay, device, say, self.mailbox.expire)
+        self.relay_buffers = WorkerBuffers(relay, device, staging, say, self.mailbox)
         self._receiver = threading.Thread(target=self._keep_up, name="hetgc-receive", daemon=True)
-        self._sender = AnswerSender(staging, self.relay_buffers.keep, self._sending_failed)
+        self._sender = AnswerSender(staging, self.relay_buffers.kept, self._sending_failed)
         self._receiver.start()
 
     def lend(self, size: int) -> Lease | None:

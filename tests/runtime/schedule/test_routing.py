@@ -32,7 +32,14 @@ MODEL, RATE, RANKS = 8_000_000, 25e6, (1, 2, 3, 4)
 
 @pytest.mark.parametrize(
     ("size", "ranks", "hosts", "shape"),
-    [(1e4, 7, 7, "star"), (1e9, 1, 1, "star"), (1e8, 4, 1, "chain"), (1e8, 15, 15, "chain"), (1e7, 999, 999, "tree")],
+    [
+        (1e4, 7, 7, "star"),
+        (1e7, 1, 1, "star"),
+        (1e9, 1, 1, "chain"),
+        (1e8, 4, 1, "chain"),
+        (1e8, 15, 15, "chain"),
+        (1e7, 999, 999, "tree"),
+    ],
 )
 def test_the_route_suits_the_model_and_the_cluster(size, ranks, hosts, shape):
     assert best_route(size, Network(ranks, hosts, 1.25e9, 1.25e9, 1e-4)).shape == shape
@@ -93,7 +100,7 @@ class Hosts(Rig):
                     )
 
     def sources(self):
-        newest = {rank: each for rank, each in self.told if isinstance(each, Fetch | Withdraw)}
+        newest = {rank: each for rank, each in self.told if isinstance(each, Fetch) or each == Withdraw("weights")}
         return {rank: each.source for rank, each in newest.items() if isinstance(each, Fetch)}
 
     def keep(self, rank, order):
@@ -205,7 +212,7 @@ def test_every_partition_counts_once_however_kept_payloads_are_lost(chain, monke
                 rig.handle(events.Closed(victim := dice.choice(live), "gone"))
                 open_orders = [(rank, order) for rank, order in open_orders if rank != victim]
                 rig.handle(events.Joined(victim, victim))
-            elif luck < 0.3 and rig.router.transfers.sum is not None:
+            elif luck < 0.3 and rig.router.transfers.is_adding_up:
                 rig.add_up()
             elif luck < 0.5 or not open_orders:
                 rig.wait(0.5)

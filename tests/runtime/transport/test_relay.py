@@ -1,6 +1,5 @@
 """The relay in real processes. All are on loopback, so the tests choose the hosts and the route."""
 
-import math
 import os
 import signal
 
@@ -10,53 +9,19 @@ from lightning.pytorch import Callback
 
 from lightning_hetgc import Fault, FaultInjector
 from lightning_hetgc.runtime.errors import LinkClosed
-from lightning_hetgc.runtime.protocol.messages import Submission, Weights
-from lightning_hetgc.runtime.protocol.relaying import Fetch, Gather
-from lightning_hetgc.runtime.schedule.routing import hosts, router, teams, watch
-from lightning_hetgc.runtime.schedule.routing.shapes import Route
-from lightning_hetgc.runtime.tensors.spans import size_of
-from lightning_hetgc.runtime.transport import admission, links
+from lightning_hetgc.runtime.protocol.relaying import Pull
+from lightning_hetgc.runtime.schedule.routing import watch
+from lightning_hetgc.runtime.transport import links, shared_memory
 from lightning_hetgc.runtime.transport.relay import connections, streams
 from tests.runtime.world.models import Clip
 from tests.strategy.manual.models import Wasserstein
-from tests.support import EVERY_WAY, NEVER, At, Journal, Net, Noisy, assert_same, hetgc, loader, stock, trained
+from tests.support import EVERY_WAY, At, Journal, Net, Noisy, assert_same, hetgc, loader, stock, trained
 
 SIX = {"throughputs": [1] * 6, "partitions": 12}
 
 
 def own_rank():
     return int(os.environ.get("LOCAL_RANK", 0))
-
-
-@pytest.fixture
-def relay(monkeypatch):
-    """Returns the function that sets the route. Every message with bulk is journalled."""
-
-    def send(link, message, *buffers, real=links.Link.send):
-        if isinstance(message, Weights | Fetch):
-            source = getattr(message, "source", None)
-            Journal().add(kind=type(message).__name__, source=source, size=size_of(message.spans))
-        elif isinstance(message, Gather) or (isinstance(message, Submission) and buffers):
-            Journal().add(kind=type(message).__name__, sources=len(getattr(message, "sources", ())))
-        real(link, message, *buffers)
-
-    def choose(shape="chain", per_host=1, watched=False):
-        def introduce(call, placement, real=admission.introduce, **more):
-            real(call, placement, **{**more, "near": False, "host": placement.rank // per_host})
-
-        monkeypatch.setattr(admission, "introduce", introduce)
-        monkeypatch.setattr(router, "best_route", lambda *_: Route(shape, 0.0, 64))
-        if not watched:
-            monkeypatch.setattr(watch, "_BETWEEN_POLLS", NEVER)
-
-    note = hosts.Hosts._note
-    monkeypatch.setattr(hosts.Hosts, "_note", lambda self, host, rate, now: note(self, host, 1e6, now))
-    monkeypatch.setattr(hosts, "_LAST_PROBE", 0)
-    monkeypatch.setattr(hosts, "_PROBE_PATIENCE", math.inf)
-    monkeypatch.setattr(router, "_SMALLEST_MEASURED", 0)
-    monkeypatch.setattr(teams, "choose", lambda *_: teams.Team())
-    monkeypatch.setattr(links.Link, "send", send)
-    return choose
 
 
 def fit_and_compare(scheme, make_model=Net, callbacks=(), strategy=(), **options):
@@ -79,6 +44,31 @@ def test_trees_and_hosts_of_several_ranks(relay, shape, per_host, sources):
     fit_and_compare("naive", max_steps=1)
     assert sorted(entry["source"] for entry in Journal().read(kind="Fetch")) == sources
     assert max(entry["sources"] for entry in Journal().read(kind="Gather")) == (2 if shape == "tree" else 1)
+
+
+@pytest.mark.parametrize("can_attach", [True, False])
+def test_the_ranks_of_every_host_share_memory_where_they_can(relay, monkeypatch, can_attach):
+    def send(link, message, *buffers):
+        if isinstance(message, Pull):
+            Journal("pulls").add(rank=own_rank(), kind=message.key[0], shared=message.attached is not None)
+        real(link, message, *buffers)
+
+    relay(per_host=2)
+    real = links.Link.send
+    monkeypatch.setattr(links.Link, "send", send)
+    if not can_attach:
+        monkeypatch.setattr(shared_memory, "attach", lambda _: None)
+    fit_and_compare("naive", Thawing, max_epochs=3)  # whose sum outgrows its memory
+    shared = {(entry["rank"], entry["kind"]) for entry in Journal("pulls").read(shared=True)}
+    assert shared == ({(3, "weights"), (5, "weights"), (2, "sum"), (4, "sum")} if can_attach else set())
+
+
+@pytest.mark.parametrize("signum", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.parametrize(("kind", "rank"), [("weights", 2), ("sum", 3)])
+def test_a_rank_may_fail_while_its_neighbour_reads_its_memory(relay, monkeypatch, kind, rank, signum):
+    relay(per_host=2, watched=True)
+    fit_and_compare("incremental", callbacks=[strike(monkeypatch, kind, signum, rank)])
+    assert Journal().read(kind="struck")
 
 
 @pytest.mark.parametrize("scheme", ["heter_aware", "incremental"])
@@ -145,9 +135,9 @@ def test_start_hooks_see_the_weights_that_the_relay_brought(relay):
 def strike(monkeypatch, kind, signum, rank):
     """The rank signals itself in the third step, once it has passed on a part of the stream."""
 
-    def offer(self, key, flat, ready, real=streams.OfferedBuffers.offer):
-        real(self, key, flat, ready)
-        if own_rank() == rank and key[0] == kind and 0 < ready < flat.numel() and Journal("now").read():
+    def offer(self, key, buffer, ready, real=streams.OfferedBuffers.offer):
+        real(self, key, buffer, ready)
+        if own_rank() == rank and key[0] == kind and 0 < ready < buffer.flat.numel() and Journal("now").read():
             Journal().add(kind="struck")
             os.kill(os.getpid(), signum)
 

@@ -37,7 +37,7 @@ class NamesRank(Callback):
 
 def test_each_worker_loads_only_its_partitions_and_their_share_follows_its_speed(monkeypatch):
     monkeypatch.setattr(Timetable, "choose", lambda *_: {})  # it would load one partition of each worker again
-    monkeypatch.setattr(endings, "may_be_kept", lambda _: False)  # and that would add a common partition
+    monkeypatch.setattr(endings, "may_be_kept", lambda *_: False)  # and that would add a common partition
     monkeypatch.setattr(Norms, "outliers", lambda *_: [])
     data = Recorded(60)
     strategy = {"throughputs": [1, 2, 3, 4], "stragglers": 0, "partitions": 10}

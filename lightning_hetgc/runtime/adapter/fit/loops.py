@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from lightning_hetgc.runtime.adapter import checkpoints, evaluation, packages
+from lightning_hetgc.runtime.adapter import checkpoints, endings, evaluation, packages
 from lightning_hetgc.runtime.adapter.fit import batch_hooks
 from lightning_hetgc.runtime.adapter.fit.resume import Phase, Resumption, settle_progress
 
@@ -58,6 +58,13 @@ class Driver(Protocol):
         """None if no batch hook looks at what it is given."""
 
     def batch_done(self) -> None: ...
+
+    @property
+    def is_within_series(self) -> bool:
+        """Whether the next batch has been computed already, and shares a gradient with the last."""
+
+    def settle(self) -> None:
+        """End the series here, and give `.grad` what it lacks of the batches so far."""
 
     def forward(self) -> tuple[Tensor | None, dict[str, Any]]:
         """Run the step on the workers, and return its loss and extra outputs."""
@@ -236,7 +243,12 @@ class EpochLoop(_TrainingEpochLoop):
 
     @override
     def on_advance_end(self, data_fetcher: _DataFetcher) -> None:
-        super().on_advance_end(data_fetcher)
+        try:
+            super().on_advance_end(data_fetcher)
+        except BaseException as error:
+            # The rest of a series only has its hooks left to run, which is quicker than to compute its beginning anew.
+            if not (endings.is_sigterm(self.trainer, error) and self._fit_loop.master.is_within_series):
+                raise
         self.phase = "between"
 
     @property
@@ -247,7 +259,9 @@ class EpochLoop(_TrainingEpochLoop):
     @override
     def _should_check_val_fx(self, data_fetcher: _DataFetcher) -> bool:
         # Lightning would take ours for a `dataloader_iter` fetcher, which cannot tell when an epoch ends.
-        return super()._should_check_val_fx(_usual_fetcher(packages.of(self.trainer)))
+        if validates := super()._should_check_val_fx(_usual_fetcher(packages.of(self.trainer))):
+            self._fit_loop.master.settle()
+        return validates
 
 
 @functools.cache

@@ -1,8 +1,12 @@
 """Reads and sets the counters of Lightning's fit loop."""
 
+import contextlib
+from collections.abc import Iterator
+
 import torch
 from lightning.pytorch import Trainer
 
+from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol.messages import Context
 
 
@@ -32,6 +36,29 @@ def follow(trainer: Trainer, context: Context) -> None:
     trainer._logger_connector._callback_metrics.update(
         {k: torch.tensor(v, device="cpu") for k, v in context.monitored.items()}
     )
+
+
+@contextlib.contextmanager
+def at_batch(trainer: Trainer, context: Context, batch_idx: int) -> Iterator[None]:
+    """Within the block the Trainer answers as it does at that batch of the context's series."""
+    progress, later, series = trainer.fit_loop.epoch_loop.batch_progress, batch_idx - context.batch_idx, context.series
+    with (
+        replaced(progress.current, ready=batch_idx + 1),
+        replaced(progress.total, ready=context.total_batch_idx + later + 1),
+        replaced(progress, is_last_batch=series is not None and series.ends_epoch and later == series.batches - 1),
+        replaced(trainer, accumulate_grad_batches=context.accumulate),
+    ):
+        yield
+
+
+def batches_in_a_row(trainer: Trainer) -> int:
+    """How many batches, counting the present one, come before the next optimizer step or planned validation."""
+    loop, accumulate, interval = trainer.fit_loop, trainer.accumulate_grad_batches, trainer.val_check_batch
+    left = accumulate - loop.batch_idx % accumulate
+    if not trainer.enable_validation or not isinstance(interval, int):
+        return left
+    counted = loop.total_batch_idx if trainer.check_val_every_n_epoch is None else loop.batch_idx
+    return min(left, interval - counted % interval)
 
 
 def batches_trained(trainer: Trainer) -> int:

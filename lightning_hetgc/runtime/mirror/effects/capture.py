@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import operator
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -29,6 +29,7 @@ from lightning_hetgc.runtime.mirror.isolation import optimizers, threads
 from lightning_hetgc.runtime.mirror.isolation.outlets import Outlets
 from lightning_hetgc.runtime.mirror.isolation.rollback import LARGEST_COPY, Edits, Rollback
 from lightning_hetgc.runtime.mirror.isolation.scope import Scope, Use
+from lightning_hetgc.runtime.mirror.isolation.watches import Read
 from lightning_hetgc.runtime.mirror.state import contents, roots
 from lightning_hetgc.runtime.mirror.state.graph import Graph
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
@@ -65,6 +66,7 @@ class Captured:
     marks: dict[Path, Any] = field(default_factory=dict)  # a number as it is, and a digest of any other value
     moves: Moves = field(default_factory=dict)
     uses: set[Use] = field(default_factory=set)
+    reads: set[Read] = field(default_factory=set)  # known only within a series
     should_stop: bool = False
     collective: Contribution | None = None  # at which the call has ended
     trace: ReplayTrace | None = None  # under manual optimization
@@ -127,7 +129,7 @@ class Effects:
         self.metrics, self.outlets = Metrics.within(self.graph), Outlets(trainer, self.graph)
         self.generators = PrivateGenerators(trainer.lightning_module)
         self.generators.search()
-        self._calls, self._new_generators = 0, False
+        self._calls, self._new_generators, self._remembers_details = 0, False, False
 
     def begin_step(self) -> None:
         """Take in what hooks, or the real call of the last step, have changed."""
@@ -191,6 +193,23 @@ class Effects:
         finally:
             made.undo()
             self.begin_step()
+
+    def remember(self, in_detail: bool) -> None:
+        """Make the present state the one that `set_back` goes to."""
+        self._take_in(contents_too=True, in_detail=in_detail)
+        self._remembers_details = in_detail
+
+    @contextlib.contextmanager
+    def set_back(self, changed: Collection[object]) -> Iterator[bool]:
+        """Undo what hooks have done, for the block. Yield whether that covers all the `changed` objects."""
+        differences = self._rollback.changes(self._remembers_details) if changed else []
+        undone = {id(each.node.value) for each in differences if self._rollback.can_undo(each)}
+        edits = self._rollback.edits(differences)
+        edits.undo()
+        try:
+            yield undone.issuperset(map(id, changed))
+        finally:
+            edits.redo()
 
     def _take_in(self, contents_too: bool = False, in_detail: bool = False) -> list[Difference]:
         differences, new = self._rollback.take_in(contents_too, in_detail)

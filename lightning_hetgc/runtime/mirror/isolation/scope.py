@@ -24,6 +24,7 @@ from lightning_hetgc.runtime.adapter.logs import LogCall
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.torch_private import RAW_GRADIENT
 from lightning_hetgc.runtime.world import views
 from lightning_hetgc.runtime.world.operations import Contribution
 
@@ -44,7 +45,6 @@ MOST_COLLECTIVES = 32  # in one call. Each is a round, whose order repeats the r
 # Gets a call's contribution to its next collective, and returns the results so far. None means that the call is to end.
 Wait = Callable[[Contribution], Sequence[bytes] | None]
 
-RAW_GRADIENT: Any = Tensor.grad  # the descriptor, which no scope watches
 _current: ContextVar["Scope | None"] = ContextVar("scope", default=None)
 current = _current.get
 

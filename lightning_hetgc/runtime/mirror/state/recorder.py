@@ -140,6 +140,22 @@ class Recorder:
         news.hooked, self._hooked = news.hooked or self._hooked, False
         return news
 
+    def unpublished(self, reads_callbacks: bool) -> list[object]:
+        """The objects that have changed since the last step was published, and that its calls may depend on.
+
+        Calls that read no callback do not depend on its attributes, nor on a list that nothing else holds.
+        """
+        self.note_hooks()
+        changed = [node.value for node in self._marks if reads_callbacks or not self._is_callbacks_own(node)]
+        return changed + self._parameters[:1] * self._hooked
+
+    def _is_callbacks_own(self, node: Node) -> bool:
+        if node.root != roots.CALLBACKS or node.in_data:
+            return False
+        if isinstance(node.value, list) and len(node.path) == 3:
+            return sum(child is node for _, _, child in self._graph.edges()) == 1
+        return len(node.path) == 2
+
     @property
     def serial(self) -> int:
         return self._publisher.serial

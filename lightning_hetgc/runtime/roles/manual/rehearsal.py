@@ -8,7 +8,6 @@ from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import manual
 from lightning_hetgc.runtime.mirror.effects.capture import STEPPED, ReplayTrace
-from lightning_hetgc.runtime.mirror.isolation.scope import RAW_GRADIENT
 from lightning_hetgc.runtime.mirror.state import contents
 from lightning_hetgc.runtime.protocol.changes import Path
 from lightning_hetgc.runtime.protocol.codec import Reading
@@ -16,6 +15,7 @@ from lightning_hetgc.runtime.roles.manual.losses import reading_of
 from lightning_hetgc.runtime.roles.partition import gradients_set_aside, take_gradients
 from lightning_hetgc.runtime.tensors import records
 from lightning_hetgc.runtime.tensors.weights import Tensors
+from lightning_hetgc.runtime.torch_private import RAW_GRADIENT
 
 _STAND_IN = 1e-3  # small enough for a step that moves the weights by it
 

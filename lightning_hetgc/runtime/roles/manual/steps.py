@@ -126,8 +126,10 @@ class ManualSteps(Steps):
                 round_.discard()
                 round_ = self._order(round_.context, self._batch, self._own)
             total = self._add_up(round_, self._own, own)
-        changes = round_.payload.buffers(total.gradient.payload).clone()
-        return PassResult(total.gradient, self._mean_loss(total), changes, total.answers[1:])
+        changes = round_.payload.buffers(total.gradient.payload)[0].clone()
+        return PassResult(
+            total.gradient, self._mean_loss(total.shares, round_.payload.dtype), changes, total.answers[1:]
+        )
 
     @override
     def interrupt(self) -> None:

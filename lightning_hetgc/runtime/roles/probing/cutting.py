@@ -17,6 +17,7 @@ from lightning_hetgc.runtime.mirror.isolation.scope import DESCRIPTIONS
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 from lightning_hetgc.runtime.protocol.dealing import SMALLEST_NORMALISED, Cut
 from lightning_hetgc.runtime.protocol.messages import Context, Piece
+from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 from lightning_hetgc.runtime.roles.probing import own_state
 from lightning_hetgc.runtime.roles.probing.comparison import CutComparison
 from lightning_hetgc.runtime.roles.probing.probe import Probe
@@ -117,8 +118,13 @@ class Cutting:
         self._find(f"it {DESCRIPTIONS['collective']}", f"it {DESCRIPTIONS['collective']}")
         self._follow()
 
-    def review(self, answers: Sequence[CallAnswer], probe: Callable[[], Probe] | None) -> None:
-        """After a step's calls. Without a `probe`, the step can no longer be redone and the next one is probed."""
+    def review(
+        self, answers: Sequence[CallAnswer], probe: Callable[[], Probe] | None, batch: GlobalBatch | None = None
+    ) -> None:
+        """After the calls on the present batch, or on a later `batch` of its series.
+
+        Without a `probe`, the step can no longer be redone and the next one is probed.
+        """
         calls = [each.captured for each in answers]
         if uses := {use for each in calls for use in each.uses}:
             self._find(first=f"it {DESCRIPTIONS[min(uses)]}")
@@ -133,7 +139,7 @@ class Cutting:
         rank = self._rank_of_new_kind(answers)
         self._is_due |= rank is not None or not self._unjudged <= self._judged
         if self._is_due and probe is not None:
-            self._examine(probe, rank or 0, True)
+            self._examine(probe, rank or 0, True, batch)
         self._serve_hooks(answers)
         if differing := [key for key in differing if not self.rules.combines(key)]:
             self._find(first=_about(differing[0]))
@@ -170,9 +176,11 @@ class Cutting:
         marks = captured.marks if self.finest.is_given else ()
         return [*captured.appended, *(key for key in marks if key[0] == LOGS or key == BUFFERS)]
 
-    def _examine(self, make_probe: Callable[[], Probe], rank: int, has_cause: bool) -> None:
+    def _examine(
+        self, make_probe: Callable[[], Probe], rank: int, has_cause: bool, batch: GlobalBatch | None = None
+    ) -> None:
         """Make those probes whose answer could change anything."""
-        batch, is_given = self._feed.current, self.finest.is_given
+        batch, is_given = batch or self._feed.current, self.finest.is_given
         if len(batch.pieces) > 1:
             self._is_due, self._next_probe = False, thinning.next_after(self._step)
             # A manual step cannot be redone, so its lists have to be judged before the first.

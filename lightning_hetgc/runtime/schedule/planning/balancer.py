@@ -33,9 +33,10 @@ class Balancer:
         """The plan has a speed for a rank that returns."""
         return rank in self.planner.speeds or self.speeds.is_measured(rank)
 
-    def recut(self, partitions: int, fuse: bool) -> None:
-        if (partitions, fuse) != (self.planner.partitions, self.planner.fuses):
-            self.planner.recut(partitions, fuse)
+    def recut(self, partitions: int, fuse: bool, depth: int) -> None:
+        planner = self.planner
+        if (depth * partitions, fuse, depth) != (planner.partitions, planner.fuses, planner.depth):
+            planner.recut(partitions, fuse, depth)
             self.plan = None
 
     def start(self, saved: Mapping[int, float]) -> dict[int, float]:

@@ -33,16 +33,18 @@ class Planner:
         self._periods = PooledPeriods()
         self.recut(partitions, fuse)
 
-    def recut(self, partitions: int, fuse: bool) -> None:
-        self.partitions, self.fuses = partitions, fuse
+    def recut(self, partitions: int, fuse: bool, depth: int = 1) -> None:
+        """A task has `depth` global batches, each of so many `partitions`."""
+        self.partitions, self.fuses, self.depth = depth * partitions, fuse, depth
         self._fusing = max(1, partitions // self._batches) if fuse else 0
         self._plans.clear()
 
     def gain_of(self, partitions: int, fuse: bool, speeds: Mapping[int, float]) -> float:
         """How many times as fast a step would be at these speeds, with another cut."""
         other = Planner(self.scheme, self.stragglers, partitions, speeds, fuse, self._batches)
+        other.recut(partitions, fuse, self.depth)
         ours, theirs = (each._build(speeds, list(speeds), self._fixed) for each in (self, other))
-        return ours.time(speeds, self._fixed) / self.partitions / (theirs.time(speeds, self._fixed) / partitions)
+        return ours.time(speeds, self._fixed) / self.partitions / (theirs.time(speeds, self._fixed) / other.partitions)
 
     @property
     def rescues(self) -> bool:

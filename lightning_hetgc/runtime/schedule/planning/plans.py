@@ -12,6 +12,7 @@ from lightning_hetgc.runtime.protocol.partitions import FIXED_SHARE, effort
 Rows = dict[int, dict[int, float]]  # by rank: the coefficient of each partition that it holds
 
 _CACHED_PATTERNS = 64
+_WORTH_NEW_SIZES = 1.05
 
 
 class CodedPlan:
@@ -51,10 +52,13 @@ class FusedPlan:
         return max(self.cost(rank, fixed) / speeds[rank] for rank, load in self._loads.items() if load)
 
     def shifted(self, speeds: Mapping[int, float], fixed: float) -> "FusedPlan":
-        """The plan in which each rank of `speeds` keeps a partition at least. This one, if that is no faster."""
+        """The plan in which each rank of `speeds` keeps a partition at least. This one, if that gains little."""
         loads = _fused_loads(speeds, self.partitions, self._fusing, fixed, 1)
-        other = FusedPlan(dict.fromkeys(self._loads, 0) | loads, self._fusing)
-        return other if other.time(speeds, fixed) < self.time(speeds, fixed) else self
+        return self.unless_slower_than(FusedPlan(dict.fromkeys(self._loads, 0) | loads, self._fusing), speeds, fixed)
+
+    def unless_slower_than(self, other: "FusedPlan", speeds: Mapping[int, float], fixed: float) -> "FusedPlan":
+        """A small gain is not worth calls of new sizes, for which `torch.compile` and cuDNN start again."""
+        return other if other.time(speeds, fixed) * _WORTH_NEW_SIZES < self.time(speeds, fixed) else self
 
 
 Plan = CodedPlan | FusedPlan
@@ -64,7 +68,12 @@ def build(
     scheme: str, speeds: Mapping[int, float], stragglers: int, partitions: int, fusing: int, fixed: float
 ) -> Plan:
     if fusing and scheme in SPEED_AWARE:
-        return FusedPlan(_fused_loads(speeds, partitions, fusing, fixed, 0), fusing)
+        best = FusedPlan(_fused_loads(speeds, partitions, fusing, fixed, 0), fusing)
+        if partitions % fusing:
+            return best
+        counts = _fused_loads(speeds, partitions // fusing, 1, fixed, 0)
+        in_full_calls = FusedPlan({rank: fusing * count for rank, count in counts.items()}, fusing)
+        return in_full_calls.unless_slower_than(best, speeds, fixed)
     plan = CodedPlan(tuple(speeds), build_for_survivors(scheme, speeds.values(), stragglers, partitions))
     return FusedPlan({rank: len(row) for rank, row in plan.rows.items()}, fusing) if fusing else plan
 

@@ -4,6 +4,7 @@ import statistics
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 from lightning_hetgc.runtime.errors import log, name_ranks
+from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 from lightning_hetgc.runtime.protocol.relaying import Timed, TransferProgress
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.planning.plans import Plan
@@ -52,11 +53,15 @@ class Router:
     def is_measuring(self, live: Collection[int]) -> bool:
         return self._weights_version.size >= _SMALLEST_MEASURED and self.hosts.is_measuring(live)
 
-    def pick(self, able: Sequence[int], planner: Planner, meter: SpeedEstimator, samples: int, payload: int) -> Plan:
+    def pick(
+        self, able: Sequence[int], planner: Planner, meter: SpeedEstimator, batch: GlobalBatch, payload: int
+    ) -> Plan:
         """A plan for those of the `able` ranks that are worth their transfers."""
         able = [rank for rank in able if rank not in self._benched] or able
         period = self._steps if self._steps < _STEPS_BETWEEN_TEAMS else -(self._steps // _STEPS_BETWEEN_TEAMS)
-        if (key := (tuple(able), self.hosts.revision, period)) != self._team_for and self.hosts.master_rate:
+        if (
+            key := (tuple(able), self.hosts.revision, period, planner.depth)
+        ) != self._team_for and self.hosts.master_rate:
             self._team_for, before = key, self.team
             candidates = [
                 Candidate(ranks, host.rate, host.latency, host.standing < Standing.BRANCH)
@@ -66,7 +71,8 @@ class Router:
             if (speeds := planner.absolute(meter.recent)) is None:
                 self.team = teams.without_outliers(len(able), candidates, fewest)
             else:
-                work = Work(samples, planner.copies, self._usual_change, payload)
+                call = batch.largest_call or batch.size / len(batch.pieces)
+                work = Work(batch.size, planner.copies, self._usual_change, payload, call)
                 self.team = teams.choose(self._hopeful(able, speeds), candidates, work, fewest, before)
             self._announce_team(before, able)
         ranks, bonus = [rank for rank in able if rank not in self.team.left_out], self.team.bonus
@@ -104,8 +110,8 @@ class Router:
         """Whether its payloads wait with it for a Gather."""
         return self._back.shape != "star" and bool(self._relaying([rank]))
 
-    def gather(self, terms: Terms, payload: PayloadLayout) -> None:
-        self.transfers.gather(terms, payload, self._back)
+    def gather(self, terms: Terms, payload: PayloadLayout, step: int, lead: float | None = None) -> None:
+        self.transfers.gather(terms, payload, self._back, step, lead)
 
     def tick(self, live: Collection[int]) -> dict[int, float]:
         """Return the ranks that have stopped relaying, and for how long."""

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 
 from lightning_hetgc.runtime.schedule.routing.shapes import Network, best_route
 
+BACKWARD = 2 / 3  # of a forward and a backward pass
+
 _WORTH_A_CHANGE = 1.05
 _NOISE = 1.5  # links that differ by less are taken to be alike
 _OUTLIER = 4.0  # times slower than the median link
@@ -29,6 +31,9 @@ class Work:
     copies: int  # of each sample, if there are that many workers
     weights: float  # bytes that go out in a step
     payload: float  # bytes that come back
+    call: float = (
+        0.0  # samples. The weights hide behind a row's first forward pass, and the sum behind its last backward.
+    )
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,7 @@ def choose(speeds: Mapping[int, float], candidates: Sequence[Candidate], work: W
     local = sum(speed for rank, speed in speeds.items() if rank not in remote)
     total, workers, fastest = local, len(speeds) - len(remote), hosts[0].rate if hosts else math.inf
     relayed, direct, direct_slowest = Network(0, 0, math.inf, fastest), 0, math.inf
+    quickest = max((speeds[rank] for rank in remote), default=math.inf)
     options: list[tuple[float, int, float]] = []  # a step's seconds, the hosts taken, the bonus
     for count in range(len(hosts) + 1):
         if count:
@@ -58,11 +64,12 @@ def choose(speeds: Mapping[int, float], candidates: Sequence[Candidate], work: W
                 direct, direct_slowest = direct + len(host.ranks), host.rate
         if workers < min(fewest, len(speeds)):
             continue
-        out, back = (
-            max(best_route(size, relayed).seconds + direct * size / fastest, size / direct_slowest)
-            for size in (work.weights, work.payload)
-        )
         copies = min(work.copies, workers)
+        call = min(copies * work.samples / total, work.call / quickest)
+        out, back = (
+            max(best_route(size, relayed).beyond(share * call) + direct * size / fastest, size / direct_slowest)
+            for size, share in ((work.weights, 1 - BACKWARD), (work.payload, BACKWARD))
+        )
         # No worker computes a sample twice, which bounds what the head start can bring.
         ahead = min(local * out, (len(speeds) - len(remote)) * work.samples, 0.9 * copies * work.samples)
         computing = (copies * work.samples - ahead) / total

@@ -20,10 +20,11 @@ from lightning_hetgc.runtime.schedule.routing.hosts import Host, Hosts, Standing
 from lightning_hetgc.runtime.schedule.routing.shapes import Route
 from lightning_hetgc.runtime.schedule.routing.watch import Lag, TransferWatch
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
+from lightning_hetgc.runtime.tensors.pools import Lease
 from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 
 Tell = Callable[[int, RelayOrder], None]
-Terms = Mapping[int, Collection[tuple[int, float]]]  # by rank: the number and weight of each payload that it keeps
+Terms = Mapping[int, list[tuple[int, float]]]  # by rank: the number and weight of each payload that it keeps
 
 _ROUND_TRIPS_OF_PATIENCE = 8
 _CHUNKS_OF_PATIENCE = 8
@@ -35,6 +36,9 @@ class Transfer:
     watch: TransferWatch
     parents: dict[int, int] = field(default_factory=dict)  # of the ranks that have yet to finish
     children: Counter[int] = field(default_factory=Counter)
+    # A sum that was ordered with the rows has these until the rows have come. Nobody is late before that.
+    guess: Terms | None = None
+    result: Lease | None = None
 
     @property
     def ranks(self) -> set[int]:
@@ -67,21 +71,12 @@ class Transfers:
         self.weights = self._lay(("weights", weights_version.version), ranks, route)
         parents = {} if self.weights is None else self.weights.parents
         for rank in before.keys() - parents.keys():
-            self._tell(rank, Withdraw())
+            self._tell(rank, Withdraw("weights"))
         for rank, source in parents.items():
             if self.weights is not None and before.get(rank) != source:
-                spans = weights_version.since(self.held[rank])
-                self._tell(
-                    rank,
-                    Fetch(
-                        weights_version.version,
-                        weights_version.size,
-                        spans,
-                        source,
-                        self.weights.pace,
-                        weights_version.capacity,
-                    ),
-                )
+                version, size, capacity = weights_version.version, weights_version.size, weights_version.capacity
+                spans, near = weights_version.since(self.held[rank]), self._neighbours(rank, [source])
+                self._tell(rank, Fetch(version, size, spans, source, self.weights.pace, capacity, near))
 
     def spread_without(self, ranks: Collection[int]) -> None:
         if self.weights is not None:
@@ -95,30 +90,60 @@ class Transfers:
             return False
         return self.weights.parents.pop(rank, None) is not None
 
-    def gather(self, terms: Terms, payload: PayloadLayout, route: Route) -> None:
+    def gather(self, terms: Terms, payload: PayloadLayout, route: Route, step: int, lead: float | None = None) -> None:
+        """With a `lead`, the payloads have yet to be computed, which may take so many seconds."""
         self.sums += 1
         self.sum = self._lay(("sum", self.sums), terms, route)
         assert self.sum is not None
-        sources = defaultdict(list)
+        self.sum.guess = None if lead is None else terms
+        pace, sources = Pace(route.chunk, self.sum.watch.longest_wait + (lead or 0.0)), defaultdict(list)
         for rank, parent in self.sum.parents.items():
             sources[parent].append(rank)
         dtype = str(payload.dtype).removeprefix("torch.")
         # The far end first, since all others wait for it.
         for rank in (*reversed(self.sum.parents), 0):
             own, theirs = tuple(terms.get(rank, ())), tuple(sources[rank])
-            self._tell(rank, Gather(self.sums, own, theirs, payload.size, dtype, self.sum.pace))
+            self._tell(
+                rank,
+                Gather(
+                    self.sums,
+                    own,
+                    theirs,
+                    payload.size,
+                    dtype,
+                    pace,
+                    self._neighbours(rank, theirs),
+                    step,
+                    lead is not None,
+                ),
+            )
 
-    def finish_sum(self, number: int) -> bool:
-        """Whether that is the sum that is waited for."""
-        if wanted := self.sum is not None and number == self.sums:
-            self.sum = None
-        return wanted
+    def confirm_sum(self) -> None:
+        """The rows that an early sum has counted on have come, so that only the transfer is left."""
+        assert self.sum is not None
+        self.sum.guess = None
+        self.sum.watch.restart(self._clock())
+
+    def note_sum(self, number: int, result: Lease) -> None:
+        if self.sum is not None and number == self.sums:
+            self.sum.result = result
+        else:
+            result.release()
+
+    def take_sum(self) -> Lease | None:
+        """The sum, if it has arrived and is known to be of the right rows."""
+        if (total := self.sum) is None or total.guess is not None or total.result is None:
+            return None
+        self.sum = None
+        return total.result
 
     def withdraw_sum(self) -> None:
-        if self.sum is not None:
-            for rank in self.sum.ranks:
-                self._tell(rank, Withdraw())
-        self.sum = None
+        total, self.sum = self.sum, None
+        if total is not None and total.result is not None:
+            total.result.release()
+        elif total is not None:
+            for rank in total.ranks:
+                self._tell(rank, Withdraw("sum"))
 
     def end(self) -> None:
         self.withdraw_sum()
@@ -129,11 +154,16 @@ class Transfers:
     def active(self) -> list[Transfer]:
         return [transfer for transfer in (self.weights, self.sum) if transfer is not None and transfer.parents]
 
+    @property
+    def is_adding_up(self) -> bool:
+        """Whether the step has all its rows, and waits only for their sum."""
+        return self.sum is not None and self.sum.guess is None
+
     def poll(self) -> dict[int, float]:
         """Ask how far everyone is, if it is time. Return the ranks that have stopped answering, with the patience."""
         now, silent = self._clock(), {}
         for transfer in self.active:
-            if transfer.watch.is_due(now):
+            if transfer.guess is None and transfer.watch.is_due(now):
                 ends = [0] if transfer is self.sum else transfer.parents.keys() - transfer.parents.values()
                 asked, unheard = transfer.watch.poll(transfer.ranks, ends, now)
                 silent.update(dict.fromkeys(unheard, transfer.watch.patience))
@@ -172,6 +202,10 @@ class Transfers:
         )
         watch = TransferWatch(key, len(parents), slowest, min(shortest, self._longest_patience), self._clock())
         return Transfer(route, watch, parents, Counter(parents.values()))
+
+    def _neighbours(self, rank: int, others: Iterable[int]) -> tuple[int, ...]:
+        host = self._hosts.of.get(rank)
+        return () if host is None else tuple(other for other in others if other in host.ranks)
 
     def _rate(self, transfer: Transfer, source: int, receiver: int) -> float:
         ends = [self._hosts.of[rank].rate for rank in (source, receiver) if rank in self._hosts.of]

@@ -48,6 +48,9 @@ class TransferWatch:
         self._flows: dict[int, tuple[float, TransferProgress]] = {}
         self._waits: dict[int, _Wait] = {}
 
+    def restart(self, now: float) -> None:
+        self._begun, self._next_polls = now, now + self._interval
+
     def is_due(self, now: float) -> bool:
         return now >= self._next_polls
 

@@ -1,6 +1,7 @@
 """What a worker holds in host memory: its copy of the weights, and the payloads that it keeps for a sum."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable
 
@@ -8,57 +9,69 @@ import torch
 
 from lightning_hetgc.runtime.protocol.messages import Weights
 from lightning_hetgc.runtime.protocol.relaying import Address, Fetch, Gather, Holding, Notice, Poll, Withdraw
-from lightning_hetgc.runtime.tensors.devices import host_buffer
-from lightning_hetgc.runtime.tensors.pools import Lease
+from lightning_hetgc.runtime.tensors.pools import Pool
 from lightning_hetgc.runtime.transport import bulk
 from lightning_hetgc.runtime.transport.links import Link
+from lightning_hetgc.runtime.transport.mailbox import Mailbox
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
+from lightning_hetgc.runtime.transport.relay.kept import KeptPayload
+from lightning_hetgc.runtime.transport.shared_memory import Sharable
 
 BufferOrder = Fetch | Gather | Withdraw | Poll | Address
 
 
 class WorkerBuffers:
-    """Only `keep` is called from another thread than the one that receives from the master."""
+    """Only `kept` is called from other threads than the one that receives from the master."""
 
     def __init__(
-        self, relay: Relay, device: torch.device, notify: Callable[[Notice], None], expire: Callable[[], None]
+        self, relay: Relay, device: torch.device, staging: Pool, notify: Callable[[Notice], None], mailbox: Mailbox
     ) -> None:
-        """`expire` is called before the weights are overwritten, so that whoever is copying them finds that out."""
-        self.weights: torch.Tensor | None = None
-        self._relay, self._device, self._notify, self._expire = relay, device, notify, expire
+        """The `mailbox` is told how far the weights have come, and before they are overwritten."""
+        self._weights: Sharable | None = None
+        self._relay, self._device, self._staging, self._notify, self._mailbox = relay, device, staging, notify, mailbox
         self._version = 0  # of the weights that are there, or on their way
         self._step = 0
-        self._kept: dict[int, Lease] = {}  # by the order's number
+        self._kept: dict[int, KeptPayload] = {}  # by the order's number
         self._lock = threading.Lock()
+
+    @property
+    def weights(self) -> torch.Tensor | None:
+        return None if self._weights is None else self._weights.flat
 
     def obey(self, request: BufferOrder) -> None:
         relay = self._relay
         if isinstance(request, Fetch):
             if request.version < self._version:
                 return  # newer weights have overtaken it
-            flat = self._room_for(request)
-            relay.fetch(request, flat, functools.partial(self._notify, Holding(request.version)))
+            relay.fetch(request, self._room_for(request), functools.partial(self._arrived, request))
         elif isinstance(request, Gather):
-            relay.gather(request, [(weight, self._kept[number].flat) for number, weight in request.terms])
+            self.begin(request.step)  # an early one overtakes its order
+            find = functools.partial(self.kept, request.step) if request.is_early else self._kept.__getitem__
+            relay.gather(request, [(weight, find(number)) for number, weight in request.terms])
         elif isinstance(request, Poll):
             self._notify(relay.flow(request.key))
         elif isinstance(request, Address):
             relay.pairs.hear(request)
         else:
-            relay.cancel()
+            relay.cancel(request.kind)
+            if request.kind == "weights":
+                self._mailbox.give_up_weights()
 
     def receive_weights(self, link: Link, message: Weights, patience: float) -> None:
-        self._relay.cancel()
-        flat = self._room_for(message)
-        bulk.receive_weights(link, message, flat, patience)
-        self._relay.streams.offer(("weights", message.version), flat, flat.numel())
+        self._relay.cancel("weights")
+        buffer = self._room_for(message)
+        bulk.receive_weights(link, message, buffer.flat, patience)
+        self._relay.streams.offer(("weights", message.version), buffer, buffer.flat.numel())
+        self._mailbox.note_weights(math.inf)
 
-    def keep(self, step: int, number: int, payload: Lease) -> None:
+    def kept(self, step: int, number: int) -> KeptPayload:
+        """The payload of an order, whether or not any of it has been computed."""
+        payload = KeptPayload(self._staging)
         with self._lock:
             if step >= self._step:
-                self._kept[number] = payload
-                return
+                return self._kept.setdefault(number, payload)
         payload.release()
+        return payload
 
     def begin(self, step: int) -> None:
         """The sums of all earlier steps are over."""
@@ -70,15 +83,21 @@ class WorkerBuffers:
                 payload.release()
 
     def disconnected(self) -> None:
-        self._relay.cancel()
+        self._relay.cancel("weights", "sum")
 
     def close(self) -> None:
         self._relay.close()
 
-    def _room_for(self, weights: Fetch | Weights) -> torch.Tensor:
+    def _arrived(self, fetch: Fetch, ready: int) -> None:
+        if is_whole := ready >= fetch.size + fetch.capacity:
+            self._notify(Holding(fetch.version))  # first, so that the master has heard of it before any answer
+        self._mailbox.note_weights(math.inf if is_whole else ready)
+
+    def _room_for(self, weights: Fetch | Weights) -> Sharable:
         if weights.version != self._version:
+            self._relay.cancel("weights")
             self._version = weights.version
-            self._expire()
-        if self.weights is None:
-            self.weights = host_buffer(weights.size, self._device, weights.capacity)
-        return self.weights
+            self._mailbox.expire()
+            self._mailbox.note_weights(0)
+        self._weights = self._weights or Sharable.create(weights.size, self._device, weights.capacity)
+        return self._weights

@@ -13,21 +13,27 @@ from torch import Tensor
 
 from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.protocol.authentication import Secret
+from lightning_hetgc.runtime.protocol.messages import Handle
 from lightning_hetgc.runtime.protocol.relaying import (
     Address,
     Fetch,
     Gather,
+    Locate,
     Pace,
     Pull,
     Spans,
     StreamKey,
+    StreamKind,
     TransferProgress,
 )
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.spans import Chunk, cut
+from lightning_hetgc.runtime.transport import shared_memory
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.relay.connections import PeerConnections
+from lightning_hetgc.runtime.transport.relay.kept import KeptPayload
 from lightning_hetgc.runtime.transport.relay.streams import OfferedBuffers
+from lightning_hetgc.runtime.transport.shared_memory import Sharable
 
 _WINDOW = 64  # chunks that are asked for at a time, since each request wakes the source
 _BETWEEN_ATTEMPTS = 0.1  # seconds
@@ -44,6 +50,7 @@ class _RelayTask:
     linked: bool = True
     links: set[Link] = field(default_factory=set)
     leases: list[Lease] = field(default_factory=list)
+    payloads: Sequence[KeptPayload] = ()  # that it may be waiting for
     cancelled: threading.Event = field(default_factory=threading.Event)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -66,10 +73,17 @@ class _RelayTask:
             self.cancelled.set()
         for link in self.links:
             link.close()
+        for payload in self.payloads:
+            payload.wake()
+
+    def read(self, payload: KeptPayload, end: int) -> Tensor:
+        if (flat := payload.wait(end, self.cancelled)) is None:
+            raise _Cancelled
+        return flat
 
 
 class Relay:
-    """One thread gives it instructions. Each starts a job in a thread of its own, and ends the job before."""
+    """One thread gives it instructions. Each starts a job in a thread of its own, and ends the last of its kind."""
 
     def __init__(
         self,
@@ -83,79 +97,104 @@ class Relay:
         self.streams = OfferedBuffers()
         self.pairs = PeerConnections(rank, secret, own_address, send, self.streams.serve)
         self._pool, self.failed = pool, failed
-        self._job: _RelayTask | None = None
+        self._jobs: dict[StreamKind, _RelayTask] = {}
+        self._sum: Sharable | None = None
+        self._attached: dict[StreamKind, tuple[str, Tensor] | None] = {}
 
-    def fetch(self, order: Fetch, flat: Tensor, done: Callable[[], None]) -> None:
+    def fetch(self, order: Fetch, buffer: Sharable, progress: Callable[[int], None]) -> None:
+        """`progress` is told up to which byte the weights are there."""
+
         def work(job: _RelayTask) -> None:
             # After a change of source it goes on from where it was.
             have = self.streams.ready(job.key)
             spans = tuple((max(start, have), end) for start, end in order.spans if end > have)
             chunks = cut(spans, order.pace.chunk)
-            arrivals = self._pull(job, order.source, spans, order.pace, flat)
+            arrivals = self._pull(job, order.source, spans, order, buffer.flat)
             for position, ready in enumerate([*(chunk.start for chunk in chunks), order.size + order.capacity]):
                 if position:
                     next(arrivals)
                 with job.still_wanted():
-                    self.streams.offer(job.key, flat, ready)
-            done()
+                    self.streams.offer(job.key, buffer, ready)
+                    progress(ready)
 
-        self._start(("weights", order.version), work)
+        self._start(_RelayTask(("weights", order.version)), work)
 
     def gather(
-        self, order: Gather, terms: Sequence[tuple[float, Tensor]], done: Callable[[Lease], None] | None = None
+        self, order: Gather, terms: Sequence[tuple[float, KeptPayload]], done: Callable[[Lease], None] | None = None
     ) -> None:
         """Add the weighted `terms` to the sources' sums. The result goes to `done`, or else to whoever pulls it."""
 
         def work(job: _RelayTask) -> None:
             with job.still_wanted():
-                job.leases += [self._pool.lease(order.size) for _ in order.sources or [None]]
-                flats = [lease.flat for lease in job.leases]
+                if done is None:
+                    result = self._room_for_sum(order.size)
+                else:
+                    job.leases.append(self._pool.lease(order.size))
+                    result = Sharable(job.leases[0].flat)
+                more = [self._pool.lease(order.size) for _ in order.sources[1:]]
+                job.leases += more
+            flats = [result.flat[: order.size], *(lease.flat for lease in more)]
             whole = ((0, order.size),)
             pairs = zip(order.sources, flats, strict=False)
-            arrivals = [self._pull(job, source, whole, order.pace, flat) for source, flat in pairs]
+            arrivals = [self._pull(job, source, whole, order, flat) for source, flat in pairs]
             total = flats[0].numpy().view(order.dtype)
-            addends = [*((1.0, flat) for flat in flats[1:]), *terms]
-            parts = [(weight, flat.numpy().view(order.dtype)) for weight, flat in addends]
+            theirs = [(1.0, flat.numpy().view(order.dtype)) for flat in flats[1:]]
             for chunk in cut(whole, order.pace.chunk):
+                # Its own first, so that it calls its sources only when they are likely to have something too.
+                own = [(weight, job.read(payload, chunk.end).numpy().view(order.dtype)) for weight, payload in terms]
                 for each in arrivals:
                     next(each)
                 with job.still_wanted():
-                    _add(total, parts, chunk, overwrite=not order.sources)
-                    self.streams.offer(job.key, flats[0], chunk.end)
+                    _add(total, theirs + own, chunk, overwrite=not order.sources)
+                    self.streams.offer(job.key, result, chunk.end)
             with job.still_wanted():
-                while len(job.leases) > 1:
+                taken = None if done is None else job.leases.pop(0)
+                while job.leases:
                     job.leases.pop().release()
-                result = job.leases.pop() if done is not None else None
-            if done is not None and result is not None:
-                done(result)
+            if done is not None and taken is not None:
+                done(taken)
 
-        self._start(("sum", order.number), work)
+        self._start(_RelayTask(("sum", order.number), payloads=[payload for _, payload in terms]), work)
 
     def flow(self, key: StreamKey) -> TransferProgress:
-        job, ready = self._job, self.streams.ready(key)
+        job, ready = self._jobs.get(key[0]), self.streams.ready(key)
         return (
             TransferProgress(key, ready, job.waiting_for, job.linked)
             if job is not None and job.key == key
             else TransferProgress(key, ready)
         )
 
-    def cancel(self, kind: str | None = None) -> None:
-        """End the job, if it is of that `kind`."""
-        if (job := self._job) is not None and kind in (None, job.key[0]):
-            self._job = None
+    def cancel(self, *kinds: StreamKind) -> None:
+        for job in filter(None, [self._jobs.pop(kind, None) for kind in kinds]):
             job.cancel()
-            self.streams.withdraw("sum")
+            if job.key[0] == "sum":
+                self.streams.withdraw("sum")
             while job.leases:
                 job.leases.pop().release()
 
     def close(self) -> None:
-        self.cancel()
+        self.cancel("weights", "sum")
         self.pairs.close()
 
-    def _start(self, key: StreamKey, work: Callable[[_RelayTask], None]) -> None:
-        self.cancel()
-        self._job = _RelayTask(key)
-        self.pairs.start(functools.partial(self._run, work, self._job), key[0])
+    def _start(self, job: _RelayTask, work: Callable[[_RelayTask], None]) -> None:
+        self.cancel(kind := job.key[0])
+        self._jobs[kind] = job
+        self.pairs.start(functools.partial(self._run, work, job), kind)
+
+    def _room_for_sum(self, size: int) -> Sharable:
+        if self._sum is None or self._sum.flat.numel() < size:
+            self._sum = Sharable.create(size)
+        return self._sum
+
+    def _attach(self, link: Link, kind: StreamKind, pace: Pace) -> tuple[str, Tensor] | None:
+        """The name and the memory of a neighbour's streams, if it has any that can be attached."""
+        link.send(Locate(kind))
+        if not isinstance(handle := link.receive(pace.longest_wait), Handle):
+            return None
+        if (known := self._attached.get(kind)) is None or known[0] != handle.name:
+            memory = shared_memory.attach(handle)
+            self._attached[kind] = None if memory is None else (handle.name, memory)
+        return self._attached[kind]
 
     def _run(self, work: Callable[[_RelayTask], None], job: _RelayTask) -> None:
         try:
@@ -165,27 +204,32 @@ class Relay:
         except Exception as error:
             self.failed(error)
 
-    def _pull(self, job: _RelayTask, source: int, spans: Spans, pace: Pace, flat: Tensor) -> Iterator[None]:
+    def _pull(self, job: _RelayTask, source: int, spans: Spans, order: Fetch | Gather, flat: Tensor) -> Iterator[None]:
         """Yield each time that a chunk is in `flat`. After a broken link it calls again: giving up is the master's."""
-        left = deque(chunks := cut(spans, pace.chunk))
+        left, pace = deque(chunks := cut(spans, order.pace.chunk)), order.pace
         for attempt in itertools.count():
             job.waiting_for, job.linked = source, False
             # The first link may be one that was kept, and has been closed since.
             if job.cancelled.wait(_BETWEEN_ATTEMPTS if attempt > 1 else 0):
                 raise _Cancelled
             with contextlib.suppress(LinkClosed), self._calling(job, source) as link:
-                link.send(Pull(job.key, spans, pace.chunk, len(chunks) - len(left)))
+                name, memory = (source in order.near and self._attach(link, job.key[0], pace)) or (None, None)
+                link.send(Pull(job.key, spans, pace.chunk, len(chunks) - len(left), name))
                 window: deque[tuple[Tensor, object]] = deque()
                 while left:
                     if len(window) < _WINDOW / 4:
-                        rooms = [chunk.room(flat) for chunk in itertools.islice(left, len(window), _WINDOW)]
+                        wanted = itertools.islice(left, len(window), _WINDOW)
+                        rooms = [chunk.room(flat) if memory is None else flat[:0] for chunk in wanted]
                         window.extend((room, link.start_receiving(room)) for room in rooms)
                     room, work = window.popleft()
                     job.waiting_for, job.linked = source, True
                     link.finish_receiving(work, pace.longest_wait)
                     job.waiting_for = None
                     with job.still_wanted():
-                        left.popleft().settle(room, flat)
+                        if memory is None:
+                            left.popleft().settle(room, flat)
+                        else:
+                            left.popleft().copy(memory, flat)
                     if left:
                         yield
                 link.send_receipt()

@@ -32,7 +32,7 @@ class RelayRoot:
                 elif isinstance(message, Gather):
                     self.relay.gather(message, (), functools.partial(self._gathered, message.number))
                 else:
-                    self.relay.cancel()
+                    self.relay.cancel("sum")
         except Exception as error:
             self.relay.failed(error)
         finally:

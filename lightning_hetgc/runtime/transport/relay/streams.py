@@ -9,9 +9,11 @@ from typing import Any
 from torch import Tensor
 
 from lightning_hetgc.runtime.errors import LinkClosed
-from lightning_hetgc.runtime.protocol.relaying import Pull, StreamKey
+from lightning_hetgc.runtime.protocol.messages import Handle
+from lightning_hetgc.runtime.protocol.relaying import Locate, Pull, StreamKey
 from lightning_hetgc.runtime.tensors.spans import Chunk, cut
 from lightning_hetgc.runtime.transport.links import Link
+from lightning_hetgc.runtime.transport.shared_memory import Sharable
 
 
 @dataclass
@@ -19,6 +21,7 @@ class _OfferedBuffer:
     key: StreamKey
     flat: Tensor
     ready: int
+    handle: Handle | None
 
 
 @dataclass(eq=False)
@@ -26,6 +29,7 @@ class _BufferReader:
     key: StreamKey
     link: Link
     chunks: deque[Chunk]
+    attached: str | None  # as in `Pull`
     sends: list[Any] = field(default_factory=list)
 
 
@@ -36,11 +40,13 @@ class OfferedBuffers:
         self._lock = threading.Lock()
         self._streams: dict[str, _OfferedBuffer] = {}
         self._readers: set[_BufferReader] = set()
+        self._handles: dict[str, Handle | None] = {}  # of the newest stream of each kind, whose memory is used again
 
-    def offer(self, key: StreamKey, flat: Tensor, ready: int) -> None:
+    def offer(self, key: StreamKey, buffer: Sharable, ready: int) -> None:
         """All before the offset `ready` may be passed on."""
         with self._lock:
-            self._streams[key[0]] = _OfferedBuffer(key, flat, ready)
+            handle = self._handles[key[0]] = None if buffer.segment is None else buffer.segment.handle
+            self._streams[key[0]] = _OfferedBuffer(key, buffer.flat, ready, handle)
             for reader in self._readers:
                 self._feed(reader)
 
@@ -58,8 +64,11 @@ class OfferedBuffers:
 
     def serve(self, link: Link) -> None:
         """Answer one Pull after another, until the link closes."""
-        while isinstance(pull := link.receive(), Pull):
-            reader = _BufferReader(pull.key, link, deque(cut(pull.spans, pull.chunk)[pull.first :]))
+        while isinstance(pull := link.receive(), Pull | Locate):
+            if isinstance(pull, Locate):
+                link.send(self._handles.get(pull.kind))
+                continue
+            reader = _BufferReader(pull.key, link, deque(cut(pull.spans, pull.chunk)[pull.first :]), pull.attached)
             try:
                 with link.until_receipt(reader.sends), self._lock:
                     self._readers.add(reader)
@@ -72,6 +81,10 @@ class OfferedBuffers:
         stream = self._streams.get(reader.key[0])
         if stream is None or stream.key != reader.key:
             return
+        if reader.attached is not None and (stream.handle is None or stream.handle.name != reader.attached):
+            reader.chunks.clear()
+            reader.link.close()  # the stream has outgrown that memory, so the reader has to ask again
         with contextlib.suppress(LinkClosed):  # its own thread notices too
             while reader.chunks and reader.chunks[0].end <= stream.ready:
-                reader.link.start_sending(reader.chunks.popleft().read(stream.flat), reader.sends)
+                chunk = reader.chunks.popleft()
+                reader.link.start_sending(stream.flat[:0] if reader.attached else chunk.read(stream.flat), reader.sends)
