@@ -50,7 +50,7 @@ def test_on_an_even_cluster_each_worker_makes_one_call_of_batch_size(batch_size)
     model = trained(trainer, Counting(), loader(batch_size, 6 * batch_size))
     # Rank 0 also repeats calls of the others, to verify them.
     calls = [(e["step"], e["size"]) for e in Journal().read(rank=2)]
-    assert calls == [*((step, batch_size) for step in range(4)), (3, 4)]  # the last step has a common partition
+    assert calls == [(step, batch_size) for step in (0, 1, 2, 3, 3)]  # the last step has a common partition
     assert_same(model, trained(stock(), Counting(), loader(3 * batch_size, 6 * batch_size)))
 
 

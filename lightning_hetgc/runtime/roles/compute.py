@@ -37,6 +37,7 @@ from lightning_hetgc.runtime.protocol.partitions import calls, effort, fused
 from lightning_hetgc.runtime.roles.early_start import EarlyStart
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
 from lightning_hetgc.runtime.roles.partition import REPEAT, CallOptions, PartitionRunner, StepModel, sketch_of
+from lightning_hetgc.runtime.tensors.arrival import Outdated
 from lightning_hetgc.runtime.tensors.buckets import Buckets
 from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
@@ -139,6 +140,8 @@ class RowRunner:
             answer = self._answer(loader, model, spent)
         except _Superseded:
             return
+        except Outdated:
+            answer = dropped(self._order)
         except Exception as error:
             answer = failure(self._order, error, "error", self._device, self._piece, self._welcome.batch_size)
             if not self._rank:

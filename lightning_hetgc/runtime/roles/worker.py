@@ -159,26 +159,27 @@ class _Worker:
             self._loaded, tensors = None, runner.layout.tensors(self._module)
             frozen = set(order.context.frozen)
             tensors.set_flags([position not in frozen for position in range(len(tensors.parameters))])
-            copy, arrival = functools.partial(self._copy_weights, order, tensors), None
-            if self._may_start_early(order, runner):
-                views, wait = (
-                    self._flat_weights(self._source(order)).views,
-                    functools.partial(self._await_weights, order),
-                )
-                try:
-                    arrival = Arrival(self._layout, views, tensors, wait, runner.early_start.turn)
-                except Outdated:
-                    return None
-                arrival.waited = 0.0
-            elif not copy():
-                return None
-            still_there = functools.partial(self._holds_weights, order)
-            self._loaded = (
-                order.step,
-                runner.partitions.model(tensors, WeightSource(self._source(order), copy, still_there)),
-            )
-            self._loaded[1].arrival = arrival
-        return self._loaded[1]
+            with contextlib.suppress(Outdated):
+                self._loaded = order.step, self._fill(order, runner, tensors)
+        return None if self._loaded is None else self._loaded[1]
+
+    def _fill(self, order: Order, runner: RowRunner, tensors: Tensors) -> StepModel:
+        """The model with the order's weights, some of which may have yet to arrive."""
+        copy, arrival = functools.partial(self._copy_weights, order, tensors), None
+        if self._may_start_early(order, runner):
+            views, wait = self._flat_weights(self._source(order)).views, functools.partial(self._await_weights, order)
+            arrival = Arrival(self._layout, views, tensors, wait, runner.early_start.turn)
+        elif not copy():
+            raise Outdated
+        source = WeightSource(self._source(order), copy, functools.partial(self._holds_weights, order))
+        try:
+            model = runner.partitions.model(tensors, source)
+        except Exception:
+            if arrival is not None:
+                arrival.finish()
+            raise
+        model.arrival = arrival
+        return model
 
     def _may_start_early(self, order: Order, runner: RowRunner) -> bool:
         is_under_way = order.weights == "sent" and self._uplink.mailbox.weights_ready < math.inf

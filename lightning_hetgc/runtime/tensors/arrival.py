@@ -5,7 +5,9 @@ every operation from Python, whichever name the parameter is reached by. Compile
 """
 
 import bisect
+import contextlib
 import math
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -42,8 +44,8 @@ class _Awaited(nn.Parameter):
             if arrival is not None:
                 arrival.load(position + 1)
             _make_plain(each)  # a copy may have been given this class
-        if not found and (arrival := next(iter(_awaited.values()), (None, 0))[0]) is not None:
-            arrival.load_all()  # it is in a container that torch looks into and we do not
+        if not found:  # it is in a container that torch looks into and we do not
+            _load_all()
         return func(*args, **(kwargs or {}))
 
 
@@ -54,7 +56,6 @@ class Arrival:
         self, layout: Layout, views: list[Tensor], tensors: Tensors, wait: Callable[[int], float | None], turn: int
     ) -> None:
         """`wait` returns up to which byte the `views` have arrived, once that is a given one, or None if in vain."""
-        self.waited = 0.0  # seconds
         self._views, self._tensors, self._wait, self._turn = views, tensors, wait, turn
         self._layout, self._flags, count = layout, tensors.flags(), len(tensors.parameters)
         self._ends = layout.offsets[len(layout.buffers) + 1 :]
@@ -62,7 +63,9 @@ class Arrival:
         early = [i for i, each in enumerate(tensors.parameters) if not _can_be_awaited(each)]
         self._data = [each.data for each in tensors.parameters]
         self._loaded, self._records, self._lock = 0, list[TensorRecord](), threading.RLock()
+        self.waited = 0.0  # seconds, once the model is ready to be called
         self.load(max(early, default=-1) + 1)
+        self.waited = 0.0
         _copy([each.data for each in tensors.buffers], views[count:])
         for position in range(self._loaded, count):
             self._data[position].fill_(math.nan)
@@ -78,6 +81,7 @@ class Arrival:
             ready = self._wait(self._ends[count - 1] if count else self._layout.first_parameter)
             self.waited += time.perf_counter() - started
             if ready is None:
+                self._release(self._tensors.parameters)
                 raise Outdated
             new = slice(self._loaded, bisect.bisect_right(self._ends, ready))
             _copy(self._data[new], self._views[new])
@@ -91,10 +95,7 @@ class Arrival:
 
     def finish(self) -> bool:
         """Load the rest. Return False if the step has changed a parameter, which is then as it was before."""
-        try:
-            self.load_all()
-        finally:
-            self._release(self._tensors.parameters)
+        self.load_all()
         if self._tensors.flags() == self._flags and not any(record.has_changed() for record in self._records):
             return True
         for parameter, data in zip(self._tensors.parameters, self._data, strict=True):
@@ -107,6 +108,21 @@ class Arrival:
         for parameter in parameters:
             if _awaited.pop(id(parameter), None) is not None:
                 _make_plain(parameter)
+
+
+def _load_all() -> None:
+    for arrival in {arrival for arrival, _ in _awaited.values()}:
+        arrival.load_all()
+
+
+def _before_fork() -> None:
+    """A loader's process may read the model, and would wait for ever."""
+    with contextlib.suppress(Outdated):
+        _load_all()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork)
 
 
 def _make_plain(parameter: Tensor) -> None:

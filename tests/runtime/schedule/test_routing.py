@@ -103,12 +103,14 @@ class Hosts(Rig):
         newest = {rank: each for rank, each in self.told if isinstance(each, Fetch) or each == Withdraw("weights")}
         return {rank: each.source for rank, each in newest.items() if isinstance(each, Fetch)}
 
-    def keep(self, rank, order):
+    def keep(self, rank, order, **more):
         self.kept[order.number] = order
         outcomes = {piece.partition: Outcome((), b"") for piece in order.pieces}
         self.handle(events.RelayNoticed(rank, Holding(self.version)))
         self.handle(
-            events.Answered(rank, Submission(self.report(order), order.coefficients, outcomes, 8 * K, kept=True))
+            events.Answered(
+                rank, Submission(self.report(order), order.coefficients, outcomes, 8 * K, kept=True, **more)
+            )
         )
 
     def add_up(self):
@@ -195,6 +197,56 @@ def test_a_sum_that_was_withdrawn_does_not_count(chain):
         rig.keep(rank, rig.orders[rank])
     rig.add_up()
     assert rig.decoded
+
+
+def gathers(rig):
+    return [each.is_early for rank, each in rig.told if rank == 0 and isinstance(each, Gather)]
+
+
+@pytest.mark.parametrize("scheme", ["naive", "incremental"])
+def test_a_sum_that_arrives_before_the_last_report_waits_for_it(chain, scheme):
+    rig = Hosts(scheme)
+    rig.kept = {order.number: order for order in rig.orders.values()}
+    rig.add_up()
+    for rank in RANKS:
+        assert not rig.decoded
+        rig.keep(rank, rig.orders[rank])
+    assert rig.decoded
+    assert gathers(rig) == [True]
+
+
+def test_a_sum_that_has_taken_a_rewritten_payload_is_ordered_again(chain):
+    rig = Hosts("naive")
+    rig.kept = {order.number: order for order in rig.orders.values()}
+    rig.add_up()
+    for rank in RANKS:
+        rig.keep(rank, rig.orders[rank], was_rewritten=rank == 2)
+    assert not rig.decoded
+    assert gathers(rig) == [True, False]
+
+
+def test_a_rank_that_is_silent_while_it_computes_is_not_blamed_for_the_early_sum(chain):
+    rig = Hosts("naive")
+    for rank in RANKS:
+        rig.handle(events.RelayNoticed(rank, Holding(rig.version)))
+    rig.frozen = {2}
+    rig.wait(10)
+    assert rig.coordinator.roster.live == RANKS
+
+
+@pytest.mark.parametrize(("delay", "expected"), [(0.1, [True]), (0.3, [True, False])])
+def test_a_code_waits_a_little_for_a_row_that_it_has_guessed_and_then_does_without(chain, delay, expected):
+    rig = Hosts("cyclic")
+    late, *_ = rig.router.transfers.sum.guess
+    for rank in set(RANKS) - {late}:
+        rig.keep(rank, rig.orders[rank])
+    rig.wait(delay)
+    rig.keep(late, rig.orders[late])
+    assert gathers(rig) == expected
+    rig.add_up()
+    assert rig.decoded
+    rig.begin()
+    assert late not in rig.router.transfers.sum.guess
 
 
 @pytest.mark.parametrize("scheme", ["heter_aware", "group", "incremental"])

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import re
 import statistics
+import time
 import traceback
 import warnings
 from itertools import pairwise
@@ -26,9 +27,12 @@ from lightning_hetgc.commands import demo
 from lightning_hetgc.commands.local import in_child, local_trainer, quiet
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError, WorkerError
 from lightning_hetgc.runtime.schedule import dealer, rescue
+from lightning_hetgc.runtime.tensors import arrival, buckets, spans
 from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout
+from lightning_hetgc.runtime.transport.relay.kept import KeptPayload
 from tests import simulated_device as device
 from tests.runtime.mirror.effects.test_updates import Distilled
+from tests.runtime.transport import relays
 from tests.strategy.manual.models import GAN
 from tests.support import (
     NEVER,
@@ -102,6 +106,32 @@ def fit(trainer, model, *data):
 
 def assert_close(ours, theirs):
     torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-5)
+
+
+@on_device
+def test_an_accumulation_whose_transfers_overlap_gives_what_it_gives_on_one_rank():
+    def run(devices):
+        torch.manual_seed(0)
+        strategy = {"scheme": "naive", "logical_workers": 3}
+        return fit(simulated(devices=devices, strategy=strategy, accumulate_grad_batches=2), Noisy(), loader(8, 192))
+
+    def settle(chunk, room, flat, real=spans.Chunk.settle):
+        time.sleep(0.003)
+        real(chunk, room, flat)
+
+    def noting(name, real):
+        return lambda *arguments: Journal("events").add(name=name) or real(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        relays.prepare(patch)()
+        patch.setattr(buckets, "_SMALLEST_BUCKET", 1)
+        patch.setattr(spans.Chunk, "settle", settle)
+        patch.setattr(arrival.Arrival, "finish", noting("early", arrival.Arrival.finish))
+        patch.setattr(KeptPayload, "grow", noting("bucket", KeptPayload.grow))
+        ours = in_child(run, 3)
+    assert_close(ours, run(1))
+    assert Journal("events").read(name="early")
+    assert len(Journal("events").read(name="bucket")) >= 2 * 8 * 6  # workers, steps and parameters
 
 
 class MixedDtypes(Net):

@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from lightning.pytorch.plugins.precision import MixedPrecision
 from torch import nn
 from torch.utils.checkpoint import checkpoint
+from torch.utils.data import default_collate
 
 from lightning_hetgc import Fault, FaultInjector
 from lightning_hetgc.runtime.roles import early_start
@@ -139,6 +140,20 @@ class Peeking(Net):
 def test_no_way_of_reading_a_parameter_sees_an_old_value(slow_weights, way):
     fit_and_compare(lambda: Peeking(way), tolerance=5e-5)
     assert any(slow_weights()) == (way in WAITING)
+
+
+def test_a_loaders_process_that_starts_while_the_weights_arrive_finds_them(slow_weights):
+    class Judged(Net):
+        def train_dataloader(self):
+            return loader(24 // self.trainer.world_size, 96, num_workers=1, collate_fn=self.collate)
+
+        def collate(self, samples):
+            assert self.layers[2].weight.isfinite().all()
+            return default_collate(samples)
+
+    model = trained(hetgc(devices=3, strategy={"scheme": "naive"}), Judged())
+    assert_same(model, trained(stock(), Judged()))
+    assert any(slow_weights())
 
 
 class Tied(Net):

@@ -7,16 +7,13 @@ the later batches would see, the series is *settled*: the batches so far are com
 import contextlib
 import dataclasses
 import functools
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
-from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 from torch import Tensor, nn
 
-from lightning_hetgc.runtime import thinning
 from lightning_hetgc.runtime.adapter import manual
 from lightning_hetgc.runtime.adapter.fit import progress
 from lightning_hetgc.runtime.errors import ClusterError, log
@@ -26,9 +23,10 @@ from lightning_hetgc.runtime.mirror.state.marks import Origin
 from lightning_hetgc.runtime.protocol.messages import Context, Series
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, joined
 from lightning_hetgc.runtime.roles.automatic import AutomaticSteps, StepResult
-from lightning_hetgc.runtime.roles.partition import CallOptions, gradients_set_aside
+from lightning_hetgc.runtime.roles.partition import gradients_set_aside
 from lightning_hetgc.runtime.roles.probing.cutting import CallAnswer
 from lightning_hetgc.runtime.roles.rounds import OrderedRound
+from lightning_hetgc.runtime.roles.series.hindrances import Hindrances
 from lightning_hetgc.runtime.roles.series.pause import Pause
 from lightning_hetgc.runtime.roles.steps import Gradient, Total
 from lightning_hetgc.runtime.schedule import events
@@ -61,12 +59,11 @@ class SeriesSteps(AutomaticSteps):
     _series: _Computed | None = None
     _pause: Pause | None = None
     _left_over: Gradient | None = None  # of a batch whose series was settled just before its backward pass
-    _not_before: float = 0  # the `global_step` from which on series are tried again
-    _rest = 1  # optimizer steps without a series after one that was in vain. It grows with each.
-    _count = 0  # of series
-    _forms: frozenset[int | None] = frozenset()  # of the calls that have been seen to leave running statistics alone
-    _right_until = 0  # the `global_step` at which that was last seen
-    _reads_callbacks = False
+    _reads_callbacks = False  # the calls of the newest series
+
+    @functools.cached_property
+    def _hindrances(self) -> Hindrances:
+        return Hindrances(lambda: self._trainer.global_step)
 
     @property
     def is_within_series(self) -> bool:
@@ -111,18 +108,13 @@ class SeriesSteps(AutomaticSteps):
 
     def _interfere(self) -> None:
         """A hook has done what a series does not allow."""
-        self._postpone(was_in_vain=self.is_within_series)
+        self._hindrances.postpone(was_in_vain=self.is_within_series)
         self.settle()
-
-    def _postpone(self, was_in_vain: bool) -> None:
-        """The next accumulation goes batch by batch too, and shows whether the cause has passed."""
-        self._not_before = max(self._not_before, self._trainer.global_step + 1 + (self._rest if was_in_vain else 1))
-        self._rest = thinning.next_after(self._rest) if was_in_vain else self._rest
 
     def _foresee(self) -> Series | None:
         """The series that could begin with the present batch."""
         trainer, feed = self._trainer, self._batches.feed
-        if trainer.global_step < self._not_before or (count := progress.batches_in_a_row(trainer)) == 1:
+        if not self._hindrances.allow_series or (count := progress.batches_in_a_row(trainer)) == 1:
             return None
         tensors = self.layout.tensors(trainer.lightning_module)
         is_watchable = all(nn.Parameter in type(each).__mro__ for each in tensors.parameters)
@@ -143,12 +135,10 @@ class SeriesSteps(AutomaticSteps):
         """None if the batches have to go one by one. Whatever a call has raised is then raised in its turn."""
         plain = self.context
         try:
-            while not self._own_call(self._batches.feed.current)[0]:
+            while self._hindrances.allow_series and not self._own_call(self._batches.feed.current)[0]:
                 self.context = dataclasses.replace(plain, series=series)
                 if (computed := self._attempt_series(series, is_in_doubt)) is not None:
                     return computed
-                if self._trainer.global_step < self._not_before:
-                    break
             return None
         finally:
             self.context = dataclasses.replace(self.context, series=None)
@@ -169,15 +159,16 @@ class SeriesSteps(AutomaticSteps):
                 raise
             round_.discard()
             self._cluster.handle(events.FailuresExcused())
-            self._postpone(was_in_vain=True)
+            self._hindrances.postpone(was_in_vain=True)
             return None
         if not self._screen(round_, round_.batch, [], None):
             round_.discard()
             return None
         answered = self._by_batch(batches, decoded)
-        if not all(self._allow_series(each.answers) for each in answered):
+        answers = [answer for each in answered for answer in each.answers]
+        self._hindrances.review(answers, are_series=True)
+        if not self._hindrances.allow_series:
             round_.discard()
-            self._postpone(was_in_vain=True)
             return None
         gradient = self._gradient_of(round_, decoded)
         for each in answered:
@@ -186,10 +177,9 @@ class SeriesSteps(AutomaticSteps):
         if series.has_statistics:
             moved = self._statistics.in_turn(gradient.layout.buffers(gradient.payload), self._runner.partitions.buffers)
             answered = [dataclasses.replace(x, moved=change) for x, change in zip(answered, moved, strict=True)]
-            if self._reads_statistics(decoded, moved[-1], is_in_doubt):
-                self._not_before = math.inf
-        if feed.cut == cut and self._not_before < math.inf and self.verification.verify(decoded, context):
-            self._reads_callbacks = any("callbacks" in x.captured.reads for each in answered for x in each.answers)
+            self._hindrances.check_statistics(self._probe, self._statistics, moved[-1], decoded, is_in_doubt)
+        if feed.cut == cut and self._hindrances.allow_series and self.verification.verify(decoded, context):
+            self._reads_callbacks = any("callbacks" in each.captured.reads for each in answers)
             return _Computed(context, answered, gradient)
         gradient.release()
         return None
@@ -203,42 +193,6 @@ class SeriesSteps(AutomaticSteps):
             for batch in batches
             for own in [answers[batch.batch_idx]]
         ]
-
-    def _allow_series(self, answers: Sequence[CallAnswer]) -> bool:
-        """Whether these calls leave nothing for the next batch, and count as much as their samples."""
-        if any("callback_metrics" in each.captured.reads for each in answers):
-            self._not_before = math.inf  # which only a series shows
-            return False
-        return not any(x.loss is None or x.has_weight or x.captured.needs_real_call for x in answers)
-
-    def _reads_statistics(self, decoded: Decoded, moved: Tensor, is_in_doubt: bool) -> bool:
-        """Whether the step depends on running statistics that it moves. It is probed on the thinning schedule."""
-        forms = {outcome.form: j for j, outcome in decoded.outcomes.items()}
-        new = [j for form, j in forms.items() if form not in self._forms]
-        self._count, step = self._count + 1, self._trainer.global_step
-        if not (new or is_in_doubt or thinning.is_due(self._count)):
-            return False
-
-        @contextlib.contextmanager
-        def spoilt() -> Iterator[None]:
-            self._statistics.spoil(self._tensors, moved, self._runner.partitions.buffers)
-            yield
-
-        probe, call = self._probe(), decoded.calls[max(new or forms.values())]
-        forward = CallOptions(backward=lambda: False)
-        try:
-            usual, other = probe.run(call, forward), probe.run(call, dataclasses.replace(forward, around=spoilt))
-            reads = (usual.loss, usual.effects) != (other.loss, other.effects) and math.isfinite(usual.loss or 0)
-        except Exception:
-            reads = True
-        if reads and not new and not is_in_doubt and step > self._right_until + 1:
-            rank_zero_warn(
-                f"At step {step} a probe has found that `training_step` reads BatchNorm's running statistics, which lag"
-                f" within an accumulation. The last step known to be right is {self._right_until}. From now on the"
-                " batches are computed one by one."
-            )
-        self._forms, self._right_until = self._forms.union(forms), step
-        return reads
 
     def _gradient_of(self, round_: OrderedRound, decoded: Decoded) -> Gradient:
         unused = set.intersection(*(set(outcome.unused) for outcome in decoded.outcomes.values()))
@@ -279,8 +233,7 @@ class SeriesSteps(AutomaticSteps):
     def _run_alone(self) -> StepResult:
         """While series are postponed, whatever would have hindered one postpones them further."""
         result, trainer = self._run_batch(), self._trainer
-        is_waiting = trainer.global_step < self._not_before < math.inf
-        if not is_waiting or trainer.is_last_batch or progress.batches_in_a_row(trainer) == 1:
+        if not self._hindrances.may_pass or trainer.is_last_batch or progress.batches_in_a_row(trainer) == 1:
             return result
         pause = self._begin_pause()
 
@@ -292,8 +245,8 @@ class SeriesSteps(AutomaticSteps):
 
     def _check(self, total: Total) -> None:
         super()._check(total)
-        if self.context.accumulate > 1 and not self._allow_series(total.answers):
-            self._postpone(was_in_vain=False)
+        if self.context.accumulate > 1:
+            self._hindrances.review(total.answers, are_series=False)
 
     def _begin_pause(self) -> Pause:
         self._pause = Pause(self.layout, self._tensors, self._recorder, self._reads_callbacks)
