@@ -40,7 +40,7 @@ class Rank:
 
     def partition_time(self, step, real=0.01):
         order, self.now = self.order(step), real
-        self.injector._after_partition(self.rank, order, SimpleNamespace(size=10, partition=0), real)
+        self.injector._after_partition(self.rank, order, SimpleNamespace(size=10, place=0), real)
         return self.now
 
     def _sleep(self, seconds):

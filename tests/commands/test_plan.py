@@ -34,14 +34,16 @@ def test_cluster_a_by_hand(plan):
     assert [sum(predicted["group"]["loads"][w] for w in group) for group in predicted["group"]["groups"]] == [48, 48]
 
 
-def test_the_relay_is_counted_and_ddp_hides_traffic_behind_its_backward_pass(plan):
+def test_ddp_hides_traffic_behind_one_pass_and_the_relay_behind_both(plan):
     arguments = ("--speeds", *[10] * 8, "--model-mb", 125, "--link-gbps", 1)  # 3.2 s of work, and 1 s for a model
     predicted = plan(*arguments, "--json")["predictions"]
     assert predicted["ddp"]["healthy_seconds"] == pytest.approx(3.2 + 1.75 / 5)  # all but the last of five buckets
     ours = predicted["incremental"]
     assert (ours["route"], ours["master_mb"], ours["left_out"]) == ("chain", 2 * 125, [])
-    assert 3.2 + 2 < ours["healthy_seconds"] < 3.2 + 2.5
-    assert "DDP would be faster while no worker straggles" in plan(*arguments)
+    assert 3.2 + 2 / 16 < ours["healthy_seconds"] < 3.2 + 0.3  # a layer each way, and the chain's filling
+    coded = predicted["heter_aware"]  # whose calls take 0.8 s
+    assert 6.4 + 2 - 0.8 < coded["healthy_seconds"] < 6.4 + 2 - 0.5
+    assert coded["stalled_seconds"] == pytest.approx(coded["healthy_seconds"] + 0.8 * 2 / 3 * 15 / 16)
 
 
 def test_workers_whose_transfers_outweigh_their_work_are_left_out(plan):

@@ -1,5 +1,6 @@
 """`fuse` and `hetgc_fast`."""
 
+import random
 from types import SimpleNamespace
 
 import pytest
@@ -11,6 +12,7 @@ from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
 from lightning_hetgc.runtime.protocol.partitions import calls, cut, default_partitions
 from lightning_hetgc.runtime.roles import compute
 from lightning_hetgc.runtime.schedule import roster
+from lightning_hetgc.runtime.schedule.planning import plans
 from lightning_hetgc.runtime.schedule.planning.drift import Drift
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.planning.speeds import SpeedEstimator
@@ -122,20 +124,29 @@ def sizes_of(batch, held):
     return [[piece.size for piece in call] for call in calls((batch.pieces[j] for j in held), batch.largest_call)]
 
 
-def test_calls_are_adjacent_even_and_within_batch_size():
+def test_calls_are_adjacent_and_within_batch_size():
     batch = cut(0, 0, [[list(range(64))]], default_partitions(2, 32, fuse=True), 64, fusing=2)
     assert sizes_of(batch, range(3, 11)) == [[4] * 8]
-    assert sizes_of(batch, range(11)) == [[4] * 6, [4] * 5]
+    assert sizes_of(batch, range(11)) == [[4] * 8, [4] * 3]
     assert sizes_of(batch, [0, 1, 3]) == [[4, 4], [4]]
 
 
-def test_every_fourth_batch_has_two_unequal_calls_of_which_none_is_tiny():
+def test_a_row_has_the_same_few_sizes_in_every_batch_and_none_is_tiny():
     def sizes(held, batch_idx=5):
         return [sum(call) for call in sizes_of(cut(0, batch_idx, [[list(range(96))]], 24, 96, fusing=3), range(held))]
 
-    assert [sizes(held) for held in (8, 9, 11, 16, 19)] == [[32], [28, 8], [32, 12], [32, 32], [28, 32, 16]]
-    assert [sizes(11, batch_idx) for batch_idx in (6, 7, 8, 9)] == [[24, 20], [24, 20], [24, 20], [32, 12]]
+    assert [sizes(held) for held in (8, 9, 11, 16, 19)] == [[32], [28, 8], [32, 12], [32, 32], [32, 32, 12]]
+    assert [sizes(11, batch_idx) for batch_idx in (6, 7, 8, 9)] == [[32, 12]] * 4
     assert sizes_of(cut(0, 1, [[list(range(8))]], 8, 8, fusing=2), range(5)) == [[1] * 3, [1] * 2]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_speeds_that_differ_only_by_noise_give_every_rank_full_calls(seed):
+    dice = random.Random(seed)
+    workers, depth = dice.randint(2, 16), dice.choice([1, 4])
+    speeds = {rank: dice.uniform(0.98, 1.02) for rank in range(workers)}
+    plan = plans.build("incremental", speeds, 1, 8 * workers * depth, 8, dice.random() / 2)
+    assert {len(row) for row in plan.shifted(speeds, 0.0).rows.values()} == {8 * depth}
 
 
 def test_the_cost_of_a_call_is_learnt_while_the_allocation_stays_as_it_is(monkeypatch):

@@ -62,8 +62,8 @@ def test_a_fused_call_has_batch_size_samples_at_most(ranks):
 
     strategy = {"logical_workers": 6, "scheme": "naive", "fuse": True}
     model = trained(hetgc(devices=ranks, strategy=strategy), Counting(), loader(16, 192))
-    # 3 and 13 are a probe's parts, and 4 is the common partition of several ranks.
-    assert {entry["size"] for entry in Journal().read()} == {16, 3, 13, *[4] * (ranks > 1)}
+    # 3 and 13 are a probe's parts.
+    assert {entry["size"] for entry in Journal().read()} == {16, 3, 13}
     assert_same(model, trained(stock(), Net(), loader(96, 192)))
 
 

@@ -13,18 +13,32 @@ from typing_extensions import override
 from lightning_hetgc.runtime.schedule.routing.teams import BACKWARD
 
 
+class _Sleeper:
+    """Makes up for what each sleep has run over, of which a step has hundreds."""
+
+    _debt = 0.0
+
+    def sleep(self, seconds: float) -> None:
+        started, wanted = time.perf_counter(), seconds - self._debt
+        time.sleep(max(0.0, wanted))
+        self._debt = min(time.perf_counter() - started - wanted, seconds)
+
+
+_sleep = _Sleeper().sleep
+
+
 class _Taking(torch.autograd.Function):
     @staticmethod
     @override
     def forward(context: Any, values: Tensor, seconds: float) -> Tensor:
-        time.sleep((1 - BACKWARD) * seconds)
+        _sleep((1 - BACKWARD) * seconds)
         context.seconds = seconds
         return values.clone()
 
     @staticmethod
     @override
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        time.sleep(BACKWARD * context.seconds)
+        _sleep(BACKWARD * context.seconds)
         return gradients[0], None
 
 

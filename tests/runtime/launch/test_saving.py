@@ -56,9 +56,9 @@ def fit_until_sigterm(trainer, model):
 
 
 @pytest.mark.parametrize(
-    ("make_model", "accumulate", "step"), [(InTheStep, 1, 7), (InTheStep, 3, 2), (InValidation, 1, 10)]
+    ("make_model", "accumulate", "step"), [(InTheStep, 1, 7), (InTheStep, 3, 3), (InValidation, 1, 10)]
 )
-def test_sigterm_saves_at_the_end_of_the_batch_and_says_how_to_resume(make_model, accumulate, step, said):
+def test_sigterm_saves_at_the_end_of_the_batch_or_series_and_says_how_to_resume(make_model, accumulate, step, said):
     options = {"max_epochs": 3, "accumulate_grad_batches": accumulate, "use_distributed_sampler": False}
     fit_until_sigterm(like_ddp("hetgc_fast", **options), make_model())
     path = os.path.abspath(f"hetgc-rescue-step={step}.ckpt")
