@@ -62,7 +62,7 @@ class Layered(LightningModule):
     def training_step(self, batch: list[Tensor]) -> Tensor:
         values = batch[0].clone().requires_grad_()  # so that frozen layers take their time in both passes too
         for layer in self.layers:
-            values = _Taking.apply(values + layer.mean(), len(values) * self._seconds)  # type: ignore[no-untyped-call]
+            values = _Taking.apply(values + layer.mean(), len(values) * self._seconds)
         loss: Tensor = (values + self.norm(values)).square().mean()
         return loss
 
