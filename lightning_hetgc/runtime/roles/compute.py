@@ -1,6 +1,5 @@
 """Computes one order: the same code on a worker and on a master that takes a share."""
 
-import contextlib
 import dataclasses
 import functools
 import itertools
@@ -20,7 +19,6 @@ from lightning_hetgc.runtime.mirror.diagnosis import failure
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.processes import RunQueue
-from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
@@ -38,7 +36,7 @@ from lightning_hetgc.runtime.roles.early_start import EarlyStart
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
 from lightning_hetgc.runtime.roles.partition import REPEAT, CallOptions, PartitionRunner, StepModel, sketch_of
 from lightning_hetgc.runtime.tensors.arrival import Outdated
-from lightning_hetgc.runtime.tensors.buckets import Buckets
+from lightning_hetgc.runtime.tensors.buckets import Buckets, Guesses
 from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.weights import Layout
@@ -103,7 +101,7 @@ class RowRunner:
         kept: Callable[[int, int], KeptPayload] | None = None,
     ) -> None:
         """`lend` may give memory for a payload. `kept` gives the place of one that stays with this rank."""
-        self._kept, self._buckets, self.early_start = kept, Buckets(), EarlyStart()
+        self._kept, self._guesses, self.early_start = kept, Guesses(), EarlyStart()
         self._trainer, self._welcome, self._mailbox, self._send = trainer, welcome, mailbox, send
         self._rank, self._device = trainer.global_rank, trainer.strategy.root_device
         self.is_alone = trainer.world_size == 1
@@ -239,17 +237,17 @@ class RowRunner:
     def _compute(self, row: _Row, loader: PartitionLoader, model: StepModel) -> bool:
         """Run partitions until the row is done or stale. Return False if it has to be begun again."""
         order, told, queued, unchecked = row.order, 0.0, None, False
+        starts = itertools.accumulate(map(len, row.calls), initial=0)
 
         def has_gradient(position: int) -> bool:
             is_sent = row.order.context.wants_gradients and position not in order.context.unsent
             return is_sent and any(position not in x.unused for x in row.outcomes.values())
 
         try:
-            for position, call in enumerate(row.calls):
+            for position, (call, done) in enumerate(zip(row.calls, starts, strict=False)):
                 if not self._mailbox.is_wanted(order):
                     break
                 queued = self._prefetch(loader, order, position, queued)
-                done = sum(map(len, row.calls[:position]))
                 if row.seconds - told > self._welcome.progress_seconds:
                     told = row.seconds
                     self._send(Progress(order.number, done), None)
@@ -279,18 +277,17 @@ class RowRunner:
         exchange = order.context.exchange if self._rank and order.context.replay is None else None
         wait = functools.partial(self._wait, row) if exchange and factor and len(order.pieces) == 1 else None
         options = CallOptions(is_wanted, in_detail=thinning.is_due(self._rows), wait=wait)
-        ready = self._growth(row) if call is row.calls[-1] else None
-        if ready is not None:
-            options = dataclasses.replace(
-                options, in_backward=functools.partial(self._filling, model, piece, factor, ready)
-            )
+        buckets = self._buckets(row.order) if call is row.calls[-1] else None
+        if buckets is not None:
+            filling = functools.partial(buckets.filling, model.tensors.parameters, factor, piece.weight)
+            options = dataclasses.replace(options, in_backward=filling)
         run = functools.partial(self.partitions.run, loader, call, order.context, model)
         if (arrival := model.arrival) is None:
             result = run(options)
         else:
             result = self.early_start.call(run, options, model)
             row.start, begun = row.start + arrival.waited, begun + arrival.waited
-        if not model.intact or (ready is not None and not self._buckets.were_final(result.gradients)):
+        if not model.intact or (buckets is not None and not buckets.were_final(result.gradients)):
             return False
         if not is_wanted():
             return True
@@ -312,26 +309,17 @@ class RowRunner:
             row.timed.append((piece.size / order.largest_call, time.perf_counter() - begun))
         row.samples, row.seconds = row.samples + effort(piece.size, order.largest_call), time.perf_counter() - row.start
         row.seconds -= row.waited
-        if ready is not None:
-            ready(self.payload_layout(order.context).size)
+        if buckets is not None:
+            buckets.finish()
         return True
 
-    def _growth(self, row: _Row) -> Callable[[int], None] | None:
-        """What to tell how far the payload is final, if a sum may be waiting for that."""
-        order = row.order
-        if self._kept is None or self._lease is None or not order.keep or not any(order.coefficients):
+    def _buckets(self, order: Order) -> Buckets | None:
+        """None unless a sum may be waiting for this payload. A call with collectives may go on with another order."""
+        is_awaited = order.keep and any(order.coefficients) and order.context.exchange is None
+        if self._kept is None or self._lease is None or not is_awaited:
             return None
-        if order.context.exchange is not None:  # a call may go on with another order
-            return None
-        return functools.partial(self._kept(order.step, order.number).grow, self._lease)
-
-    def _filling(
-        self, model: StepModel, piece: Piece, factor: float, ready: Callable[[int], None], weight: Reading | None
-    ) -> contextlib.AbstractContextManager[None]:
-        if weight is not None and weight.pending is not None:  # a device is not waited for
-            return contextlib.nullcontext()
-        layout, factor = self.payload_layout(self._order.context), factor * (weight.value if weight else piece.weight)
-        return self._buckets.filling(layout, self._encoder, model.tensors.parameters, factor, ready)
+        ready = functools.partial(self._kept(order.step, order.number).grow, self._lease)
+        return Buckets(self._guesses, self._encoder, ready)
 
     def _prefetch(self, loader: PartitionLoader, order: Order, done: int, known: int | None) -> int:
         """Prefetch for this order, the queued ones and the next steps, unless `known` orders are still queued."""

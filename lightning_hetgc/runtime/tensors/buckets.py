@@ -4,70 +4,78 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
+from lightning_hetgc.runtime.protocol.codec import Reading
+from lightning_hetgc.runtime.tensors.payloads import Encoder
 
 _BUCKETS, _SMALLEST_BUCKET = 64, 1 << 13  # the latter in elements
 
 
-class Buckets:
-    """It takes a gradient to be final once autograd has stored it, and a parameter that was unused to stay so.
+@dataclass
+class Guesses:
+    """A gradient is taken to be final once autograd has stored it, and a parameter that was unused to stay so.
 
-    Whichever of these guesses turns out wrong is not made again.
+    Whichever of these turns out wrong is not guessed again.
     """
 
-    def __init__(self) -> None:
-        self._unused: set[int] = set()
-        self._may_stay_unused = True
-        self._stored_twice: set[int] = set()  # as a shared layer's is under reentrant checkpointing
+    unused: set[int] = field(default_factory=set)
+    may_stay_unused: bool = True
+    stored_twice: set[int] = field(default_factory=set)  # as a shared layer's is under reentrant checkpointing
+
+
+class Buckets:
+    """Those of one call."""
+
+    def __init__(self, guesses: Guesses, encoder: Encoder, ready: Callable[[int], None]) -> None:
+        """`ready` is told up to which byte the payload is final."""
+        self._guesses, self._encoder, self._layout, self._ready = guesses, encoder, encoder.layout, ready
+        self._final: dict[int, Tensor | None] = dict.fromkeys(guesses.unused)
+        self._count = 0  # of the final gradients at the payload's beginning
         self._taken: dict[int, tuple[Tensor | None, int]] = {}  # by position: the gradient, and its version
+        self._lock = threading.Lock()  # autograd has a thread for each device
 
     @contextlib.contextmanager
     def filling(
-        self,
-        layout: PayloadLayout,
-        encoder: Encoder,
-        parameters: Sequence[Tensor],
-        factor: float,
-        ready: Callable[[int], None],
+        self, parameters: Sequence[Tensor], coefficient: float, share: float, weight: Reading | None
     ) -> Iterator[None]:
-        """Around the backward pass. `ready` is told up to which byte the payload is final."""
-        final: dict[int, Tensor | None] = dict.fromkeys(self._unused)
-        order, edges, count = layout.trainable, layout.edges, 0
-        bucket, lock = max(_SMALLEST_BUCKET, edges[-1] // _BUCKETS), threading.Lock()  # each device has a thread
-
-        def stored(position: int, parameter: Tensor) -> None:
-            nonlocal count
-            with lock:
-                final[position] = torch_private.RAW_GRADIENT.__get__(parameter)
-                while count < len(order) and order[count] in final:
-                    count += 1
-                if edges[count] - edges[encoder.added] >= bucket:
-                    taken = {each: final[each] for each in order[encoder.added : count]}
-                    self._taken |= {each: (gradient, _version(gradient)) for each, gradient in taken.items()}
-                    encoder.add_next([*taken.values()], factor)
-                    ready(edges[count] * layout.dtype.itemsize)
-
-        self._taken = {}
+        """Around the backward pass. The call counts as its `share` of the samples, unless it has given a `weight`."""
         with contextlib.ExitStack() as hooks:
-            for position in order:
-                if position not in self._stored_twice and parameters[position].requires_grad:
-                    hook = functools.partial(stored, position)
-                    hooks.enter_context(parameters[position].register_post_accumulate_grad_hook(hook))
+            if weight is None or weight.pending is None:  # a device is not waited for
+                factor = coefficient * (share if weight is None else weight.value)
+                for position in set(self._layout.trainable) - self._guesses.stored_twice:
+                    if parameters[position].requires_grad:
+                        hook = functools.partial(self._stored, position, factor)
+                        hooks.enter_context(parameters[position].register_post_accumulate_grad_hook(hook))
             yield
 
     def were_final(self, gradients: Sequence[Tensor | None]) -> bool:
         """After the call: whether the buckets had these gradients. If not, the payload is wrong."""
-        taken, self._taken = self._taken, {}
+        guesses, taken, self._taken, self._final = self._guesses, self._taken, {}, {}
         wrong = {i: was for i, (was, version) in taken.items() if gradients[i] is not was or _version(was) != version}
-        self._stored_twice.update(position for position, was in wrong.items() if was is not None)
-        self._may_stay_unused &= all(was is not None for was in wrong.values())
+        guesses.stored_twice.update(position for position, was in wrong.items() if was is not None)
+        guesses.may_stay_unused &= all(was is not None for was in wrong.values())
         unused = {position for position, gradient in enumerate(gradients) if gradient is None}
-        self._unused = unused if self._may_stay_unused and len(unused) < len(gradients) else set()
+        guesses.unused = unused if guesses.may_stay_unused and len(unused) < len(gradients) else set()
         return not wrong
+
+    def finish(self) -> None:
+        self._ready(self._layout.size)
+
+    def _stored(self, position: int, factor: float, parameter: Tensor) -> None:
+        order, edges, encoder = self._layout.trainable, self._layout.edges, self._encoder
+        with self._lock:
+            self._final[position] = torch_private.RAW_GRADIENT.__get__(parameter)
+            while self._count < len(order) and order[self._count] in self._final:
+                self._count += 1
+            if edges[self._count] - edges[encoder.added] >= max(_SMALLEST_BUCKET, edges[-1] // _BUCKETS):
+                taken = {each: self._final[each] for each in order[encoder.added : self._count]}
+                self._taken |= {each: (gradient, _version(gradient)) for each, gradient in taken.items()}
+                encoder.add_next([*taken.values()], factor)
+                self._ready(edges[self._count] * self._layout.dtype.itemsize)
 
 
 def _version(gradient: Tensor | None) -> int:

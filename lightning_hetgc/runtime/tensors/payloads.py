@@ -118,13 +118,13 @@ class Encoder:
     """
 
     def __init__(self, layout: PayloadLayout, payload: Lease, is_empty: bool = True) -> None:
-        self._layout, self._payload, self._is_empty = layout, payload, is_empty
+        self.layout, self._payload, self._is_empty = layout, payload, is_empty
         self.added = 0  # of the present partition's gradients
         self.buffers = layout.buffers(payload).zero_() if is_empty else layout.buffers(payload)
 
     def add(self, gradients: Sequence[Tensor | None], factor: float) -> tuple[int, ...]:
         """Take one entry for each parameter, and return the positions of the trainable ones that have no gradient."""
-        trainable = self._layout.trainable
+        trainable = self.layout.trainable
         self.add_next([gradients[position] for position in trainable[self.added :]], factor)
         self.added, self._is_empty = 0, False
         return tuple([position for position in trainable if gradients[position] is None])
@@ -132,7 +132,7 @@ class Encoder:
     @torch.no_grad()
     def add_next(self, gradients: Sequence[Tensor | None], factor: float) -> None:
         """Add some of a partition's gradients ahead of the rest. They are the next ones in the payload."""
-        layout, targets, sources, unused = self._layout, [], [], []
+        layout, targets, sources, unused = self.layout, [], [], []
         start, self.added = self.added, self.added + len(gradients)
         for gradient, target in zip(gradients, layout.views(self._payload)[start : self.added], strict=True):
             if gradient is None:
