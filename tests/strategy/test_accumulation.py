@@ -3,6 +3,7 @@
 import os
 import signal
 from collections import Counter
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 from torchmetrics import MeanMetric
 
 from lightning_hetgc import Fault, FaultInjector
+from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol.messages import Submission
 from lightning_hetgc.runtime.roles.series import steps
 from lightning_hetgc.runtime.transport import uplink
@@ -315,6 +317,31 @@ def test_a_step_whose_batches_depend_on_each_other_goes_batch_by_batch(monkeypat
         return trained(three_workers("incremental", **FOUR), kind(), ten_batches(10))
 
     assert_same(run(), one_by_one(monkeypatch, run))
+
+
+@pytest.mark.parametrize("scheme", ["heter_aware", "incremental"])
+@pytest.mark.parametrize(("changed", "checked"), [(2, "never been checked"), (18, "last been checked at step 2")])
+def test_a_hook_that_changes_a_closure_within_an_accumulation_is_found(scheme, changed, checked):
+    class Hiding(Net):
+        def on_train_batch_start(self, batch, batch_idx):
+            nonlocal factor
+            factor = 1 + (self.trainer.fit_loop.total_batch_idx == changed)
+
+        def loss(self, batch):
+            return super().loss(batch) * factor
+
+    factor, trainer = 1, hetgc(devices=2, strategy={"scheme": scheme}, max_steps=5, **FOUR)
+    with pytest.raises(UnsupportedError, match=f"such as a closure.*within an accumulation had {checked}"):
+        trainer.fit(Hiding(), loader(4, 160))
+    assert trainer.global_step == changed // 4
+
+
+def test_a_validation_by_the_clock_may_come_after_any_batch():
+    if not hasattr(stock(), "_val_check_time_interval"):
+        pytest.skip("this Lightning validates only by counts")
+    options = {"val_check_interval": timedelta(microseconds=1), **FOUR}
+    model = trained(three_workers("coded", **options), Evaluated(), ten_batches(10), loader(50))
+    assert_same(model, trained(stock(**options), Evaluated(), ten_batches(30), loader(50)))
 
 
 def test_an_error_is_raised_in_its_batchs_turn():

@@ -35,7 +35,8 @@ def has_any(trainer: Trainer, names: Iterable[str]) -> bool:
 
 def run_within_epochs(trainer: Trainer) -> bool:
     """Whether any hook of the user's can run between two batches of one epoch."""
-    validates = trainer.val_check_interval != 1.0 or isinstance(trainer.val_check_interval, int)
+    interval = getattr(trainer, "val_check_interval", None)  # which it lacks if it validates by the clock
+    validates = interval != 1.0 or isinstance(interval, int)
     return has_any(trainer, [*BATCH, *(name for name in ALL if validates and "validation" in name)])
 
 

@@ -94,6 +94,14 @@ class Verification:
                 return False
         return True
 
+    def verify_after_hooks(self, decoded: Decoded, context: Context, batch_idx: int) -> bool:
+        """When a later batch of a series has its turn: its hooks may have changed something that we cannot see."""
+        calls = {j: call for j, call in decoded.calls.items() if call[0].batch_idx == batch_idx}
+        theirs = ((j, copy) for j in calls for copy in _copies_of(decoded, j).values() if copy.rank)
+        j, copy = next(theirs, (next(iter(calls)), None))
+        copy = copy or self._finder.hear(calls[j], context, [rank for rank in self._coordinator.live if rank])
+        return copy is None or self._finder.confirms(copy, calls[j], context, "strict")
+
     def _screen_norms(self, decoded: Decoded, context: Context, first: FirstResult | None) -> bool:
         calls, kind = list(_calls(decoded, context, first)), context.replay and context.replay.target
         outliers = self._norms.outliers(kind, calls)

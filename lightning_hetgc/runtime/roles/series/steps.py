@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from lightning_hetgc.runtime.adapter import manual
 from lightning_hetgc.runtime.adapter.fit import progress
-from lightning_hetgc.runtime.errors import ClusterError, log
+from lightning_hetgc.runtime.errors import ClusterError, UnsupportedError, log
 from lightning_hetgc.runtime.mirror.effects.shares import Shares
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.mirror.state.marks import Origin
@@ -51,6 +51,7 @@ class _Computed:
     context: Context
     batches: list[_Batch]
     gradient: Gradient
+    to_verify: Decoded | None  # if each batch is to be checked when its hooks have run
     begun: int = 0  # the batches that Lightning has had the loss of
     ended: int = 0  # and those whose backward pass it has called for
 
@@ -59,6 +60,7 @@ class SeriesSteps(AutomaticSteps):
     _series: _Computed | None = None
     _pause: Pause | None = None
     _left_over: Gradient | None = None  # of a batch whose series was settled just before its backward pass
+    _hooks_verified: int | None = None  # the `global_step` of the last series that was checked after its hooks
     _reads_callbacks = False  # the calls of the newest series
 
     @functools.cached_property
@@ -72,7 +74,7 @@ class SeriesSteps(AutomaticSteps):
     def run(self) -> StepResult:
         if (pause := self._pause) is not None:
             pause.end()
-            if self._is_out_of_turn() or pause.changed_objects() or pause.has_changed_tensors():
+            if self._is_out_of_turn() or pause.changed_objects() or pause.has_changed_tensors() or not self._verify():
                 self._interfere()
             self._pause = None
         if self._series is None:
@@ -105,6 +107,22 @@ class SeriesSteps(AutomaticSteps):
             return False
         now = self._trainer.fit_loop.batch_idx, self._trainer.accumulate_grad_batches
         return now != (series.context.batch_idx + series.ended, series.context.accumulate)
+
+    def _verify(self) -> bool:
+        """False if a rank has turned out to be faulty."""
+        if (series := self._series) is None or series.to_verify is None:
+            return True
+        batch_idx, before = self._trainer.fit_loop.batch_idx, self._hooks_verified
+        try:
+            is_right = self.verification.verify_after_hooks(series.to_verify, series.context, batch_idx)
+        except UnsupportedError as error:
+            since = "never been checked" if before is None else f"last been checked at step {before}"
+            error.args = (f"{error} What hooks change within an accumulation had {since}.",)
+            raise
+        self._recorder.note(Origin.OWN_WORK)
+        if series.ended + 1 == len(series.batches):
+            self._hooks_verified = series.context.global_step
+        return is_right
 
     def _interfere(self) -> None:
         """A hook has done what a series does not allow."""
@@ -180,7 +198,8 @@ class SeriesSteps(AutomaticSteps):
             self._hindrances.check_statistics(self._probe, self._statistics, moved[-1], decoded, is_in_doubt)
         if feed.cut == cut and self._hindrances.allow_series and self.verification.verify(decoded, context):
             self._reads_callbacks = any("callbacks" in each.captured.reads for each in answers)
-            return _Computed(context, answered, gradient)
+            is_checked = self._recorder.has_batch_hooks and (context.audited or self.verification.checks_all)
+            return _Computed(context, answered, gradient, decoded if is_checked else None)
         gradient.release()
         return None
 
