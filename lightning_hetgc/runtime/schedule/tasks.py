@@ -356,6 +356,8 @@ class TaskRunner:
     def _finish(self) -> None:
         if self._round is not None:
             self._round.release()
+        if self._open is not None:
+            self._audit.copies.exclude(range(self._open.first_step, self._outbox.step + 1), self._router.unsupplied)
         self._open = self.evaluation = None
         self._outbox.retire()
         self._router.transfers.end()

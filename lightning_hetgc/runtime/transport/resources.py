@@ -19,8 +19,8 @@ class LinkResources:
     """What all links send from, and receive into.
 
     There is one copy of the weights, however far any worker lags. It is overwritten once its step has been retired,
-    even under a transfer. That is safe because a row is ordered only after its weights, and only if its step has not
-    been retired by then. A worker that reads it from shared memory checks the same for itself.
+    even under a transfer. That is safe because nothing that a worker computes from torn weights can then be used. On
+    the star and in shared memory it computes nothing from them. Behind the relay it may, and the audit ignores that.
     """
 
     changes: Changes

@@ -199,6 +199,22 @@ def test_a_sum_that_was_withdrawn_does_not_count(chain):
     assert rig.decoded
 
 
+@pytest.mark.parametrize("had_weights", [True, False])
+def test_a_late_row_is_not_compared_if_its_weights_may_have_been_overwritten(chain, had_weights):
+    rig = Hosts("cyclic")
+    late, order = 4, rig.orders[4]
+    if had_weights:
+        rig.handle(events.RelayNoticed(late, Holding(rig.version)))
+    for rank in (1, 2, 3):
+        rig.keep(rank, rig.orders[rank])
+    rig.wait(0.3)
+    rig.add_up()
+    assert rig.decoded
+    rig.handle(events.RelayNoticed(late, Holding(rig.version)))
+    rig.handle(events.Answered(late, rig.report(order, loss=2.0)))
+    assert bool(rig.coordinator.audit.copies.take_findings()[0]) == had_weights
+
+
 def gathers(rig):
     return [each.is_early for rank, each in rig.told if rank == 0 and isinstance(each, Gather)]
 

@@ -106,6 +106,11 @@ class Router:
         transfers.spread(weights_version, relayed, out)
         return dict.fromkeys(relayed, out.seconds)
 
+    @property
+    def unsupplied(self) -> set[int]:
+        """The ranks on other hosts that are not known to have the present weights."""
+        return {rank for rank in self.hosts.of if self.transfers.held[rank] < self._weights_version.version}
+
     def keeps(self, rank: int) -> bool:
         """Whether its payloads wait with it for a Gather."""
         return self._back.shape != "star" and bool(self._relaying([rank]))
