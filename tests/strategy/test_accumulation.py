@@ -3,6 +3,7 @@
 import os
 import signal
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import numpy as np
@@ -108,6 +109,22 @@ def test_a_worker_sends_one_payload_for_each_optimizer_step(payloads, fuse):
     assert_same(model, oracle)
     torch.testing.assert_close(model.mean.compute(), oracle.mean.compute())
     np.testing.assert_allclose(timers[0].seen, timers[1].seen, atol=1e-5)
+
+
+def test_a_callbacks_own_thread_is_not_taken_for_the_step(payloads):
+    class Polling(Timer):
+        def poll(self):
+            return self.count
+
+    class Waiting(Logging):
+        def loss(self, batch):
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(poll).result()
+            return super().loss(batch)
+
+    poll = (callback := Polling()).poll
+    hetgc(devices=2, strategy={"scheme": "naive"}, callbacks=[callback], max_steps=2, **FOUR).fit(Waiting(), loader(4))
+    assert payloads() == {1: 2}
 
 
 @pytest.mark.parametrize("way", EVERY_WAY)

@@ -4,11 +4,13 @@ import contextlib
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from types import FrameType
 from typing import Any, Literal
 
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
+from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.adapter import packages, user_hooks
 from lightning_hetgc.runtime.patching import in_class
 from lightning_hetgc.runtime.torch_private import RAW_GRADIENT
@@ -22,13 +24,14 @@ def reads(trainer: Trainer, found: set[Read]) -> Iterator[None]:
     connector = packages.of(trainer).get("trainer.connectors.logger_connector.logger_connector._LoggerConnector")
     usual, watched = vars(connector)["callback_metrics"], set(map(id, user_hooks.user_callbacks(trainer)))
 
+    thread = threading.get_ident()
+
     def metrics(owner: object) -> Any:
         found.add("callback_metrics")
         return usual.__get__(owner)
 
     def attribute(owner: object, name: str) -> Any:
-        reader = str(sys._getframe(1).f_globals.get("__name__"))
-        if id(owner) in watched and name != "__class__" and not reader.startswith("lightning_hetgc.runtime"):
+        if id(owner) in watched and name != "__class__" and _is_the_calls(sys._getframe(1), owner, thread):
             found.add("callbacks")
         return object.__getattribute__(owner, name)
 
@@ -37,6 +40,13 @@ def reads(trainer: Trainer, found: set[Read]) -> Iterator[None]:
         if watched:
             undo.enter_context(in_class(packages.of(trainer).get("Callback"), "__getattribute__", attribute))
         yield
+
+
+def _is_the_calls(reader: FrameType, callback: object, thread: int) -> bool:
+    """We look at a callback too, and it may have a thread of its own."""
+    is_apart = threading.get_ident() != thread and not torch_private.is_in_backward()
+    is_ours = str(reader.f_globals.get("__name__")).startswith("lightning_hetgc.runtime")
+    return not is_ours and not (is_apart and reader.f_locals.get("self") is callback)
 
 
 def gradients(parameters: Sequence[Tensor], before_use: Callable[[], None]) -> contextlib.AbstractContextManager[None]:
