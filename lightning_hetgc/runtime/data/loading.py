@@ -37,6 +37,7 @@ class PartitionLoader:
         self._epoch: int | None = None
         self._prefetching = {i: source for i, source in enumerate(self._sources) if not source.is_direct}
         self.prefetches = bool(self._prefetching)
+        self.has_processes = any(not each.is_stream and each.num_workers for each in loaders.flat)
 
     def enter_epoch(self, epoch: int) -> None:
         if epoch != self._epoch:

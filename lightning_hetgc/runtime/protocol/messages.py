@@ -103,6 +103,7 @@ class Context:
     is_cut: bool = False  # by a probe's permission, so that calls have to report their forms
     exchange: Exchange | None = None
     series: Series | None = None
+    replaced: bytes = b""  # by the batch's start hooks: the values on which it is loaded and transferred
 
     @property
     def sections(self) -> int:

@@ -46,4 +46,5 @@ class Batches:
         stand_in = self.hooks.advance(self.loaders, self._recorder.data_version, batch, self.feed.upcoming)
         if loads:
             self._recorder.note_loading()
+        self._recorder.before_start_hooks()
         return stand_in

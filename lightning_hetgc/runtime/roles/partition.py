@@ -26,7 +26,7 @@ from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.mirror.isolation import watches
 from lightning_hetgc.runtime.mirror.isolation.rollback import Edits
 from lightning_hetgc.runtime.mirror.isolation.scope import Scope, Stopped, Wait
-from lightning_hetgc.runtime.mirror.state import contents
+from lightning_hetgc.runtime.mirror.state import batch_start, contents
 from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
@@ -191,7 +191,7 @@ class PartitionRunner:
         reads: set[watches.Read],
     ) -> CallResult:
         loader.remembers |= context.exchange is not None and options.wait is None
-        batch = loader.take(call) if options.load is None else options.load()
+        batch = self.load(loader, call, context) if options.load is None else options.load()
         digest = contents.digest(batch) if options.in_detail else None
         traits = batch_traits.of(batch, sum(piece.size for piece in call)) if context.is_cut else []
         scope = self.scope(call[0], context, options.kept, options.wait)
@@ -219,6 +219,25 @@ class PartitionRunner:
         return CallResult(
             loss, weight, gradients, effects, digest, done.drew, form, done.capture.edits, is_pending, numbers
         )
+
+    def load(self, loader: PartitionLoader, call: Bundle, context: Context) -> Any:
+        if loader.has_processes:  # they run ahead in any case, and would keep the state in which they start
+            return loader.take(call)
+        with self._before_start_hooks(call[0], context):
+            return loader.take(call)
+
+    def transfer(self, batch: Any, piece: Piece, context: Context) -> Any:
+        with self._before_start_hooks(piece, context):
+            return passes.to_device(self._trainer, batch)
+
+    @contextlib.contextmanager
+    def _before_start_hooks(self, piece: Piece, context: Context) -> Iterator[None]:
+        values = context.replaced if piece.batch_idx == context.batch_idx else b""
+        with (
+            progress.before_batch(self._trainer),
+            batch_start.standing_in(self.effects.graph.roots, values, self._device),
+        ):
+            yield
 
     def run_settled(
         self, loader: PartitionLoader, call: Bundle, context: Context, model: StepModel, options: CallOptions
@@ -362,7 +381,7 @@ class PartitionRunner:
         if batch is None:
             return
         nodes = torch_private.graph_nodes()
-        batch = passes.to_device(trainer, batch)
+        batch = self.transfer(batch, piece, context)
         loss, extra = (None, {}) if batch is None else passes.training_step(trainer, batch, piece.batch_idx)
         done.nodes = torch_private.graph_nodes() - nodes
         if options.after_forward is not None:

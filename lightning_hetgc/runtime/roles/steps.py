@@ -127,6 +127,7 @@ class Steps:
     def _begin(self, series: Series | None = None) -> bool:
         """Prepare a step of training, and probe it if that is due. Return whether anything calls for more checks."""
         self._tensors, self.first_seconds = self.prepare(), 0.0
+        self.context = dataclasses.replace(self.context, replaced=self._recorder.replaced.encoded())
         vars(self).pop("_model", None)
         self._loader: PartitionLoader = self._runner.loaders.get(self._batches.loaders, self._recorder.data_version)
         may_be_kept, has_news = endings.may_be_kept(self._trainer, series), not self._changed <= self._changed_before

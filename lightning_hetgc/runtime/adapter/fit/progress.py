@@ -51,6 +51,17 @@ def at_batch(trainer: Trainer, context: Context, batch_idx: int) -> Iterator[Non
         yield
 
 
+@contextlib.contextmanager
+def before_batch(trainer: Trainer) -> Iterator[None]:
+    """Lightning counts a batch only when it has been loaded and transferred."""
+    progress = trainer.fit_loop.epoch_loop.batch_progress
+    with (
+        replaced(progress.current, ready=progress.current.ready - 1),
+        replaced(progress.total, ready=progress.total.ready - 1),
+    ):
+        yield
+
+
 def batches_in_a_row(trainer: Trainer) -> int:
     """How many batches, counting the present one, come before the next optimizer step or planned validation."""
     loop, accumulate, interval = trainer.fit_loop, trainer.accumulate_grad_batches, trainer.val_check_batch

@@ -20,6 +20,7 @@ from lightning_hetgc.runtime.adapter import user_hooks
 from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.state import contents, roots
+from lightning_hetgc.runtime.mirror.state.batch_start import Replaced
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.mirror.state.items import News
 from lightning_hetgc.runtime.mirror.state.marks import Marks, Origin
@@ -38,8 +39,10 @@ class Recorder:
     def __init__(self, trainer: Trainer, secret: Secret, has_workers: bool, only: str | None = None) -> None:
         self.data_version = 0  # grows with each change to a dataset or a collate function
         named = roots.of(trainer)
-        # Alone, the master has only its own prefetching to keep up to date.
-        only = only if has_workers else roots.DATA
+        # Alone, the master has only its own prefetching to keep up to date, and to know what start hooks replace.
+        self._has_batch_start = user_hooks.has_any(trainer, ["on_train_batch_start"])
+        only = only if has_workers or self._has_batch_start else roots.DATA
+        self.replaced = Replaced()
         self._graph = Graph(
             named if only is None else {name: named[name] for name in ("trainer", only) if name in named}
         )
@@ -105,6 +108,11 @@ class Recorder:
     def note_hooks(self) -> None:
         self._note(Origin.HOOK, Depth.NONE if self._untouched and not self.has_batch_hooks else self._depth)
         self._exposed |= self._depth is Depth.QUICK
+
+    def before_start_hooks(self) -> None:
+        if self._has_batch_start:
+            self.note(Origin.HOOK)
+        self.replaced = Replaced()
 
     def note_loading(self) -> None:
         """The master has loaded a batch. Each worker's own loading does the same to its datasets."""
@@ -220,6 +228,8 @@ class Recorder:
             node = difference.node
             # Only the master steps or restores an optimizer, whenever that happens.
             actual = Origin.HOOK if node.of_optimizer and not origin.is_sent else origin
+            if actual is Origin.HOOK and self._has_batch_start:
+                self.replaced.note(difference)
             if actual.is_sent:
                 self._mark(difference, actual)
             elif actual is Origin.OWN_WORK:

@@ -122,7 +122,7 @@ class RealRun:
             replaced(replayer, make_way=self._make_way),
             replaced(torch.autograd, backward=self._guarded(torch.autograd.backward)),
         ):
-            batch = None if batch is None else passes.to_device(trainer, batch)
+            batch = None if batch is None else replayer.transfer(batch, piece, self._stage.context)
             outputs = {} if batch is None else manual.training_step(trainer, batch, piece.batch_idx)
             if self._error is not None:
                 raise self._error  # the step has caught it

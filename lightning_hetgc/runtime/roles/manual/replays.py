@@ -17,7 +17,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from typing_extensions import override
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.adapter import manual, passes
+from lightning_hetgc.runtime.adapter import manual
 from lightning_hetgc.runtime.data import seeding
 from lightning_hetgc.runtime.data.loading import Bundle, PartitionLoader
 from lightning_hetgc.runtime.errors import UnsupportedError
@@ -122,7 +122,7 @@ class Replayer(PartitionRunner):
         run = Rehearsal(tensors) if is_rehearsal else _Replay(self, context, model, self.key(piece), options, scope)
 
         def step() -> dict[str, Any]:
-            moved = None if batch is None else passes.to_device(trainer, batch)
+            moved = None if batch is None else self.transfer(batch, piece, context)
             return {} if moved is None else manual.training_step(trainer, moved, piece.batch_idx)
 
         try:

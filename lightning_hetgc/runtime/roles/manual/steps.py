@@ -57,7 +57,7 @@ class ManualSteps(Steps):
         real = self._real = RealRun(stage, self._own, self._round, self._checks)
         try:
             with seeding.set_aside():
-                batch = self._loader.take(self._own)
+                batch = self._runner.partitions.load(self._loader, self._own, self.context)
                 capture, last = real.run(batch, self._batches.loaders.collates, self._welcome.wants_outputs)
         finally:
             real.release()
