@@ -337,7 +337,7 @@ def test_a_step_whose_batches_depend_on_each_other_goes_batch_by_batch(monkeypat
 
 
 @pytest.mark.parametrize("scheme", ["heter_aware", "incremental"])
-@pytest.mark.parametrize(("changed", "checked"), [(2, "never been checked"), (18, "last been checked at step 2")])
+@pytest.mark.parametrize(("changed", "checked"), [(2, "never been checked"), (18, "last been checked at step [23]")])
 def test_a_hook_that_changes_a_closure_within_an_accumulation_is_found(scheme, changed, checked):
     class Hiding(Net):
         def on_train_batch_start(self, batch, batch_idx):

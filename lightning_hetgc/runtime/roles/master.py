@@ -220,6 +220,8 @@ class Master:
 
     def before_checkpoint(self) -> None:
         if scope.current() is None:  # or else `training_step` has asked for it
+            if isinstance(self._steps, SeriesSteps):
+                self._steps.step_in()
             self._recorder.before_checkpoint()
 
     def state_dict(self) -> dict[str, Any]:

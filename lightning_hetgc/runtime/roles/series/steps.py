@@ -75,7 +75,7 @@ class SeriesSteps(AutomaticSteps):
         if (pause := self._pause) is not None:
             pause.end()
             if self._is_out_of_turn() or pause.changed_objects() or pause.has_changed_tensors() or not self._verify():
-                self._interfere()
+                self.step_in()
             self._pause = None
         if self._series is None:
             series = self._foresee()
@@ -119,14 +119,18 @@ class SeriesSteps(AutomaticSteps):
             since = "never been checked" if before is None else f"last been checked at step {before}"
             error.args = (f"{error} What hooks change within an accumulation had {since}.",)
             raise
+        finally:
+            if (moved := series.batches[series.ended - 1].moved) is not None:  # a call leaves them as the series began
+                self._move_buffers(moved, None)
         self._recorder.note(Origin.OWN_WORK)
         if series.ended + 1 == len(series.batches):
             self._hooks_verified = series.context.global_step
         return is_right
 
-    def _interfere(self) -> None:
-        """A hook has done what a series does not allow."""
-        self._hindrances.postpone(was_in_vain=self.is_within_series)
+    def step_in(self) -> None:
+        """A hook has done what a series does not allow, or is about to."""
+        if self._pause is not None:
+            self._hindrances.postpone(was_in_vain=self.is_within_series)
         self.settle()
 
     def _foresee(self) -> Series | None:
@@ -231,7 +235,7 @@ class SeriesSteps(AutomaticSteps):
             self._runner.partitions.effects.remember(in_detail=self._recorder.has_batch_hooks)
         pause = self._begin_pause()
         if series.ended:
-            pause.watch_gradients(self._interfere)
+            pause.watch_gradients(self.step_in)
         loss = self._mean_loss(batch.shares, series.gradient.layout.dtype)
         return StepResult(loss, outputs, self._backward, lambda: None)
 
@@ -244,7 +248,7 @@ class SeriesSteps(AutomaticSteps):
         series.ended += 1
         self._pause.end()
         if series.ended < len(series.batches):
-            self._pause.watch_gradients(self._interfere)
+            self._pause.watch_gradients(self.step_in)
         else:
             self._series = self._pause = None
             _add(series.gradient)
@@ -258,7 +262,7 @@ class SeriesSteps(AutomaticSteps):
 
         def backward() -> None:
             result.backward()
-            pause.watch_gradients(self._interfere)
+            pause.watch_gradients(self.step_in)
 
         return dataclasses.replace(result, backward=backward)
 
