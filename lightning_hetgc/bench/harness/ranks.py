@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import signal
 import socket
+import sys
 import traceback
 from collections.abc import Callable, Collection
 from multiprocessing.connection import Connection, wait
@@ -71,6 +72,8 @@ def keep_alive(work: Callable[[], object]) -> None:
         status = process.exitcode or 0
         process.close()
         if status != -signal.SIGKILL:
+            if status:
+                print(f"hetgc: a worker has exited with status {status}", file=sys.stderr)
             return
 
 

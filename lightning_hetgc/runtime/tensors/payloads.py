@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import weakref
 from collections.abc import Collection, Sequence
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.tensors.pools import Lease, Lender
+from lightning_hetgc.runtime.tensors.pools import Lease
 from lightning_hetgc.runtime.tensors.weights import Layout
 
 _MOST_SECTIONS, _FREE_BYTES = 255, 1 << 20
@@ -57,8 +56,6 @@ class PayloadLayout:
         buffers = sum(math.prod(_real_shape(spec.shape, spec.dtype)) for spec in layout.buffers)
         self.size = (self._end + sections * buffers) * self.dtype.itemsize
         self._section_size = buffers * self.dtype.itemsize
-        # They go with the lender, whose memory may be that of a worker that has died.
-        self._views: weakref.WeakKeyDictionary[Lender, dict[Tensor, _Views]] = weakref.WeakKeyDictionary()
 
     @property
     def most_sections(self) -> int:
@@ -84,9 +81,9 @@ class PayloadLayout:
         self._views_of(total).whole.add_(self._views_of(payload).whole, alpha=weight)
 
     def _views_of(self, payload: Lease) -> _Views:
-        known = self._views.setdefault(payload.pool, {})
-        if (views := known.get(payload.flat)) is None:
-            views = known[payload.flat] = _Views(payload.flat, self.dtype, self._shapes, self._end, self._sections)
+        views: _Views | None = payload.views.get(self)
+        if views is None:
+            views = payload.views[self] = _Views(payload.flat, self.dtype, self._shapes, self._end, self._sections)
         return views
 
     def as_real(self, tensors: list[Tensor]) -> list[Tensor]:

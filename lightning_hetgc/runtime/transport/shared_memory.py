@@ -8,6 +8,7 @@ import threading
 import uuid
 import weakref
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -94,7 +95,7 @@ class PayloadSlots:
     """Room for one worker's payloads. The worker takes a free slot, and whoever holds the lease last frees it."""
 
     def __init__(self, memory: Tensor, device: torch.device | None = None) -> None:
-        self._device, self._flats = device, dict[int, tuple[int, Tensor]]()  # by slot, each with its size
+        self._device, self._flats = device, dict[int, tuple[Tensor, Any]]()  # by slot, each with its views
         self._pinned: dict[int, Tensor] = {}
         self._taken = memory[:_SLOTS].numpy().data
         self._slots = memory[_HEADER:].view(_SLOTS, -1)
@@ -122,16 +123,15 @@ class PayloadSlots:
     def slot_of(self, flat: Tensor) -> int:
         return (int(flat.storage_offset()) - _HEADER) // self._slots.shape[1]
 
-    def give_back(self, flat: Tensor) -> None:
-        self._taken[self.slot_of(flat)] = False
+    def give_back(self, lease: Lease) -> None:
+        self._taken[self.slot_of(lease.flat)] = False
 
     def _lease(self, slot: int, size: int) -> Lease:
-        """Each time with the same tensor, by which its views are found again."""
         if slot not in self._pinned:
             self._pinned[slot] = pinned(self._slots[slot], self._device)
-        if slot not in self._flats or self._flats[slot][0] != size:
-            self._flats[slot] = size, self._slots[slot, :size]
-        return Lease(self._flats[slot][1], self)
+        if slot not in self._flats or self._flats[slot][0].numel() != size:
+            self._flats[slot] = self._slots[slot, :size], weakref.WeakKeyDictionary()
+        return Lease(self._flats[slot][0], self, self._flats[slot][1])
 
 
 class OfferedMemory:

@@ -1,5 +1,6 @@
 import pickle
 import signal
+import weakref
 from collections import Counter
 
 import torch
@@ -11,8 +12,10 @@ from lightning_hetgc.runtime.adapter import endings
 from lightning_hetgc.runtime.schedule.audit.norms import Norms
 from lightning_hetgc.runtime.schedule.audit.timetable import Timetable
 from lightning_hetgc.runtime.tensors import pools
+from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
+from lightning_hetgc.runtime.tensors.weights import Layout
 from lightning_hetgc.runtime.transport import links
-from tests.support import At, Journal, Net, Pids, dataset, hetgc, loader
+from tests.support import At, Journal, Net, Noisy, Pids, dataset, hetgc, loader
 
 
 class Recorded(Dataset):
@@ -78,3 +81,14 @@ def test_a_step_sends_no_pickle_and_no_message_for_each_tensor(monkeypatch):
         monkeypatch.setattr(pickle, name, forbid)
     hetgc(devices=2, strategy={"scheme": "naive"}, max_steps=5).fit(Deep(), loader(8))
     assert Counter(name for name in sent if name != "Heartbeat") == {"Welcome": 1, "Order": 6, "Weights": 5, "Stop": 1}
+
+
+def test_a_payload_of_another_size_frees_the_memory_of_the_last():
+    model, pool, seen = Noisy(), pools.Pool(torch.device("cpu")), []
+    layouts = [PayloadLayout(Layout.of(model), (), sections) for sections in (1, 2)]
+    for layout in layouts * 3:
+        lease = pool.lease(layout.size)
+        layout.views(lease)
+        seen.append(weakref.ref(lease.flat))
+        lease.release()
+    assert [each() is not None for each in seen] == [False] * 5 + [True]
