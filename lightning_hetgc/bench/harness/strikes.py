@@ -116,7 +116,8 @@ class Striker(Callback, MasterCallback, WorkerCallback):
             if rank in self._threads:
                 self._threads.pop(rank).join()
         if not eventually(lambda: all(map(self._is_back, ranks))):
-            raise TimeoutError(f"Not all of the ranks {list(ranks)} were back {_PATIENCE:g} s after their last fault.")
+            absent = {rank: self.workers[rank].why_lost for rank in ranks if not self._is_back(rank)}
+            raise TimeoutError(f"These ranks were not back {_PATIENCE:g} s after their last fault: {absent}")
 
     def close(self) -> None:
         self._over.set()

@@ -1,5 +1,6 @@
 """The master's end of one link: the loop that receives, beside the thread of an `OrderSender`."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -29,6 +30,7 @@ class Peer:
     def __init__(self, rank: int, link: Link, shared: LinkResources, near: bool, process: str = "") -> None:
         self.rank, self.process = rank, process
         self.heard = time.monotonic()  # when its newest message came
+        self.echoed = -math.inf  # and its newest Heartbeat
         self.said_goodbye = False
         self.finished = threading.Event()
         self._link, self._shared = link, shared
@@ -74,7 +76,9 @@ class Peer:
             self._receive_payload(message, listener.deliver)
         elif isinstance(message, Answer):
             listener.deliver(message, None)
-        elif not isinstance(message, Goodbye | Heartbeat):
+        elif isinstance(message, Heartbeat):
+            self.echoed = self.heard
+        elif not isinstance(message, Goodbye):
             raise TypeError(f"a worker does not send a {type(message).__name__}")
         return not isinstance(message, Goodbye)
 

@@ -167,13 +167,14 @@ class Star:
         return None if peer is None or peer.process == request.process else peer
 
     def _is_alive(self, peer: Peer) -> bool:
-        """An open link proves nothing, since a host that has lost its power closes none."""
+        """Only an echo shows it. A host without power closes no link, and a dead process's messages may come late."""
         asked = time.monotonic()
         peer.sender.tell(Heartbeat(wants_echo=True))
-        deadline = max(asked + _ECHO_SECONDS, peer.heard + self._timeout)
-        while not peer.finished.wait(_TICK_SECONDS) and time.monotonic() < deadline and not self._closing.is_set():
-            if peer.heard > asked:
+        while not peer.finished.wait(_TICK_SECONDS) and not self._closing.is_set():
+            if peer.echoed > asked:
                 return True
+            if time.monotonic() > max(asked + _ECHO_SECONDS, peer.heard + self._timeout):
+                break
         return False
 
     def _serve(self, request: JoinRequest) -> None:

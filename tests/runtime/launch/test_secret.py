@@ -5,7 +5,11 @@ import multiprocessing
 import os
 import signal
 import stat
+import threading
+import time
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
@@ -179,3 +183,14 @@ def test_a_process_that_takes_the_place_of_a_dead_or_silent_one_is_on_trial(data
     Journal().add(event="go", **{"after a return": True})
     assert [status(master), status(successor)] == [0, NO_RESTART if data else 0]
     check_weights("master", *["successor"] * (not data))
+
+
+def test_the_late_messages_of_a_dead_process_do_not_keep_its_place():
+    def wait(seconds):
+        peer.heard, waits[:] = time.monotonic(), [*waits, seconds]
+        return len(waits) > 3
+
+    waits, master = [], SimpleNamespace(_timeout=100.0, _closing=threading.Event())
+    peer = SimpleNamespace(sender=mock.Mock(), finished=SimpleNamespace(wait=wait), heard=0.0, echoed=0.0)
+    assert not star.Star._is_alive(master, peer)
+    assert len(waits) == 4
