@@ -119,5 +119,6 @@ def test_real_compute_times_ddp_and_the_strategy_beside_the_limit(monkeypatch):
 @pytest.mark.skipif(not namespaces.available(), reason="network namespaces need root and iproute2")
 @pytest.mark.slow
 def test_one_model_crosses_each_way_between_two_hosts_of_four_ranks():
-    points = {point.panel: point for point in dict(relay.routes(quick=True))["2 hosts of 4 ranks hetgc_fast"]()}
+    """Without rescues, which depend on the machine's load and cost a second sum."""
+    points = {point.panel: point for point in relay._route(relay.TWO_OF_FOUR, "naive", quick=True)}
     assert [1 < points[panel].median < 1.2 for panel in (relay.SENT, relay.RECEIVED)] == [True, True]

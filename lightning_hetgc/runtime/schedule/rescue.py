@@ -90,9 +90,9 @@ class Rescuer:
                 self._overheads[rank].append(max(0.0, round_trip - report.seconds))
 
     def next_rescue(
-        self, round_: Round, speeds: Mapping[int, float], able: Collection[int], now: float
+        self, round_: Round, speeds: Mapping[int, float], able: Collection[int], now: float, price: float = 0.0
     ) -> Rescue | None:
-        """The rescue that is worth ordering now, if there is one. Only `able` ranks can be counted on."""
+        """The rescue that gains more than `price` seconds, if there is one. Only `able` ranks can be counted on."""
         needed = round_.unrescued()
         lost = [row for row in needed if row.given_up or row.rank not in able]
         due = self.is_due(now)
@@ -110,7 +110,7 @@ class Rescuer:
                 helpers = {rank: outlook for rank, outlook in others.items() if outlook.can_help(outlooks[row.rank])}
             free_at = {rank: outlook.free_at + outlook.overhead / 2 for rank, outlook in helpers.items()}
             loads, finish = spread(len(row.partitions), free_at, {rank: o.seconds for rank, o in helpers.items()})
-            if finish < (math.inf if is_lost else outlooks[row.rank].finishes[row.order.number]):
+            if finish + price < (math.inf if is_lost else outlooks[row.rank].finishes[row.order.number]):
                 partitions = iter(row.partitions)
                 return Rescue(row, {rank: [next(partitions) for _ in range(load)] for rank, load in loads.items()})
         self._next_look = now + _LOOK_SECONDS_PER_WORKER * len(speeds)

@@ -293,7 +293,9 @@ class TaskRunner:
         able, speeds = set(open_.failures.able) - self._router.team.left_out, self._balancer.planner.speeds
         if (weights := self._router.transfers.weights) is not None:
             round_.weights_are_late(weights.parents, self._clock())
-        while (rescue := self._rescuer.next_rescue(round_, speeds, able, self._clock())) is not None:
+        early = self._router.transfers.sum  # which a rescue would make void
+        price = 0.0 if early is None else _GRACE * early.route.seconds
+        while (rescue := self._rescuer.next_rescue(round_, speeds, able, self._clock(), price)) is not None:
             rescue.row.rescued = True
             for rank, partitions in rescue.shares.items():
                 self._order(open_, rank, dict.fromkeys(partitions, 1.0), rescue.row)
