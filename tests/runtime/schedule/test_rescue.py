@@ -117,7 +117,8 @@ def test_rescues_of_rescues_decode_exactly_and_every_payload_is_given_back(seed,
     for _ in range(10):
         run_step(rig, lambda rank, done: dice.choice((1, 1, 1, 2, 5)))  # it checks the sum
         ((_, total),) = rig.coordinator.decoded.terms
-        assert sorted(map(id, [*rig.pool._free, total.flat])) == sorted(map(id, {*leased, *rig.pool._free}))
+        free = [each.flat for each in rig.pool._free]
+        assert sorted(map(id, [*free, total.flat])) == sorted(map(id, {*leased, *free}))
         assert set(rig.coordinator.decoded.losses) == set(range(K))
 
 

@@ -1,5 +1,6 @@
 """The three routes, what each would take, and who passes data to whom. `hetgc plan` predicts with the same model."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -65,7 +66,7 @@ def parents(hosts: Sequence[Sequence[int]], shape: Shape) -> dict[int, int]:
 def _relayed(shape: Shape, size: float, network: Network, depth: int, fan: int) -> Route:
     chunk = max(size / (_MOST_CHUNKS_PER_HOP * max(depth, 4)), _SHORTEST_CHUNK * network.slowest)
     chunk = min(chunk, size / (_FEWEST_CHUNKS_PER_HOP * depth), _LONGEST_CHUNK * network.slowest, _LARGEST_CHUNK)
-    chunk = round(chunk / _SMALLEST_CHUNK) * _SMALLEST_CHUNK or _SMALLEST_CHUNK
+    chunk = math.ceil(chunk / _SMALLEST_CHUNK) * _SMALLEST_CHUNK or _SMALLEST_CHUNK
     filling = fan * (depth - 1) * min(chunk, size) / network.slowest
     # Two messages through the master come on top of the hops.
     filling += depth * network.ranks / network.hosts * _HOP_SECONDS + (depth + 2) * network.latency
