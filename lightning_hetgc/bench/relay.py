@@ -34,7 +34,7 @@ STRIKES = ("frozen, weights", "frozen, sum", "killed, weights", "killed, sum")
 _LAYERS = 16
 _DDP_OPTIONS = {"bucket_cap_mb": 0.9 * MODEL_BYTES / _LAYERS / 2**20, "gradient_as_bucket_view": True}
 _WARM_UP, _TIMED = 12, 8  # steps; by then the rebalancer has looked twice
-_BETWEEN_STRIKES, _LATE = 4, 0.88  # steps, and a share of one
+_BETWEEN_STRIKES, _LATE = 3, 0.88  # steps, so that no struck one has checks, and a share of one
 _CODED = "heter_aware"
 
 
@@ -113,7 +113,7 @@ def _route(case: Case, scheme: str, quick: bool) -> Iterator[Point]:
 def _repairs(scheme: str) -> Iterator[Point]:
     steps = range(_WARM_UP + _TIMED, _WARM_UP + _TIMED + _BETWEEN_STRIKES * len(STRIKES), _BETWEEN_STRIKES)
     striker = _RelayStriker(dict(zip(steps, STRIKES, strict=True)), len(EIGHT.emulation.speeds))
-    seconds = _run(EIGHT, scheme, [Setback()] * (steps[-1] + 1), striker).seconds
+    seconds = _run(EIGHT, scheme, [Setback()] * (steps[-1] + 2), striker).seconds
     yield Point("repairs", "", scheme, "healthy", seconds[_WARM_UP - 1 : steps[0] - 1])
     for step, strike in zip(steps, STRIKES, strict=True):
         yield Point("repairs", "", scheme, strike, [seconds[step - 1]] if striker.struck[step] else [])
