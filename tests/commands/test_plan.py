@@ -44,6 +44,8 @@ def test_ddp_hides_traffic_behind_one_pass_and_the_relay_behind_both(plan):
     coded = predicted["heter_aware"]  # whose calls take 0.8 s
     assert 6.4 + 2 - 0.8 < coded["healthy_seconds"] < 6.4 + 2 - 0.5
     assert coded["stalled_seconds"] == pytest.approx(coded["healthy_seconds"] + 0.8 * 2 / 3 * 15 / 16)
+    long_steps = ("--speeds", *[1] * 8, "--model-mb", 2500, "--link-gbps", 2)  # whose last bucket is next to nothing
+    assert "DDP would be faster while no worker straggles" in plan(*long_steps)
 
 
 def test_workers_whose_transfers_outweigh_their_work_are_left_out(plan):

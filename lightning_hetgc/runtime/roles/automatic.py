@@ -40,11 +40,8 @@ class AutomaticSteps(Steps):
     _first_calls_left = 0
     _patience = 1  # steps without effects before the master stops making a first call. It grows with each surprise.
 
-    def run(self) -> StepResult:
-        self._begin()
-        return self._run_batch()
-
     def _run_batch(self) -> StepResult:
+        """After `_begin`."""
         self._first = None
         try:
             while (total := self._attempt()) is None:

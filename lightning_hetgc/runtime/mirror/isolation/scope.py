@@ -22,7 +22,7 @@ from lightning_hetgc.runtime.adapter import introspection
 from lightning_hetgc.runtime.adapter.introspection import Caller
 from lightning_hetgc.runtime.adapter.logs import LogCall
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.patching import replaced
+from lightning_hetgc.runtime.patching import in_class, replaced
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.torch_private import RAW_GRADIENT
 from lightning_hetgc.runtime.world import views
@@ -128,11 +128,10 @@ class Scope(views.View):
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
-        is_outermost, token = "grad" not in vars(nn.Parameter), _current.set(self)
-        if is_outermost:
-            nn.Parameter.grad = _WATCHED_GRADIENT  # type: ignore[assignment]
+        token = _current.set(self)
         try:
             with (
+                in_class(nn.Parameter, "grad", _WATCHED_GRADIENT),
                 replaced(rank_zero_only, rank=_AskedRank(vars(rank_zero_only)["rank"])),
                 views.within(self),
                 self._undo,
@@ -140,8 +139,6 @@ class Scope(views.View):
                 yield
         finally:
             _current.reset(token)
-            if is_outermost:
-                del nn.Parameter.grad
 
     def gradient(self, parameter: Tensor, actual: Tensor | None, reader: str) -> Tensor | None:
         """Where only rank 0 has a gradient, other calls get NaN, so that whatever depends on it shows."""
