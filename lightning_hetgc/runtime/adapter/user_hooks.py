@@ -13,6 +13,7 @@ from lightning_hetgc.runtime.adapter import trainer as internals
 
 START = ("on_train_start", "on_train_epoch_start", "train_dataloader")
 END = ("on_train_end", "on_fit_end", "teardown")
+TRANSFER = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 # These can run between two steps of one epoch.
 BATCH = (
     *("on_train_batch_start", "on_train_batch_end", "on_before_backward", "on_after_backward", "on_before_zero_grad"),

@@ -9,9 +9,10 @@ from lightning_hetgc.runtime.protocol.messages import Change
 
 Path = tuple[Any, ...]  # the name of a root, and then an attribute, key or index for each level
 
-# The moments: just before the train loaders were last built, and just before the newest epoch's start hooks.
+# The moments: just before the train loaders were last built, and before the start hooks of an epoch and of a batch.
 LOADERS: Path = ("loaders",)
 EPOCH: Path = ("epoch",)
+BATCH: Path = ("batch",)
 # Roots that a shared evaluation watches, and of which nothing is sent.
 TRAIN_DATA, EVALUATION_DATA = "train_dataloader", "loader"
 

@@ -9,7 +9,7 @@ from lightning_hetgc.runtime.protocol.relaying import Spans
 from lightning_hetgc.runtime.protocol.replays import Replay
 
 # Raise this with any change to these messages, to those in `relaying` and `replays`, or to the keys in the store.
-PROTOCOL = 15
+PROTOCOL = 16
 
 
 @record
@@ -103,7 +103,8 @@ class Context:
     is_cut: bool = False  # by a probe's permission, so that calls have to report their forms
     exchange: Exchange | None = None
     series: Series | None = None
-    replaced: bytes = b""  # by the batch's start hooks: the values on which it is loaded and transferred
+    moment: int = 0  # the serial of `BATCH`, if anything has changed since this batch was due
+    replaced: bytes = b""  # the model's tensors that the batch's start hooks have changed
 
     @property
     def sections(self) -> int:

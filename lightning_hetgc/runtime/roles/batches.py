@@ -39,12 +39,12 @@ class Batches:
         self.epoch_step = self._trainer.global_step
         self.feed.begin_epoch(self.loaders, epoch, skip)
 
-    def advance(self, batch: GlobalBatch) -> Any:
+    def advance(self, batch: GlobalBatch, is_within_series: bool) -> Any:
         """Move on to this global batch, and return what Lightning's loop gets for it."""
         if loads := self.hooks.load(self.loaders):
             self._recorder.note_hooks()
         stand_in = self.hooks.advance(self.loaders, self._recorder.data_version, batch, self.feed.upcoming)
         if loads:
             self._recorder.note_loading()
-        self._recorder.before_start_hooks()
+        self._recorder.before_start_hooks(is_within_series)
         return stand_in

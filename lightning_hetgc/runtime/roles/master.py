@@ -179,7 +179,9 @@ class Master:
         if (batch := self._feed.take()) is None:  # first, so that a signal can end the wait for a stream
             raise StopIteration
         self._signals.hold()
-        return self._data.advance(batch), self._feed.exhausted
+        if self._recorder.has_batch_start and isinstance(self._steps, SeriesSteps):
+            self._steps.before_start_hooks()
+        return self._data.advance(batch, self.is_within_series), self._feed.exhausted
 
     def hook_arguments(self) -> Arguments | None:
         return self._data.hooks.arguments if self._data.hooks.read_anything else None

@@ -24,9 +24,9 @@ from lightning_hetgc.runtime.mirror.effects.metrics import Others
 from lightning_hetgc.runtime.mirror.effects.parameters import ParameterGuard
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.mirror.isolation import watches
-from lightning_hetgc.runtime.mirror.isolation.rollback import Edits
 from lightning_hetgc.runtime.mirror.isolation.scope import Scope, Stopped, Wait
 from lightning_hetgc.runtime.mirror.state import batch_start, contents
+from lightning_hetgc.runtime.mirror.state.edits import Edits
 from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
@@ -152,6 +152,7 @@ class PartitionRunner:
         self.buffers = BufferChanges(layout, device)
         self._record, self._moving = TensorRecord(), set[int]()
         self._has_own_backward, self._dtype = user_hooks.is_users(module, "backward"), torch.get_default_dtype()
+        self.since_due = Edits()  # what hooks have changed since the step's batch was due
         self.make_way: Callable[[], None] = lambda: None  # in the middle of the master's real call, for another
 
     @property
@@ -227,16 +228,17 @@ class PartitionRunner:
             return loader.take(call)
 
     def transfer(self, batch: Any, piece: Piece, context: Context) -> Any:
-        with self._before_start_hooks(piece, context):
+        replaced = context.replaced if piece.batch_idx == context.batch_idx else b""
+        with (
+            self._before_start_hooks(piece, context),
+            batch_start.standing_in(self._trainer.lightning_module, replaced, self._device),
+        ):
             return passes.to_device(self._trainer, batch)
 
     @contextlib.contextmanager
     def _before_start_hooks(self, piece: Piece, context: Context) -> Iterator[None]:
-        values = context.replaced if piece.batch_idx == context.batch_idx else b""
-        with (
-            progress.before_batch(self._trainer),
-            batch_start.standing_in(self.effects.graph.roots, values, self._device),
-        ):
+        edits = self.since_due if piece.batch_idx == context.batch_idx else Edits()
+        with progress.before_batch(self._trainer), edits.undone():
             yield
 
     def run_settled(

@@ -60,7 +60,8 @@ class Recording:
     def building_loaders(self, loop: loops.FitLoop) -> Iterator[None]:
         """Workers build their own loaders, unless those depend on weights that a late worker would no longer get."""
         is_users = user_hooks.has_any(self._trainer, ["train_dataloader"])
-        weights = WeightUse(self._trainer.lightning_module)
+        module = self._trainer.lightning_module
+        weights = WeightUse([*module.parameters(), *module.buffers()])
         with self.recorder.during(Origin.LOADERS, thorough=is_users):
             self.recorder.mark(LOADERS)
             with weights if is_users else contextlib.nullcontext():

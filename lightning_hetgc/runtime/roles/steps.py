@@ -127,9 +127,11 @@ class Steps:
     def _begin(self, series: Series | None = None) -> bool:
         """Prepare a step of training, and probe it if that is due. Return whether anything calls for more checks."""
         self._tensors, self.first_seconds = self.prepare(), 0.0
-        self.context = dataclasses.replace(self.context, replaced=self._recorder.replaced.encoded())
         vars(self).pop("_model", None)
         self._loader: PartitionLoader = self._runner.loaders.get(self._batches.loaders, self._recorder.data_version)
+        if (start_hooks := self._recorder.start_hooks).is_open:
+            self._runner.partitions.since_due = start_hooks.edits(loads_here=not self._loader.has_processes)
+            self.context = dataclasses.replace(self.context, replaced=start_hooks.replaced_tensors())
         may_be_kept, has_news = endings.may_be_kept(self._trainer, series), not self._changed <= self._changed_before
         is_due = may_be_kept or self._calls_for_check
         self.cutting.before_step(self._probe, self.context, is_due, has_news)
@@ -322,4 +324,5 @@ class Steps:
             epoch_step=self._batches.epoch_step,
             has_gradients=any(RAW_GRADIENT.__get__(each) is not None for each in tensors.parameters),
             is_cut=self.cutting.is_cut,
+            moment=self._recorder.moment,
         )

@@ -18,9 +18,10 @@ from lightning_hetgc.runtime.data.loaders import TrainLoaders, train_loaders
 from lightning_hetgc.runtime.data.loading import PartitionLoader
 from lightning_hetgc.runtime.errors import NO_RESTART, MismatchError, leave
 from lightning_hetgc.runtime.mirror.diagnosis import describe, failure
+from lightning_hetgc.runtime.mirror.state.edits import Edits
 from lightning_hetgc.runtime.mirror.state.follower import Follower
-from lightning_hetgc.runtime.protocol.changes import EPOCH, LOADERS
-from lightning_hetgc.runtime.protocol.messages import Answer, Context, Failure, Order, Stop, Welcome
+from lightning_hetgc.runtime.protocol.changes import BATCH, EPOCH, LOADERS
+from lightning_hetgc.runtime.protocol.messages import Answer, Change, Context, Failure, Order, Stop, Welcome
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.roles.compute import RowRunner, dropped, worker_callbacks
 from lightning_hetgc.runtime.roles.evaluation import splits
@@ -63,6 +64,7 @@ class _Worker:
         self._loaders: TrainLoaders | None = None
         self._next_epoch: int | None = None  # whose start hook has yet to run here
         self._serial = 0  # of the newest change of state that has been applied
+        self._moment, self._since_due = 0, Edits()
         self._data_version, self._has_followed, self._compared = 0, False, False
         self._warnings: list[str] = []  # until there is a runner to send them
         self._checked: tuple[str, ...] = ()
@@ -229,7 +231,7 @@ class _Worker:
             self._follower.note_present(news)
             with seeding.taken_up():
                 self._catch_up(context)
-        self._follower.apply(news)
+        self._apply(news, context)
         if news:
             self._serial = context.serial
             self._data_version += any(change.affects_data for change in news)
@@ -265,7 +267,18 @@ class _Worker:
         self._compare_streams(context)
         while self._warnings:
             self._runner.partitions.warn(self._warnings.pop())
+        self._runner.partitions.since_due = self._since_due
         return self._runner, self._runner.loaders.get(self._loaders, self._data_version)
+
+    def _apply(self, news: tuple[Change, ...], context: Context) -> None:
+        """By way of the state in which the batch was due, so that the rest can be undone while it is loaded."""
+        if context.moment != self._moment:
+            self._moment, self._since_due = context.moment, Edits()
+        if context.moment:
+            self._follower.apply(self._uplink.changes.between(self._serial, context.moment, BATCH))
+            self._since_due += self._follower.apply_undoably(each for each in news if each.serial > context.moment)
+        else:
+            self._follower.apply(news)
 
     def _catch_up(self, context: Context) -> None:
         """Run the start hooks of every epoch that has begun on the master, on the state that they had there.

@@ -27,10 +27,11 @@ from lightning_hetgc.runtime.mirror.effects.metrics import Entry, Metrics, Other
 from lightning_hetgc.runtime.mirror.effects.parameters import Moves
 from lightning_hetgc.runtime.mirror.isolation import optimizers, threads
 from lightning_hetgc.runtime.mirror.isolation.outlets import Outlets
-from lightning_hetgc.runtime.mirror.isolation.rollback import LARGEST_COPY, Edits, Rollback
+from lightning_hetgc.runtime.mirror.isolation.rollback import Rollback
 from lightning_hetgc.runtime.mirror.isolation.scope import Scope, Use
 from lightning_hetgc.runtime.mirror.isolation.watches import Read
 from lightning_hetgc.runtime.mirror.state import contents, roots
+from lightning_hetgc.runtime.mirror.state.edits import LARGEST_COPY, Edits
 from lightning_hetgc.runtime.mirror.state.graph import Graph
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.protocol import codec
@@ -204,12 +205,8 @@ class Effects:
         """Undo what hooks have done, for the block. Yield whether that covers all the `changed` objects."""
         differences = self._rollback.changes(self._remembers_details) if changed else []
         undone = {id(each.node.value) for each in differences if self._rollback.can_undo(each)}
-        edits = self._rollback.edits(differences)
-        edits.undo()
-        try:
+        with self._rollback.edits(differences).undone():
             yield undone.issuperset(map(id, changed))
-        finally:
-            edits.redo()
 
     def _take_in(self, contents_too: bool = False, in_detail: bool = False) -> list[Difference]:
         differences, new = self._rollback.take_in(contents_too, in_detail)

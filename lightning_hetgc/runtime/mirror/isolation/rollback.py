@@ -4,61 +4,19 @@ The graph remembers the members of ordinary objects. For values that are written
 """
 
 import contextlib
-import copy
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from lightning_hetgc.runtime.adapter import objects
 from lightning_hetgc.runtime.mirror.state import contents, roots
+from lightning_hetgc.runtime.mirror.state.edits import CONTAINERS, FILLABLE, LARGEST_COPY, LONGEST_COPY, Edits, copy_of
 from lightning_hetgc.runtime.mirror.state.graph import Graph
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
-from lightning_hetgc.runtime.protocol.changes import Path
 
-LARGEST_COPY = 64 << 20  # bytes
-_LONGEST_COPY = 1_000_000  # items
 _MOST_SIBLINGS = 16  # arrays in a longer list are collected outputs, and are not read around every call
-_CONTAINERS = (list, deque, dict, set, bytearray)
-
-
-@dataclass(frozen=True)
-class _Edit:
-    path: Path
-    undo: Callable[[], object]
-    redo: Callable[[], object]
-
-
-@dataclass(frozen=True)
-class Edits:
-    """Both directions can be taken any number of times."""
-
-    differences: list[Difference] = field(default_factory=list)
-    _each: list[_Edit] = field(default_factory=list)
-
-    def __add__(self, later: "Edits") -> "Edits":
-        return Edits(self.differences + later.differences, self._each + later._each)
-
-    def without(self, paths: list[Path]) -> "Edits":
-        """The edits that are neither within nor around what is at these paths."""
-        kept = [x for x in self._each if not any(_overlap(x.path, path) for path in paths)]
-        return Edits(self.differences, kept)
-
-    def at(self, path: Path) -> "Edits":
-        """The edits that are within or around what is at this path."""
-        return Edits([], [each for each in self._each if _overlap(each.path, path)])
-
-    def undo(self) -> None:
-        for each in reversed(self._each):
-            each.undo()
-
-    def redo(self) -> None:
-        for each in self._each:
-            each.redo()
 
 
 class Rollback:
@@ -100,25 +58,12 @@ class Rollback:
         """Before anything else is changed."""
         known = list(differences)
         self._written.update(each.node for each in known if each.node.kind == "solid" and each.appended_from is None)
-        return Edits(known, [edit for each in known if self.can_undo(each) for edit in self._edits(each)])
+        return Edits(known, [edit for each in known if self.can_undo(each) for edit in self._edits(each).each])
 
-    def _edits(self, difference: Difference) -> Iterator[_Edit]:
-        node, value, start = difference.node, difference.node.value, difference.appended_from
-        if start is not None:
-            yield _edit(node.path, partial(_set_tail, value, start), [], contents.part(value, start, None))
-        elif node.kind == "open" and not difference.whole:
-            if difference.rekeyed:  # first, since undoing goes backwards
-                yield _Edit(node.path, partial(_reorder, value, list(node.seen)), lambda: None)
-            for key, old in difference.members.items():
-                yield _edit((*node.path, key), partial(objects.assign, value, key), old, objects.member(value, key))
-            if difference.rekeyed:
-                yield _Edit(node.path, lambda: None, partial(_reorder, value, list(value)))
-        elif isinstance(value, (Tensor, np.ndarray, *_CONTAINERS)):
-            old = self._copies[node] if node.kind == "solid" else node.seen
-            old = list(old.values()) if node.kind == "open" and not isinstance(value, dict) else old
-            yield _edit(node.path, partial(_fill, value), old, _copy(value))
-        elif node.parent is not None:
-            yield _edit(node.path, partial(objects.assign, node.parent.value, node.key), self._copies.pop(node), value)
+    def _edits(self, difference: Difference) -> Edits:
+        node = difference.node
+        is_swapped = not isinstance(node.value, FILLABLE)  # so that its copy becomes the live object
+        return Edits.of(difference, (self._copies.pop if is_swapped else self._copies.get)(node, None))
 
     def _readable(self, in_detail: bool) -> list[Node]:
         if not in_detail:
@@ -165,47 +110,7 @@ class Rollback:
         if is_array:
             is_wanted = is_small or (may_be_large and node.cost <= LARGEST_COPY)
         else:
-            is_wanted = is_small or (
-                not node.in_data and isinstance(value, _CONTAINERS) and len(value) <= _LONGEST_COPY
-            )
+            is_wanted = is_small or (not node.in_data and isinstance(value, CONTAINERS) and len(value) <= LONGEST_COPY)
         if is_wanted and not isinstance(value, tuple):
             with contextlib.suppress(Exception):  # an object that cannot be copied, such as an iterator
-                self._copies[node] = _copy(value)
-
-
-def _overlap(one: Path, other: Path) -> bool:
-    return one[: len(other)] == other[: len(one)]
-
-
-def _edit(path: Path, put: Callable[[Any], object], old: Any, new: Any) -> _Edit:
-    return _Edit(path, partial(put, old), partial(put, new))
-
-
-def _copy(value: Any) -> Any:
-    if isinstance(value, Tensor):
-        return value.detach().clone()
-    if isinstance(value, list | deque):
-        return list(value)
-    if isinstance(value, dict):
-        return {key: copy.copy(item) if isinstance(item, _CONTAINERS) else item for key, item in value.items()}
-    return copy.copy(value) if isinstance(value, (np.ndarray, *_CONTAINERS)) else copy.deepcopy(value)
-
-
-def _fill(target: Any, kept: Any) -> None:
-    """Autograd is not told, since the real call's graph may have saved the tensor."""
-    if not isinstance(target, Tensor):
-        contents.overwrite(target, kept)
-    elif not contents.overwrite(target.data, kept):
-        target.data = kept.clone()
-
-
-def _set_tail(target: Any, start: int, items: list[Any]) -> None:
-    while isinstance(target, dict) and len(target) > start:
-        target.popitem()
-    contents.set_part(target, start, None, items)
-
-
-def _reorder(owner: Any, keys: list[Any]) -> None:
-    for key in keys:
-        if key in owner:
-            owner[key] = owner.pop(key)
+                self._copies[node] = copy_of(value)

@@ -3,17 +3,20 @@
 import copy
 import types
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NoReturn
 
 from lightning.pytorch import Trainer
 from torch import nn
 
-from lightning_hetgc.runtime.adapter import objects
+from lightning_hetgc.runtime.adapter import objects, user_hooks
 from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.adapter.values import UnsendableError, describe, unpack
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.state import contents, roots
+from lightning_hetgc.runtime.mirror.state.batch_start import may_shape_batches
+from lightning_hetgc.runtime.mirror.state.edits import FILLABLE, Edits, copy_of, fill, reorder, set_tail
 from lightning_hetgc.runtime.mirror.state.graph import resolve
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.authentication import Secret
@@ -45,6 +48,7 @@ class Unavailable(nn.Module):
 class Follower:
     def __init__(self, trainer: Trainer, secret: Secret) -> None:
         self._roots, self._secret, self._device = roots.of(trainer), secret, trainer.strategy.root_device
+        self._has_transfer_hooks = user_hooks.has_any(trainer, user_hooks.TRANSFER)
         self._before_hooks: dict[Path, Any] = {}
         self._prepared: dict[int, Any] = {}  # by serial: values that hooks have seen, and may have put elsewhere too
 
@@ -60,6 +64,34 @@ class Follower:
     def apply(self, changes: Iterable[Change]) -> None:
         self._apply(changes, final=True)
         self._before_hooks, self._prepared = {}, {}
+
+    def apply_undoably(self, changes: Iterable[Change]) -> Edits:
+        """For the changes that follow the moment `BATCH`."""
+        edits = Edits()
+        for change in changes:
+            path = change.target
+            owner = resolve(self._roots, path[:-1])
+            old, access = objects.member(owner, path[-1]), self._access(change, resolve(self._roots, path))
+            before = access and access[0]()
+            self._apply([change], final=True)
+            if path[0] == roots.OPTIMIZERS:
+                continue
+            if (new := objects.member(owner, path[-1])) is not old:
+                edits += Edits.at_path(path, partial(objects.assign, owner, path[-1]), old, new)
+            elif access is not None:
+                edits += Edits.at_path(path, access[1], before, access[0]())
+        return edits
+
+    def _access(self, change: Change, value: Any) -> tuple[Callable[[], Any], Callable[[Any], object]] | None:
+        """How to copy what a change writes in place, and how to put that back."""
+        span: Any = change.path[-1]
+        if change.kind == "part" and span[1] is None and isinstance(value, list | deque | dict):
+            return partial(contents.part, value, *span), partial(set_tail, value, span[0])
+        if change.kind == "order" and isinstance(value, dict):
+            return partial(list, value), partial(reorder, value)
+        matters = may_shape_batches(change.path[0], change.affects_data, self._has_transfer_hooks)
+        is_in_place = change.kind in ("part", "contents") and isinstance(value, FILLABLE)
+        return (partial(copy_of, value), partial(fill, value)) if matters and is_in_place else None
 
     def _apply(self, changes: Iterable[Change], final: bool = False) -> None:
         """Changes to the data are for the newest loaders, and wait for the `final` pass."""
@@ -87,9 +119,7 @@ class Follower:
         if change.kind in ("shell", "unavailable"):
             return self._stand_in(change, current, *codec.decode(change.data))
         if change.kind == "order":
-            for key in codec.decode(change.data) if isinstance(current, dict) else ():
-                if key in current:
-                    current[key] = current.pop(key)
+            reorder(current, codec.decode(change.data) if isinstance(current, dict) else [])
             return current
         try:
             value = unpack(change.data, self._secret, self._device, self._resolve)

@@ -34,6 +34,9 @@ class Difference:
     spans: tuple[Span, ...] = ()
     rekeyed: bool = False  # a dict has other keys, or has them in another order
     whole: bool = False  # none of the above describes it
+    seen: dict[Any, Any] | None = field(
+        default=None, compare=False
+    )  # all the earlier members, if it is whole or rekeyed
 
 
 class Node:
@@ -119,7 +122,7 @@ class Node:
             return None
         if self._is_wide():
             grown = isinstance(self.value, list) and _identical(self.value, self.seen.values())
-            return Difference(self, appended_from=len(self.seen) if grown else None, whole=True)
+            return Difference(self, appended_from=len(self.seen) if grown else None, whole=True, seen=self.seen)
         old, now = self.seen, dict((objects.members(self.value) or {}).items())
         if _is_same(now, old):
             return None
@@ -127,12 +130,12 @@ class Node:
             if len(now) > len(old) and _identical(now.values(), old.values()):
                 return Difference(self, appended_from=len(old))
             if len(now) != len(old) or isinstance(self.value, deque):
-                return Difference(self, whole=True)
+                return Difference(self, whole=True, seen=old)
         ignored = objects.ignored_fields(self.value)
         keys = [k for k in {**now, **old} if k not in ignored and now.get(k, ABSENT) is not old.get(k, ABSENT)]
         rekeyed = isinstance(self.value, dict) and list(now) != list(old)
         members = {key: old.get(key, ABSENT) for key in keys}
-        return Difference(self, members, rekeyed=rekeyed) if members or rekeyed else None
+        return Difference(self, members, rekeyed=rekeyed, seen=old) if members or rekeyed else None
 
     def read(self) -> Difference | None:
         """Compare the contents with those at the last reading, if there was one."""

@@ -20,14 +20,14 @@ from lightning_hetgc.runtime.adapter import user_hooks
 from lightning_hetgc.runtime.adapter.objects import ABSENT
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.state import contents, roots
-from lightning_hetgc.runtime.mirror.state.batch_start import Replaced
+from lightning_hetgc.runtime.mirror.state.batch_start import StartHooks
 from lightning_hetgc.runtime.mirror.state.graph import Depth, Graph, resolve
 from lightning_hetgc.runtime.mirror.state.items import News
 from lightning_hetgc.runtime.mirror.state.marks import Marks, Origin
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.mirror.state.publisher import Publisher
 from lightning_hetgc.runtime.protocol.authentication import Secret
-from lightning_hetgc.runtime.protocol.changes import Path, dotted
+from lightning_hetgc.runtime.protocol.changes import BATCH, Path, dotted
 
 # Reading within epochs may cost so many bytes in all, and so many more for each step.
 _FREE_BYTES, _BYTES_PER_STEP = 16 << 30, 1 << 20
@@ -40,12 +40,12 @@ class Recorder:
         self.data_version = 0  # grows with each change to a dataset or a collate function
         named = roots.of(trainer)
         # Alone, the master has only its own prefetching to keep up to date, and to know what start hooks replace.
-        self._has_batch_start = user_hooks.has_any(trainer, ["on_train_batch_start"])
-        only = only if has_workers or self._has_batch_start else roots.DATA
-        self.replaced = Replaced()
+        self.has_batch_start = user_hooks.has_any(trainer, ["on_train_batch_start"])
+        only = only if has_workers or self.has_batch_start else roots.DATA
         self._graph = Graph(
             named if only is None else {name: named[name] for name in ("trainer", only) if name in named}
         )
+        self.start_hooks, self.moment = StartHooks(trainer, self._graph), 0  # the latter as in `Context`
         self._parameters: list[Tensor] = list(trainer.lightning_module.parameters()) if has_workers else []
         self._gradient_hooks, self._hooked = torch_private.gradient_hooks(self._parameters), False
         self._has_workers, self._trainer = has_workers, trainer
@@ -84,6 +84,7 @@ class Recorder:
         self._origin = origin
 
     def before_validation(self) -> None:
+        self._close_batch()
         if self.has_hooks and self._depth is not Depth.ALL:
             self.note_hooks()
             self._deepen(self._affordable_depth())
@@ -91,6 +92,7 @@ class Recorder:
 
     def between_epochs(self, always: bool = False) -> None:
         """Hooks follow that may write to anything, and rarely enough for everything to be read."""
+        self._close_batch()
         if (always or self.has_hooks) and self._depth is not Depth.ALL:
             self.note_hooks()
             self._deepen(Depth.ALL)
@@ -109,10 +111,17 @@ class Recorder:
         self._note(Origin.HOOK, Depth.NONE if self._untouched and not self.has_batch_hooks else self._depth)
         self._exposed |= self._depth is Depth.QUICK
 
-    def before_start_hooks(self) -> None:
-        if self._has_batch_start:
-            self.note(Origin.HOOK)
-        self.replaced = Replaced()
+    def before_start_hooks(self, is_within_series: bool) -> None:
+        """The workers must stay in the state of a series until it has ended."""
+        if self.has_batch_start:
+            self._close_batch()
+            self.note_hooks()
+            if not is_within_series:
+                self._flush()
+            self.start_hooks.open()
+
+    def _close_batch(self) -> None:
+        self.start_hooks.is_open, self.moment = False, 0
 
     def note_loading(self) -> None:
         """The master has loaded a batch. Each worker's own loading does the same to its datasets."""
@@ -143,6 +152,9 @@ class Recorder:
     def publish(self) -> News:
         """Turn what has been noted into changes for the workers."""
         self.note_hooks()
+        if self.start_hooks.is_open and self._marks and not self.moment:
+            self._publisher.mark(BATCH)
+            self.moment = self.serial
         self._flush()
         news = self._publisher.take_news()
         news.hooked, self._hooked = news.hooked or self._hooked, False
@@ -228,11 +240,11 @@ class Recorder:
             node = difference.node
             # Only the master steps or restores an optimizer, whenever that happens.
             actual = Origin.HOOK if node.of_optimizer and not origin.is_sent else origin
-            if actual is Origin.HOOK and self._has_batch_start:
-                self.replaced.note(difference)
             if actual.is_sent:
                 self._mark(difference, actual)
-            elif actual is Origin.OWN_WORK:
+                continue
+            self.start_hooks.note(difference, is_sent=False)
+            if actual is Origin.OWN_WORK:
                 _note_own_work(difference)
         for node in new if origin.is_sent and self._has_workers else ():
             if node.parent is not None and node.parent.number < new[0].number:
@@ -277,6 +289,7 @@ class Recorder:
     def _mark(self, difference: Difference, origin: Origin) -> None:
         node = difference.node
         if difference != Difference(node):
+            self.start_hooks.note(difference, is_sent=origin is Origin.HOOK)
             node.hot |= self._within_epoch and node.kind == "solid" and difference.appended_from is None
             self.data_version += node.in_data
             if self._has_workers:

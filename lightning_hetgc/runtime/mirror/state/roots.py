@@ -14,9 +14,9 @@ from lightning_hetgc.runtime.adapter.objects import ABSENT, Namespace
 from lightning_hetgc.runtime.data.sampling import GlobalLoader, obstacle
 from lightning_hetgc.runtime.protocol.changes import Path
 
-CALLBACKS, DATA, OPTIMIZERS = "callbacks", "data", "optimizers"
+CALLBACKS, CLASSES, DATA, GLOBALS, OPTIMIZERS = "callbacks", "classes", "data", "globals", "optimizers"
 # The model seldom reads what is kept there. What cannot be sent is left as it is, and verification has the last word.
-_PERIPHERAL = (OPTIMIZERS, CALLBACKS, "classes", "globals")
+_PERIPHERAL = (OPTIMIZERS, CALLBACKS, CLASSES, GLOBALS)
 
 
 def of(trainer: Trainer) -> dict[str, Any]:
@@ -36,8 +36,8 @@ def of(trainer: Trainer) -> dict[str, Any]:
         "datamodule": internals.datamodule(trainer),
         OPTIMIZERS: _Optimizers(trainer),
         CALLBACKS: callbacks,
-        "classes": {f"{_module_of(kind)}.{kind.__qualname__}": kind for kind in ordered},
-        "globals": _globals_of(ordered),
+        CLASSES: {f"{_module_of(kind)}.{kind.__qualname__}": kind for kind in ordered},
+        GLOBALS: _globals_of(ordered),
         DATA: _TrainData(trainer),
     }
 

@@ -18,7 +18,7 @@ from lightning_hetgc.runtime.mirror.effects import combining
 from lightning_hetgc.runtime.mirror.effects.capture import BUFFERS, LOGS, STEPPED
 from lightning_hetgc.runtime.mirror.effects.merging import Joining
 from lightning_hetgc.runtime.mirror.hooks.code import HookCode, attribute_of
-from lightning_hetgc.runtime.mirror.isolation.rollback import Edits
+from lightning_hetgc.runtime.mirror.state.edits import Edits
 from lightning_hetgc.runtime.mirror.state.graph import resolve
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 from lightning_hetgc.runtime.protocol.messages import Piece

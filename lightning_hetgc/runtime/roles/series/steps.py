@@ -83,6 +83,11 @@ class SeriesSteps(AutomaticSteps):
             self._series = None if series is None else self._compute(series, is_in_doubt)
         return self._run_alone() if self._series is None else self._play(self._series)
 
+    def before_start_hooks(self) -> None:
+        """What has changed so far is about to be published, apart from what those hooks will change."""
+        if self._pause is not None and self._pause.changed_objects():
+            self.step_in()
+
     def settle(self) -> None:
         """Give up the rest of the series, and put the gradient of its batches so far into `.grad`."""
         (series, self._series), (pause, self._pause) = (self._series, None), (self._pause, None)

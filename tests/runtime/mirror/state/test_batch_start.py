@@ -1,12 +1,15 @@
 """A batch is loaded and transferred on the state from before its start hooks, as in Lightning."""
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback
+from torch import nn
 from torch.utils.data import DataLoader, Dataset, default_collate
 
 from lightning_hetgc import Fault, FaultInjector
-from tests.support import Net, assert_same, dataset, hetgc, stock, trained
+from lightning_hetgc.runtime.errors import UnsupportedError
+from tests.support import Net, assert_same, dataset, hetgc, loader, stock, trained
 
 SETTINGS = {"shift": 0.0}
 
@@ -87,3 +90,94 @@ def test_a_schedule_in_a_start_hook_reaches_the_data_one_batch_later(devices, sc
 
     lagging = [FaultInjector(faults=[Fault("delay", [1], start=1, stop=3)])] * (devices > 1)
     assert_same(run(ours, 24 // devices, *lagging), run(stock, 24))
+
+
+class Scale:
+    def __init__(self, factor):
+        self.factor = factor
+
+    def __call__(self, inputs):
+        return inputs * self.factor
+
+
+class Rich(Scaled):
+    def __init__(self, large=100_000):
+        super().__init__()
+        self.transform, self.steps, self.settings = Scale(1.0), [], {"first": 0.1, "second": 0.2}
+        self.small, self.large, self.tensor = np.zeros(6, "f"), np.zeros(large, "f"), torch.zeros(6)
+        self.long, self.records = [0.0] * 1000, [{"shift": 0.0} for _ in range(large // 10)]
+
+    def __getitem__(self, index):
+        inputs, label = self.data[index]
+        shift = sum(self.steps) + next(iter(self.settings.values())) + self.long[700] + self.records[5]["shift"]
+        return self.transform(inputs) + torch.from_numpy(self.small + self.large[-6:]) + self.tensor + shift, label
+
+
+CHANGES = {
+    "a new transform": lambda model, x: setattr(model.data, "transform", Scale(1 + x)),
+    "a new function": lambda model, x: setattr(model.data, "transform", lambda inputs: inputs + x),
+    "a small array": lambda model, x: model.data.small.fill(x),
+    "a large array": lambda model, x: model.data.large[-6:].fill(x),
+    "a tensor": lambda model, x: model.data.tensor.fill_(x),
+    "a long list": lambda model, x: model.data.long.__setitem__(700, x),
+    "an appended item": lambda model, x: model.data.steps.append(x / 4),
+    "a shortened list": lambda model, x: model.data.steps.pop() if model.data.steps else model.data.steps.append(x),
+    "the order of a dict": lambda model, x: model.data.settings.update(
+        {(key := next(iter(model.data.settings))): model.data.settings.pop(key)}
+    ),
+    "a buffer": lambda model, x: model.noise.fill_(x),
+    "a new buffer": lambda model, x: setattr(model, "noise", torch.full([6], x)),
+    "a layer": lambda model, x: setattr(model, "augment", nn.LeakyReLU(x)),
+}
+
+
+class Changing(Net):
+    def __init__(self, change):
+        super().__init__()
+        self.change, self.data, self.augment = change, Rich(), nn.Identity()
+        self.register_buffer("noise", torch.zeros(6))
+
+    def on_train_batch_start(self, batch, batch_idx):
+        if batch_idx != 3:
+            self.change(self, 0.2 * (batch_idx + 1))
+
+    def on_train_batch_end(self, outputs, batch, batch_idx):
+        if batch_idx == 1:
+            self.change(self, -0.3)
+
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        return self.augment(batch[0]) + self.noise, batch[1]
+
+
+@pytest.mark.parametrize(("scheme", "accumulate"), [("heter_aware", 1), ("incremental", 2)])
+@pytest.mark.parametrize("change", CHANGES)
+def test_so_does_any_other_change(change, scheme, accumulate):
+    def run(trainer, batch_size):
+        return trained(trainer, model := Changing(CHANGES[change]), DataLoader(model.data, batch_size))
+
+    lagging, options = (
+        FaultInjector(faults=[Fault("delay", [1], start=1, stop=3)]),
+        {"accumulate_grad_batches": accumulate},
+    )
+    ours = hetgc(devices=3, strategy={"scheme": scheme}, callbacks=[lagging], **options)
+    assert_same(run(ours, 8), run(stock(**options), 24))
+
+
+def test_a_write_that_cannot_be_undone_is_refused():
+    model = Changing(lambda model, x: model.data.records[5].update(shift=x))
+    with pytest.raises(UnsupportedError, match=r"writes into `self.data.records`.*on_train_batch_end"):
+        hetgc(devices=2).fit(model, DataLoader(model.data, 8))
+
+
+def test_parameters_may_change_unless_a_transfer_hook_uses_them():
+    class Clipping(Changing):
+        def __init__(self):
+            super().__init__(lambda model, x: model.layers[0].bias.data.clamp_(max=0.1))
+
+    class Labelling(Clipping):
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return batch[0], self(batch[0]).argmax(1)
+
+    assert_same(trained(hetgc(devices=2), Clipping(), loader(8)), trained(stock(), Clipping(), loader(16)))
+    with pytest.raises(UnsupportedError, match="changes parameters, and a batch-transfer hook uses the model"):
+        hetgc(devices=2).fit(Labelling(), loader(8))
