@@ -1,14 +1,19 @@
 """A simulated accelerator, on which the device path runs without one. It counts what crosses between it and the host.
 
 Its tensors wrap CPU tensors. As on a GPU, it has a random generator of its own, refuses to mix its tensors with the
-host's, and can break for good. Its operations are synchronous, so it says nothing about streams or time.
+host's, and can break for good. What a side stream is given happens only when something waits for it, so a missing wait
+shows as a wrong value. It says nothing about time.
 `install` changes torch for the rest of the process.
 """
 
+import contextlib
 import functools
+import threading
 import types
 import zlib
-from collections import Counter
+from collections import Counter, deque
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -19,6 +24,7 @@ from torch.utils import backend_registration
 
 NAME = "simulated"
 UPLOADS, DOWNLOADS, READS, UNPINNED = "uploads", "downloads", "reads", "unpinned bytes"
+COPIED, ASIDE = "bytes that have crossed", "bytes that have crossed on a side stream"
 IS_POSSIBLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")  # not in torch 2.6
 
 _aten = torch.ops.aten
@@ -30,6 +36,52 @@ class State:
     broken = False
     generator = torch.Generator("cpu")
     pinned: dict[int, int] = {}  # noqa: RUF012
+
+
+class _Thread(threading.local):
+    stream: "Stream | None" = None  # None is the default stream, which does everything at once
+    has_device = has_waited = False
+
+
+_thread, _running = _Thread(), threading.RLock()
+
+
+class Stream:
+    def __init__(self, device: object = None) -> None:
+        self.waiting: deque[Any] = deque()
+        self.given = self.done = 0
+
+    def record_event(self) -> "Event":
+        return Event(self, self.given)
+
+    def wait_event(self, event: "Event") -> None:
+        _thread.has_waited = True
+        event.synchronize()
+
+
+@dataclass
+class Event:
+    stream: Stream
+    given: int
+
+    def synchronize(self) -> None:
+        with _running:
+            while self.stream.done < self.given:
+                self.stream.waiting.popleft()()
+                self.stream.done += 1
+
+
+_DEFAULT = Stream()
+
+
+@contextlib.contextmanager
+def _in_thread(**values: Any) -> Iterator[None]:
+    before = {name: getattr(_thread, name) for name in values}
+    vars(_thread).update(values)
+    try:
+        yield
+    finally:
+        vars(_thread).update(before)
 
 
 class _OnDevice(Tensor):
@@ -69,6 +121,13 @@ def _execute(op: Any, *args: Any, **kwargs: Any) -> Any:
     args, kwargs = pytree.tree_map_only(_OnDevice, lambda each: each.hosted, (args, kwargs))
     if target is not None:
         kwargs["device"] = torch.device("cpu")
+    if (stream := _thread.stream) is not None and not op.is_view:
+        assert op in (_aten.copy_.default, _aten._foreach_copy_.default), f"{op} would allocate on a side stream"
+        assert _thread.has_waited, "a side stream must first wait for the one that has used its memory"
+        with _running:
+            stream.waiting.append(torch.inference_mode()(functools.partial(op, *args, **kwargs)))
+            stream.given += 1
+        return tensors[0] if op is _aten.copy_.default else None
     if torch.Tag.nondeterministic_seeded in op.tags:
         with torch.random.fork_rng(devices=[]):
             torch.set_rng_state(State.generator.get_state())
@@ -87,12 +146,13 @@ def _account(op: Any, tensors: list[Tensor], to_device: bool) -> None:
     on_host = [each for each in tensors if not isinstance(each, _OnDevice)]
     if op is _aten.copy_.default and on_host:
         State.counts[UPLOADS if isinstance(tensors[0], _OnDevice) else DOWNLOADS] += 1
+        State.counts.update({COPIED: on_host[0].nbytes, ASIDE: on_host[0].nbytes * (_thread.stream is not None)})
         address = on_host[0].data_ptr()
         if not any(start <= address < start + size for start, size in State.pinned.items()):
             State.counts[UNPINNED] += on_host[0].nbytes
     elif op is _aten._to_copy.default and bool(on_host) == to_device:
         State.counts[UPLOADS if to_device else DOWNLOADS] += 1
-        State.counts[UNPINNED] += tensors[0].nbytes
+        State.counts.update(dict.fromkeys((UNPINNED, COPIED), tensors[0].nbytes))
     elif op in (_aten._local_scalar_dense.default, _aten.equal.default, _aten.nonzero.default):
         State.counts[READS] += 1
     elif any(each.dim() for each in on_host) and len(on_host) < len(tensors) and "index" not in op.__name__:
@@ -100,6 +160,7 @@ def _account(op: Any, tensors: list[Tensor], to_device: bool) -> None:
 
 
 def _pin(address: int, size: int, flags: int) -> int:
+    assert _thread.has_device, "this would open a context on the first device"
     assert not any(start < address + size and address < start + length for start, length in State.pinned.items())
     State.pinned[address] = size
     return 0
@@ -111,6 +172,17 @@ def _seed(seed: int) -> None:
 
 class _Backend:
     manual_seed = manual_seed_all = staticmethod(_seed)
+
+    Stream = Stream
+
+    def current_stream(self, device: object = None) -> Stream:
+        return _thread.stream or _DEFAULT
+
+    def stream(self, stream: Stream) -> Any:
+        return _in_thread(stream=None if stream is _DEFAULT else stream, has_waited=False)
+
+    def device(self, device: object) -> Any:
+        return _in_thread(has_device=True)
 
     def get_rng_state(self, device: object = None) -> Tensor:
         return State.generator.get_state()

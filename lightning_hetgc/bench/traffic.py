@@ -2,15 +2,14 @@
 
 import dataclasses
 import functools
-import re
 from collections.abc import Iterator
 from itertools import pairwise
-from pathlib import Path
 
 from lightning.pytorch import LightningModule
 from torch import nn
 
 from lightning_hetgc.bench.harness import namespaces
+from lightning_hetgc.bench.harness.census import megabytes
 from lightning_hetgc.bench.harness.layered import Layered
 from lightning_hetgc.bench.harness.ranks import own_rank
 from lightning_hetgc.bench.harness.runs import DDP, LIMIT, Emulation, Run, Setback, measure
@@ -42,10 +41,10 @@ def links(quick: bool) -> Iterator[Task]:
 
             def prepare(rank: int) -> None:
                 network.seat(rank)
-                at_start.append(_megabytes("VmRSS"))
+                at_start.append(megabytes("VmRSS"))
 
             def probe(_: LightningModule) -> tuple[float, float]:
-                return sum(namespaces.traffic()) / 1e6, _megabytes("VmHWM") - at_start[0]
+                return sum(namespaces.traffic()) / 1e6, megabytes("VmHWM") - at_start[0]
 
             options = {"throughputs": emulation.speeds, "partitions": 5 * workers // 2}
             model, steps = functools.partial(_model, emulation, quick), [Setback()] * (warm_up + (1 if quick else 5))
@@ -60,9 +59,3 @@ def links(quick: bool) -> Iterator[Task]:
         # Two cores cannot carry 16 hosts' traffic at this rate, so those only show the master's memory and traffic.
         for scheme in (LIMIT, DDP, "heter_aware", "incremental") if workers < 16 else ("incremental",):
             yield f"m={workers} {scheme}", functools.partial(one, workers, scheme)
-
-
-def _megabytes(field: str) -> float:
-    found = re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text())
-    assert found is not None
-    return int(found[1]) * 1024 / 1e6

@@ -1,5 +1,6 @@
 """Reads a tensor's values as bytes."""
 
+import ctypes
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ def bytes_of(tensor: Tensor) -> NDArray[Any]:
                 tensor = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor)
     if not tensor.numel():
         return np.empty(0, np.uint8)
+    if torch_private.is_shared_copy(tensor):  # which DLPack would give memory of its own
+        memory: Any = (ctypes.c_uint8 * tensor.nbytes).from_address(torch_private.address(tensor))
+        memory.owner = tensor
+        return np.frombuffer(memory, np.uint8)
     return np.from_dlpack(tensor.detach().as_strided((tensor.numel(),), (1,)).view(torch.uint8))
 
 
@@ -35,6 +40,6 @@ def is_plain_memory(tensor: Tensor) -> bool:
 def _has_address(tensor: Tensor) -> bool:
     """Autograd's tensors of zeros have none, nor have those that were made within a transform of `torch.func`."""
     try:
-        return bool(tensor.data_ptr()) or not tensor.numel()
+        return torch_private.is_shared_copy(tensor) or bool(tensor.data_ptr()) or not tensor.numel()
     except RuntimeError:
         return False

@@ -31,6 +31,7 @@ MODULE_CONTAINERS = HOOKS | REGISTRIES | {"training"}  # the part of it that dec
 
 RAW_GRADIENT: Any = Tensor.grad  # the descriptor itself, which passes by our watches on `.grad`
 
+address: Callable[[Tensor], int] = torch._C._data_address  # type: ignore[attr-defined]  # `data_ptr`, for reading
 _IS_2_6 = torch.__version__.startswith("2.6.")
 _version_of = operator.attrgetter("_version")
 _registries_of = operator.attrgetter(*sorted(REGISTRIES))
@@ -187,11 +188,45 @@ def has_compiled() -> bool:
 
 def has_aliases(tensor: Tensor) -> bool:
     """Whether another tensor or an array has the same memory."""
-    return _uses_of_memory(tensor) > _uses_of_memory(torch.empty(1, device="cpu"))
+    return uses_of_memory(tensor) > uses_of_memory(torch.empty(1, device="cpu"))
 
 
-def _uses_of_memory(tensor: Tensor) -> int:
+def memory_of(tensor: Tensor) -> int:
+    """A number that is the same for all tensors with this one's memory."""
+    return int(tensor.untyped_storage()._cdata) if tensor.layout is torch.strided else id(tensor)
+
+
+def uses_of_memory(tensor: Tensor) -> int:
     return int(torch._C._storage_Use_Count(tensor.untyped_storage()._cdata))
+
+
+def shared_copy(tensor: Tensor) -> Tensor | None:
+    """A copy that has the same memory until either is written to, or None if that memory is not torch's own.
+
+    The one that is written to, or asked for its `data_ptr`, then gets new memory.
+    """
+    try:
+        copy: Tensor = torch._lazy_clone(tensor)
+        return copy if address(copy) == address(tensor) != 0 else None
+    except RuntimeError:
+        return None
+
+
+def is_shared_copy(tensor: Tensor) -> bool:
+    return type(tensor) in (Tensor, nn.Parameter) and torch._C._is_cow_tensor(tensor)
+
+
+def around_saves(
+    context: Callable[[], contextlib.AbstractContextManager[None]],
+) -> contextlib.AbstractContextManager[None]:
+    """Have `torch.save` write its tensors within a `context`."""
+    usual: Any = torch.serialization._save
+
+    def save(*args: Any, **kwargs: Any) -> Any:
+        with context():
+            return usual(*args, **kwargs)
+
+    return replaced(torch.serialization, _save=save)
 
 
 def is_in_backward() -> bool:

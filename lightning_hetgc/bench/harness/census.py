@@ -99,3 +99,10 @@ def growth(early: dict[str, Usage], late: dict[str, Usage], links: int, memory: 
         if after.descriptors > descriptors + _DESCRIPTORS_PER_LINK * links:
             found.append(f"the file descriptors of {name} grew from {descriptors} to {after.descriptors}")
     return found
+
+
+def megabytes(field: str) -> float:
+    """An entry of this process's status, such as `VmHWM`."""
+    found = re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    assert found is not None
+    return int(found[1]) * 1024 / 1e6

@@ -30,6 +30,7 @@ from lightning_hetgc.runtime.protocol.relaying import (
     RelayOrder,
     Timed,
     TransferProgress,
+    WeightsVersion,
 )
 from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.audit.audit import Audit
@@ -43,7 +44,6 @@ from lightning_hetgc.runtime.schedule.roster import Roster
 from lightning_hetgc.runtime.schedule.routing.teams import BACKWARD
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Pool
-from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 from lightning_hetgc.runtime.tensors.weights import Layout
 
 _CONTEXT = Context(0, 0, 0, 0, False, 1, 1.0, (), 0, (), {})
@@ -148,7 +148,7 @@ class Simulation:
             if isinstance(order, Fetch) or not order.is_early:
                 self._ready_at[rank] = whole
             if isinstance(order, Fetch):
-                self._at(whole, events.RelayNoticed(rank, Holding(order.version)))
+                self._at(whole, events.RelayNoticed(rank, Holding(order.weights.version)))
             elif rank == 0:
                 computed = max(self._free_at[rank] for rank, _ in orders[:-1]) if order.is_early else 0.0
                 self._at(max(whole, computed), events.SumArrived(order.number, self._pool.lease(0)))

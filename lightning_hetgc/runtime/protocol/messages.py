@@ -5,7 +5,7 @@ from typing import Literal
 
 from lightning_hetgc.runtime.protocol.codec import record
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
-from lightning_hetgc.runtime.protocol.relaying import Spans
+from lightning_hetgc.runtime.protocol.relaying import WeightsVersion
 from lightning_hetgc.runtime.protocol.replays import Replay
 
 # Raise this with any change to these messages, to those in `relaying` and `replays`, or to the keys in the store.
@@ -178,7 +178,6 @@ class Welcome:
     has_start_hooks: bool  # workers run code of the user's as an epoch starts, and need the weights for that
     progress_seconds: float  # partitions that are quicker than this share a Progress
     first_items: int | None = None  # a checksum of the first batch of the streams, if workers are to compare theirs
-    capacity: int = 0  # bytes after the flat weights, for the updates within a step that optimizes manually
     ranks: int = 1  # the logical ones
     first_batches: int | None = None  # a checksum of the beginnings of the evaluation's loaders, likewise
 
@@ -210,17 +209,6 @@ class Attached:
 
 @record
 @dataclass(frozen=True)
-class Weights:
-    """Announces the spans that the worker lacks of `size` bytes of weights. They make every earlier order stale."""
-
-    version: int
-    size: int
-    spans: Spans
-    capacity: int = 0  # bytes after them, for the updates within a step
-
-
-@record
-@dataclass(frozen=True)
 class Order:
     """A row to compute. An empty row only keeps the worker in step, and a row of zeros only measures it."""
 
@@ -231,7 +219,7 @@ class Order:
     coefficients: tuple[float, ...] = ()
     upcoming: tuple[Piece, ...] = ()
     changes: tuple[Change, ...] = ()
-    weights: Literal["sent", "shared"] | None = None  # where the worker finds them. Sent ones may be under way
+    weights: WeightsVersion | None = None  # unless its step was over before it left
     keep: bool = False  # the payload stays with the worker, for a Gather
     largest_call: int = 0  # adjacent pieces are fused up to so many samples
     check: tuple[Piece, ...] = ()  # one more call, whose result is only compared
@@ -264,7 +252,7 @@ class Stop:
 
     verdict: Literal["finished", "raised", "failed", "restart"]
     reason: str = ""
-    with_weights: bool = False
+    weights: WeightsVersion | None = None  # the final ones, if the worker is to take them
     context: Context | None = None
     changes: tuple[Change, ...] = ()
 
@@ -304,6 +292,7 @@ class Report:
     calls: tuple[tuple[float, float], ...] = ()  # if fused: the finished ones' shares of the largest size, and seconds
     fingerprints: dict[int, Fingerprint] = field(default_factory=dict)  # with the same keys as `losses`
     check: Fingerprint | None = None  # of the order's `check`
+    largest_call: int = 0  # if the rank has fused fewer samples than it was ordered to, for lack of memory
 
     def fingerprint(self, rank: int, partition: int) -> Fingerprint:
         """The fingerprint of a finished call. `rank` has sent this report."""

@@ -1,13 +1,41 @@
 """What the ranks say so that weights and sums can pass from host to host."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Literal
 
 from lightning_hetgc.runtime.protocol.codec import record
 
 Spans = tuple[tuple[int, int], ...]  # ranges of bytes, in ascending order
-StreamKind = Literal["weights", "sum"]
-StreamKey = tuple[StreamKind, int]  # with the weights' version, or the Gather's number
+StreamKind = Literal["weights", "sum", "frozen"]
+StreamKey = tuple[StreamKind, int]  # with the weights' version, the Gather's number or the parameter's position
+
+
+@record
+@dataclass(frozen=True)
+class WeightsVersion:
+    """Describes the master's flat weights.
+
+    A worker *holds* version v if it has every tensor that has not changed since. That stays true when the master
+    overwrites the weights under a transfer: whatever is torn has changed, and is sent again.
+    """
+
+    version: int = 0  # which every worker holds from its start
+    runs: tuple[tuple[int, int, int], ...] = ()  # a range of bytes, and the version in which it last changed
+    room: int = 0  # the size of their buffer, which takes up memory only as far as it is used
+    updates: tuple[tuple[int, int, int], ...] = ()  # runs after the weights, for the updates within a step
+    resting: bytes = b""  # the positions and digests of the frozen parameters that are not in the buffer
+
+    @property
+    def size(self) -> int:
+        return self.runs[-1][1] if self.runs else 0
+
+    def size_since(self, version: int) -> int:
+        return sum([end - start for start, end, changed in self.runs + self.updates if changed > version])
+
+    def since(self, version: int) -> Spans:
+        groups = itertools.groupby(self.runs + self.updates, lambda run: run[2] > version)
+        return tuple((runs[0][0], runs[-1][1]) for runs in (list(runs) for is_new, runs in groups if is_new))
 
 
 @record
@@ -20,14 +48,11 @@ class Pace:
 @record
 @dataclass(frozen=True)
 class Fetch:
-    """Take these spans of the weights from `source`. That makes every earlier order stale."""
+    """Take what is lacking of the weights from `source`, and not from rank 0. That makes every earlier order stale."""
 
-    version: int
-    size: int
-    spans: Spans
+    weights: WeightsVersion
     source: int
     pace: Pace
-    capacity: int = 0  # as in `Weights`
     near: tuple[int, ...] = ()  # the source, if it is on the same host
 
 
@@ -58,7 +83,7 @@ class Gather:
 @record
 @dataclass(frozen=True)
 class Withdraw:
-    """Ends a Fetch or a Gather. Orders that wait for that Fetch are dropped, and later ones bring their weights."""
+    """Ends a Fetch or a Gather. Orders that wait for that Fetch are dropped, and later ones have theirs from rank 0."""
 
     kind: StreamKind
 

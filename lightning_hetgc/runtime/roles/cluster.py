@@ -32,9 +32,9 @@ from lightning_hetgc.runtime.schedule.rounds import Decoded
 from lightning_hetgc.runtime.tensors.devices import model_name
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.weights import Layout
+from lightning_hetgc.runtime.transport.hub import GRACE_SECONDS, Hub
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
 from lightning_hetgc.runtime.transport.resources import LinkResources
-from lightning_hetgc.runtime.transport.star import GRACE_SECONDS, Star
 
 _POLL_SECONDS = 0.1
 _RESCUE_POLL_SECONDS, _CONSULT_POLL_SECONDS = 0.005, 0.001
@@ -68,15 +68,15 @@ class Cluster:
             Roster(ranks), self.balancer, self.audit, self.timeout, time.monotonic, needs_all
         )
         self._opened = contextlib.ExitStack()
-        self._star = None
+        self._hub = None
         if launch.call is not None:
             with self.lock:  # its threads have events at once
-                self._star = Star(launch.call, launch.world_size, self.links, self.lock, self._apply, self.timeout)
+                self._hub = Hub(launch.call, launch.world_size, self.links, self.lock, self._apply, self.timeout)
 
     @property
     def has_workers(self) -> bool:
         """Whether there are other ranks than the master, or may come to be."""
-        return self._star is not None
+        return self._hub is not None
 
     def progress_seconds(self, planner: Planner) -> float:
         """How often a worker reports its progress. Without rescues that is only a sign of life."""
@@ -103,32 +103,32 @@ class Cluster:
         """Take the result of the master's own order."""
         self.handle(events.Answered(0, answer, lease))
 
-    def open(self, welcome: Welcome, layout: Layout, planner: Planner) -> WeightPublisher:
-        """Make room for the weights, and let the links welcome their workers."""
-        weights = WeightPublisher(layout, welcome.capacity, self.links, self._star)
+    def open(self, welcome: Welcome, layout: Layout, planner: Planner, capacity: int = 0) -> WeightPublisher:
+        """Make room for the weights and for `capacity` bytes of updates, and let the links welcome their workers."""
+        weights = WeightPublisher(layout, capacity, self.links, self._hub)
         self._opened.callback(weights.close)
         self.balancer.planner = planner
-        if self._star is not None and planner.rescues:
-            self._star.adding_in = self.pool
+        if self._hub is not None and planner.rescues:
+            self._hub.adding_in = self.pool
         self.links.welcome = welcome
         return weights
 
     def begin(self, task: Task) -> None:
         with self.lock:
             self._apply(events.TaskBegun(task, self.links.weights_version))
-            is_queued = self._star is not None and self._star.is_sending
-        if self._star is not None and is_queued:
+            is_queued = self._hub is not None and self._hub.is_sending
+        if self._hub is not None and is_queued:
             time.sleep(_HEAD_START)
-            deadline = time.monotonic() + min(_HEAD_START_PER_ORDER * self._star.queued_orders, _LONGEST_HEAD_START)
-            while self._star.queued_orders and time.monotonic() < deadline:
+            deadline = time.monotonic() + min(_HEAD_START_PER_ORDER * self._hub.queued_orders, _LONGEST_HEAD_START)
+            while self._hub.queued_orders and time.monotonic() < deadline:
                 time.sleep(_HEAD_START)
 
     def await_workers(self, task: Task, interrupt: Callable[[], None]) -> None:
         """Wait until every rank has joined and caught up, and then until their links are measured."""
         self.begin(task)
-        if self._star is None:
+        if self._hub is None:
             return
-        await_ranks(self._launch, self._star, self.after, self._needs_all, interrupt)
+        await_ranks(self._launch, self._hub, self.after, self._needs_all, interrupt)
         self.handle(events.LaunchEnded())
         while True:
             interrupt()
@@ -183,18 +183,20 @@ class Cluster:
 
     def close(self, stop: Stop) -> None:
         self._launch.stopping()
-        if self._star is None:
-            return
+        with self._opened:
+            if self._hub is not None:
+                self._stop_workers(self._hub, stop)
+
+    def _stop_workers(self, hub: Hub, stop: Stop) -> None:
         workers, now = self.coordinator.workers, time.monotonic()
         rates = (min(_SLOW_LINK, self.coordinator.link_rate(rank) / 2 or _SLOW_LINK) for rank in workers)
-        transfer = sum(self.links.weights_version.size / rate for rate in rates) if stop.with_weights else 0.0
+        transfer = 0.0 if stop.weights is None else sum(stop.weights.size / rate for rate in rates)
         # A worker's grace runs from its last sign of life, so one that has long been frozen gets almost none.
         deadlines = {
             rank: max(now + 0.2, (worker.waiting_since or now) + GRACE_SECONDS + transfer)
             for rank, worker in workers.items()
         }
-        self._launch.confirmed, self._launch.unresponsive = self._star.close(stop, deadlines)
-        self._opened.close()
+        self._launch.confirmed, self._launch.unresponsive = hub.close(stop, deadlines)
 
     def _apply(self, event: events.Event) -> None:
         """Handle an event and carry out what follows. The caller holds the lock."""
@@ -207,5 +209,5 @@ class Cluster:
                     self.mailbox.put(order)
                 case CancelOrder(0, number):
                     self.mailbox.cancel(number)
-                case _ if self._star is not None:
-                    self._star.carry_out(instruction)
+                case _ if self._hub is not None:
+                    self._hub.carry_out(instruction)

@@ -1,15 +1,16 @@
 """Computes one order: the same code on a worker and on a master that takes a share."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
 import time
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-import torch
 from lightning.pytorch import Trainer
+from torch import Tensor
 
 from lightning_hetgc.runtime import thinning
 from lightning_hetgc.runtime.adapter import trainer as internals
@@ -19,6 +20,8 @@ from lightning_hetgc.runtime.mirror.diagnosis import failure
 from lightning_hetgc.runtime.mirror.effects.capture import Captured
 from lightning_hetgc.runtime.mirror.isolation import scope as scopes
 from lightning_hetgc.runtime.processes import RunQueue
+from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
@@ -35,8 +38,11 @@ from lightning_hetgc.runtime.protocol.partitions import calls, effort, fused
 from lightning_hetgc.runtime.roles.early_start import EarlyStart
 from lightning_hetgc.runtime.roles.manual.replays import Replayer
 from lightning_hetgc.runtime.roles.partition import REPEAT, CallOptions, PartitionRunner, StepModel, sketch_of
+from lightning_hetgc.runtime.tensors import bus, heap
 from lightning_hetgc.runtime.tensors.arrival import Outdated
 from lightning_hetgc.runtime.tensors.buckets import Buckets, Guesses
+from lightning_hetgc.runtime.tensors.devices import is_out_of_memory
+from lightning_hetgc.runtime.tensors.folds import Folds, folding
 from lightning_hetgc.runtime.tensors.payloads import Encoder, PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.weights import Layout
@@ -116,8 +122,9 @@ class RowRunner:
         self._piece: Piece | None = None
         self._lease: Lease | None = None  # for the payload of the present order
         self._rows = 0
+        self._largest_call = 0  # in samples, once a larger one has run out of memory
         if self._device.type == "cpu":
-            _keep_heap()
+            heap.keep()
         self._run_queue = RunQueue()
 
     def close(self) -> None:
@@ -167,15 +174,34 @@ class RowRunner:
         with seeding.set_aside():
             for attempt in itertools.count():
                 self._begin_payload()
-                row = _Row(self._order, start, queued, calls(self._order.pieces, self._order.largest_call))
+                row = _Row(self._order, start, queued, self._calls(self._order.pieces, self._order))
                 row.is_repeat = attempt > 0
-                if self._compute(row, loader, model) or not model.intact:
-                    break
+                try:
+                    if self._compute(row, loader, model) or not model.intact:
+                        break
+                except Exception as error:
+                    if not is_out_of_memory(error) or not self._halve(row):
+                        raise
                 start, queued = time.perf_counter(), self._run_queue.seconds()
             answer = self._submission(row)
             if isinstance(answer, Submission) and (check := self._check(loader, model)) is not None:
                 answer = dataclasses.replace(answer, report=dataclasses.replace(answer.report, check=check))
         return answer if model.intact else dropped(self._order)
+
+    def _calls(self, pieces: Sequence[Piece], order: Order) -> list[list[Piece]]:
+        return calls(pieces, min(order.largest_call, self._largest_call or order.largest_call))
+
+    def _halve(self, row: _Row) -> bool:
+        """After a call has run out of memory. False if it cannot be made smaller."""
+        if len(row.losses) == len(row.calls) or len(call := row.calls[len(row.losses)]) == 1:
+            return False
+        size = fused(call).size
+        self._largest_call = max(size // 2, min(piece.size for piece in call))
+        self.partitions.warn(
+            f"Rank {self._rank} has run out of memory in a call of {size} samples, and now takes"
+            f" {self._largest_call} at a time. The result stays the same."
+        )
+        return True
 
     def _check(self, loader: PartitionLoader, model: StepModel) -> Fingerprint | None:
         """None if the call fails or cannot run to its end here, which is no failure of the order."""
@@ -199,6 +225,8 @@ class RowRunner:
 
     def _submission(self, row: _Row) -> Answer:
         order, report = row.order, row.report(self._run_queue.seconds(), self.partitions.take_warnings())
+        if self._largest_call:
+            report = dataclasses.replace(report, largest_call=self._largest_call)
         if not self._mailbox.is_wanted(order) or not any(order.coefficients):
             return report
         size = self.payload_layout(order.context).size
@@ -276,11 +304,9 @@ class RowRunner:
         # The master's thread is in its own real call, and a manual step's rounds differ in more than their results.
         exchange = order.context.exchange if self._rank and order.context.replay is None else None
         wait = functools.partial(self._wait, row) if exchange and factor and len(order.pieces) == 1 else None
-        options = CallOptions(is_wanted, in_detail=thinning.is_due(self._rows), wait=wait)
         buckets = self._buckets(row.order) if call is row.calls[-1] else None
-        if buckets is not None:
-            filling = functools.partial(buckets.filling, model.tensors.parameters, factor, piece.weight)
-            options = dataclasses.replace(options, in_backward=filling)
+        filling = functools.partial(self._filling, model.tensors.parameters, factor, piece.weight, buckets)
+        options = CallOptions(is_wanted, in_detail=thinning.is_due(self._rows), wait=wait, in_backward=filling)
         run = functools.partial(self.partitions.run, loader, call, order.context, model)
         if (arrival := model.arrival) is None:
             result = run(options)
@@ -313,9 +339,37 @@ class RowRunner:
             buckets.finish()
         return True
 
+    @contextlib.contextmanager
+    def _filling(
+        self,
+        parameters: list[Tensor],
+        coefficient: float,
+        share: float,
+        buckets: Buckets | None,
+        weight: Reading | None,
+    ) -> Iterator[Folds]:
+        """Fill the payload during a backward pass. The call counts as its `share`, unless it has given a `weight`.
+
+        A call with collectives may go on with another order, and a small model is not worth a wait for its device.
+        """
+        encoder, is_pending = self._encoder, weight is not None and weight.pending is not None
+        large = encoder.layout.large if self._order.context.exchange is None else []
+        if is_pending and large:
+            codec.encode(weight)
+        factor = coefficient * (share if weight is None else weight.value)
+        if (is_pending and not large) or (weight is not None and not weight.value):
+            yield {}
+            return
+        with (
+            folding(parameters, large, functools.partial(encoder.absorb, factor)) as folds,
+            contextlib.nullcontext() if buckets is None else buckets.filling(parameters, factor, folds),
+        ):
+            yield folds
+
     def _buckets(self, order: Order) -> Buckets | None:
-        """None unless a sum may be waiting for this payload. A call with collectives may go on with another order."""
-        is_awaited = order.keep and any(order.coefficients) and order.context.exchange is None
+        """None unless a sum may be waiting for this payload, or it takes long to leave its device."""
+        is_slow = self._device.type != "cpu" and self._encoder.layout.size > bus.BUCKET
+        is_awaited = (order.keep or is_slow) and any(order.coefficients) and order.context.exchange is None
         if self._kept is None or self._lease is None or not is_awaited:
             return None
         ready = functools.partial(self._kept(order.step, order.number).grow, self._lease)
@@ -328,7 +382,7 @@ class RowRunner:
         queued = self._mailbox.queued()
         if len(queued) != known and self._mailbox.is_wanted(order):
             rows = (order.pieces, *(later.pieces for later in queued), order.upcoming)
-            planned = [call for pieces in rows for call in calls(pieces, order.largest_call)]
+            planned = [call for pieces in rows for call in self._calls(pieces, order)]
             checks = [list(order.check)] if order.check else []
             wanted = sorted([*filter(None, self.ahead), *planned[done:], *checks], key=lambda call: call[0].batch_idx)
             loader.plan(order.context.epoch, wanted)
@@ -349,11 +403,3 @@ def _without_locals(error: Exception) -> Exception:
             traceback.clear_frames(each.__traceback__)
             waiting += [each.__cause__, each.__context__, *getattr(each, "exceptions", ())]
     return error
-
-
-def _keep_heap() -> None:
-    """Stop glibc from giving each partition's memory back to the system, only to fault it in again for the next.
-
-    It keeps up to twice the largest block under 32 MB that it has seen freed, and small partitions free none so large.
-    """
-    torch.empty((32 << 20) - (1 << 16), dtype=torch.uint8, device="cpu")

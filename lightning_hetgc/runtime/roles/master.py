@@ -160,6 +160,7 @@ class Master:
 
     def training_ends(self) -> contextlib.AbstractContextManager[None]:
         """Should `on_train_end` rebuild the model, for export say, the workers get the weights from before."""
+        self._recorder.check_seals()
         if self._steps is not None and self._final_weights_are_wanted:
             self._publish_if_they_fit(self._steps)
         return self._processes.in_hooks("on_train_end")
@@ -301,11 +302,10 @@ class Master:
             self._has_start_hooks,
             cluster.progress_seconds(planner),
             self._first_items(),
-            0 if automatic else updates.capacity_for(layout),
             min(self._workers, partitions),
             self._first_batches(),
         )
-        weights = cluster.open(welcome, layout, planner)
+        weights = cluster.open(welcome, layout, planner, 0 if automatic else updates.capacity_for(layout))
         steps = self._steps = (SeriesSteps if automatic else ManualSteps)(
             trainer, cluster, weights, self._data, self._recorder, welcome, layout, cutting, self.saving.spares
         )
@@ -354,11 +354,12 @@ class Master:
         if self._final_weights_are_wanted:
             self._publish_if_they_fit(self._steps)
         context = dataclasses.replace(self._steps.context, serial=self._recorder.serial)
-        return Stop("finished", with_weights=self._final_weights_are_wanted, context=context)
+        weights = self.cluster.links.weights_version if self._final_weights_are_wanted else None
+        return Stop("finished", weights=weights, context=context)
 
     def _publish_if_they_fit(self, steps: Steps) -> None:
         if steps.layout.fits(module := self._trainer.lightning_module):
-            steps.weights.publish(steps.layout.tensors(module))
+            steps.weights.publish(steps.layout.tensors(module), is_final=True)
 
     def _drop_gradient(self) -> None:
         if self._result is not None:

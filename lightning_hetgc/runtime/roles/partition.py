@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import itertools
+import operator
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -33,8 +35,9 @@ from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
 from lightning_hetgc.runtime.tensors import sketches
 from lightning_hetgc.runtime.tensors.arrival import Arrival, Outdated
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
-from lightning_hetgc.runtime.tensors.records import TensorRecord
-from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+from lightning_hetgc.runtime.tensors.flat import FlatWeights
+from lightning_hetgc.runtime.tensors.folds import Folds, folding
+from lightning_hetgc.runtime.tensors.weights import Layout, ParameterRecord, Tensors
 from lightning_hetgc.runtime.torch_private import RAW_GRADIENT
 from lightning_hetgc.runtime.world.operations import Contribution
 
@@ -43,9 +46,12 @@ from lightning_hetgc.runtime.world.operations import Contribution
 class WeightSource:
     """Where this rank has the step's weights from."""
 
-    flat: Tensor
+    flat: FlatWeights
     reload: Callable[[], bool]  # puts them in again, and tells whether they were still there
     is_valid: Callable[[], bool] = lambda: True
+
+
+_is_there = functools.partial(operator.is_not, None)
 
 
 class StepModel:
@@ -100,8 +106,9 @@ class CallOptions:
     is_repeat: bool = False  # of a worker's call, to check it
     kept: FirstCallState | None = None
     wait: Wait | None = None  # at a collective whose result it lacks. Otherwise it ends there.
-    # What to run the backward pass in. It gets the call's `loss_weight`.
-    in_backward: Callable[[Reading | None], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
+    # What to run the backward pass in. It gets the call's `loss_weight`. Without it, only the first call keeps its
+    # large gradients.
+    in_backward: Callable[[Reading | None], contextlib.AbstractContextManager[Folds]] | None = None
     # For a probe: what gives the batch, and what to run the user's code in.
     load: Callable[[], Any] | None = None
     around: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
@@ -115,7 +122,7 @@ REPEAT = CallOptions(in_detail=True, is_repeat=True)
 class CallResult:
     loss: float | None  # None if there is nothing to add
     weight: float | None
-    gradients: list[Tensor | None]  # by parameter
+    gradients: list[Tensor | None]  # by parameter. A large one may be its fold.
     effects: bytes = b""
     batch_digest: int | None = None
     drew: bool = False  # from an accelerator's generator; known only if it was run `in_detail`
@@ -150,7 +157,7 @@ class PartitionRunner:
         self._per_host = len(getattr(trainer.strategy, "parallel_devices", None) or [device])
         self.effects = Effects(trainer, self._weights)
         self.buffers = BufferChanges(layout, device)
-        self._record, self._moving = TensorRecord(), set[int]()
+        self._record, self._moving = ParameterRecord(), set[int]()
         self._has_own_backward, self._dtype = user_hooks.is_users(module, "backward"), torch.get_default_dtype()
         self.since_due = Edits()  # what hooks have changed since the step's batch was due
         self.make_way: Callable[[], None] = lambda: None  # in the middle of the master's real call, for another
@@ -393,9 +400,16 @@ class PartitionRunner:
             take_gradients(tensors)  # Lightning zeroes what the step itself has left there
         if loss is not None and (done.weight is None or _may_count(done.weight, loss)) and options.backward():
             scale = context.loss_scale / context.accumulate
-            with options.in_backward(done.weight), self.in_backward(scope):
+            taking: contextlib.AbstractContextManager[Folds]
+            if options.in_backward is None:
+                taking = folding(tensors.parameters, self._layout.large if options.kept is None else ())
+            else:
+                taking = options.in_backward(done.weight)
+            with taking as folds, self.in_backward(scope):
                 passes.backward(trainer, loss if scale == 1 else loss * scale)
             done.gradients = take_gradients(tensors)
+            for position, fold in folds.items():
+                done.gradients[position] = fold
         done.drew = stream is not None and contents.digest(stream) != contents.digest(seeding.device_state())
         done.loss = None if loss is None else Reading(loss)  # now, since a buffer may share its memory
         if self._welcome.wants_outputs:
@@ -417,7 +431,7 @@ def sketch_of(result: list[Tensor | None] | Contribution, piece: Piece) -> sketc
 
 def take_gradients(tensors: Tensors) -> list[Tensor | None]:
     gradients = list(map(RAW_GRADIENT.__get__, tensors.parameters))
-    for parameter in tensors.parameters:
+    for parameter in _having(tensors, gradients):
         RAW_GRADIENT.__set__(parameter, None)
     return gradients
 
@@ -425,13 +439,21 @@ def take_gradients(tensors: Tensors) -> list[Tensor | None]:
 @contextlib.contextmanager
 def gradients_set_aside(tensors: Tensors) -> Iterator[dict[int, Tensor]]:
     """Calls must not add to what has been accumulated. It is given by the parameters' ids, and then put back."""
-    pairs = zip(tensors.parameters, take_gradients(tensors), strict=True)
-    held = {id(parameter): gradient for parameter, gradient in pairs if gradient is not None}
+    gradients = take_gradients(tensors)
+    owners = list(_having(tensors, gradients))
+    held: dict[int, Any] = dict(zip(map(id, owners), filter(_is_there, gradients), strict=True))
     try:
         yield held
     finally:
-        for parameter in tensors.parameters if held else ():
+        if held:
+            take_gradients(tensors)
+        for parameter in owners:
             RAW_GRADIENT.__set__(parameter, held.get(id(parameter)))
+
+
+def _having(tensors: Tensors, gradients: list[Tensor | None]) -> Iterator[Tensor]:
+    """The parameters that have one. Most of a large model's may be frozen."""
+    return itertools.compress(tensors.parameters, map(_is_there, gradients))
 
 
 def _may_count(weight: Reading, loss: Tensor) -> bool:

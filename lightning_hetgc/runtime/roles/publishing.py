@@ -1,54 +1,142 @@
-"""Keeps the master's flat copy of the weights, from which all links send."""
+"""Keeps the master's flat copy of the weights, from which all workers take them, and decides which parameters rest."""
 
+import contextlib
+import threading
+from collections import Counter
+
+import torch
 from torch import Tensor
 
-from lightning_hetgc.runtime.tensors import payloads
+from lightning_hetgc.runtime import thinning, torch_private
+from lightning_hetgc.runtime.protocol.relaying import WeightsVersion
+from lightning_hetgc.runtime.tensors import bus, payloads, records, resting
 from lightning_hetgc.runtime.tensors.devices import host_buffer
-from lightning_hetgc.runtime.tensors.versions import WeightsVersion, WeightsVersions
-from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
+from lightning_hetgc.runtime.tensors.flat import FlatWeights
+from lightning_hetgc.runtime.tensors.versions import WeightsVersions
+from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+from lightning_hetgc.runtime.transport.hub import Hub
 from lightning_hetgc.runtime.transport.resources import LinkResources
-from lightning_hetgc.runtime.transport.shared_memory import Segment, SharedWeights
-from lightning_hetgc.runtime.transport.star import Star
+from lightning_hetgc.runtime.transport.shared_memory import Segment, Sharable, SharedWeights
+
+_MOST_WAKINGS = 2  # of a parameter, before it stays awake. Each has all weights arranged and sent anew.
 
 
 class WeightPublisher:
-    def __init__(self, layout: Layout, capacity: int, links: LinkResources, star: Star | None) -> None:
-        """`capacity` bytes follow the weights, for updates within a step. A master without workers has no `star`."""
-        self._links, self._star = links, star
-        self._segment = None if star is None else Segment.create(SharedWeights.size_for(layout.size + capacity))
-        self._shared = None if self._segment is None else SharedWeights(self._segment.memory, links.device, capacity)
-        self.flat: Tensor = (
-            host_buffer(layout.size, links.device, capacity) if self._shared is None else self._shared.flat
-        )
-        self._weights, self._versions_of_weights = (
-            FlatWeights(layout, self.flat, links.device),
-            WeightsVersions(self.flat, layout.offsets),
-        )
-        links.weights, links.largest_payload = self.flat, payloads.largest_size(layout)
+    def __init__(self, layout: Layout, capacity: int, links: LinkResources, hub: Hub | None) -> None:
+        """`capacity` bytes follow the weights, for updates within a step. A master without workers has no `hub`."""
+        self._layout, self._links, self._hub, self._has_updates = layout, links, hub, bool(capacity)
+        room = max(1, sum(layout.sizes) + capacity)
+        self._segment = None if hub is None else Segment.create(SharedWeights.size_for(room))
+        self._shared = None if self._segment is None else SharedWeights(self._segment.memory)
+        self._memory = host_buffer(room, links.device, pinned=False) if self._shared is None else self._shared.flat
+        self._flat: FlatWeights | None = None
+        self._digests: dict[int, int] = {}  # of the parameters at rest
+        self._wakings, self._count = Counter[int](), 0
+        self._downloading: threading.Thread | None = None
+        self._undo = contextlib.ExitStack()
+        self._undo.enter_context(torch_private.around_saves(layout.resting.unshared))
+        links.largest_payload = payloads.largest_size(layout)
         links.shared_weights = None if self._segment is None else self._segment.handle
+        if hub is not None:
+            hub.streams.frozen = self._bytes_of
 
-    def publish(self, tensors: Tensors) -> None:
+    @property
+    def flat(self) -> FlatWeights:
+        assert self._flat is not None, "the weights have been published"
+        return self._flat
+
+    def publish(self, tensors: Tensors, is_final: bool = False) -> None:
         """Make these the weights that go with the next orders. The step before must have ended."""
+        self._await_download()
         if self._shared is not None:
             self._shared.invalidate(self._links.retired)
-        self._weights.pack(tensors)
-        if self._star is not None:
-            self._offer(self._star, self._versions_of_weights.next(compare=not self._star.all_share_memory))
+        self._count, revision = self._count + 1, tensors.resting.revision
+        self._wake(tensors)
+        if thinning.is_due(self._count) and not is_final:
+            self._put_to_rest(tensors)
+        if self._flat is None or revision != tensors.resting.revision:
+            self._arrange()
+        download = self.flat.start_packing(tensors)
+        # Hashing for the other hosts needs them whole, and so does a step that reads them here.
+        is_near = self._hub is not None and self._hub.all_share_memory
+        if download is not None and (not is_near or self.flat.size <= bus.BUCKET or self._has_updates or is_final):
+            download.wait()
+            download = None
+        if self._hub is not None:
+            self._links.weights_version = version = self._versions.next(compare=not is_near)
+            self._offer(version, version.room if download is None else 0)
+            if download is not None:
+                self._downloading = threading.Thread(target=self._follow, args=(download, version), name="hetgc-bus")
+                self._downloading.start()
 
     def extend(self, end: int) -> None:
         """The flat weights, with the updates after them, reach to the byte `end` for the next orders."""
-        if self._star is not None:
-            self._offer(self._star, self._versions_of_weights.extended(end))
+        if self._hub is not None:
+            self._links.weights_version = version = self._versions.extended(end)
+            self._offer(version, version.room)
 
     def reload(self, tensors: Tensors) -> bool:
         """Give the master's own model the weights that were published. They are always still there."""
-        self._weights.unpack(tensors)
+        self._await_download()
+        self.flat.unpack(tensors)
+        tensors.resting.restore(tensors.parameters)
         return True
 
     def close(self) -> None:
+        self._await_download()
+        self._undo.close()
+        self._layout.resting.close()
         if self._segment is not None:
             self._segment.close()
 
-    def _offer(self, star: Star, weights_version: WeightsVersion) -> None:
-        self._links.weights_version = weights_version
-        star.offer(self.flat, weights_version.version)
+    def _wake(self, tensors: Tensors) -> None:
+        at_rest, parameters = tensors.resting, tensors.parameters
+        thawed = [position for position in at_rest.positions if parameters[position].requires_grad]
+        for position in {*thawed, *at_rest.changed(parameters, in_call=False)}:
+            at_rest.wake(position, parameters[position])
+            self._digests.pop(position, None)
+            self._wakings[position] += 1
+
+    def _put_to_rest(self, tensors: Tensors) -> None:
+        """A frozen parameter rests from the start, or once it is seen to stay as it was published."""
+        at_rest, parameters = tensors.resting, tensors.parameters
+        published = {} if self._flat is None else dict(zip(self._flat.positions, self._flat.views, strict=True))
+        for position in range(len(parameters)) if self._flat is None else self._flat.parameters:
+            parameter = parameters[position]
+            if parameter.requires_grad or self._wakings[position] >= _MOST_WAKINGS or not resting.can_rest(parameter):
+                continue
+            digest = records.digest(parameter) if published or self._hub is not None else 0
+            if not published or digest == records.digest(published[position]):
+                at_rest.keep(position, parameter)
+                self._digests[position] = digest
+
+    def _arrange(self) -> None:
+        self._flat = None  # first, since it may hold memory on an accelerator
+        self._flat = FlatWeights(self._layout, self._memory, self._links.device, frozenset(self._digests))
+        described, newest = resting.encoded(self._digests), self._links.weights_version.version
+        self._versions = WeightsVersions(self._memory, self._flat.offsets, described, newest)
+
+    def _offer(self, version: WeightsVersion, ready: int) -> None:
+        assert self._hub is not None
+        if self._shared is not None:
+            self._shared.ready = ready
+        self._hub.streams.offer(("weights", version.version), Sharable(self._memory), ready)
+
+    def _follow(self, download: bus.Download, version: WeightsVersion) -> None:
+        """Pass each bucket on as it comes from the device. If that breaks, the main thread will hear of it too."""
+        with contextlib.suppress(RuntimeError):
+            for end in range(bus.BUCKET, version.size + bus.BUCKET, bus.BUCKET):
+                download.wait(end)
+                self._offer(version, end if end < version.size else version.room)
+
+    def _await_download(self) -> None:
+        if self._downloading is not None:
+            self._downloading.join()
+            self._downloading = None
+
+    def _bytes_of(self, position: int) -> Tensor:
+        """For a link's thread. If the parameter has woken meanwhile, the worker finds that the digest is wrong."""
+        if (original := self._layout.resting.original(position)) is None:
+            return host_buffer(self._layout.sizes[position])
+        values = torch.empty(original.shape, dtype=original.dtype, device="cpu").copy_(original)
+        return values.view(-1).view(torch.uint8)

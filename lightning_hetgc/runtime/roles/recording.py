@@ -71,6 +71,7 @@ class Recording:
                 self.recorder.reassign(Origin.REPLAYED)
 
     def end_fit(self) -> None:
+        self.recorder.close()
         if self._launch.workers_live_on:
             _changed_earlier[self._trainer.lightning_module] = list(filter(_lasts, self.recorder.changed_paths()))
 

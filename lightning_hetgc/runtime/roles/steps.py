@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import operator
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -106,6 +108,7 @@ class Steps:
 
     def prepare(self) -> Tensors:
         """Make the present state and weights the ones that go with the next orders."""
+        vars(self).pop("_model", None)
         news = self._recorder.publish()
         self._changed.update(news.paths)
         self._calls_for_check |= self.verification.expect(news, self._trainer.current_epoch)
@@ -127,7 +130,6 @@ class Steps:
     def _begin(self, series: Series | None = None) -> bool:
         """Prepare a step of training, and probe it if that is due. Return whether anything calls for more checks."""
         self._tensors, self.first_seconds = self.prepare(), 0.0
-        vars(self).pop("_model", None)
         self._loader: PartitionLoader = self._runner.loaders.get(self._batches.loaders, self._recorder.data_version)
         if (start_hooks := self._recorder.start_hooks).is_open:
             self._runner.partitions.since_due = start_hooks.edits(loads_here=not self._loader.has_processes)
@@ -316,13 +318,13 @@ class Steps:
             is_last_batch=trainer.is_last_batch,
             accumulate=trainer.accumulate_grad_batches,
             loss_scale=passes.loss_scale(trainer),
-            frozen=() if all(flags) else tuple(position for position, flag in enumerate(flags) if not flag),
+            frozen=tuple(itertools.compress(itertools.count(), map(operator.not_, flags))),
             loader_epoch=self._batches.loaders.epoch,
             datasets=self._batches.datasets,
             monitored=reporting.monitored(trainer),
             serial=self._recorder.serial,
             epoch_step=self._batches.epoch_step,
-            has_gradients=any(RAW_GRADIENT.__get__(each) is not None for each in tensors.parameters),
+            has_gradients=any(RAW_GRADIENT.__get__(tensors.parameters[i]) is not None for i in tensors.awake),
             is_cut=self.cutting.is_cut,
             moment=self._recorder.moment,
         )

@@ -3,12 +3,10 @@
 import contextlib
 import functools
 import itertools
-import math
 import time
 import warnings
 
 from lightning.pytorch import Trainer
-from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import combined_loaders, evaluation, user_hooks
 from lightning_hetgc.runtime.adapter.fit import progress
@@ -28,9 +26,10 @@ from lightning_hetgc.runtime.roles.evaluation import splits
 from lightning_hetgc.runtime.roles.evaluation.worker import WorkerEvaluation
 from lightning_hetgc.runtime.roles.partition import StepModel, WeightSource
 from lightning_hetgc.runtime.roles.signals import leave_signals_to_master
+from lightning_hetgc.runtime.roles.worker_weights import WeightLoader
 from lightning_hetgc.runtime.tensors.arrival import Arrival, Outdated
 from lightning_hetgc.runtime.tensors.pools import Pool
-from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
+from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 from lightning_hetgc.runtime.transport.rendezvous import TrainerCallOver, TrainerCallStore
 from lightning_hetgc.runtime.transport.uplink import Uplink
 from lightning_hetgc.runtime.world.processes import Processes
@@ -43,12 +42,13 @@ def serve(
     leave_signals_to_master(trainer)
     uplink = Uplink(call, placement, trainer.strategy.root_device, timeout)
     worker = _Worker(trainer, loop, uplink, Follower(trainer, call.rendezvous.secret), processes)
-    stop = worker.serve()
-    if stop.verdict == "raised":
-        raise TrainerCallOver  # the launcher raises the master's exception
-    if stop.verdict != "finished":
-        raise leave(placement.rank, stop.reason, 1 if stop.verdict == "restart" else NO_RESTART)
-    worker.finish(stop)
+    with contextlib.closing(worker):
+        stop = worker.serve()
+        if stop.verdict == "raised":
+            raise TrainerCallOver  # the launcher raises the master's exception
+        if stop.verdict != "finished":
+            raise leave(placement.rank, stop.reason, 1 if stop.verdict == "restart" else NO_RESTART)
+        worker.finish(stop)
 
 
 class _Worker:
@@ -68,8 +68,6 @@ class _Worker:
         self._data_version, self._has_followed, self._compared = 0, False, False
         self._warnings: list[str] = []  # until there is a runner to send them
         self._checked: tuple[str, ...] = ()
-        self._weights: FlatWeights | None = None
-        self._waited = 0.0  # seconds in all, for weights
         self._loaded: tuple[int, StepModel] | None = None  # the step whose weights the model has
 
     def serve(self) -> Stop:
@@ -79,7 +77,10 @@ class _Worker:
                 while uplink.stop is None:
                     if (order := uplink.mailbox.take()) is not None and uplink.stop is None:
                         self._obey(order)
-            return uplink.stop
+            stop = uplink.stop
+            if stop.weights is not None and uplink.welcome is not None and not self._weights.fetch_final(stop.weights):
+                return Stop("failed", "it could not get the final weights")
+            return stop
         finally:
             uplink.close()
             if self._runner is not None:
@@ -93,8 +94,8 @@ class _Worker:
             return
 
         def take_weights() -> None:
-            if stop.with_weights:
-                self._flat_weights(self._uplink.relay_buffers.weights).unpack_matching(self._module)
+            if stop.weights is not None:
+                self._weights.copy_final(stop.weights)
 
         # After each hook too, since the master's weights already show what its own run of that hook did to them.
         take_weights()
@@ -103,12 +104,19 @@ class _Worker:
         self._replay("on_train_end")
         take_weights()
 
+    def close(self) -> None:
+        if self._uplink.welcome is not None:
+            self._layout.resting.close()
+
     def _obey(self, order: Order) -> None:
         try:
-            if self._hooks_need_weights(order.context) and not self._copy_weights(order, None):
+            if self._hooks_need_weights(order.context) and not self._weights.copy(order, None):
                 self._uplink.send(dropped(order), None)
                 return
             training = self._follow(order.context)
+            if not self._weights.has_frozen(order):  # here, so that a worker which joins has them before its first row
+                self._loaded = None
+                self._weights.settle_frozen(order, self._layout.tensors(self._module))
         except MismatchError as error:
             self._uplink.send(Failure(order.step, order.number, "unfit", str(error)), None)
             return
@@ -120,13 +128,13 @@ class _Worker:
             return
         if self._evaluation is not None:
             self._evaluation.rest()
-        (runner, loader), started = training, time.perf_counter() - self._waited
+        (runner, loader), started = training, time.perf_counter() - self._weights.waited
         try:
             model = self._load(order, runner) if order.has_work and self._uplink.mailbox.is_wanted(order) else None
         except Exception as error:
             self._uplink.send(failure(order, error, "error", self._device), None)
             return
-        runner.run(order, loader, model, time.perf_counter() - self._waited - started)
+        runner.run(order, loader, model, time.perf_counter() - self._weights.waited - started)
         if model is not None and model.arrival is not None:  # no call has been made
             model.await_weights()
 
@@ -135,11 +143,11 @@ class _Worker:
             for callback in worker_callbacks(self._trainer):
                 callback._before_order(self._trainer.global_rank, order, lambda _: None)
             return dropped(order)
-        self._await_weights(order)  # which is not to count as the batch's time
+        self._weights.wait(order)  # which is not to count as the batch's time
         self._evaluation = self._evaluation or WorkerEvaluation(
             self._trainer, self._layout, self._welcome.seed, self._uplink.mailbox
         )
-        return self._evaluation.answer(order, lambda: self._copy_weights(order, self._layout.tensors(self._module)))
+        return self._evaluation.answer(order, lambda: self._weights.copy(order, self._layout.tensors(self._module)))
 
     def _hooks_are_due(self, context: Context) -> bool:
         return self._trains and (self._next_epoch is None or self._next_epoch <= context.epoch)
@@ -156,6 +164,10 @@ class _Worker:
     def _layout(self) -> Layout:
         return Layout(self._welcome.parameters, self._welcome.buffers)
 
+    @functools.cached_property
+    def _weights(self) -> WeightLoader:
+        return WeightLoader(self._layout, self._uplink, self._module, self._device)
+
     def _load(self, order: Order, runner: RowRunner) -> StepModel | None:
         if self._loaded is None or self._loaded[0] != order.step or not self._loaded[1].intact:
             self._loaded, tensors = None, runner.layout.tensors(self._module)
@@ -167,13 +179,16 @@ class _Worker:
 
     def _fill(self, order: Order, runner: RowRunner, tensors: Tensors) -> StepModel:
         """The model with the order's weights, some of which may have yet to arrive."""
-        copy, arrival = functools.partial(self._copy_weights, order, tensors), None
-        if self._may_start_early(order, runner):
-            views, wait = self._flat_weights(self._source(order)).views, functools.partial(self._await_weights, order)
-            arrival = Arrival(self._layout, views, tensors, wait, runner.early_start.turn)
-        elif not copy():
+        weights, arrival = self._weights, None
+        copy = functools.partial(weights.copy, order, tensors)
+        is_early = weights.are_slow_to_come(order) and runner.early_start.allows(order)
+        is_early = is_early and not runner.partitions.moves_parameters
+        if order.weights is None or not (weights.settle_frozen(order, tensors) if is_early else copy()):
             raise Outdated
-        source = WeightSource(self._source(order), copy, functools.partial(self._holds_weights, order))
+        flat = weights.flat(order.weights)
+        if is_early:
+            arrival = Arrival(flat, tensors, functools.partial(weights.wait, order), runner.early_start.turn)
+        source = WeightSource(flat, copy, functools.partial(weights.are_valid, order))
         try:
             model = runner.partitions.model(tensors, source)
         except Exception:
@@ -182,46 +197,6 @@ class _Worker:
             raise
         model.arrival = arrival
         return model
-
-    def _may_start_early(self, order: Order, runner: RowRunner) -> bool:
-        is_under_way = order.weights == "sent" and self._uplink.mailbox.weights_ready < math.inf
-        return is_under_way and runner.early_start.allows(order) and not runner.partitions.moves_parameters
-
-    def _await_weights(self, order: Order, end: float = math.inf) -> float | None:
-        """As `Mailbox.await_weights`, wherever the order's weights are."""
-        if order.weights != "sent":
-            return None if order.weights is None else math.inf
-        started, ready = time.perf_counter(), self._uplink.mailbox.await_weights(order, end)
-        self._waited += time.perf_counter() - started
-        return ready
-
-    def _copy_weights(self, order: Order, tensors: Tensors | None) -> bool:
-        """Copy the order's weights into `tensors`, or else into whatever fits. Return whether they were still there."""
-        if self._await_weights(order) is None:
-            return False
-        weights = self._flat_weights(self._source(order))
-        if tensors is None:
-            weights.unpack_matching(self._module)
-        else:
-            weights.unpack(tensors)
-        return self._holds_weights(order)
-
-    def _source(self, order: Order) -> Tensor:
-        shared = self._uplink.shared_weights if order.weights == "shared" else None
-        flat = self._uplink.relay_buffers.weights if shared is None else shared.flat
-        assert flat is not None
-        return flat
-
-    def _holds_weights(self, order: Order) -> bool:
-        """If newer weights have begun to arrive, the order is stale or they are marked invalid."""
-        shared = self._uplink.shared_weights if order.weights == "shared" else None
-        return shared.holds(order.step) if shared is not None else not self._uplink.mailbox.is_stale(order)
-
-    def _flat_weights(self, flat: Tensor | None) -> FlatWeights:
-        assert flat is not None
-        if self._weights is None or self._weights.flat is not flat:
-            self._weights = FlatWeights(self._layout, flat, self._device)
-        return self._weights
 
     def _follow(self, context: Context) -> tuple[RowRunner, PartitionLoader] | None:
         """Bring the Trainer, the module and the data to where the master's are. Return the means to train, in a fit."""

@@ -56,8 +56,6 @@ class Coordinator:
                 self._tick()
             case events.Answered(rank, answer, lease):
                 self._receive(rank, answer, lease)
-            case events.WeightsSent(number, seconds):
-                tasks.weights_sent(number, seconds)
             case events.RelayNoticed(rank, notice):
                 self._notice(rank, notice)
             case events.SumArrived(number, lease):
@@ -203,8 +201,9 @@ class Coordinator:
         if isinstance(notice, Timed):
             self.router.timed(rank, notice)
         elif isinstance(notice, Holding):
-            if self.router.transfers.holds(rank, notice.version):
-                self._tasks.weights_arrived(rank)
+            if notice.version > self.router.transfers.held[rank]:
+                self.roster.workers[rank].torn_until = self._outbox.retired
+            self._tasks.weights_arrived(rank, was_relayed=self.router.transfers.holds(rank, notice.version))
         elif rank != 0 and self.roster.workers[rank].status == "silent":
             self._members.hear_relay(rank)
         elif (cut_off := self.router.hear(rank, notice)) is not None:
@@ -253,7 +252,7 @@ class Coordinator:
             worker.worked()
         self.balancer.speeds.add(rank, report)
         self._tasks.note_pace(rank, report)
-        if disputants := self.audit.copies.compare(rank, report):
+        if report.step > worker.torn_until and (disputants := self.audit.copies.compare(rank, report)):
             self.audit.timetable.doubt(disputants)
 
     def _note_own_call(self, report: Report) -> None:

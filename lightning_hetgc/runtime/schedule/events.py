@@ -4,10 +4,9 @@ from dataclasses import dataclass, field
 
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Answer, Context, Piece, Report
-from lightning_hetgc.runtime.protocol.relaying import Notice
+from lightning_hetgc.runtime.protocol.relaying import Notice, WeightsVersion
 from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.tensors.pools import Lease
-from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 
 
 class Event:
@@ -51,14 +50,6 @@ class Answered(Event):
     rank: int
     answer: Answer
     lease: Lease | None = None
-
-
-@dataclass(frozen=True)
-class WeightsSent(Event):
-    """The weights for the order with this number have crossed a socket."""
-
-    number: int
-    seconds: float
 
 
 @dataclass(frozen=True)

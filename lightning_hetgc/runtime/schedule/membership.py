@@ -95,7 +95,7 @@ class Membership:
         if isinstance(answer, Report):
             worker.has_worked |= bool(answer.samples)
             self._balancer.speeds.add(rank, answer)
-            self._audit.trials.hear(rank, answer)
+            self._audit.trials.hear(rank, answer, is_void=answer.step <= worker.torn_until)
         if not self._roster.live:
             self._tasks.review()
 

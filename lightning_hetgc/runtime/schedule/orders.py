@@ -37,6 +37,7 @@ class Outbox:
 
     def __init__(self, roster: Roster, clock: Callable[[], float]) -> None:
         self.step = 0  # counts attempts, so a step that is redone has a new number and its old orders are stale
+        self.retired = 0  # this step and the earlier ones are over
         self._roster, self._clock = roster, clock
         self._instructions: list[Instruction] = []
         self._numbers = itertools.count(1)
@@ -50,6 +51,7 @@ class Outbox:
         return self.step
 
     def retire(self) -> None:
+        self.retired = self.step
         self._instructions.append(RetireStep(self.step))
 
     def tell(self, rank: int, order: RelayOrder) -> None:

@@ -32,6 +32,7 @@ class Worker:
     has_stalled: bool = False  # it has been silent while many steps went by
     late_in_a_row: int = 0  # since it was last heard
     rests_until: int = 0
+    torn_until: int = 0  # these steps had ended before it had their weights, which may have been overwritten by then
     rows: int = 0
     late_rows: int = 0  # rows that the step was decoded without
     losses: int = 0

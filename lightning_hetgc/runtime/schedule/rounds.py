@@ -31,7 +31,7 @@ class Decoded:
 
     def add_up(self, payload: PayloadLayout, pool: Pool) -> Lease:
         """Release the terms, and return their sum on the device of `pool`."""
-        terms = ((weight, pool.fetch(lease)) for weight, lease in self.terms)
+        terms = ((weight, pool.fetch(lease)) for weight, lease in sorted(self.terms, key=lambda x: not x[1].is_own))
         weight, total = next(terms)
         payload.scale(total, weight)
         for weight, lease in terms:
@@ -62,6 +62,11 @@ class Row:
     def __post_init__(self) -> None:
         self.partitions = [piece.partition for piece in self.order.pieces]
         self.calls = {call[0].partition: call for call in calls(self.order.pieces, self.order.largest_call)}
+
+    def calls_in(self, report: Report) -> dict[int, list[Piece]]:
+        if not 0 < report.largest_call < self.order.largest_call:
+            return self.calls
+        return {call[0].partition: call for call in calls(self.order.pieces, report.largest_call)}
 
     @property
     def in_hand(self) -> int:
@@ -122,6 +127,11 @@ class Round:
             if row.outstanding and not row.done:
                 row.started = row.progressed = when
 
+    def allow_for_transfers(self, rank: int, now: float) -> None:
+        """The worker has pulled its weights from rank 0, and its payload will take as long."""
+        for row in self._by_rank[rank].values():
+            row.transfers = 2 * (now - row.started)
+
     def weights_are_late(self, ranks: Iterable[int], now: float) -> None:
         """Stop the clock of the workers that wait for the weights, which is not their fault.
 
@@ -141,7 +151,7 @@ class Round:
             return "it answers no open order"
         if submission.coefficients != row.order.coefficients or submission.kept != row.order.keep:
             return "its row is not the one ordered"
-        if not set(submission.outcomes) == set(submission.report.losses) == set(row.calls):
+        if not set(submission.outcomes) == set(submission.report.losses) == set(row.calls_in(submission.report)):
             return "its partitions are not the ones ordered"
         if submission.size != self.payload.size:
             return f"its payload has {submission.size} bytes instead of {self.payload.size}"
@@ -152,6 +162,7 @@ class Round:
     def accept(self, submission: Submission, lease: Lease | None, now: float) -> None:
         row = self.rows[submission.report.number]
         needed, row.submission, row.arrived = row.needed, submission, now
+        row.calls = row.calls_in(submission.report)
         for queued in self._by_rank[row.rank].values():
             if queued.outstanding:
                 queued.started = queued.progressed = now
@@ -285,9 +296,13 @@ class Round:
         if self._folds and new.lease is not None:
             for held in self._sums:
                 if held.part_of is new.part_of and held.lease is not None:
-                    self.payload.add(held.lease, new.lease)
-                    held.rows.extend(new.rows)
-                    new.release()
+                    # A sum in the master's own memory can become `.grad`, and frees a worker's slot.
+                    total, term = (
+                        (new.lease, held.lease) if new.lease.is_own > held.lease.is_own else (held.lease, new.lease)
+                    )
+                    self.payload.add(total, term)
+                    self._sums[self._sums.index(held)] = _Sum(held.rows + new.rows, total, held.part_of)
+                    term.release()
                     return
         self._sums.append(new)
 

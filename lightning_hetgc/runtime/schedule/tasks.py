@@ -8,6 +8,7 @@ from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Failure, Progress, Report, Submission
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
+from lightning_hetgc.runtime.protocol.relaying import WeightsVersion
 from lightning_hetgc.runtime.schedule.audit.audit import Audit
 from lightning_hetgc.runtime.schedule.evaluation import EvaluationTask
 from lightning_hetgc.runtime.schedule.failures import TaskFailures
@@ -20,7 +21,6 @@ from lightning_hetgc.runtime.schedule.rounds import Decoded, Round, Row
 from lightning_hetgc.runtime.schedule.routing.router import Router
 from lightning_hetgc.runtime.schedule.solo import SoloCheck
 from lightning_hetgc.runtime.tensors.pools import Lease
-from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 
 # A guessed row is waited for so long, as a share of the time that a new sum would take.
 _GRACE, _SHORTEST_GRACE = 0.5, 0.01
@@ -144,13 +144,9 @@ class TaskRunner:
                 self._stop_waiting_soon()
             self.review()
 
-    def weights_sent(self, number: int, seconds: float) -> None:
-        if (round_ := self._round) is not None and (row := round_.rows.get(number)) is not None:
-            row.transfers = self._clock() - row.started + seconds  # its payload will take as long as the weights
-
-    def weights_arrived(self, rank: int) -> None:
+    def weights_arrived(self, rank: int, was_relayed: bool) -> None:
         if (round_ := self._round) is not None:
-            round_.weights_arrive(rank, self._clock())
+            (round_.weights_arrive if was_relayed else round_.allow_for_transfers)(rank, self._clock())
 
     def progress(self, rank: int, progress: Progress) -> None:
         if (round_ := self._round) is not None:
@@ -358,8 +354,6 @@ class TaskRunner:
     def _finish(self) -> None:
         if self._round is not None:
             self._round.release()
-        if self._open is not None:
-            self._audit.copies.exclude(range(self._open.first_step, self._outbox.step + 1), self._router.unsupplied)
         self._open = self.evaluation = None
         self._outbox.retire()
         self._router.transfers.end()

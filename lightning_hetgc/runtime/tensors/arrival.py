@@ -4,7 +4,6 @@ A parameter that has not arrived has another class, whose `__torch_function__` w
 every operation from Python, whichever name the parameter is reached by. Compiled code passes it by, and finds NaN.
 """
 
-import bisect
 import contextlib
 import math
 import os
@@ -13,19 +12,20 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.tensors import bus
+from lightning_hetgc.runtime.tensors.flat import FlatWeights
 from lightning_hetgc.runtime.tensors.records import BYTES_PER_STEP, TensorRecord
-from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+from lightning_hetgc.runtime.tensors.weights import Tensors
 
 # These say nothing of the values.
 _DESCRIPTIONS = {
     *(getattr(Tensor, name).__get__ for name in ("shape", "dtype", "device", "ndim", "requires_grad", "is_cuda")),
     *(Tensor.size, Tensor.dim, Tensor.numel, Tensor.is_floating_point),
 }
-_awaited: dict[int, tuple["Arrival", int]] = {}  # by the parameter's id, with its position
+_awaited: dict[int, tuple["Arrival", int]] = {}  # by the parameter's id, with its place in the flat weights
 
 
 class Outdated(BaseException):
@@ -52,41 +52,42 @@ class _Awaited(nn.Parameter):
 class Arrival:
     """It ends with `finish`."""
 
-    def __init__(
-        self, layout: Layout, views: list[Tensor], tensors: Tensors, wait: Callable[[int], float | None], turn: int
-    ) -> None:
-        """`wait` returns up to which byte the `views` have arrived, once that is a given one, or None if in vain."""
-        self._views, self._tensors, self._wait, self._turn = views, tensors, wait, turn
-        self._layout, self._flags, count = layout, tensors.flags(), len(tensors.parameters)
-        self._ends = layout.offsets[len(layout.buffers) + 1 :]
+    def __init__(self, weights: FlatWeights, tensors: Tensors, wait: Callable[[int], float | None], turn: int) -> None:
+        """`wait` returns up to which byte the `weights` have arrived, once that is a given one, or None if in vain."""
+        self._weights, self._tensors, self._wait, self._turn = weights, tensors, wait, turn
+        self._every, self._flags, self._buffers = weights.of(tensors), tensors.flags(), len(tensors.buffers)
         # An alias of a parameter, such as a view that the module keeps, would pass the class by.
-        early = [i for i, each in enumerate(tensors.parameters) if not _can_be_awaited(each)]
-        self._data = [each.data for each in tensors.parameters]
+        early = [i for i, each in enumerate(self._every) if i < self._buffers or not _can_be_awaited(each)]
+        self._data, count = [each.data for each in self._every], max(early, default=-1) + 1
         self._loaded, self._records, self._lock = 0, list[TensorRecord](), threading.RLock()
+        for data in self._data[count:]:
+            data.fill_(math.nan)
+        self._blanked, self.waited = bus.mark(weights.device), 0.0
+        self.load(count)
         self.waited = 0.0  # seconds, once the model is ready to be called
-        self.load(max(early, default=-1) + 1)
-        self.waited = 0.0
-        _copy([each.data for each in tensors.buffers], views[count:])
-        for position in range(self._loaded, count):
-            self._data[position].fill_(math.nan)
-            _awaited[id(tensors.parameters[position])] = self, position
-            tensors.parameters[position].__class__ = _Awaited
+        for place in range(self._loaded, len(self._every)):
+            _awaited[id(self._every[place])] = self, place
+            self._every[place].__class__ = _Awaited
 
     def load(self, count: int) -> None:
-        """Wait for the first `count` parameters, and load all that are there by then."""
+        """Wait for the first `count` tensors, and load all that are there by then.
+
+        An accelerator takes one bucket more at most, and computes with that while the next one is uploaded.
+        """
         with self._lock:
-            if count and count <= self._loaded:
+            if count <= self._loaded:
                 return
-            started = time.perf_counter()
-            ready = self._wait(self._ends[count - 1] if count else self._layout.first_parameter)
-            self.waited += time.perf_counter() - started
-            if ready is None:
-                self._release(self._tensors.parameters)
+            weights, started = self._weights, time.perf_counter()
+            if (ready := self._wait(weights.offsets[count])) is None:
+                self._release(self._every[self._buffers :])
                 raise Outdated
-            new = slice(self._loaded, bisect.bisect_right(self._ends, ready))
-            _copy(self._data[new], self._views[new])
-            self._release(parameters := self._tensors.parameters[new])
-            budget = BYTES_PER_STEP * sum(self._layout.sizes[new]) / max(1, self._layout.size)
+            self.waited += time.perf_counter() - started
+            if weights.device.type != "cpu":
+                ready = min(ready, weights.offsets[count] + bus.BUCKET)
+            new = slice(self._loaded, weights.count_within(ready))
+            weights.load(self._data, new, self._blanked)
+            self._release(parameters := self._every[max(new.start, self._buffers) : new.stop])
+            budget = BYTES_PER_STEP * (weights.offsets[new.stop] - weights.offsets[new.start]) / max(1, weights.size)
             self._records.append(TensorRecord(budget, self._turn).take(parameters))
             self._loaded = new.stop
 
@@ -96,12 +97,15 @@ class Arrival:
     def finish(self) -> bool:
         """Load the rest. Return False if the step has changed a parameter, which is then as it was before."""
         self.load_all()
-        if self._tensors.flags() == self._flags and not any(record.has_changed() for record in self._records):
+        tensors, parameters = self._tensors, slice(self._buffers, len(self._data))
+        has_changed = any(record.has_changed() for record in self._records) or tensors.flags() != self._flags
+        if not has_changed and not tensors.resting.changed(tensors.parameters, in_call=True):
             return True
-        for parameter, data in zip(self._tensors.parameters, self._data, strict=True):
+        for parameter, data in zip(self._every[parameters], self._data[parameters], strict=True):
             parameter.data = data
-        self._tensors.set_flags(self._flags)
-        _copy(self._data, self._views[: len(self._data)])
+        tensors.set_flags(self._flags)
+        tensors.resting.restore(tensors.parameters)
+        self._weights.load(self._data, parameters)
         return False
 
     def _release(self, parameters: list[Tensor]) -> None:
@@ -132,10 +136,3 @@ def _make_plain(parameter: Tensor) -> None:
 def _can_be_awaited(parameter: Tensor) -> bool:
     is_plain = type(parameter) is nn.Parameter and (parameter.is_floating_point() or parameter.is_complex())
     return is_plain and not torch_private.has_aliases(parameter)
-
-
-@torch.no_grad()
-def _copy(targets: list[Tensor], sources: list[Tensor]) -> None:
-    """One by one, so that each is complete whichever stream of an accelerator reads it next."""
-    for target, source in zip(targets, sources, strict=True):
-        target.copy_(source)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
-from lightning_hetgc.runtime.protocol.codec import Reading
+from lightning_hetgc.runtime.tensors.folds import Folds
 from lightning_hetgc.runtime.tensors.payloads import Encoder
 
 _BUCKETS, _SMALLEST_BUCKET = 64, 1 << 13  # the latter in elements
@@ -39,17 +39,13 @@ class Buckets:
         self._lock = threading.Lock()  # autograd has a thread for each device
 
     @contextlib.contextmanager
-    def filling(
-        self, parameters: Sequence[Tensor], coefficient: float, share: float, weight: Reading | None
-    ) -> Iterator[None]:
-        """Around the backward pass. The call counts as its `share` of the samples, unless it has given a `weight`."""
+    def filling(self, parameters: Sequence[Tensor], factor: float, folds: Folds) -> Iterator[None]:
+        """Around the backward pass, and within `folding`."""
         with contextlib.ExitStack() as hooks:
-            if weight is None or weight.pending is None:  # a device is not waited for
-                factor = coefficient * (share if weight is None else weight.value)
-                for position in set(self._layout.trainable) - self._guesses.stored_twice:
-                    if parameters[position].requires_grad:
-                        hook = functools.partial(self._stored, position, factor)
-                        hooks.enter_context(parameters[position].register_post_accumulate_grad_hook(hook))
+            for position in set(self._layout.trainable) - self._guesses.stored_twice:
+                if parameters[position].requires_grad:
+                    hook = functools.partial(self._stored, position, factor, folds)
+                    hooks.enter_context(parameters[position].register_post_accumulate_grad_hook(hook))
             yield
 
     def were_final(self, gradients: Sequence[Tensor | None]) -> bool:
@@ -65,10 +61,10 @@ class Buckets:
     def finish(self) -> None:
         self._ready(self._layout.size)
 
-    def _stored(self, position: int, factor: float, parameter: Tensor) -> None:
+    def _stored(self, position: int, factor: float, folds: Folds, parameter: Tensor) -> None:
         order, edges, encoder = self._layout.trainable, self._layout.edges, self._encoder
         with self._lock:
-            self._final[position] = torch_private.RAW_GRADIENT.__get__(parameter)
+            self._final[position] = folds.get(position, torch_private.RAW_GRADIENT.__get__(parameter))
             while self._count < len(order) and order[self._count] in self._final:
                 self._count += 1
             if edges[self._count] - edges[encoder.added] >= max(_SMALLEST_BUCKET, edges[-1] // _BUCKETS):

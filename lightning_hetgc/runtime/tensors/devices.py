@@ -2,7 +2,10 @@
 
 import contextlib
 import mmap
+import os
 import weakref
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,26 +15,54 @@ from lightning_hetgc.runtime.errors import log
 PAGE = mmap.PAGESIZE
 
 
-def host_buffer(size: int, device: torch.device | None = None, capacity: int = 0) -> Tensor:
-    """Zeroed bytes in host memory, pinned if an accelerator copies them. `capacity` more follow, seldom touched."""
+_pins: dict[int, tuple[int, Any]] = {}  # by address: the size, and what unpins it
+
+
+def host_buffer(size: int, device: torch.device | None = None, pinned: bool = True) -> Tensor:
+    """Zeroed bytes in host memory, which take up room only once they are touched. A `device` may copy them."""
     # Pages of its own, which go back to the system. malloc would keep one buffer's worth for each thread that made one.
-    pages = mmap.mmap(-1, max(1, size + capacity), access=mmap.ACCESS_COPY)
+    pages = mmap.mmap(
+        -1, max(1, size), access=mmap.ACCESS_COPY if device is None or device.type == "cpu" else mmap.ACCESS_WRITE
+    )
     with contextlib.suppress(AttributeError, OSError):
         pages.madvise(mmap.MADV_HUGEPAGE)
-    return pinned(torch.frombuffer(pages, dtype=torch.uint8)[: size + capacity], device, capacity)
-
-
-def pinned(flat: Tensor, device: torch.device | None, capacity: int = 0) -> Tensor:
-    """Pin `flat` where it is, which shared memory needs, for as long as this very object lives. It starts a page."""
-    backend = None if device is None or device.type == "cpu" else torch.get_device_module(device)
-    if backend is not None and hasattr(backend, "cudart") and (size := flat.numel() - capacity):
-        runtime, address = backend.cudart(), flat.data_ptr()
-        if status := int(runtime.cudaHostRegister(address, size, 0)):
-            log.warning("hetgc: could not pin %d bytes (error %d), so copies will be slower", size, status)
-        else:
-            # The storage goes along, so that the memory is unpinned before it is freed.
-            weakref.finalize(flat, lambda _: runtime.cudaHostUnregister(address), flat.untyped_storage()).atexit = False
+    pin(flat := torch.frombuffer(pages, dtype=torch.uint8)[:size], device, size * pinned)
     return flat
+
+
+def pin(flat: Tensor, device: torch.device | None, size: int) -> None:
+    """Pin the first `size` bytes where they are, for as long as this very object lives.
+
+    They start a page, and are mapped as shared: a fork copies pinned pages that are private, for each loader process.
+    """
+    backend = None if device is None or device.type == "cpu" else torch.get_device_module(device)
+    if backend is None or not hasattr(backend, "cudart") or size <= _pins.get(address := flat.data_ptr(), (0,))[0]:
+        return
+
+    def register() -> int:
+        with backend.device(device):  # or else this would open a context on the host's first device
+            return int(backend.cudart().cudaHostRegister(address, size, 0))
+
+    def unregister(owner: int, storage: object) -> None:
+        """The storage goes along, so that the memory is unpinned before it is freed."""
+        if _pins.pop(address, None) and owner == os.getpid():
+            with backend.device(device):
+                backend.cudart().cudaHostUnregister(address)
+
+    if address in _pins:
+        _pins[address][1]()
+    with ThreadPoolExecutor(1) as thread:  # a failure would be raised again by the next kernel of its thread
+        status = thread.submit(register).result()
+    if status:
+        log.warning("hetgc: could not pin %d bytes (error %d), so copies will be slower", size, status)
+        return
+    _pins[address] = size, weakref.finalize(flat, unregister, os.getpid(), flat.untyped_storage())
+    _pins[address][1].atexit = False
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """torch has no class of its own for a failure on the host."""
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
 
 
 def model_name(device: torch.device) -> str:

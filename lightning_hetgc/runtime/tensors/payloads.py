@@ -46,6 +46,8 @@ class PayloadLayout:
         self.frozen = tuple(frozen)
         self.trainable = sorted(set(range(len(layout.parameters))) - set(frozen), reverse=True)
         specs = [layout.parameters[position] for position in self.trainable]
+        self.large = sorted(set(layout.large) - set(frozen))
+        self.places = {position: place for place, position in enumerate(self.trainable)}
         # Decoding subtracts payloads from each other, which half precision would not survive.
         wide = any(spec.dtype in ("float64", "complex128") for spec in layout.parameters)
         self.dtype = torch.float64 if wide else torch.float32
@@ -91,12 +93,25 @@ class PayloadLayout:
 
     @torch.no_grad()
     def add_to_gradients(self, payload: Lease, parameters: Sequence[Tensor], unused: Collection[int]) -> None:
-        """Do to `.grad` what a backward pass over the whole batch would have done."""
-        new, first_values, old, further_values = [], [], [], []
-        for position, value in zip(self.trainable, self.views(payload), strict=True):
+        """Do to `.grad` what a backward pass over the whole batch would have done.
+
+        A large model's gradients become views of the payload, as with DDP's `gradient_as_bucket_view`.
+        """
+        new, first_values, old, further_values, views = [], [], [], [], self.views(payload)
+
+        def can_be_view(position: int) -> bool:
+            parameter = parameters[position]
+            is_alike = parameter.dtype is self.dtype and parameter.device == payload.flat.device
+            return position not in unused and parameter.grad is None and is_alike and parameter.is_contiguous()
+
+        if has_views := payload.is_own and any(map(can_be_view, self.large)):
+            payload.give_away()
+        for position, value in zip(self.trainable, views, strict=True):
             if position in unused:
                 continue
-            if (gradient := parameters[position].grad) is None:
+            if has_views and can_be_view(position):
+                parameters[position].grad = value.data  # which has a version of its own
+            elif (gradient := parameters[position].grad) is None:
                 gradient = parameters[position].grad = torch.empty_like(parameters[position])
                 new.append(gradient)
                 first_values.append(value)
@@ -117,21 +132,34 @@ class Encoder:
     def __init__(self, layout: PayloadLayout, payload: Lease, is_empty: bool = True) -> None:
         self.layout, self._payload, self._is_empty = layout, payload, is_empty
         self.added = 0  # of the present partition's gradients
+        self._absorbed: set[int] = set()  # the places of those that `absorb` has had
         self.buffers = layout.buffers(payload).zero_() if is_empty else layout.buffers(payload)
 
     def add(self, gradients: Sequence[Tensor | None], factor: float) -> tuple[int, ...]:
         """Take one entry for each parameter, and return the positions of the trainable ones that have no gradient."""
         trainable = self.layout.trainable
         self.add_next([gradients[position] for position in trainable[self.added :]], factor)
-        self.added, self._is_empty = 0, False
+        self.added, self._is_empty, self._absorbed = 0, False, set()
         return tuple([position for position in trainable if gradients[position] is None])
+
+    @torch.no_grad()
+    def absorb(self, factor: float, position: int, gradient: Tensor) -> None:
+        """Add one gradient or a term of it out of turn. Whatever stands for it is passed over when its turn comes."""
+        target = self.layout.views(self._payload)[place := self.layout.places[position]]
+        if self._is_empty and place not in self._absorbed:
+            target.copy_(as_real(gradient))
+        else:
+            target.add_(as_real(gradient), alpha=1 if self._is_empty else factor)  # the first is scaled in its turn
+        self._absorbed.add(place)
 
     @torch.no_grad()
     def add_next(self, gradients: Sequence[Tensor | None], factor: float) -> None:
         """Add some of a partition's gradients ahead of the rest. They are the next ones in the payload."""
         layout, targets, sources, unused = self.layout, [], [], []
         start, self.added = self.added, self.added + len(gradients)
-        for gradient, target in zip(gradients, layout.views(self._payload)[start : self.added], strict=True):
+        for place, gradient, target in zip(itertools.count(start), gradients, layout.views(self._payload)[start:]):
+            if place in self._absorbed:
+                continue
             if gradient is None:
                 unused.append(target)
             elif gradient.layout is not torch.strided:

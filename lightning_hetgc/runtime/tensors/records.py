@@ -83,7 +83,7 @@ class TensorRecord:
     def _read_host(self) -> list[int]:
         with torch_private.plain_tensors():
             windows = self._on_host if self._share == 1 else map(self._window, self._on_host)
-            return [*map(Tensor.data_ptr, self._on_host), *map(digest, _small_ones_joined(windows))]
+            return [*map(torch_private.address, self._on_host), *map(digest, _small_ones_joined(windows))]
 
     @torch.no_grad()
     def _read_device(self) -> Tensor | None:
@@ -110,8 +110,15 @@ def _small_ones_joined(tensors: Iterable[Tensor]) -> Iterator[Tensor]:
     yield from map(torch_private.flattened, small.values())
 
 
-def _checksum(tensor: Tensor) -> Tensor:
+def bits_of(tensor: Tensor) -> Tensor:
+    """The same memory as integers."""
     values = torch.view_as_real(tensor.detach().resolve_conj()) if tensor.is_complex() else tensor.detach()
-    bits = values.view(_INTEGERS[values.itemsize])
-    # Four bytes are enough, and a wider sum would copy the tensor.
-    return bits.sum(dtype=torch.promote_types(bits.dtype, torch.int32)).long()
+    return values.view(_INTEGERS[values.itemsize])
+
+
+def _checksum(tensor: Tensor) -> Tensor:
+    """A sum in a wider type than the tensor's would copy it first."""
+    bits = bits_of(tensor)
+    if bits.is_contiguous() and not bits.nbytes % 8 and not bits.storage_offset() * bits.itemsize % 8:
+        bits = bits.view(-1).view(torch.int64)
+    return bits.sum(dtype=bits.dtype).long()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.protocol.codec import Reading
+from lightning_hetgc.runtime.tensors.folds import folded
 from lightning_hetgc.runtime.tensors.payloads import as_real
 
 _SAMPLED = 4
@@ -25,7 +26,7 @@ class Sketch:
         """`turn` chooses the parameter."""
         self.readings: list[Reading] = []
         self._numbers = [0.0]
-        present = [each for each in gradients if each is not None]
+        present = [folded(each) for each in gradients if each is not None]
         if not (size := sum(map(Tensor.numel, present))) or any(map(_is_sparse, present)):  # which is refused later
             return
         chosen = as_real(present[turn % len(present)].detach()).reshape(-1)
@@ -45,7 +46,7 @@ class Sketch:
 @torch.no_grad()
 def of_each(gradients: Sequence[Tensor | None]) -> list[float]:
     """For each parameter, its gradient's norm and the part of that along the diagonal."""
-    present = [as_real(each).float() for each in gradients if each is not None]
+    present = [as_real(folded(each)).float() for each in gradients if each is not None]
     if not present:
         return [0.0, 0.0] * len(gradients)
     numbers = torch.cat([torch_private.norm_each(present), torch.stack([*map(torch.sum, present)])]).tolist()

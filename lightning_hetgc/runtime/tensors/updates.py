@@ -7,6 +7,7 @@ and one that comes late or is restarted gets all that it needs to replay the ste
 import functools
 import itertools
 from collections.abc import Iterable, Iterator
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -15,27 +16,30 @@ from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol.replays import Update
 from lightning_hetgc.runtime.tensors.devices import host_buffer
-from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout, Tensors
+from lightning_hetgc.runtime.tensors.flat import FlatWeights
+from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
 _COPIES, _LEAST_CAPACITY = 8, 1 << 30  # it takes up memory only as far as it is used
 _CACHED = 64
 
 
 def capacity_for(layout: Layout) -> int:
-    return max(_LEAST_CAPACITY, _COPIES * layout.size)
+    return max(_LEAST_CAPACITY, _COPIES * sum(layout.sizes))
 
 
 class Updates:
-    def __init__(self, layout: Layout, flat: Tensor, device: torch.device) -> None:
-        self.flat, self._layout, self._device = flat, layout, device
-        self._sizes = layout.sizes
-        self.first = Update(layout.first_parameter, tuple(range(len(layout.parameters))))  # the step's own
+    def __init__(self, weights: FlatWeights) -> None:
+        self.weights, self.flat, self._layout, self._device = weights, weights.flat, weights.layout, weights.device
+        self._sizes = self._layout.sizes
+        self.first = Update(weights.first_parameter, tuple(weights.parameters))  # the step's own
         self._views: dict[Update, list[Tensor]] = {}
 
     @torch.no_grad()
     def load(self, updates: Iterable[Update], tensors: Tensors) -> None:
         """Autograd is not told, since a graph that is still needed has only parameters whose values stay the same."""
         for update in updates:
+            if update is self.first:
+                tensors.resting.restore(tensors.parameters)
             targets = [tensors.parameters[position].data for position in update.positions]
             if self._device.type == "cpu":
                 torch_private.copy_each(targets, self.views(update))
@@ -43,27 +47,34 @@ class Updates:
                 uploaded = self.flat[update.start : self.end_of(update)].to(self._device)
                 torch_private.copy_each(targets, list(self._cut(uploaded, update.positions)))
 
-    def values(self, updates: Iterable[Update]) -> list[Tensor]:
-        """The values of all parameters after these updates, in host memory."""
+    def values(self, updates: Iterable[Update], positions: Iterable[int]) -> list[Tensor]:
+        """The values of some parameters after these updates, in host memory."""
         pairs = (zip(each.positions, self.views(each), strict=True) for each in (self.first, *updates))
-        return list(dict(itertools.chain.from_iterable(pairs)).values())
+        known = dict(itertools.chain.from_iterable(pairs))
+        return [known[i] if i in known else cast(Tensor, self._layout.resting.original(i)).cpu() for i in positions]
 
-    def on_host(self, tensors: Tensors) -> list[Tensor]:
-        """The parameters as they are now."""
+    def on_host(self, tensors: Tensors, updates: Iterable[Update]) -> dict[int, Tensor]:
+        """By position, the parameters as they are now. Of those at rest, only the ones that have changed."""
+        stirred = {
+            *tensors.resting.changed(tensors.parameters, in_call=True),
+            *(i for x in updates for i in x.positions),
+        }
+        found = {i: tensors.parameters[i].cpu() for i in stirred if i in tensors.resting.positions}
         if self._device.type == "cpu":
-            return tensors.parameters
-        scratch = self._scratch
-        scratch.pack(tensors)
-        return list(self._cut(scratch.flat[self.first.start :], self.first.positions))
+            return {i: tensors.parameters[i] for i in self.first.positions} | found
+        self._scratch.pack(tensors)
+        return dict(zip(self.first.positions, self._scratch.views[len(tensors.buffers) :], strict=True)) | found
 
     @torch.no_grad()
     def append(self, earlier: list[Update], tensors: Tensors) -> Update | None:
         """On the master: add the parameters that differ from what they were after the `earlier` ones."""
-        now, known = self.on_host(tensors), self.values(earlier)
-        changed = tuple(i for i, (new, old) in enumerate(zip(now, known, strict=True)) if not torch.equal(new, old))
+        now = self.on_host(tensors, earlier)
+        changed = tuple(
+            i for i, old in zip(now, self.values(earlier, now), strict=True) if not torch.equal(now[i], old)
+        )
         if not changed:
             return None
-        update = Update(self.end_of(earlier[-1]) if earlier else self._layout.size, changed)
+        update = Update(self.end_of(earlier[-1]) if earlier else self.weights.size, changed)
         if self.end_of(update) > len(self.flat):
             raise UnsupportedError(
                 f"`training_step` changes the parameters {len(earlier) + 1} times or more, and HetGCStrategy has to"
@@ -86,7 +97,7 @@ class Updates:
 
     @functools.cached_property
     def _scratch(self) -> FlatWeights:
-        return FlatWeights(self._layout, host_buffer(self._layout.size, self._device), self._device)
+        return self.weights.twin(host_buffer(self.weights.size, self._device))
 
     def _cut(self, flat: Tensor, positions: Iterable[int]) -> Iterator[Tensor]:
         offset = 0

@@ -1,18 +1,21 @@
-"""The model's parameters and buffers as one flat buffer of bytes."""
+"""The model's parameters and buffers, which have fixed positions for a run."""
 
-import itertools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import override
 
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError
 from lightning_hetgc.runtime.protocol.messages import TensorSpec
+from lightning_hetgc.runtime.tensors import folds
+from lightning_hetgc.runtime.tensors.records import TensorRecord
 from lightning_hetgc.runtime.tensors.registries import Registries
+from lightning_hetgc.runtime.tensors.resting import Resting
 
 _ALIGNMENT = 64
 _form_of = operator.attrgetter("shape", "dtype")
@@ -30,6 +33,19 @@ class Tensors:
     registries: Registries
     unusual: frozenset[int]  # the positions of the buffers that are not a norm layer's
 
+    resting: Resting
+    _awake: tuple[int, list[int]] = (-1, [])
+
+    @property
+    def awake(self) -> list[int]:
+        """The positions of the parameters that are not at rest."""
+        if self._awake[0] != self.resting.revision:
+            self._awake = (
+                self.resting.revision,
+                [i for i in range(len(self.parameters)) if i not in self.resting.positions],
+            )
+        return self._awake[1]
+
     def flags(self) -> list[bool]:
         """Which parameters need a gradient."""
         return list(map(_flag_of, self.parameters))
@@ -40,6 +56,24 @@ class Tensors:
                 parameter.requires_grad_(flag)
 
 
+class ParameterRecord(TensorRecord):
+    """A record of a model's parameters. It hashes none that is at rest, and compares those with their originals."""
+
+    _model: Tensors | None = None
+
+    def of(self, tensors: Tensors) -> "ParameterRecord":
+        self._model = tensors
+        self.take([tensors.parameters[position] for position in tensors.awake])
+        return self
+
+    @override
+    def differs_on_host(self, restored: Collection[int] = ()) -> bool:
+        if (model := self._model) is None:
+            return False
+        places = [place for place, position in enumerate(model.awake) if position in restored] if restored else ()
+        return super().differs_on_host(places) or bool(model.resting.changed(model.parameters, True, restored))
+
+
 class Layout:
     """The names, shapes and types of a model's tensors, which are fixed for a run."""
 
@@ -47,12 +81,9 @@ class Layout:
         self.parameters, self.buffers = parameters, buffers
         self._forms = [(spec.shape, getattr(torch, spec.dtype)) for spec in parameters + buffers]
         self.sizes = [-(-math.prod(shape) * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT for shape, dtype in self._forms]
-        # The buffers come first, since a call needs them before it begins and each parameter only when it gets there.
-        self.offsets = [0, *itertools.accumulate(self.sizes[len(parameters) :] + self.sizes[: len(parameters)])]
-        self.starts = self.offsets[len(buffers) : -1] + self.offsets[: len(buffers)]  # by position
-        self.first_parameter, self.size = self.offsets[len(buffers)], self.offsets[-1]
+        self.large = [i for i, spec in enumerate(parameters) if math.prod(spec.shape) >= folds.LARGE]
+        self.resting = Resting()
         self._found: Tensors | None = None
-        self._staged: FlatWeights | None = None
 
     @classmethod
     def of(cls, module: nn.Module) -> "Layout":
@@ -86,12 +117,6 @@ class Layout:
         tensors.buffers, tensors.every = buffers, tensors.parameters + buffers
         return True
 
-    def staged(self, device: torch.device) -> "FlatWeights":
-        """Room for the weights in an accelerator's own memory, so that they cross to the host in one copy."""
-        if self._staged is None:
-            self._staged = FlatWeights(self, torch.zeros(self.size, dtype=torch.uint8, device=device))
-        return self._staged
-
     def _look_up(self, module: nn.Module) -> Tensors:
         parameters, buffers = dict(module.named_parameters()), dict(module.named_buffers(remove_duplicate=False))
         named: dict[str, Tensor] = {**parameters, **buffers}
@@ -107,10 +132,9 @@ class Layout:
         by_name = dict(module.named_modules(remove_duplicate=False))
         places = [(by_name[owner], key) for owner, _, key in (spec.name.rpartition(".") for spec in self.buffers)]
         unusual = frozenset(i for i, (owner, _) in enumerate(places) if not torch_private.is_normalising(owner))
-        return Tensors(module, every[:count], every[count:], every, Registries(module.modules(), places), unusual)
-
-    def views(self, flat: Tensor) -> list[Tensor]:
-        return [self.view(flat, offset, position) for position, offset in enumerate(self.starts)]
+        return Tensors(
+            module, every[:count], every[count:], every, Registries(module.modules(), places), unusual, self.resting
+        )
 
     def view(self, flat: Tensor, offset: int, position: int) -> Tensor:
         shape, dtype = self._forms[position]
@@ -125,41 +149,6 @@ class Layout:
             if ours.get(name) != theirs.get(name):
                 return f"`{name}` is {_show(ours.get(name))} {first} and {_show(theirs.get(name))} {second}"
         return None
-
-
-class FlatWeights:
-    """Copies a model to and from `flat`, which is what crosses the links. `device` is the model's."""
-
-    def __init__(self, layout: Layout, flat: Tensor, device: torch.device | None = None) -> None:
-        self.flat, self._weights = flat, flat[: layout.size]
-        self.views, self._specs = layout.views(flat), layout.parameters + layout.buffers
-        self._staged = None if device is None or device.type == "cpu" else layout.staged(device)
-
-    @torch.no_grad()
-    def pack(self, tensors: Tensors) -> None:
-        if self._staged is None:
-            torch_private.copy_each(self.views, tensors.every)
-        else:
-            self._staged.pack(tensors)
-            self._weights.copy_(self._staged.flat)
-
-    @torch.no_grad()
-    def unpack(self, tensors: Tensors) -> None:
-        torch_private.copy_each(tensors.every, self._uploaded().views)
-
-    @torch.no_grad()
-    def unpack_matching(self, module: nn.Module) -> None:
-        """Fill what fits of a model that is not complete yet, because a start hook has still to add to it."""
-        named = dict(itertools.chain(module.named_parameters(), module.named_buffers()))
-        for view, spec in zip(self._uploaded().views, self._specs, strict=True):
-            tensor = named.get(spec.name)
-            if tensor is not None and not nn.parameter.is_lazy(tensor) and tensor.shape == view.shape:
-                tensor.copy_(view)
-
-    def _uploaded(self) -> "FlatWeights":
-        if self._staged is not None:
-            self._staged.flat.copy_(self._weights)
-        return self._staged or self
 
 
 def _forms_of(tensors: Iterable[Tensor | None]) -> list[object]:

@@ -14,8 +14,8 @@ from lightning_hetgc.runtime.protocol.messages import (
     Submission,
 )
 from lightning_hetgc.runtime.protocol.relaying import Address, LinkProbe, Notice
-from lightning_hetgc.runtime.tensors.pools import Lease, Pool
-from lightning_hetgc.runtime.transport import bulk, shared_memory
+from lightning_hetgc.runtime.tensors.pools import Lease
+from lightning_hetgc.runtime.transport import fillers, shared_memory
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.relay.kept import KeptPayload
 
@@ -34,31 +34,34 @@ class _Outgoing:
 
     connection: Connection
     message: Message
-    payload: Lease | None
+    payload: Lease | KeptPayload | None
 
     @property
     def is_brief(self) -> bool:
         """Whether no large buffer has to be copied or sent with it."""
-        if isinstance(self.message, Submission) and self.payload is not None:
-            return self.payload.flat.is_cpu if self.message.kept else self.payload.pool is self.connection.slots
+        if self.payload is not None:
+            return isinstance(self.payload, Lease) and self.payload.pool is self.connection.slots
         return not isinstance(self.message, LinkProbe)
 
 
 class AnswerSender:
-    def __init__(
-        self, staging: Pool, kept: Callable[[int, int], KeptPayload], on_error: Callable[[Exception], None]
-    ) -> None:
-        """`kept` gives the place of a payload that the relay is to add up, by the step and the number of its order."""
-        self._staging, self._kept, self._on_error = staging, kept, on_error
+    def __init__(self, kept: Callable[[int, int], KeptPayload], on_error: Callable[[Exception], None]) -> None:
+        """`kept` gives a payload's place in host memory, by the step and the number of its order."""
+        self._kept, self._on_error = kept, on_error
         self._outgoing: queue.Queue[_Outgoing | None] = queue.Queue()
         self._turn, self._sending_payload = threading.Lock(), threading.Semaphore(1)
         self._thread = threading.Thread(target=self._send_all, name="hetgc-send", daemon=True)
         self._thread.start()
 
     def send(self, connection: Connection, message: Message, payload: Lease | None) -> None:
-        if payload is not None:
+        outgoing: Lease | KeptPayload | None = payload
+        if isinstance(message, Submission) and payload is not None and (message.kept or not payload.flat.is_cpu):
+            kept = self._kept(message.report.step, message.report.number)
+            kept.finish(payload, message.was_rewritten)  # here, where the stream that has made it is the current one
+            outgoing = None if message.kept else kept
+        if outgoing is not None:
             self._sending_payload.acquire()  # behind a slow link, payloads must not pile up
-        item = _Outgoing(connection, message, payload)
+        item = _Outgoing(connection, message, outgoing)
         with self._turn:
             if item.is_brief and not self._outgoing.unfinished_tasks and connection.link.can_post():
                 self._transmit(item, connection.link.post)  # which costs less than waking the thread
@@ -82,7 +85,7 @@ class AnswerSender:
             if isinstance(item.message, Submission) and item.payload is not None:
                 self._submit(item.connection, item.message, item.payload, send)
             elif isinstance(item.message, LinkProbe):
-                send(bulk.send_filler(item.connection.link, item.message))
+                send(fillers.send(item.connection.link, item.message))
             else:
                 send(item.message)
         except LinkClosed:
@@ -94,11 +97,14 @@ class AnswerSender:
                 self._sending_payload.release()
 
     def _submit(
-        self, connection: Connection, submission: Submission, payload: Lease, send: Callable[[object], None]
+        self,
+        connection: Connection,
+        submission: Submission,
+        outgoing: Lease | KeptPayload,
+        send: Callable[[object], None],
     ) -> None:
-        if submission.kept:
-            self._kept(submission.report.step, submission.report.number).finish(payload, submission.was_rewritten)
-            send(submission)
+        if (payload := outgoing.take() if isinstance(outgoing, KeptPayload) else outgoing) is None:
+            send(submission.report)  # its step is over
             return
         slots = connection.slots
         payload = self._staged(payload, slots)
@@ -111,11 +117,9 @@ class AnswerSender:
             payload.release()
 
     def _staged(self, payload: Lease, slots: shared_memory.PayloadSlots | None) -> Lease:
-        """Move the payload into a free slot, or else into host memory, unless it is there."""
-        if payload.pool is slots:
+        """Move the payload into a slot, if it is in none and one is free."""
+        if slots is None or payload.pool is slots or (staged := slots.lease(payload.flat.numel())) is None:
             return payload
-        if slots is None or (staged := slots.lease(payload.flat.numel())) is None:
-            return self._staging.fetch(payload)
         staged.flat.copy_(payload.flat)
         payload.release()
         return staged

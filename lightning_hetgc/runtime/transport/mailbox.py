@@ -16,6 +16,7 @@ class Mailbox:
         self._orders: deque[Order] = deque()
         self._step = -1
         self._newest = -1
+        self._version = 0  # of the newest order's weights
         self._floor = 0  # orders with a lower number are stale
         self._cancelled: set[int] = set()
         self._woken = False
@@ -29,7 +30,7 @@ class Mailbox:
                 self._step, self._floor = order.step, order.number
                 self._cancelled = {number for number in self._cancelled if number >= order.number}
             self._orders.append(order)
-            self._newest = order.number
+            self._newest, self._version = order.number, 0 if order.weights is None else order.weights.version
             self._changed.notify_all()
 
     def take(self, timeout: float | None = None) -> Order | None:
@@ -60,6 +61,12 @@ class Mailbox:
     def expire_before(self, step: int) -> None:
         with self._lock:
             if step != self._step:
+                self.expire()
+
+    def expire_older(self, version: int) -> None:
+        """Newer weights are about to overwrite those of the orders so far, unless these are the orders' own."""
+        with self._lock:
+            if self._version < version:
                 self.expire()
 
     def note_weights(self, ready: float) -> None:

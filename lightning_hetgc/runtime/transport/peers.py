@@ -16,11 +16,10 @@ from lightning_hetgc.runtime.protocol.messages import (
 from lightning_hetgc.runtime.protocol.relaying import (
     Address,
     Filler,
-    Holding,
     Notice,
 )
 from lightning_hetgc.runtime.tensors.pools import Lease
-from lightning_hetgc.runtime.transport import bulk
+from lightning_hetgc.runtime.transport import fillers
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.order_sender import Listener, OrderSender
 from lightning_hetgc.runtime.transport.resources import LinkResources
@@ -67,9 +66,7 @@ class Peer:
         if isinstance(message, Attached) and self.sender.memory is not None:
             self.sender.memory.accept()
         elif isinstance(message, Filler):
-            bulk.receive_filler(self._link, message)
-        elif isinstance(message, Holding):
-            self.sender.now_holds(message.version, listener)
+            fillers.receive(self._link, message)
         elif isinstance(message, Notice | Address):
             listener.notify(message)
         elif isinstance(message, Submission) and not message.kept:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime.protocol.messages import Handle, Offer
-from lightning_hetgc.runtime.tensors.devices import PAGE, host_buffer, pinned
+from lightning_hetgc.runtime.tensors.devices import PAGE, host_buffer, pin
 from lightning_hetgc.runtime.tensors.pools import Lease
 
 _PREFIX = "hetgc-"
@@ -52,11 +52,9 @@ class Sharable:
     segment: Segment | None = None
 
     @classmethod
-    def create(cls, size: int, device: torch.device | None = None, capacity: int = 0) -> "Sharable":
-        """As `host_buffer`."""
-        if (segment := Segment.create(size + capacity)) is None:
-            return cls(host_buffer(size, device, capacity))
-        return cls(pinned(segment.memory, device, capacity), segment)
+    def create(cls, size: int) -> "Sharable":
+        segment = Segment.create(size)
+        return cls(host_buffer(size) if segment is None else segment.memory, segment)
 
 
 def attach(handle: Handle) -> Tensor | None:
@@ -75,9 +73,18 @@ def attach(handle: Handle) -> Tensor | None:
 class SharedWeights:
     """The master's flat weights. The master never waits for a reader, which instead checks `holds` after copying."""
 
-    def __init__(self, memory: Tensor, device: torch.device | None = None, capacity: int = 0) -> None:
-        self.flat = pinned(memory[_HEADER:], device, capacity)
-        self._invalid_up_to = memory[:8].numpy().data.cast("q")
+    def __init__(self, memory: Tensor) -> None:
+        self.flat = memory[_HEADER:]
+        self._invalid_up_to, self._ready = (memory[start : start + 8].numpy().data.cast("q") for start in (0, 8))
+
+    @property
+    def ready(self) -> int:
+        """The byte up to which they have come from the master's device."""
+        return self._ready[0]
+
+    @ready.setter
+    def ready(self, end: int) -> None:
+        self._ready[0] = end
 
     @staticmethod
     def size_for(weights: int) -> int:
@@ -96,9 +103,8 @@ class PayloadSlots:
 
     def __init__(self, memory: Tensor, device: torch.device | None = None) -> None:
         self._device, self._flats = device, dict[int, tuple[Tensor, Any]]()  # by slot, each with its views
-        self._pinned: dict[int, Tensor] = {}
         self._taken = memory[:_SLOTS].numpy().data
-        self._slots = memory[_HEADER:].view(_SLOTS, -1)
+        self._slots = list(memory[_HEADER:].view(_SLOTS, -1))
         self._taking = threading.Lock()
 
     @staticmethod
@@ -121,16 +127,15 @@ class PayloadSlots:
         return self._lease(slot, size)
 
     def slot_of(self, flat: Tensor) -> int:
-        return (int(flat.storage_offset()) - _HEADER) // self._slots.shape[1]
+        return (int(flat.storage_offset()) - _HEADER) // len(self._slots[0])
 
     def give_back(self, lease: Lease) -> None:
         self._taken[self.slot_of(lease.flat)] = False
 
     def _lease(self, slot: int, size: int) -> Lease:
-        if slot not in self._pinned:
-            self._pinned[slot] = pinned(self._slots[slot], self._device)
         if slot not in self._flats or self._flats[slot][0].numel() != size:
-            self._flats[slot] = self._slots[slot, :size], weakref.WeakKeyDictionary()
+            pin(self._slots[slot], self._device, size)
+            self._flats[slot] = self._slots[slot][:size], weakref.WeakKeyDictionary()
         return Lease(self._flats[slot][0], self, self._flats[slot][1])
 
 

@@ -17,21 +17,20 @@ from lightning_hetgc.runtime.protocol.messages import (
     Offer,
     Order,
     Stop,
-    Weights,
     Welcome,
 )
 from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.relaying import Filler, LinkProbe
 from lightning_hetgc.runtime.tensors.devices import model_name
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
-from lightning_hetgc.runtime.transport import admission, bulk, shared_memory
+from lightning_hetgc.runtime.transport import admission, fillers, shared_memory
 from lightning_hetgc.runtime.transport.answer_sender import AnswerSender, Connection, Message
+from lightning_hetgc.runtime.transport.hub import GRACE_SECONDS
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
 from lightning_hetgc.runtime.transport.relay.buffers import BufferOrder, WorkerBuffers
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
 from lightning_hetgc.runtime.transport.rendezvous import MasterGone, Rendezvous, TrainerCallStore
-from lightning_hetgc.runtime.transport.star import GRACE_SECONDS
 
 _SHORTEST_SILENCE = 10.0  # before the link is taken for cut; a busy master may miss a few heartbeats
 _STUCK_SECONDS = 5.0  # for the main thread to notice that a run has failed
@@ -49,19 +48,25 @@ class Uplink:
         self._placement, self._device, self._timeout = placement, device, timeout
         self._connection: Connection | None = None
         self._hardware = model_name(device)
-        staging = Pool(device, on_host=True)
+        self._staging = Pool(device, on_host=True)
         self._done = threading.Event()
         say, own = functools.partial(self.send, payload=None), call.rendezvous.own_address
-        relay = Relay(placement.rank, call.rendezvous.secret, lambda _: own, say, staging, self._relay_failed)
-        self.relay_buffers = WorkerBuffers(relay, device, staging, say, self.mailbox)
+        relay = Relay(placement.rank, call.rendezvous.secret, lambda _: own, say, self._staging, self._relay_failed)
+        self.relay_buffers = WorkerBuffers(relay, self._room, say, self.mailbox)
         self._receiver = threading.Thread(target=self._keep_up, name="hetgc-receive", daemon=True)
-        self._sender = AnswerSender(staging, self.relay_buffers.kept, self._sending_failed)
+        self._sender = AnswerSender(self.relay_buffers.kept, self._sending_failed)
         self._receiver.start()
 
     def lend(self, size: int) -> Lease | None:
         """Shared memory to compute a payload in, if there is some that the device can use."""
+        return self._slot(size) if self._device.type == "cpu" else None
+
+    def _slot(self, size: int) -> Lease | None:
         slots = connection.slots if (connection := self._connection) is not None else None
-        return slots.lease(size) if slots is not None and self._device.type == "cpu" else None
+        return None if slots is None else slots.lease(size)
+
+    def _room(self, size: int) -> Lease:
+        return self._slot(size) or self._staging.lease(size)
 
     def send(self, message: Message, payload: Lease | None) -> None:
         if (connection := self._connection) is not None:
@@ -125,12 +130,10 @@ class Uplink:
                 self.welcome = message
             elif isinstance(message, Offer):
                 self._attach(link, message)
-            elif isinstance(message, Weights):
-                self.relay_buffers.receive_weights(link, message, silence)
             elif isinstance(message, BufferOrder):
                 self.relay_buffers.obey(message)
             elif isinstance(message, Filler):
-                bulk.receive_filler(link, message, silence)
+                fillers.receive(link, message, silence)
             elif isinstance(message, LinkProbe) or (isinstance(message, Heartbeat) and message.wants_echo):
                 self.send(message, None)
             elif isinstance(message, Order):
@@ -138,6 +141,8 @@ class Uplink:
                 if message.changes:
                     self.mailbox.expire_before(message.step)  # no earlier order may be computed from this state
                 self.changes.add(*message.changes)
+                if message.weights is not None and message.has_work and self.shared_weights is None:
+                    self.relay_buffers.weights.want(message.weights)
                 self.mailbox.put(message)
             elif isinstance(message, Cancel):
                 self.mailbox.cancel(message.number)
@@ -148,8 +153,7 @@ class Uplink:
     def _attach(self, link: Link, offer: Offer) -> None:
         weights, slots = shared_memory.attach(offer.weights), shared_memory.attach(offer.slots)
         if weights is not None and slots is not None:
-            capacity = 0 if self.welcome is None else self.welcome.capacity
-            self.shared_weights = self.shared_weights or shared_memory.SharedWeights(weights, self._device, capacity)
+            self.shared_weights = self.shared_weights or shared_memory.SharedWeights(weights)
             self._connection = Connection(link, shared_memory.PayloadSlots(slots, self._device))
             self.send(Attached(), None)
 

@@ -10,6 +10,7 @@ import pytest
 from lightning_hetgc.coding import build_code
 from lightning_hetgc.coding.incremental import step_time
 from lightning_hetgc.runtime.protocol.messages import Progress
+from lightning_hetgc.runtime.protocol.relaying import Holding
 from lightning_hetgc.runtime.schedule import events
 from tests.runtime.schedule.test_coordinator import K, Rig
 
@@ -138,7 +139,7 @@ def test_a_worker_whose_weights_were_slow_is_given_as_long_for_its_payload():
     first, posted = dict(rig.orders), len(rig.posted)
     rig.now += 3
     for rank in RANKS:
-        rig.handle(events.WeightsSent(first[rank].number, 3))
+        rig.handle(events.RelayNoticed(rank, Holding(1)))
     rig.wait(1)
     for rank in (2, 3, 4):
         rig.submit(rank, first[rank])

@@ -17,6 +17,7 @@ from lightning_hetgc.runtime.protocol.relaying import (
     Poll,
     Timed,
     TransferProgress,
+    WeightsVersion,
     Withdraw,
 )
 from lightning_hetgc.runtime.schedule import events
@@ -24,7 +25,6 @@ from lightning_hetgc.runtime.schedule.orders import Task
 from lightning_hetgc.runtime.schedule.routing import router
 from lightning_hetgc.runtime.schedule.routing.shapes import Network, Route, best_route, parents
 from lightning_hetgc.runtime.schedule.routing.teams import Candidate, Team, Work, choose
-from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 from tests.runtime.schedule.test_coordinator import CONTEXT, PAYLOAD, K, Rig
 
 MODEL, RATE, RANKS = 8_000_000, 25e6, (1, 2, 3, 4)

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import re
 import statistics
+import threading
 import time
 import traceback
 import warnings
@@ -27,8 +28,11 @@ from lightning_hetgc.commands import demo
 from lightning_hetgc.commands.local import in_child, local_trainer, quiet
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError, WorkerError
 from lightning_hetgc.runtime.schedule import dealer, rescue
-from lightning_hetgc.runtime.tensors import arrival, buckets, spans
-from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout
+from lightning_hetgc.runtime.tensors import arrival, buckets, bus, folds, spans
+from lightning_hetgc.runtime.tensors.flat import FlatWeights
+from lightning_hetgc.runtime.tensors.records import TensorRecord
+from lightning_hetgc.runtime.tensors.weights import Layout
+from lightning_hetgc.runtime.torch_private import TorchDispatchMode
 from lightning_hetgc.runtime.transport.relay.kept import KeptPayload
 from tests import simulated_device as device
 from tests.runtime.mirror.effects.test_updates import Distilled
@@ -300,6 +304,88 @@ def test_copies_do_not_grow_with_the_model_and_a_call_waits_once(scheme):
         assert large[rank][device.UNPINNED] < 1000
 
 
+class Adapted(Counting):
+    """A frozen base of some width, whose result goes into a small head."""
+
+    def __init__(self, width, counts):
+        super().__init__(1, counts)
+        self.layers.insert(0, nn.Sequential(nn.Linear(8, width), nn.Linear(width, 8)).requires_grad_(False))
+
+    def training_step(self, batch):
+        self.note(self.global_step)
+        return self.layers(batch[0]).square().mean()
+
+
+@pytest.mark.parametrize("memory", ["1", "0"])
+@on_device
+def test_the_bytes_that_are_copied_and_pinned_follow_the_trained_parameters_alone(memory):
+    def measure(width):
+        def work(rank):
+            counts, pinned = {}, []
+            torch.manual_seed(0)
+            strategy = HetGCStrategy("naive", 0, 2, [1, 1], cluster_environment=LightningEnvironment())
+            device.State.pinned = mock.MagicMock(wraps={}, __setitem__=lambda _, address, size: pinned.append(size))
+            with quiet(level=100):
+                trainer = local_trainer(2, strategy, accelerator=device.SimulatedAccelerator(), max_steps=14)
+                trainer.fit(Adapted(width, counts), DataLoader(TensorDataset(torch.randn(448, 8)), 16))
+            copied = [after[device.COPIED] - before[device.COPIED] for before, after in pairwise(counts.values())]
+            return statistics.median(copied), max(copied[1:]), max(pinned)
+
+        return run_ranks(2, work, (0, 1))
+
+    os.environ["HETGC_SHARED_MEMORY"] = memory
+    narrow, wide = measure(8), measure(20_000)
+    for rank in (0, 1):
+        assert (wide[rank][0], wide[rank][2]) == (narrow[rank][0], narrow[rank][2])
+        assert wide[rank][1] < 20_000
+
+
+@pytest.mark.parametrize("memory", ["1", "0"])
+@pytest.mark.parametrize("way", STRATEGIES)
+@on_device
+def test_large_copies_go_in_buckets_on_side_streams(way, memory):
+    class Noting(Busy):
+        def on_train_end(self):
+            Journal().add(rank=self.global_rank, aside=device.State.counts[device.ASIDE])
+
+    os.environ["HETGC_SHARED_MEMORY"] = memory
+    bus.BUCKET, buckets._SMALLEST_BUCKET, folds.LARGE, folds._WIDTH = 128, 1, 18, 7
+    # The simulation's parameters are of a class of their own, so a worker uploads them all before its call.
+    faults = FaultInjector(faults=[Fault("delay", [1], start=5, stop=7)])
+    ours = fit(simulated(strategy=STRATEGIES[way], callbacks=[faults], max_epochs=3), Noting(), loader(8), loader(5))
+    assert all(Journal().read(rank=rank)[0]["aside"] > 4 * 123 for rank in range(3))
+    assert_close(ours, fit(stock(max_epochs=3), Busy(), loader(24), loader(5)))
+
+
+@on_device
+def test_a_pin_that_fails_is_tried_in_a_thread_of_its_own_and_the_run_goes_on():
+    def fail(address, size, flags):
+        Journal().add(thread=threading.current_thread().name)
+        return 2
+
+    with mock.patch.object(device, "_pin", fail):
+        assert_close(fit(simulated(), Net(), loader(8)), fit(stock(), Net(), loader(24)))
+    assert {entry["thread"].partition("-")[0] for entry in Journal().read()} == {"ThreadPoolExecutor"}
+
+
+@on_device
+def test_the_tripwire_sums_in_the_tensors_own_type():
+    class Sums(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            assert func.overloadpacket is not torch.ops.aten.sum or kwargs["dtype"] is args[0].dtype
+            return func(*args, **(kwargs or {}))
+
+    tensors = [
+        torch.ones(size, dtype=kind, device=device.NAME)
+        for kind in (torch.half, torch.float)
+        for size in (200_000, 200_001)
+    ]
+    with Sums():
+        record = TensorRecord().take(tensors)
+    tensors[2].data.neg_()
+    assert record.has_changed()
+
+
 class Breaking(Net):
     """`when` gives for a rank the step at which its first process's device breaks."""
 
@@ -374,7 +460,7 @@ def test_different_models_of_device_are_named_and_the_script_is_not_blamed(schem
 def test_forking_after_a_backward_pass_is_explained():
     stock(max_steps=1).fit(Net(), loader(8))
     with (
-        mock.patch("lightning_hetgc.runtime.transport.star._TICK_SECONDS", 3.0),  # the worker exits before it is heard
+        mock.patch("lightning_hetgc.runtime.transport.hub._TICK_SECONDS", 3.0),  # the worker exits before it is heard
         pytest.raises(MismatchError, match=r"already run a backward pass.*start_method='spawn'"),
     ):
         hetgc(devices=2).fit(Net(), loader(8))
@@ -400,6 +486,6 @@ def test_a_small_parameter_may_stay_on_the_host():
     module = torch.nn.Linear(2, 2).to(place := torch.device(device.NAME, 0))
     module.table = torch.nn.Parameter(torch.arange(4.0).half(), requires_grad=False)
     layout = Layout.of(module)
-    flat = FlatWeights(layout, torch.zeros(layout.size, dtype=torch.uint8), place)
+    flat = FlatWeights(layout, torch.zeros(sum(layout.sizes), dtype=torch.uint8), place)
     flat.pack(layout.tensors(module))
-    assert layout.views(flat.flat)[-1].tolist() == [0, 1, 2, 3]
+    assert flat.views[-1].tolist() == [0, 1, 2, 3]

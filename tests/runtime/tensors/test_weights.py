@@ -3,7 +3,8 @@ import torch
 from torch import nn
 
 from lightning_hetgc.runtime.errors import UnsupportedError
-from lightning_hetgc.runtime.tensors.weights import FlatWeights, Layout
+from lightning_hetgc.runtime.tensors.flat import FlatWeights
+from lightning_hetgc.runtime.tensors.weights import Layout
 
 WEIGHTS = {
     "small": lambda: torch.randn(3, 3),
@@ -34,7 +35,7 @@ def with_weight(value):
 def test_a_worker_gets_the_present_values_however_they_were_written(kind, write):
     master, worker = with_weight(WEIGHTS[kind]()), with_weight(WEIGHTS[kind]())
     layout = Layout.of(master)
-    flat = FlatWeights(layout, torch.zeros(layout.size, dtype=torch.uint8))
+    flat = FlatWeights(layout, torch.zeros(sum(layout.sizes), dtype=torch.uint8))
     for _ in range(3):
         flat.pack(layout.tensors(master))
         flat.unpack(Layout.of(worker).tensors(worker))

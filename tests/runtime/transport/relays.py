@@ -2,8 +2,8 @@
 
 import math
 
-from lightning_hetgc.runtime.protocol.messages import Submission, Weights
-from lightning_hetgc.runtime.protocol.relaying import Fetch, Gather
+from lightning_hetgc.runtime.protocol.messages import Submission
+from lightning_hetgc.runtime.protocol.relaying import Fetch, Gather, Pull
 from lightning_hetgc.runtime.schedule.routing import hosts, router, teams, watch
 from lightning_hetgc.runtime.schedule.routing.shapes import Route
 from lightning_hetgc.runtime.tensors.spans import size_of
@@ -15,9 +15,10 @@ def prepare(monkeypatch):
     """Returns the function that sets the route. Every message with bulk is journalled."""
 
     def send(link, message, *buffers, real=links.Link.send):
-        if isinstance(message, Weights | Fetch):
-            source = getattr(message, "source", None)
-            Journal().add(kind=type(message).__name__, source=source, size=size_of(message.spans))
+        if isinstance(message, Fetch):
+            Journal().add(kind="Fetch", source=message.source)
+        elif isinstance(message, Pull):
+            Journal("pulled").add(kind=message.key[0], size=size_of(message.spans))
         elif isinstance(message, Gather) or (isinstance(message, Submission) and buffers):
             Journal().add(kind=type(message).__name__, sources=len(getattr(message, "sources", ())))
         real(link, message, *buffers)

@@ -110,9 +110,9 @@ class Thawing(Net):
 def test_only_the_tensors_that_changed_are_sent(relay, shape):
     relay(shape)
     fit_and_compare("naive", Thawing, max_steps=7, limit_train_batches=4)
-    sizes = [entry["size"] for entry in Journal().read(kind="Weights" if shape == "star" else "Fetch")]
+    sizes = [entry["size"] for entry in Journal("pulled").read(kind="weights")]
     head, bias, whole = 192 + 64, 64, 640  # each tensor is padded to 64 bytes
-    assert sizes == [size for size in (whole, head, head, head + bias, head, head, whole) for _ in range(5)]
+    assert sizes == [size for size in (head, head, head, head + bias, head, whole, whole) for _ in range(5)]
 
 
 def test_no_weights_are_sent_within_an_accumulation(relay):
@@ -158,10 +158,10 @@ def test_a_relay_that_fails_in_mid_transfer_costs_neither_exactness_nor_a_timeou
     assert Journal().read(kind="struck")
 
 
-@pytest.mark.parametrize("reachable", [{0}, set()], ids=["only rank 0", "nobody"])
-def test_workers_that_cannot_reach_each_other_fall_back_to_rank_0(relay, monkeypatch, said, reachable):
+@pytest.mark.parametrize("sums_fail", [False, True])
+def test_workers_that_cannot_reach_each_other_fall_back_to_rank_0(relay, monkeypatch, said, sums_fail):
     def take(self, rank, real=connections.PeerConnections.take):
-        if reachable.isdisjoint((rank, own_rank())):
+        if (rank and own_rank()) or (sums_fail and rank):
             raise LinkClosed("a firewall")
         return real(self, rank)
 
@@ -175,8 +175,8 @@ def test_workers_that_cannot_reach_each_other_fall_back_to_rank_0(relay, monkeyp
     monkeypatch.setattr(connections.PeerConnections, "take", take)
     fit_and_compare("naive", callbacks=[Settled()])
     assert said.having("routing round that")
-    assert {entry["source"] for entry in Journal().read(kind="Fetch")} <= reachable
-    assert reachable or {entry["kind"] for entry in Journal().read()} == {"Weights", "Submission"}
+    assert {entry["source"] for entry in Journal().read(kind="Fetch")} <= {0}
+    assert {entry["kind"] for entry in Journal().read()} == ({"Submission"} if sums_fail else {"Fetch", "Gather"})
 
 
 def test_a_link_that_breaks_in_mid_transfer_is_called_again_and_goes_on_from_there(relay, monkeypatch):

@@ -80,7 +80,11 @@ def test_a_step_sends_no_pickle_and_no_message_for_each_tensor(monkeypatch):
     for name in ("dumps", "loads", "dump", "load"):
         monkeypatch.setattr(pickle, name, forbid)
     hetgc(devices=2, strategy={"scheme": "naive"}, max_steps=5).fit(Deep(), loader(8))
-    assert Counter(name for name in sent if name != "Heartbeat") == {"Welcome": 1, "Order": 6, "Weights": 5, "Stop": 1}
+    assert Counter(name for name in sent if name not in ("Heartbeat", "Address")) == {
+        "Welcome": 1,
+        "Order": 6,
+        "Stop": 1,
+    }
 
 
 def test_a_payload_of_another_size_frees_the_memory_of_the_last():

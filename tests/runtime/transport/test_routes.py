@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from lightning_hetgc.runtime.protocol.messages import Submission, Weights
+from lightning_hetgc.runtime.protocol.messages import Submission
+from lightning_hetgc.runtime.protocol.relaying import Pull
 from lightning_hetgc.runtime.roles import cluster
-from lightning_hetgc.runtime.tensors import weights
+from lightning_hetgc.runtime.tensors.flat import FlatWeights
 from lightning_hetgc.runtime.transport import admission, links, shared_memory, uplink
 from tests.scripts import faults
 from tests.support import (
@@ -43,16 +44,16 @@ def refuse(name):
         (lambda patch: None, set()),
         (lambda patch: patch.setattr(uplink.Uplink, "lend", lambda *_: None), set()),
         (lambda patch: patch.setattr(shared_memory.PayloadSlots, "lease", lambda *_: None), {"Submission"}),
-        (lambda patch: patch.setattr(shared_memory, "attach", lambda _: None), {"Weights", "Submission"}),
-        (lambda patch: patch.setattr(os, "memfd_create", refuse), {"Weights", "Submission"}),
-        (lambda patch: patch.setenv("HETGC_SHARED_MEMORY", "0"), {"Weights", "Submission"}),
+        (lambda patch: patch.setattr(shared_memory, "attach", lambda _: None), {"Pull", "Submission"}),
+        (lambda patch: patch.setattr(os, "memfd_create", refuse), {"Pull", "Submission"}),
+        (lambda patch: patch.setenv("HETGC_SHARED_MEMORY", "0"), {"Pull", "Submission"}),
     ],
     ids=["shared", "computed elsewhere, as on a GPU", "no free slot", "another container", "forbidden", "turned off"],
 )
 def test_memory_is_shared_where_it_can_be_and_the_model_is_the_same(monkeypatch, patch, over_the_socket):
     def pack(link, message, has_buffers, waits, real=links.Link._pack):
-        if isinstance(message, Weights | Submission):
-            Journal().add(kind=type(message).__name__, bulk=has_buffers)
+        if isinstance(message, Pull | Submission):
+            Journal().add(kind=type(message).__name__, bulk=has_buffers or isinstance(message, Pull))
         return real(link, message, has_buffers, waits)
 
     monkeypatch.setattr(links.Link, "_pack", pack)
@@ -64,7 +65,7 @@ def test_memory_is_shared_where_it_can_be_and_the_model_is_the_same(monkeypatch,
 
 
 def test_a_worker_that_copies_the_weights_while_they_are_overwritten_computes_nothing_from_them(monkeypatch):
-    events, unpack, begin = Journal("events"), weights.FlatWeights.unpack, cluster.Cluster.begin
+    events, unpack, begin = Journal("events"), FlatWeights.unpack, cluster.Cluster.begin
 
     def slow_unpack(flat, tensors):
         if tensors.module.global_rank == 2 and tensors.module.global_step == 3:
@@ -85,7 +86,7 @@ def test_a_worker_that_copies_the_weights_while_they_are_overwritten_computes_no
                 wait_until(lambda: events.read(copying=True))
             return super().training_step(batch, batch_idx)
 
-    monkeypatch.setattr(weights.FlatWeights, "unpack", slow_unpack)
+    monkeypatch.setattr(FlatWeights, "unpack", slow_unpack)
     monkeypatch.setattr(cluster.Cluster, "begin", late_begin)
     fit_and_compare(Waiting(), strategy={"throughputs": [1, 1, 1]})
     assert not Journal().read(rank=2, step=3)

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol.codec import Reading
-from lightning_hetgc.runtime.tensors.records import TensorRecord, digests
-from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+from lightning_hetgc.runtime.tensors.records import digests
+from lightning_hetgc.runtime.tensors.weights import Layout, ParameterRecord, Tensors
 
 # For each parameter that moved: the length of the move, a projection of it, and how much of those rounding explains.
 Moves = dict[int, tuple[float, float, float]]
@@ -28,19 +28,20 @@ class ParameterGuard:
     """
 
     def __init__(
-        self, layout: Layout, tensors: Tensors, record: TensorRecord, moving: set[int], reload: Callable[[], bool]
+        self, layout: Layout, tensors: Tensors, record: ParameterRecord, moving: set[int], reload: Callable[[], bool]
     ) -> None:
         self._layout, self._tensors, self._moving, self._reload = layout, tensors, moving, reload
-        self._record, self._parameters = record.take(tensors.parameters), tensors.parameters
-        self._storages = [each.data for each in self._parameters]  # an assignment to `.data` replaces them
+        self._record, self._parameters = record.of(tensors), tensors.parameters
+        self._storages = {i: self._parameters[i].data for i in tensors.awake}  # an assignment to `.data` replaces them
         self._flags = tensors.flags()
         self._alarms: list[Reading] = []
         self._is_unchanged = False  # known since the last partition
         self._start: dict[int, Tensor] = {}
-        self.watch(())
+        self.watch(moving)
 
     def watch(self, positions: Collection[int]) -> None:
         self._moving.update(positions)
+        self._storages |= {i: self._parameters[i].data for i in positions}
         self._start |= {i: self._storages[i].clone() for i in self._moving - set(self._start)}
 
     def undo(self, results: dict[int, Tensor] | None = None) -> Moves:
@@ -84,15 +85,16 @@ class ParameterGuard:
             return False
         flags = self._tensors.flags()
         toggled = [i for i, (before, now) in enumerate(zip(self._flags, flags, strict=True)) if before != now]
-        marks = digests(self._parameters)
-        moved = [] if results is None else [each.detach().clone() for each in self._parameters]
-        for parameter, storage, flag in zip(self._parameters, self._storages, self._flags, strict=True):
-            parameter.data = storage
-            parameter.requires_grad_(flag)
+        awake, stirred = self._tensors.awake, self._tensors.resting.changed(self._parameters, True, self._start)
+        marks = digests(watched := [self._parameters[position] for position in awake])
+        moved = {} if results is None else {i: self._parameters[i].detach().clone() for i in awake + stirred}
+        for position, storage in self._storages.items():
+            self._parameters[position].data = storage
+        self._tensors.set_flags(self._flags)
         restored = self._reload()
-        before = digests(self._parameters) if restored else marks
-        found = [i for i, (then, now) in enumerate(zip(before, marks, strict=True)) if then != now]
-        self._record.take(self._parameters)
+        before = digests(watched) if restored else marks
+        found = [i for i, then, now in zip(awake, before, marks, strict=True) if then != now] + stirred * restored
+        self._record.of(self._tensors)
         if refused := toggled + list(filter(has_gradient, found)):
             raise UnsupportedError(
                 f"`training_step` changes the parameter `{self._layout.parameters[refused[0]].name}` in place although"

@@ -20,7 +20,7 @@ from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.protocol import codec
 from lightning_hetgc.runtime.protocol.changes import EVALUATION_DATA, TRAIN_DATA, Path, as_attribute
 from lightning_hetgc.runtime.tensors.records import TensorRecord
-from lightning_hetgc.runtime.tensors.weights import Layout
+from lightning_hetgc.runtime.tensors.weights import Layout, ParameterRecord
 
 
 class EvaluationWatch:
@@ -38,7 +38,7 @@ class EvaluationWatch:
         self.graph.close(self._tensors.every)
         self.metrics, self._lists = Metrics.within(self.graph), lists
         self.outlets = Outlets(trainer, self.graph)
-        self._parameters = TensorRecord().take(self._tensors.parameters)
+        self._parameters = ParameterRecord().of(self._tensors)
         self._buffers = TensorRecord(math.inf).take(self._tensors.buffers)
         self._layout, self._batches = layout, 0
         self._generators = _generators(self.graph.nodes())

@@ -89,7 +89,7 @@ class Follower:
             return partial(contents.part, value, *span), partial(set_tail, value, span[0])
         if change.kind == "order" and isinstance(value, dict):
             return partial(list, value), partial(reorder, value)
-        matters = may_shape_batches(change.path[0], change.affects_data, self._has_transfer_hooks)
+        matters = may_shape_batches(str(change.path[0]), change.affects_data, self._has_transfer_hooks)
         is_in_place = change.kind in ("part", "contents") and isinstance(value, FILLABLE)
         return (partial(copy_of, value), partial(fill, value)) if matters and is_in_place else None
 

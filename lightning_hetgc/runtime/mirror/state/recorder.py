@@ -4,7 +4,7 @@ Only changes are recorded. What ranks set up differently on purpose, such as a p
 
 A write into an array, or through `.data`, shows only in the contents. Those are read before and after the user's hooks
 can have run. Within an epoch, large ones are read at every step only while the run can afford it, and always before a
-checkpoint. A write that is found after a step has gone without it ends the run.
+checkpoint. A write that is found after a step has gone without it ends the run. Values with a seal are left out.
 """
 
 import contextlib
@@ -13,6 +13,7 @@ from collections import Counter, deque
 from collections.abc import Container, Iterable, Iterator
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 from torch import Tensor
 
 from lightning_hetgc.runtime import thinning, torch_private
@@ -26,6 +27,7 @@ from lightning_hetgc.runtime.mirror.state.items import News
 from lightning_hetgc.runtime.mirror.state.marks import Marks, Origin
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.mirror.state.publisher import Publisher
+from lightning_hetgc.runtime.mirror.state.seals import Seals
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.changes import BATCH, Path, dotted
 
@@ -46,6 +48,7 @@ class Recorder:
             named if only is None else {name: named[name] for name in ("trainer", only) if name in named}
         )
         self.start_hooks, self.moment = StartHooks(trainer, self._graph), 0  # the latter as in `Context`
+        self._seals, self._seals_read = Seals(self._graph), (0, 0)  # when: the count of steps, and the `global_step`
         self._parameters: list[Tensor] = list(trainer.lightning_module.parameters()) if has_workers else []
         self._gradient_hooks, self._hooked = torch_private.gradient_hooks(self._parameters), False
         self._has_workers, self._trainer = has_workers, trainer
@@ -69,6 +72,8 @@ class Recorder:
     def during(self, origin: Origin, thorough: bool = False) -> Iterator[None]:
         """A `thorough` block may write into large values, which are therefore read before and after it."""
         self._note(self._origin, self._depth if thorough and not self._untouched else Depth.NONE)
+        if origin is Origin.LOADERS and thorough:
+            self._seals.open(self._seals.nodes)
         if thorough:
             self._deepen(Depth.ALL)
         outer, self._origin = self._origin, origin
@@ -97,6 +102,25 @@ class Recorder:
             self.note_hooks()
             self._deepen(Depth.ALL)
         self._within_epoch = self._untouched = False
+        if sum(node.cost for node in self._seals.nodes) <= _BYTES_PER_STEP * (self._steps - self._seals_read[0]):
+            self.check_seals()
+
+    def check_seals(self) -> None:
+        """Code may have got past the gates, with `vars` say. Loading may also write only now and then."""
+        if self._seals.nodes:
+            self.note_hooks()
+        for difference in filter(None, map(Node.read, self._seals.nodes)):
+            self._seals.open([difference.node])
+            self._mark(difference, Origin.HOOK)
+            if self._has_workers:
+                rank_zero_warn(
+                    f"`{dotted(difference.node.path)}` has been written to in place. If a hook did that, the workers"
+                    f" have missed it until now, and the last step known to be right is {self._seals_read[1]}."
+                )
+        self._seals_read = self._steps, self._trainer.global_step
+
+    def close(self) -> None:
+        self._seals.open(self._seals.nodes)
 
     def before_checkpoint(self) -> None:
         if self._exposed and self._depth is not Depth.ALL:
@@ -220,11 +244,15 @@ class Recorder:
 
     def _charge(self, depth: Depth) -> None:
         if depth is Depth.ALL and self._within_epoch:
-            self._spent += sum(node.cost for node in self._graph.solid if not (node.quick or node.hot or node.local))
+            self._spent += sum(x.cost for x in self._graph.solid if not (x.quick or x.hot or x.local or x.is_sealed))
 
     def _note(self, origin: Origin, depth: Depth) -> None:
         differences, new = self._graph.look(depth, precise=origin.is_sent)
         self._charge(depth)
+        if origin.is_sent and origin is not Origin.REAL_STEP:
+            differences += filter(None, map(Node.read, self._seals.open_used(differences)))
+        else:
+            self._seals.forget_passes()
         if self.has_hooks:
             before, self._gradient_hooks = self._gradient_hooks, torch_private.gradient_hooks(self._parameters)
             self._hooked |= origin is Origin.HOOK and before != self._gradient_hooks
@@ -319,6 +347,8 @@ class Recorder:
         if depth is Depth.ALL:
             self._exposed = self._missed = False
             self._right_until = self._trainer.global_step
+            if self._steps:
+                self._seals.seal()
 
 
 def _note_own_work(difference: Difference) -> None:

@@ -43,7 +43,7 @@ from lightning_hetgc.runtime.roles.partition import (
 from lightning_hetgc.runtime.roles.probing.cutting import CallAnswer
 from lightning_hetgc.runtime.roles.steps import Gradient
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
-from lightning_hetgc.runtime.tensors.records import TensorRecord
+from lightning_hetgc.runtime.tensors.weights import ParameterRecord
 from lightning_hetgc.runtime.world.operations import Contribution
 
 
@@ -56,7 +56,7 @@ class Stage:
     model: StepModel
     context: Context
     buffers: BufferChanges  # to keep its buffers in while replays run
-    record: TensorRecord
+    record: ParameterRecord
     used: set[int]  # ids of the parameters whose present gradients an optimizer has stepped with
     check_gradients: Callable[[], None] | None  # refuses a step that puts its own samples' into `.grad`
     expect_collectives: Callable[[], None]
@@ -113,7 +113,7 @@ class RealRun:
     def run(self, batch: Any, collates: list[Any], wants_outputs: bool) -> tuple[Capture, PassResult]:
         """What it has done to the user's objects is undone afterwards, until the capture's edits are made again."""
         trainer, replayer, piece = self._trainer, self._stage.replayer, self._call[0]
-        self._stage.record.take(self._tensors.parameters)
+        self._stage.record.of(self._tensors)
         self.kept.buffers.begin_step(self._tensors)
         with (
             replayer.effects.capture(self._scope, collates, self.kept.others) as self.kept.capture,

@@ -64,8 +64,8 @@ class Replayer(PartitionRunner):
         self._is_armed = self._writes = self._is_spoiled = False
 
     def updates(self, model: StepModel) -> Updates:
-        if self._updates is None or self._updates.flat is not model.weights.flat:
-            self._updates = Updates(self._layout, model.weights.flat, self._trainer.strategy.root_device)
+        if self._updates is None or self._updates.weights is not model.weights.flat:
+            self._updates = Updates(model.weights.flat)
         return self._updates
 
     @override
@@ -117,7 +117,7 @@ class Replayer(PartitionRunner):
         flags, outputs = tensors.flags(), dict[str, Any]()
         if not self._is_armed:
             self._is_armed = True
-            self._record.take(tensors.parameters)
+            self._record.of(tensors)
         is_rehearsal = context.replay is None
         run = Rehearsal(tensors) if is_rehearsal else _Replay(self, context, model, self.key(piece), options, scope)
 
@@ -332,8 +332,9 @@ class _Replay:
 
     @torch.no_grad()
     def _check(self, updates: Updates, before: list[Update], after: list[Update]) -> None:
-        values = zip(updates.on_host(self._tensors), updates.values(before), updates.values(after), strict=True)
-        for position, (ours, old, theirs) in enumerate(values):
+        now = updates.on_host(self._tensors, after)
+        values = zip(now, now.values(), updates.values(before, now), updates.values(after, now), strict=True)
+        for position, ours, old, theirs in values:
             if torch.equal(ours, old) or not self._model.weights.is_valid():
                 continue
             slack = (

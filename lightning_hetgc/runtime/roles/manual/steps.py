@@ -22,14 +22,14 @@ from lightning_hetgc.runtime.roles.partition import CallResult, gradients_set_as
 from lightning_hetgc.runtime.roles.probing.cutting import CallAnswer
 from lightning_hetgc.runtime.roles.rounds import OrderedRound
 from lightning_hetgc.runtime.roles.steps import Steps
-from lightning_hetgc.runtime.tensors.records import TensorRecord
+from lightning_hetgc.runtime.tensors.weights import ParameterRecord
 
 
 class ManualSteps(Steps):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         assert isinstance(self._runner.partitions, Replayer)
-        self._replayer, self._record = self._runner.partitions, TensorRecord()
+        self._replayer, self._record = self._runner.partitions, ParameterRecord()
         self.used: set[int] = set()  # ids of the parameters whose present gradients an optimizer has stepped with
         self._sent: set[int] = set()  # positions of the parameters that have ever needed a gradient
         self._count, self._sets_gradients = 0, False

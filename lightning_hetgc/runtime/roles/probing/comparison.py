@@ -16,6 +16,7 @@ from lightning_hetgc.runtime.mirror.effects.merging import NotJoinableError
 from lightning_hetgc.runtime.mirror.effects.metrics import Metrics
 from lightning_hetgc.runtime.protocol.changes import Path
 from lightning_hetgc.runtime.schedule.audit.comparison import FLOOR
+from lightning_hetgc.runtime.tensors.folds import folded
 
 _GROSS = 1e-2  # a difference that no rounding explains, unless the tolerance is near it
 
@@ -44,9 +45,9 @@ def gradient_gap(whole: Sequence[Tensor | None], parts: Sequence[tuple[float, Se
         return math.inf
     rows = []
     for position, own in enumerate(whole):
-        terms = [weight * _wide(term) for weight, each in parts if (term := each[position]) is not None]
+        terms = [weight * _wide(folded(term)) for weight, each in parts if (term := each[position]) is not None]
         if terms or own is not None:
-            gap = sum(terms) - (0 if own is None else _wide(own))
+            gap = sum(terms) - (0 if own is None else _wide(folded(own)))
             rows.append(torch.stack([gap.norm(), sum(term.norm() for term in terms or [gap])]))  # type: ignore[union-attr, list-item]
     gaps, scales = zip(*torch.stack(rows).tolist(), strict=True) if rows else ((), ())
     if not all(map(math.isfinite, gaps)):

@@ -10,7 +10,7 @@ from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.mirror.isolation import watches
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.tensors.records import TensorRecord
-from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+from lightning_hetgc.runtime.tensors.weights import Layout, ParameterRecord, Tensors
 
 
 class Pause:
@@ -19,7 +19,8 @@ class Pause:
     def __init__(self, layout: Layout, tensors: Tensors, recorder: Recorder, reads_callbacks: bool) -> None:
         self._layout, self._tensors, self._recorder, self._reads_callbacks = layout, tensors, recorder, reads_callbacks
         self._flags, self._every = tensors.flags(), tensors.every
-        self._record = TensorRecord(math.inf if recorder.has_batch_hooks else 0).take(tensors.every)
+        budget = math.inf if recorder.has_batch_hooks else 0
+        self._records = ParameterRecord(budget).of(tensors), TensorRecord(budget).take(tensors.buffers)
         self._watching = contextlib.ExitStack()
 
     def watch_gradients(self, before_use: Callable[[], None]) -> None:
@@ -33,7 +34,11 @@ class Pause:
 
     def has_changed_tensors(self) -> bool:
         now = self._layout.tensors(self._tensors.module)
-        return now.every is not self._every or now.flags() != self._flags or self._record.has_changed()
+        return (
+            now.every is not self._every
+            or now.flags() != self._flags
+            or any(map(TensorRecord.has_changed, self._records))
+        )
 
     @contextlib.contextmanager
     def tensors_set_back(self, reload: Callable[[Tensors], object]) -> Iterator[Tensors]:
@@ -42,7 +47,9 @@ class Pause:
         if not self.has_changed_tensors():
             yield tensors
             return
-        flags, values = tensors.flags(), [each.detach().to("cpu", copy=True) for each in tensors.every]
+        positions = [*tensors.awake, *tensors.resting.changed(tensors.parameters, in_call=False)]
+        written = [*map(tensors.parameters.__getitem__, positions), *tensors.buffers]
+        flags, values = tensors.flags(), [each.detach().to("cpu", copy=True) for each in written]
         with torch_private.versions_kept(tensors.every):  # a hook may be in the middle of a graph of its own
             try:
                 tensors.set_flags(self._flags)
@@ -51,5 +58,5 @@ class Pause:
             finally:
                 tensors.set_flags(flags)
                 with torch.no_grad():
-                    for tensor, value in zip(tensors.every, values, strict=True):
+                    for tensor, value in zip(written, values, strict=True):
                         tensor.copy_(value)

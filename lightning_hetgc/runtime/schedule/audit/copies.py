@@ -2,7 +2,6 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
@@ -18,7 +17,6 @@ class _Step:
     context: Context
     batch: GlobalBatch | None
     first: dict[int, Fingerprint] = field(default_factory=dict)  # by partition
-    unsure: Collection[int] = ()  # ranks whose weights may have been overwritten on their way
 
 
 class Copies:
@@ -37,14 +35,9 @@ class Copies:
         if len(self._steps) > _REMEMBERED_STEPS:
             self._steps.popitem(last=False)
 
-    def exclude(self, steps: Iterable[int], ranks: Collection[int]) -> None:
-        """These steps have ended before these ranks had their weights, so whatever they yet report is void."""
-        for step in filter(None, map(self._steps.get, steps)):
-            step.unsure = ranks
-
     def compare(self, rank: int, report: Report) -> frozenset[int]:
         """Return the ranks of two copies that differ. Late rows count too: they are often the only second copy."""
-        if (step := self._steps.get(report.step)) is None or rank in step.unsure:
+        if (step := self._steps.get(report.step)) is None:
             return frozenset()
         comparison = self._comparison
         for partition, loss in report.losses.items():

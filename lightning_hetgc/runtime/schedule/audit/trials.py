@@ -61,10 +61,10 @@ class Trials:
             self._steps.popitem(last=False)
         return {rank: dict.fromkeys(held, 0.0) for rank in ready}
 
-    def hear(self, rank: int, report: Report) -> None:
+    def hear(self, rank: int, report: Report, is_void: bool) -> None:
         if (trial := self._trials.get(rank)) is not None:
             trial.answers += 1
-            trial.unjudged.append(report)
+            trial.unjudged += [] if is_void else [report]
 
     def decoded(self, number: int, decoded: Decoded) -> None:
         if (step := self._steps.get(number)) is not None:
@@ -90,6 +90,8 @@ class Trials:
         reports, trial.unjudged = trial.unjudged, []
         for report, step in ((each, self._steps[each.step]) for each in reports if each.step in self._steps):
             for j in report.losses.keys() & step.trusted.keys():
+                if report.largest_call and len(calls(step.calls[j], report.largest_call)) > 1:
+                    continue  # it has had memory for only a part of that call
                 trusted, own = step.trusted[j], report.fingerprint(rank, j)
                 models = self._comparison.models(trusted.rank, rank)
                 may_differ = not has_copies and (models or not self._comparison.is_repeatable)

@@ -21,7 +21,7 @@ class Standing(enum.IntEnum):
     TRUSTED = 0
     LAST = 1  # it has stalled, so it goes where the fewest depend on it
     BRANCH = 2  # it has not reached a neighbour, so it deals with rank 0 alone
-    STAR = 3  # that has failed too, so its ranks use only their links to the master
+    STAR = 3  # that has failed too, so each of its ranks deals with rank 0, and nobody waits for it
 
 
 @dataclass(eq=False)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 from lightning_hetgc.runtime.errors import log, name_ranks
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
-from lightning_hetgc.runtime.protocol.relaying import Timed, TransferProgress
+from lightning_hetgc.runtime.protocol.relaying import Timed, TransferProgress, WeightsVersion
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.planning.plans import Plan
 from lightning_hetgc.runtime.schedule.planning.speeds import SpeedEstimator
@@ -15,7 +15,6 @@ from lightning_hetgc.runtime.schedule.routing.shapes import Route, Shape, best_r
 from lightning_hetgc.runtime.schedule.routing.teams import Candidate, Team, Work
 from lightning_hetgc.runtime.schedule.routing.transfers import Tell, Terms, Transfers
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
-from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 
 _SMALLEST_MEASURED = 1 << 16  # bytes; for a smaller model no link is worth measuring
 _LONGEST_TICK = 0.1  # seconds; more than that, the master itself was held up and could hear nobody
@@ -105,11 +104,6 @@ class Router:
         relayed = [] if out.shape == "star" else lacking({*busy, *spares})
         transfers.spread(weights_version, relayed, out)
         return dict.fromkeys(relayed, out.seconds)
-
-    @property
-    def unsupplied(self) -> set[int]:
-        """The ranks on other hosts that are not known to have the present weights."""
-        return {rank for rank in self.hosts.of if self.transfers.held[rank] < self._weights_version.version}
 
     def keeps(self, rank: int) -> bool:
         """Whether its payloads wait with it for a Gather."""

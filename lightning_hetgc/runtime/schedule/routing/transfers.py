@@ -13,6 +13,7 @@ from lightning_hetgc.runtime.protocol.relaying import (
     RelayOrder,
     StreamKey,
     TransferProgress,
+    WeightsVersion,
     Withdraw,
 )
 from lightning_hetgc.runtime.schedule.routing import shapes
@@ -21,7 +22,6 @@ from lightning_hetgc.runtime.schedule.routing.shapes import Route
 from lightning_hetgc.runtime.schedule.routing.watch import Lag, TransferWatch
 from lightning_hetgc.runtime.tensors.payloads import PayloadLayout
 from lightning_hetgc.runtime.tensors.pools import Lease
-from lightning_hetgc.runtime.tensors.versions import WeightsVersion
 
 Tell = Callable[[int, RelayOrder], None]
 Terms = Mapping[int, list[tuple[int, float]]]  # by rank: the number and weight of each payload that it keeps
@@ -74,9 +74,7 @@ class Transfers:
             self._tell(rank, Withdraw("weights"))
         for rank, source in parents.items():
             if self.weights is not None and before.get(rank) != source:
-                version, size, capacity = weights_version.version, weights_version.size, weights_version.capacity
-                spans, near = weights_version.since(self.held[rank]), self._neighbours(rank, [source])
-                self._tell(rank, Fetch(version, size, spans, source, self.weights.pace, capacity, near))
+                self._tell(rank, Fetch(weights_version, source, self.weights.pace, self._neighbours(rank, [source])))
 
     def spread_without(self, ranks: Collection[int]) -> None:
         if self.weights is not None:

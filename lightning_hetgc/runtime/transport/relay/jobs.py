@@ -83,7 +83,7 @@ class _RelayTask:
 
 
 class Relay:
-    """One thread gives it instructions. Each starts a job in a thread of its own, and ends the last of its kind."""
+    """Each instruction starts a job in a thread of its own, and ends the last of its kind."""
 
     def __init__(
         self,
@@ -101,23 +101,35 @@ class Relay:
         self._sum: Sharable | None = None
         self._attached: dict[StreamKind, tuple[str, Tensor] | None] = {}
 
-    def fetch(self, order: Fetch, buffer: Sharable, progress: Callable[[int], None]) -> None:
-        """`progress` is told up to which byte the weights are there."""
+    def fetch(self, order: Fetch, held: int, buffer: Sharable, progress: Callable[[int], None]) -> None:
+        """The buffer has the version `held`. `progress` is told up to which byte the new one is there."""
 
         def work(job: _RelayTask) -> None:
             # After a change of source it goes on from where it was.
             have = self.streams.ready(job.key)
-            spans = tuple((max(start, have), end) for start, end in order.spans if end > have)
+            spans = tuple((max(start, have), end) for start, end in order.weights.since(held) if end > have)
             chunks = cut(spans, order.pace.chunk)
-            arrivals = self._pull(job, order.source, spans, order, buffer.flat)
-            for position, ready in enumerate([*(chunk.start for chunk in chunks), order.size + order.capacity]):
+            arrivals = self._pull(job, order.source, spans, order.pace, order.near, buffer.flat)
+            for position, ready in enumerate([*(chunk.start for chunk in chunks), order.weights.room]):
                 if position:
                     next(arrivals)
                 with job.still_wanted():
                     self.streams.offer(job.key, buffer, ready)
-                    progress(ready)
+                progress(ready)
 
-        self._start(_RelayTask(("weights", order.version)), work)
+        self._start(_RelayTask(("weights", order.weights.version)), work)
+
+    def fetch_frozen(self, position: int, flat: Tensor, pace: Pace, ended: Callable[[bool], None]) -> None:
+        """`ended` is told whether rank 0's parameter is in `flat`."""
+
+        def work(job: _RelayTask) -> None:
+            try:
+                for _ in self._pull(job, 0, ((0, len(flat)),), pace, (), flat):
+                    pass
+            finally:
+                ended(not job.cancelled.is_set())
+
+        self._start(_RelayTask(("frozen", position)), work)
 
     def gather(
         self, order: Gather, terms: Sequence[tuple[float, KeptPayload]], done: Callable[[Lease], None] | None = None
@@ -136,7 +148,7 @@ class Relay:
             flats = [result.flat[: order.size], *(lease.flat for lease in more)]
             whole = ((0, order.size),)
             pairs = zip(order.sources, flats, strict=False)
-            arrivals = [self._pull(job, source, whole, order, flat) for source, flat in pairs]
+            arrivals = [self._pull(job, source, whole, order.pace, order.near, flat) for source, flat in pairs]
             total = flats[0].numpy().view(order.dtype)
             theirs = [(1.0, flat.numpy().view(order.dtype)) for flat in flats[1:]]
             for chunk in cut(whole, order.pace.chunk):
@@ -173,7 +185,7 @@ class Relay:
                 job.leases.pop().release()
 
     def close(self) -> None:
-        self.cancel("weights", "sum")
+        self.cancel(*self._jobs)
         self.pairs.close()
 
     def _start(self, job: _RelayTask, work: Callable[[_RelayTask], None]) -> None:
@@ -204,16 +216,18 @@ class Relay:
         except Exception as error:
             self.failed(error)
 
-    def _pull(self, job: _RelayTask, source: int, spans: Spans, order: Fetch | Gather, flat: Tensor) -> Iterator[None]:
+    def _pull(
+        self, job: _RelayTask, source: int, spans: Spans, pace: Pace, near: Sequence[int], flat: Tensor
+    ) -> Iterator[None]:
         """Yield each time that a chunk is in `flat`. After a broken link it calls again: giving up is the master's."""
-        left, pace = deque(chunks := cut(spans, order.pace.chunk)), order.pace
+        left = deque(chunks := cut(spans, pace.chunk))
         for attempt in itertools.count():
             job.waiting_for, job.linked = source, False
             # The first link may be one that was kept, and has been closed since.
             if job.cancelled.wait(_BETWEEN_ATTEMPTS if attempt > 1 else 0):
                 raise _Cancelled
             with contextlib.suppress(LinkClosed), self._calling(job, source) as link:
-                name, memory = (source in order.near and self._attach(link, job.key[0], pace)) or (None, None)
+                name, memory = (source in near and self._attach(link, job.key[0], pace)) or (None, None)
                 link.send(Pull(job.key, spans, pace.chunk, len(chunks) - len(left), name))
                 window: deque[tuple[Tensor, object]] = deque()
                 while left:

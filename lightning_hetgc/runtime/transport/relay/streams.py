@@ -3,6 +3,7 @@
 import contextlib
 import threading
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,6 +41,7 @@ class OfferedBuffers:
         self._lock = threading.Lock()
         self._streams: dict[str, _OfferedBuffer] = {}
         self._readers: set[_BufferReader] = set()
+        self.frozen: Callable[[int], Tensor] | None = None  # on rank 0: the bytes of a parameter that is at rest
         self._handles: dict[str, Handle | None] = {}  # of the newest stream of each kind, whose memory is used again
 
     def offer(self, key: StreamKey, buffer: Sharable, ready: int) -> None:
@@ -69,17 +71,21 @@ class OfferedBuffers:
                 link.send(self._handles.get(pull.kind))
                 continue
             reader = _BufferReader(pull.key, link, deque(cut(pull.spans, pull.chunk)[pull.first :]), pull.attached)
+            own = None
+            if pull.key[0] == "frozen" and self.frozen is not None:
+                own = _OfferedBuffer(pull.key, flat := self.frozen(pull.key[1]), len(flat), None)
             try:
                 with link.until_receipt(reader.sends), self._lock:
                     self._readers.add(reader)
-                    self._feed(reader)
+                    self._feed(reader, own)
             finally:
                 with self._lock:
                     self._readers.discard(reader)
 
-    def _feed(self, reader: _BufferReader) -> None:
-        stream = self._streams.get(reader.key[0])
-        if stream is None or stream.key != reader.key:
+    def _feed(self, reader: _BufferReader, own: _OfferedBuffer | None = None) -> None:
+        stream = own or self._streams.get(reader.key[0])
+        # Newer weights do for older ones, so that a reader who lags can finish and keep its link.
+        if stream is None or not (stream.key >= reader.key if reader.key[0] == "weights" else stream.key == reader.key):
             return
         if reader.attached is not None and (stream.handle is None or stream.handle.name != reader.attached):
             reader.chunks.clear()

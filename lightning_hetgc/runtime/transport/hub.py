@@ -7,8 +7,6 @@ import threading
 import time
 from collections.abc import Callable
 
-from torch import Tensor
-
 from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.protocol.messages import Answer, Cancel, Heartbeat, Stop
 from lightning_hetgc.runtime.protocol.relaying import Address, Notice, RelayOrder
@@ -21,9 +19,9 @@ from lightning_hetgc.runtime.transport.order_sender import Listener
 from lightning_hetgc.runtime.transport.peers import Peer
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
 from lightning_hetgc.runtime.transport.relay.root import RelayRoot
+from lightning_hetgc.runtime.transport.relay.streams import OfferedBuffers
 from lightning_hetgc.runtime.transport.rendezvous import TrainerCallStore
 from lightning_hetgc.runtime.transport.resources import LinkResources
-from lightning_hetgc.runtime.transport.shared_memory import Sharable
 from lightning_hetgc.runtime.transport.threads import join_all
 
 GRACE_SECONDS = 2.0  # for a worker to confirm a Stop
@@ -32,7 +30,7 @@ _ECHO_SECONDS = 5.0  # that a rank has at least to show that it lives, when anot
 _BETWEEN_VISITS = 1.0  # seconds, to the join queue, while no rank is missing
 
 
-class Star:
+class Hub:
     """It calls `handle` with the coordinator's events while it holds `lock`, as the caller of `carry_out` does too."""
 
     def __init__(
@@ -53,6 +51,7 @@ class Star:
         self._join_queue, self._expected = JoinQueue(call, world_size), set(range(1, world_size))
         self._peers: dict[int, Peer] = {}
         self._leaving: dict[Peer, float] = {}  # dismissed, with the time at which the link is closed regardless
+        self._stopping: dict[int, Peer] = {}  # when the run has ended, while they take the final weights
         self._newest: dict[int, str] = {}  # by rank: the token of its latest request to join
         self._threads: list[threading.Thread] = []
         self._closing = threading.Event()
@@ -88,8 +87,10 @@ class Star:
                 (peer := self._peers.pop(rank)).sender.stop(stop)
                 self._leaving[peer] = time.monotonic() + GRACE_SECONDS
 
-    def offer(self, weights: Tensor, version: int) -> None:
-        self._relay_root.relay.streams.offer(("weights", version), Sharable(weights), weights.numel())
+    @property
+    def streams(self) -> OfferedBuffers:
+        """Where workers pull the weights from."""
+        return self._relay_root.relay.streams
 
     @property
     def all_share_memory(self) -> bool:
@@ -101,7 +102,7 @@ class Star:
         self._closing.set()
         self._ticker.join()
         with self._lock:
-            peers, self._peers = list(self._peers.values()), {}
+            peers, self._stopping, self._peers = list(self._peers.values()), self._peers, {}
         try:
             for peer in peers:
                 peer.sender.stop(stop)
@@ -114,6 +115,7 @@ class Star:
             self._relay_thread.join()
         join_all(self._threads, GRACE_SECONDS, LONGEST_HANDSHAKE)
         self._leaving.clear()
+        self._stopping.clear()
         confirmed = {peer.rank for peer in peers if peer.said_goodbye}
         return confirmed, {peer.rank for peer in peers} - confirmed
 
@@ -189,7 +191,7 @@ class Star:
             peer = None if self._closing.is_set() else self._admit(request, rival)
             if peer is not None:
                 deliver, notify = functools.partial(self._deliver, peer), functools.partial(self._notify, peer)
-                peer.serve(Listener(deliver, notify, self._weights_sent, functools.partial(self._lost, peer)))
+                peer.serve(Listener(deliver, notify, functools.partial(self._lost, peer)))
         finally:
             with contextlib.suppress(Exception):
                 self._call.forget(f"answer/{request.token}")
@@ -225,7 +227,7 @@ class Star:
             self._hand_over(peer, answer, lease)
             return
         # Outside the lock, and one at a time so that the device needs room for only one.
-        with self._uploading:
+        with self._uploading, self.adding_in.in_turn():
             try:
                 lease = self.adding_in.fetch(lease)
             except RuntimeError as error:
@@ -243,25 +245,21 @@ class Star:
 
     def _notify(self, peer: Peer, message: Notice | Address) -> None:
         with self._lock:
-            if self._peers.get(peer.rank) is not peer:
-                return
             if isinstance(message, Address):
-                self._tell(message.receiver, dataclasses.replace(message, sender=peer.rank))
-            else:
+                if (self._peers or self._stopping).get(peer.rank) is peer:
+                    self._tell(message.receiver, dataclasses.replace(message, sender=peer.rank))
+            elif self._peers.get(peer.rank) is peer:
                 self._handle(events.RelayNoticed(peer.rank, message))
 
     def _tell(self, rank: int, message: RelayOrder | Address) -> None:
         if rank == 0:
             self._relay_root.tell(message)
-        elif (peer := self._peers.get(rank)) is not None:
+        elif (peer := (self._peers or self._stopping).get(rank)) is not None:
             peer.sender.tell(message)
 
     def _forward(self, address: Address) -> None:
         with self._lock:
             self._tell(address.receiver, address)
-
-    def _weights_sent(self, number: int, seconds: float) -> None:
-        self._report(events.WeightsSent(number, seconds))
 
     def _fail(self, error: Exception) -> None:
         self._report(events.Failed(error))

@@ -1,0 +1,201 @@
+"""Spares the master from reading a large value, such as a dataset's records, again and again for writes in place.
+
+A hook has to get hold of a value before it can write to it. If the only ways there are attributes, each gets a
+gate that tells when it is read, and the value is *sealed*. It is read again only once a hook has passed a gate, or has
+changed something that may be a part of it.
+"""
+
+import contextlib
+import itertools
+import sys
+import types
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.adapter import introspection, objects, user_hooks, walking
+from lightning_hetgc.runtime.mirror.state import roots
+from lightning_hetgc.runtime.mirror.state.graph import Graph
+from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
+from lightning_hetgc.runtime.patching import in_class
+
+_WORTH_A_SEAL = 16 << 20  # as `Node.cost`
+# These have run before anything is sealed. Loaders that are built again open every seal.
+_EARLY = frozenset({"__init__", "__post_init__", "prepare_data", "setup", "train_dataloader", "__len__"})
+
+_IS_PYTHONS = 1 << 9  # among the flags of a class: it can be given attributes
+
+Traits = set[Hashable]
+
+
+class _Gate:
+    """Stands in a class for an attribute of its instances, and notes the values that it gives out."""
+
+    def __init__(self, name: str, passed: set[int] | None = None) -> None:
+        self._name, self._passed = name, set() if passed is None else passed
+
+    def __get__(self, instance: object, kind: type | None = None) -> Any:
+        value = objects.ABSENT if instance is None else vars(instance).get(self._name, objects.ABSENT)
+        if value is objects.ABSENT:
+            raise AttributeError(self._name)
+        if id(value) not in self._passed and not _only_looks(sys._getframe(1)):
+            self._passed.add(id(value))
+        return value
+
+    def __set__(self, instance: object, value: object) -> None:
+        vars(instance)[self._name] = value
+
+    def __delete__(self, instance: object) -> None:
+        if vars(instance).pop(self._name, objects.ABSENT) is objects.ABSENT:
+            raise AttributeError(self._name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Gate, (self._name,)
+
+
+class Seals:
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._sealed: dict[Node, Traits] = {}
+        self._judged: set[int] = set()  # the numbers of the nodes. One that has been opened stays open.
+        self._behind: defaultdict[int, list[Node]] = defaultdict(list)  # by the id of what a gate gives out
+        self._passed: set[int] = set()
+        self._gates: dict[tuple[type, str], contextlib.ExitStack] = {}
+
+    @property
+    def nodes(self) -> list[Node]:
+        return list(self._sealed)
+
+    def seal(self) -> None:
+        """After a reading in mid-training, which has shown whether loading or the hooks write to a value."""
+        large = [node for node in self._graph.solid if node.cost >= _WORTH_A_SEAL and node.number not in self._judged]
+        self._judged.update(node.number for node in large)
+        if not (quiet := {x for x in large if x.contents and not (x.quick or x.hot or x.diverged or x.local)}):
+            return
+        places = (each for each in self._graph.edges() if _has_room_for_gate(*each))
+        ways = [(node, key, behind) for node, key, child in places if (behind := quiet & self._within(child))]
+        exposed = self._exposed({(id(node.value), key) for node, key, _ in ways})
+        traits = {node: _traits(node.value) for node in quiet if id(node.value) not in exposed}
+        # Another long container may have the same records, and another array the same memory.
+        shared = set().union(*(_traits(each) for each in exposed.values() if self._graph.node(each) is None))
+        self._sealed |= {node: found for node, found in traits.items() if found.isdisjoint(shared)}
+        for owner, key, behind in ways:
+            self._behind[id(owner.seen[key])] += behind
+            if (place := (type(owner.value), key)) not in self._gates and not self._sealed.keys().isdisjoint(behind):
+                self._gates[place] = contextlib.ExitStack()
+                self._gates[place].enter_context(in_class(*place, _Gate(key, self._passed)))
+        for node in self._sealed:
+            node.is_sealed = True
+
+    def forget_passes(self) -> None:
+        """They were the master's own loading and calls."""
+        self._passed.clear()
+
+    def open_used(self, differences: list[Difference]) -> list[Node]:
+        """After hooks have run, with their `differences`: open the seals of what they may have written to."""
+        if not self._sealed:
+            return []
+        used = {node for key in list(self._passed) for node in self._behind.get(key, ()) if node in self._sealed}
+        used.update(each.node for each in differences if each.node in self._sealed)
+        self._passed.clear()
+        changed = (each for each in differences if each.appended_from is None and not each.node.of_optimizer)
+        traits = set().union(*map(self._sealed.__getitem__, used), *(_traits(each.node.value) for each in changed))
+        used.update(node for node, own in self._sealed.items() if own & traits or not self._graph.holds(node))
+        return self.open(used)
+
+    def open(self, nodes: Iterable[Node]) -> list[Node]:
+        opened = list(nodes)
+        for node in opened:
+            node.is_sealed = False
+            del self._sealed[node]
+        while self._gates and not self._sealed:
+            self._gates.popitem()[1].close()
+            self._behind.clear()
+        return [node for node in opened if self._graph.holds(node)]
+
+    def _within(self, node: Node) -> set[Node]:
+        """The node, and those that it holds in containers alone."""
+
+        def inside(value: Any) -> Mapping[Any, Any] | None:
+            return objects.members(value) if objects.is_container(value) and not objects.is_wide(value) else None
+
+        return {each for visit in walking.walk(node.value, inside) if (each := self._graph.node(visit.value))}
+
+    def _exposed(self, gates: set[tuple[int, Any]]) -> dict[int, Any]:
+        """By id, the long containers and the arrays that the user's code can reach without passing one of the gates."""
+
+        def inside(value: Any) -> Mapping[Any, Any] | None:
+            if isinstance(value, types.FunctionType | types.ModuleType | type):
+                return _named_by(value)
+            if objects.is_wide(value) or objects.is_constant(value) or objects.is_closed(value):
+                return _functions_of(value)
+            ignored, members = objects.ignored_fields(value), objects.members(value) or {}
+            found = {key: x for key, x in members.items() if key not in ignored and (id(value), key) not in gates}
+            return found | {type: type(value)}
+
+        trainer = self._graph.roots["trainer"]
+        starts = [*(x for name, x in self._graph.roots.items() if name != roots.GLOBALS), *user_hooks.owners(trainer)]
+        values = (visit.value for visit in walking.walk(tuple(starts), inside))
+        return {id(each): each for each in values if objects.is_wide(each) or isinstance(each, Tensor | np.ndarray)}
+
+
+def _only_looks(reader: types.FrameType) -> bool:
+    is_ours = str(reader.f_globals.get("__name__")).startswith("lightning_hetgc.runtime")
+    return is_ours or reader.f_code.co_name == "__len__"
+
+
+def _has_room_for_gate(owner: Node, key: Any, child: Node) -> bool:
+    """The compiler would trace a gate of the model's own."""
+    kind, fields = type(owner.value), getattr(owner.value, "__dict__", None)
+    if not isinstance(fields, dict) or fields.get(key) is not child.value or not kind.__flags__ & _IS_PYTHONS:
+        return False
+    is_taken = any(key in vars(base) and not isinstance(vars(base)[key], _Gate) for base in kind.__mro__)
+    return not is_taken and (child.in_data or not isinstance(owner.value, nn.Module))
+
+
+def _named_by(code: Any) -> dict[Any, Any] | None:
+    """What a function, a class or a module of the script's can reach by name."""
+    if isinstance(code, types.ModuleType):
+        is_scripts = user_hooks.is_script_module(code.__name__) and not code.__name__.startswith("lightning_hetgc")
+        return {name: x for name, x in vars(code).items() if name[:2] != "__"} if is_scripts else None
+    if isinstance(code, type):
+        entries = (each for base in code.__mro__ if user_hooks.is_script_code(base) for each in vars(base).items())
+        methods = (getattr(x, "__func__", None) or getattr(x, "fget", x) for name, x in entries if name not in _EARLY)
+        return dict(enumerate(methods))
+    names = introspection.global_names(code) if user_hooks.is_script_code(code) else ()
+    defaults = dict(enumerate([*(code.__defaults__ or ()), *(code.__kwdefaults__ or {}).values()]))
+    return {**objects.closure_of(code), **defaults, **{(name,): code.__globals__[name] for name in names}}
+
+
+def _functions_of(value: Any) -> dict[Any, Any] | None:
+    """A callback of Lightning's may have been given functions of the user's."""
+    fields = getattr(value, "__dict__", None)
+    return {key: x for key, x in fields.items() if isinstance(x, types.FunctionType)} if type(fields) is dict else None
+
+
+def _traits(value: Any) -> Traits:
+    """Two values can have a changeable part in common only if they have one of these in common.
+
+    A long container goes by its first and last items. Anything else may be such an item, or a part of one.
+    """
+    if not objects.is_wide(value):
+        return set(_own_traits(value))
+    items = value.values() if isinstance(value, dict) else value
+    ends = [*itertools.islice(items, 2), *itertools.islice(reversed(items), 2)]
+    visits = walking.walk(ends, lambda each: None if objects.is_wide(each) else walking.inside_batch(each))
+    return {trait for visit in visits if visit.path for trait in _own_traits(visit.value)}
+
+
+def _own_traits(value: Any) -> Iterator[Hashable]:
+    if isinstance(value, Tensor | np.ndarray):
+        while isinstance(value, np.ndarray) and isinstance(value.base, Tensor | np.ndarray):
+            value = value.base
+        yield "memory", torch_private.memory_of(value) if isinstance(value, Tensor) else id(value)
+    elif isinstance(value, dict):
+        yield from ((dict, key) for key in itertools.islice(value, 64))
+    elif not objects.is_constant(value) and not isinstance(value, tuple):
+        yield "kind", id(type(value))

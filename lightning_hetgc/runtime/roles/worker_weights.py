@@ -1,0 +1,139 @@
+"""Gives a worker's model the weights of an order, from shared memory or from the worker's own copy."""
+
+import functools
+import math
+import time
+
+import torch
+from torch import Tensor, nn
+
+from lightning_hetgc.runtime.protocol.messages import Order, Progress
+from lightning_hetgc.runtime.protocol.relaying import WeightsVersion
+from lightning_hetgc.runtime.tensors import bus, records, resting
+from lightning_hetgc.runtime.tensors.flat import FlatWeights, matching
+from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+from lightning_hetgc.runtime.transport.uplink import Uplink
+
+_POLL_SECONDS = 0.0002  # while the weights come from rank 0's device, which takes about five times that for a bucket
+
+_digests_in = functools.lru_cache(1)(resting.decoded)
+
+
+class WeightLoader:
+    def __init__(self, layout: Layout, uplink: Uplink, module: nn.Module, device: torch.device) -> None:
+        self._layout, self._uplink, self._module, self._device = layout, uplink, module, device
+        self._own, self._mailbox = uplink.relay_buffers.weights, uplink.mailbox
+        self._flat: FlatWeights | None = None
+        self._digests: dict[int, int] = {}  # of the parameters that are at rest here
+        self.waited = 0.0  # seconds in all
+
+    def are_slow_to_come(self, order: Order) -> bool:
+        """Whether a call would gain by beginning without them."""
+        is_large = self._device.type != "cpu" and order.weights is not None and order.weights.size > bus.BUCKET
+        return is_large or self._own.are_being_relayed
+
+    def wait(self, order: Order, end: float = math.inf) -> float | None:
+        """Return up to which byte they have come, once that is `end` or more, or None if they will not come."""
+        if order.weights is None or self._mailbox.is_stale(order):
+            return None
+        started, shared = time.perf_counter(), self._uplink.shared_weights
+        if shared is None:
+            self._own.want(order.weights)
+            ready = self._mailbox.await_weights(order, end)
+        else:
+            while (ready := shared.ready) < min(end, order.weights.room) and self.are_valid(order):
+                time.sleep(_POLL_SECONDS)
+            ready = ready if self.are_valid(order) else None
+        self.waited += time.perf_counter() - started
+        return ready
+
+    def are_valid(self, order: Order) -> bool:
+        """If newer weights have begun to arrive, the order is stale or they are marked invalid."""
+        shared = self._uplink.shared_weights
+        return not self._mailbox.is_stale(order) and (shared is None or shared.holds(order.step))
+
+    def copy(self, order: Order, tensors: Tensors | None) -> bool:
+        """Copy the order's weights into `tensors`, or else into whatever fits. Return whether they were still there."""
+        if order.weights is None or not self.settle_frozen(order, tensors) or self.wait(order) is None:
+            return False
+        if tensors is None:
+            self.flat(order.weights).unpack_matching(self._module)
+        else:
+            self.flat(order.weights).unpack(tensors)
+        return self.are_valid(order)
+
+    def fetch_final(self, weights: WeightsVersion) -> bool:
+        """While the link is still open. Return whether that has succeeded."""
+        is_whole = self._uplink.shared_weights is not None or self._own.await_whole(weights)
+        return is_whole and self._settle(weights, matching(self._layout, self._module), None)
+
+    def copy_final(self, weights: WeightsVersion) -> None:
+        self.flat(weights).unpack_matching(self._module)
+        self._layout.resting.restore(self._present(matching(self._layout, self._module)))
+
+    def flat(self, weights: WeightsVersion) -> FlatWeights:
+        memory = self._own.flat if (shared := self._uplink.shared_weights) is None else shared.flat
+        at_rest = _digests_in(weights.resting)
+        if self._flat is None or self._flat.flat is not memory or self._flat.resting is not at_rest:
+            self._flat = None  # first, since it may hold memory on an accelerator
+            self._flat = FlatWeights(self._layout, memory, self._device, at_rest)
+        return self._flat
+
+    def has_frozen(self, order: Order) -> bool:
+        """Whether they have been compared with the master's."""
+        return order.weights is None or _digests_in(order.weights.resting) == self._digests
+
+    def settle_frozen(self, order: Order, tensors: Tensors | None) -> bool:
+        """Have the same parameters at rest as the master, with the same values. False if it is too late for that."""
+        if order.weights is None or self._mailbox.is_stale(order):
+            return False
+        if not order.weights.resting and not self._digests:
+            return True
+        started = time.perf_counter()
+        parameters = matching(self._layout, self._module) if tensors is None else tensors.parameters
+        is_settled = self._settle(order.weights, parameters, order)
+        self.waited += time.perf_counter() - started
+        return is_settled
+
+    def _settle(
+        self, weights: WeightsVersion, parameters: list[Tensor] | dict[int, Tensor], order: Order | None
+    ) -> bool:
+        wanted, at_rest = _digests_in(weights.resting), self._layout.resting
+        if wanted == self._digests and not isinstance(parameters, dict):
+            at_rest.restore(parameters, in_call=False)
+            return True
+        present = self._present(parameters if isinstance(parameters, dict) else dict(enumerate(parameters)))
+        for position in [i for i, digest in self._digests.items() if wanted.get(i) != digest]:
+            at_rest.wake(position, present[position])
+            del self._digests[position]
+        at_rest.restore(present, in_call=False)
+        for position in sorted(wanted.keys() & present.keys() - self._digests.keys()):
+            if records.digest(present[position]) != wanted[position]:
+                if not self._fetch(position, present[position], wanted[position]):
+                    return False
+                if order is not None and not order.context.launching:
+                    self._uplink.send(Progress(order.number, 0), None)  # a large model may take longer than the timeout
+            if self._has_its_dtype(position, present[position]):  # or else a start hook has yet to convert it
+                at_rest.keep(position, present[position])
+                self._digests[position] = wanted[position]
+        return True
+
+    def _present(self, parameters: dict[int, Tensor]) -> dict[int, Tensor]:
+        """Wake those that a hook has taken out of the model or converted."""
+        for position in list(self._digests):
+            if position not in parameters or not self._has_its_dtype(position, parameters[position]):
+                self._layout.resting.wake(position, None)
+                del self._digests[position]
+        return parameters
+
+    def _has_its_dtype(self, position: int, parameter: Tensor) -> bool:
+        return parameter.dtype is getattr(torch, self._layout.parameters[position].dtype)
+
+    def _fetch(self, position: int, parameter: Tensor, digest: int) -> bool:
+        spec = self._layout.parameters[position]
+        if (flat := self._own.frozen(position, math.prod(spec.shape) * getattr(torch, spec.dtype).itemsize)) is None:
+            return False
+        values = self._layout.view(flat, 0, position)
+        if is_right := records.digest(values) == digest:
+            parameter.data.copy_(values)
+        return is_right
