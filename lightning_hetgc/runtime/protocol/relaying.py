@@ -24,7 +24,7 @@ class WeightsVersion:
     runs: tuple[tuple[int, int, int], ...] = ()  # a range of bytes, and the version in which it last changed
     room: int = 0  # the size of their buffer, which takes up memory only as far as it is used
     updates: tuple[tuple[int, int, int], ...] = ()  # runs after the weights, for the updates within a step
-    resting: bytes = b""  # the positions and digests of the frozen parameters that are not in the buffer
+    static: bytes = b""  # the positions and digests of the frozen parameters that are not in the buffer
 
     @property
     def size(self) -> int:

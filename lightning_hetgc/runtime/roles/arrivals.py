@@ -7,12 +7,12 @@ from contextlib import AbstractContextManager
 from lightning_hetgc.runtime.errors import WorkerError, log, name_ranks
 from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
 from lightning_hetgc.runtime.schedule.coordinator import Coordinator
-from lightning_hetgc.runtime.transport.hub import Hub
+from lightning_hetgc.runtime.transport.master_links import MasterLinks
 
 
 def await_ranks(
     launch: LaunchInfo,
-    hub: Hub,
+    network: MasterLinks,
     locked: Callable[[], AbstractContextManager[Coordinator]],
     needs_all: bool,
     interrupt: Callable[[], None],
@@ -26,7 +26,7 @@ def await_ranks(
         ended = {
             rank: status
             for rank, status in launch.ended().items()
-            if noticed.setdefault(rank, time.monotonic()) < hub.heard_until
+            if noticed.setdefault(rank, time.monotonic()) < network.heard_until
         }
         with locked() as coordinator:
             awaited = (
@@ -35,7 +35,7 @@ def await_ranks(
                 if w.status not in ("live", "turned away") and not w.on_trial
             )
             missing = [rank for rank in awaited if rank not in launch.absent]
-            unseen = [rank for rank in missing if rank not in hub.arrived and needs_all]
+            unseen = [rank for rank in missing if rank not in network.arrived and needs_all]
         if dead := [rank for rank in unseen if rank in ended]:
             raise WorkerError(
                 f"{name_ranks(dead).capitalize()} exited with status {ended[dead[0]]} before joining. Its output"

@@ -32,8 +32,8 @@ from lightning_hetgc.runtime.schedule.rounds import Decoded
 from lightning_hetgc.runtime.tensors.devices import model_name
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.tensors.weights import Layout
-from lightning_hetgc.runtime.transport.hub import GRACE_SECONDS, Hub
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
+from lightning_hetgc.runtime.transport.master_links import GRACE_SECONDS, MasterLinks
 from lightning_hetgc.runtime.transport.resources import LinkResources
 
 _POLL_SECONDS = 0.1
@@ -68,15 +68,17 @@ class Cluster:
             Roster(ranks), self.balancer, self.audit, self.timeout, time.monotonic, needs_all
         )
         self._opened = contextlib.ExitStack()
-        self._hub = None
+        self._network = None
         if launch.call is not None:
             with self.lock:  # its threads have events at once
-                self._hub = Hub(launch.call, launch.world_size, self.links, self.lock, self._apply, self.timeout)
+                self._network = MasterLinks(
+                    launch.call, launch.world_size, self.links, self.lock, self._apply, self.timeout
+                )
 
     @property
     def has_workers(self) -> bool:
         """Whether there are other ranks than the master, or may come to be."""
-        return self._hub is not None
+        return self._network is not None
 
     def progress_seconds(self, planner: Planner) -> float:
         """How often a worker reports its progress. Without rescues that is only a sign of life."""
@@ -105,30 +107,30 @@ class Cluster:
 
     def open(self, welcome: Welcome, layout: Layout, planner: Planner, capacity: int = 0) -> WeightPublisher:
         """Make room for the weights and for `capacity` bytes of updates, and let the links welcome their workers."""
-        weights = WeightPublisher(layout, capacity, self.links, self._hub)
+        weights = WeightPublisher(layout, capacity, self.links, self._network)
         self._opened.callback(weights.close)
         self.balancer.planner = planner
-        if self._hub is not None and planner.rescues:
-            self._hub.adding_in = self.pool
+        if self._network is not None and planner.rescues:
+            self._network.adding_in = self.pool
         self.links.welcome = welcome
         return weights
 
     def begin(self, task: Task) -> None:
         with self.lock:
             self._apply(events.TaskBegun(task, self.links.weights_version))
-            is_queued = self._hub is not None and self._hub.is_sending
-        if self._hub is not None and is_queued:
+            is_queued = self._network is not None and self._network.is_sending
+        if self._network is not None and is_queued:
             time.sleep(_HEAD_START)
-            deadline = time.monotonic() + min(_HEAD_START_PER_ORDER * self._hub.queued_orders, _LONGEST_HEAD_START)
-            while self._hub.queued_orders and time.monotonic() < deadline:
+            deadline = time.monotonic() + min(_HEAD_START_PER_ORDER * self._network.queued_orders, _LONGEST_HEAD_START)
+            while self._network.queued_orders and time.monotonic() < deadline:
                 time.sleep(_HEAD_START)
 
     def await_workers(self, task: Task, interrupt: Callable[[], None]) -> None:
         """Wait until every rank has joined and caught up, and then until their links are measured."""
         self.begin(task)
-        if self._hub is None:
+        if self._network is None:
             return
-        await_ranks(self._launch, self._hub, self.after, self._needs_all, interrupt)
+        await_ranks(self._launch, self._network, self.after, self._needs_all, interrupt)
         self.handle(events.LaunchEnded())
         while True:
             interrupt()
@@ -184,10 +186,10 @@ class Cluster:
     def close(self, stop: Stop) -> None:
         self._launch.stopping()
         with self._opened:
-            if self._hub is not None:
-                self._stop_workers(self._hub, stop)
+            if self._network is not None:
+                self._stop_workers(self._network, stop)
 
-    def _stop_workers(self, hub: Hub, stop: Stop) -> None:
+    def _stop_workers(self, network: MasterLinks, stop: Stop) -> None:
         workers, now = self.coordinator.workers, time.monotonic()
         rates = (min(_SLOW_LINK, self.coordinator.link_rate(rank) / 2 or _SLOW_LINK) for rank in workers)
         transfer = 0.0 if stop.weights is None else sum(stop.weights.size / rate for rate in rates)
@@ -196,7 +198,7 @@ class Cluster:
             rank: max(now + 0.2, (worker.waiting_since or now) + GRACE_SECONDS + transfer)
             for rank, worker in workers.items()
         }
-        self._launch.confirmed, self._launch.unresponsive = hub.close(stop, deadlines)
+        self._launch.confirmed, self._launch.unresponsive = network.close(stop, deadlines)
 
     def _apply(self, event: events.Event) -> None:
         """Handle an event and carry out what follows. The caller holds the lock."""
@@ -209,5 +211,5 @@ class Cluster:
                     self.mailbox.put(order)
                 case CancelOrder(0, number):
                     self.mailbox.cancel(number)
-                case _ if self._hub is not None:
-                    self._hub.carry_out(instruction)
+                case _ if self._network is not None:
+                    self._network.carry_out(instruction)

@@ -160,7 +160,7 @@ class Master:
 
     def training_ends(self) -> contextlib.AbstractContextManager[None]:
         """Should `on_train_end` rebuild the model, for export say, the workers get the weights from before."""
-        self._recorder.check_seals()
+        self._recorder.check_untouched()
         if self._steps is not None and self._final_weights_are_wanted:
             self._publish_if_they_fit(self._steps)
         return self._processes.in_hooks("on_train_end")

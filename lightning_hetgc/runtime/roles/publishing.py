@@ -1,4 +1,4 @@
-"""Keeps the master's flat copy of the weights, from which all workers take them, and decides which parameters rest."""
+"""Keeps the master's flat copy of the weights, from which all workers take them, and chooses the static ones."""
 
 import contextlib
 import threading
@@ -9,36 +9,36 @@ from torch import Tensor
 
 from lightning_hetgc.runtime import thinning, torch_private
 from lightning_hetgc.runtime.protocol.relaying import WeightsVersion
-from lightning_hetgc.runtime.tensors import bus, payloads, records, resting
+from lightning_hetgc.runtime.tensors import bus, payloads, records, static
 from lightning_hetgc.runtime.tensors.devices import host_buffer
 from lightning_hetgc.runtime.tensors.flat import FlatWeights
 from lightning_hetgc.runtime.tensors.versions import WeightsVersions
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
-from lightning_hetgc.runtime.transport.hub import Hub
+from lightning_hetgc.runtime.transport.master_links import MasterLinks
 from lightning_hetgc.runtime.transport.resources import LinkResources
 from lightning_hetgc.runtime.transport.shared_memory import Segment, Sharable, SharedWeights
 
-_MOST_WAKINGS = 2  # of a parameter, before it stays awake. Each has all weights arranged and sent anew.
+_MOST_REMOVALS = 2  # of a parameter, before it stays carried. Each has all weights arranged and sent anew.
 
 
 class WeightPublisher:
-    def __init__(self, layout: Layout, capacity: int, links: LinkResources, hub: Hub | None) -> None:
-        """`capacity` bytes follow the weights, for updates within a step. A master without workers has no `hub`."""
-        self._layout, self._links, self._hub, self._has_updates = layout, links, hub, bool(capacity)
+    def __init__(self, layout: Layout, capacity: int, links: LinkResources, network: MasterLinks | None) -> None:
+        """`capacity` bytes follow the weights, for updates within a step. A master without workers has no `network`."""
+        self._layout, self._links, self._network, self._has_updates = layout, links, network, bool(capacity)
         room = max(1, sum(layout.sizes) + capacity)
-        self._segment = None if hub is None else Segment.create(SharedWeights.size_for(room))
+        self._segment = None if network is None else Segment.create(SharedWeights.size_for(room))
         self._shared = None if self._segment is None else SharedWeights(self._segment.memory)
         self._memory = host_buffer(room, links.device, pinned=False) if self._shared is None else self._shared.flat
         self._flat: FlatWeights | None = None
-        self._digests: dict[int, int] = {}  # of the parameters at rest
-        self._wakings, self._count = Counter[int](), 0
+        self._digests: dict[int, int] = {}  # of the static parameters
+        self._removals, self._count = Counter[int](), 0
         self._downloading: threading.Thread | None = None
         self._undo = contextlib.ExitStack()
-        self._undo.enter_context(torch_private.around_saves(layout.resting.unshared))
+        self._undo.enter_context(torch_private.around_saves(layout.static.unshared))
         links.largest_payload = payloads.largest_size(layout)
         links.shared_weights = None if self._segment is None else self._segment.handle
-        if hub is not None:
-            hub.streams.frozen = self._bytes_of
+        if network is not None:
+            network.streams.frozen = self._bytes_of
 
     @property
     def flat(self) -> FlatWeights:
@@ -50,19 +50,19 @@ class WeightPublisher:
         self._await_download()
         if self._shared is not None:
             self._shared.invalidate(self._links.retired)
-        self._count, revision = self._count + 1, tensors.resting.revision
-        self._wake(tensors)
+        self._count, revision = self._count + 1, tensors.static.revision
+        self._remove_statics(tensors)
         if thinning.is_due(self._count) and not is_final:
-            self._put_to_rest(tensors)
-        if self._flat is None or revision != tensors.resting.revision:
+            self._add_statics(tensors)
+        if self._flat is None or revision != tensors.static.revision:
             self._arrange()
         download = self.flat.start_packing(tensors)
         # Hashing for the other hosts needs them whole, and so does a step that reads them here.
-        is_near = self._hub is not None and self._hub.all_share_memory
+        is_near = self._network is not None and self._network.all_share_memory
         if download is not None and (not is_near or self.flat.size <= bus.BUCKET or self._has_updates or is_final):
             download.wait()
             download = None
-        if self._hub is not None:
+        if self._network is not None:
             self._links.weights_version = version = self._versions.next(compare=not is_near)
             self._offer(version, version.room if download is None else 0)
             if download is not None:
@@ -71,7 +71,7 @@ class WeightPublisher:
 
     def extend(self, end: int) -> None:
         """The flat weights, with the updates after them, reach to the byte `end` for the next orders."""
-        if self._hub is not None:
+        if self._network is not None:
             self._links.weights_version = version = self._versions.extended(end)
             self._offer(version, version.room)
 
@@ -79,48 +79,52 @@ class WeightPublisher:
         """Give the master's own model the weights that were published. They are always still there."""
         self._await_download()
         self.flat.unpack(tensors)
-        tensors.resting.restore(tensors.parameters)
+        tensors.static.restore(tensors.parameters)
         return True
 
     def close(self) -> None:
         self._await_download()
         self._undo.close()
-        self._layout.resting.close()
+        self._layout.static.close()
         if self._segment is not None:
             self._segment.close()
 
-    def _wake(self, tensors: Tensors) -> None:
-        at_rest, parameters = tensors.resting, tensors.parameters
-        thawed = [position for position in at_rest.positions if parameters[position].requires_grad]
-        for position in {*thawed, *at_rest.changed(parameters, in_call=False)}:
-            at_rest.wake(position, parameters[position])
+    def _remove_statics(self, tensors: Tensors) -> None:
+        statics, parameters = tensors.static, tensors.parameters
+        thawed = [position for position in statics.positions if parameters[position].requires_grad]
+        for position in {*thawed, *statics.changed(parameters, in_call=False)}:
+            statics.remove(position, parameters[position])
             self._digests.pop(position, None)
-            self._wakings[position] += 1
+            self._removals[position] += 1
 
-    def _put_to_rest(self, tensors: Tensors) -> None:
-        """A frozen parameter rests from the start, or once it is seen to stay as it was published."""
-        at_rest, parameters = tensors.resting, tensors.parameters
+    def _add_statics(self, tensors: Tensors) -> None:
+        """A frozen parameter is static from the start, or once it is seen to stay as it was published."""
+        statics, parameters = tensors.static, tensors.parameters
         published = {} if self._flat is None else dict(zip(self._flat.positions, self._flat.views, strict=True))
         for position in range(len(parameters)) if self._flat is None else self._flat.parameters:
             parameter = parameters[position]
-            if parameter.requires_grad or self._wakings[position] >= _MOST_WAKINGS or not resting.can_rest(parameter):
+            if (
+                parameter.requires_grad
+                or self._removals[position] >= _MOST_REMOVALS
+                or not static.can_be_static(parameter)
+            ):
                 continue
-            digest = records.digest(parameter) if published or self._hub is not None else 0
+            digest = records.digest(parameter) if published or self._network is not None else 0
             if not published or digest == records.digest(published[position]):
-                at_rest.keep(position, parameter)
+                statics.add(position, parameter)
                 self._digests[position] = digest
 
     def _arrange(self) -> None:
         self._flat = None  # first, since it may hold memory on an accelerator
         self._flat = FlatWeights(self._layout, self._memory, self._links.device, frozenset(self._digests))
-        described, newest = resting.encoded(self._digests), self._links.weights_version.version
+        described, newest = static.encoded(self._digests), self._links.weights_version.version
         self._versions = WeightsVersions(self._memory, self._flat.offsets, described, newest)
 
     def _offer(self, version: WeightsVersion, ready: int) -> None:
-        assert self._hub is not None
+        assert self._network is not None
         if self._shared is not None:
             self._shared.ready = ready
-        self._hub.streams.offer(("weights", version.version), Sharable(self._memory), ready)
+        self._network.streams.offer(("weights", version.version), Sharable(self._memory), ready)
 
     def _follow(self, download: bus.Download, version: WeightsVersion) -> None:
         """Pass each bucket on as it comes from the device. If that breaks, the main thread will hear of it too."""
@@ -135,8 +139,8 @@ class WeightPublisher:
             self._downloading = None
 
     def _bytes_of(self, position: int) -> Tensor:
-        """For a link's thread. If the parameter has woken meanwhile, the worker finds that the digest is wrong."""
-        if (original := self._layout.resting.original(position)) is None:
+        """For a link's thread. If the parameter has changed meanwhile, the worker finds that the digest is wrong."""
+        if (original := self._layout.static.original(position)) is None:
             return host_buffer(self._layout.sizes[position])
         values = torch.empty(original.shape, dtype=original.dtype, device="cpu").copy_(original)
         return values.view(-1).view(torch.uint8)

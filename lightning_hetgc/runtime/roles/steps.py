@@ -324,7 +324,7 @@ class Steps:
             monitored=reporting.monitored(trainer),
             serial=self._recorder.serial,
             epoch_step=self._batches.epoch_step,
-            has_gradients=any(RAW_GRADIENT.__get__(tensors.parameters[i]) is not None for i in tensors.awake),
+            has_gradients=any(RAW_GRADIENT.__get__(tensors.parameters[i]) is not None for i in tensors.carried),
             is_cut=self.cutting.is_cut,
             moment=self._recorder.moment,
         )

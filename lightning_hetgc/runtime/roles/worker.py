@@ -106,7 +106,7 @@ class _Worker:
 
     def close(self) -> None:
         if self._uplink.welcome is not None:
-            self._layout.resting.close()
+            self._layout.static.close()
 
     def _obey(self, order: Order) -> None:
         try:

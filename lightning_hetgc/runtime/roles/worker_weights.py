@@ -9,14 +9,14 @@ from torch import Tensor, nn
 
 from lightning_hetgc.runtime.protocol.messages import Order, Progress
 from lightning_hetgc.runtime.protocol.relaying import WeightsVersion
-from lightning_hetgc.runtime.tensors import bus, records, resting
+from lightning_hetgc.runtime.tensors import bus, records, static
 from lightning_hetgc.runtime.tensors.flat import FlatWeights, matching
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 from lightning_hetgc.runtime.transport.uplink import Uplink
 
 _POLL_SECONDS = 0.0002  # while the weights come from rank 0's device, which takes about five times that for a bucket
 
-_digests_in = functools.lru_cache(1)(resting.decoded)
+_digests_in = functools.lru_cache(1)(static.decoded)
 
 
 class WeightLoader:
@@ -24,7 +24,7 @@ class WeightLoader:
         self._layout, self._uplink, self._module, self._device = layout, uplink, module, device
         self._own, self._mailbox = uplink.relay_buffers.weights, uplink.mailbox
         self._flat: FlatWeights | None = None
-        self._digests: dict[int, int] = {}  # of the parameters that are at rest here
+        self._digests: dict[int, int] = {}  # of the parameters that are static here
         self.waited = 0.0  # seconds in all
 
     def are_slow_to_come(self, order: Order) -> bool:
@@ -69,25 +69,25 @@ class WeightLoader:
 
     def copy_final(self, weights: WeightsVersion) -> None:
         self.flat(weights).unpack_matching(self._module)
-        self._layout.resting.restore(self._present(matching(self._layout, self._module)))
+        self._layout.static.restore(self._present(matching(self._layout, self._module)))
 
     def flat(self, weights: WeightsVersion) -> FlatWeights:
         memory = self._own.flat if (shared := self._uplink.shared_weights) is None else shared.flat
-        at_rest = _digests_in(weights.resting)
-        if self._flat is None or self._flat.flat is not memory or self._flat.resting is not at_rest:
+        statics = _digests_in(weights.static)
+        if self._flat is None or self._flat.flat is not memory or self._flat.static is not statics:
             self._flat = None  # first, since it may hold memory on an accelerator
-            self._flat = FlatWeights(self._layout, memory, self._device, at_rest)
+            self._flat = FlatWeights(self._layout, memory, self._device, statics)
         return self._flat
 
     def has_frozen(self, order: Order) -> bool:
         """Whether they have been compared with the master's."""
-        return order.weights is None or _digests_in(order.weights.resting) == self._digests
+        return order.weights is None or _digests_in(order.weights.static) == self._digests
 
     def settle_frozen(self, order: Order, tensors: Tensors | None) -> bool:
-        """Have the same parameters at rest as the master, with the same values. False if it is too late for that."""
+        """Have the same static parameters as the master, with the same values. False if it is too late for that."""
         if order.weights is None or self._mailbox.is_stale(order):
             return False
-        if not order.weights.resting and not self._digests:
+        if not order.weights.static and not self._digests:
             return True
         started = time.perf_counter()
         parameters = matching(self._layout, self._module) if tensors is None else tensors.parameters
@@ -98,15 +98,15 @@ class WeightLoader:
     def _settle(
         self, weights: WeightsVersion, parameters: list[Tensor] | dict[int, Tensor], order: Order | None
     ) -> bool:
-        wanted, at_rest = _digests_in(weights.resting), self._layout.resting
+        wanted, statics = _digests_in(weights.static), self._layout.static
         if wanted == self._digests and not isinstance(parameters, dict):
-            at_rest.restore(parameters, in_call=False)
+            statics.restore(parameters, in_call=False)
             return True
         present = self._present(parameters if isinstance(parameters, dict) else dict(enumerate(parameters)))
         for position in [i for i, digest in self._digests.items() if wanted.get(i) != digest]:
-            at_rest.wake(position, present[position])
+            statics.remove(position, present[position])
             del self._digests[position]
-        at_rest.restore(present, in_call=False)
+        statics.restore(present, in_call=False)
         for position in sorted(wanted.keys() & present.keys() - self._digests.keys()):
             if records.digest(present[position]) != wanted[position]:
                 if not self._fetch(position, present[position], wanted[position]):
@@ -114,15 +114,15 @@ class WeightLoader:
                 if order is not None and not order.context.launching:
                     self._uplink.send(Progress(order.number, 0), None)  # a large model may take longer than the timeout
             if self._has_its_dtype(position, present[position]):  # or else a start hook has yet to convert it
-                at_rest.keep(position, present[position])
+                statics.add(position, present[position])
                 self._digests[position] = wanted[position]
         return True
 
     def _present(self, parameters: dict[int, Tensor]) -> dict[int, Tensor]:
-        """Wake those that a hook has taken out of the model or converted."""
+        """Remove the static ones that a hook has taken out of the model or converted."""
         for position in list(self._digests):
             if position not in parameters or not self._has_its_dtype(position, parameters[position]):
-                self._layout.resting.wake(position, None)
+                self._layout.static.remove(position, None)
                 del self._digests[position]
         return parameters
 

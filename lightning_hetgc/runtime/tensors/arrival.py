@@ -99,12 +99,12 @@ class Arrival:
         self.load_all()
         tensors, parameters = self._tensors, slice(self._buffers, len(self._data))
         has_changed = any(record.has_changed() for record in self._records) or tensors.flags() != self._flags
-        if not has_changed and not tensors.resting.changed(tensors.parameters, in_call=True):
+        if not has_changed and not tensors.static.changed(tensors.parameters, in_call=True):
             return True
         for parameter, data in zip(self._every[parameters], self._data[parameters], strict=True):
             parameter.data = data
         tensors.set_flags(self._flags)
-        tensors.resting.restore(tensors.parameters)
+        tensors.static.restore(tensors.parameters)
         self._weights.load(self._data, parameters)
         return False
 

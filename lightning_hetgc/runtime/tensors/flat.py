@@ -1,4 +1,4 @@
-"""The model's buffers, and its parameters that are not at rest, as one flat buffer of bytes."""
+"""The model's buffers, and its parameters that are not static, as one flat buffer of bytes."""
 
 import bisect
 import copy
@@ -21,11 +21,11 @@ class FlatWeights:
     """
 
     def __init__(
-        self, layout: Layout, flat: Tensor, device: torch.device | None = None, resting: Collection[int] = ()
+        self, layout: Layout, flat: Tensor, device: torch.device | None = None, static: Collection[int] = ()
     ) -> None:
-        self.layout, self.flat, self.resting = layout, flat, resting
+        self.layout, self.flat, self.static = layout, flat, static
         self.device, count = device or torch.device("cpu"), len(layout.parameters)
-        self.parameters = [position for position in range(count) if position not in resting]
+        self.parameters = [position for position in range(count) if position not in static]
         self.positions = [*range(count, count + len(layout.buffers)), *self.parameters]  # in `Tensors.every`
         self.offsets = [0, *itertools.accumulate(layout.sizes[position] for position in self.positions)]
         self.first_parameter, self.size = self.offsets[len(layout.buffers)], self.offsets[-1]

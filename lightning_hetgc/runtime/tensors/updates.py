@@ -39,7 +39,7 @@ class Updates:
         """Autograd is not told, since a graph that is still needed has only parameters whose values stay the same."""
         for update in updates:
             if update is self.first:
-                tensors.resting.restore(tensors.parameters)
+                tensors.static.restore(tensors.parameters)
             targets = [tensors.parameters[position].data for position in update.positions]
             if self._device.type == "cpu":
                 torch_private.copy_each(targets, self.views(update))
@@ -51,15 +51,15 @@ class Updates:
         """The values of some parameters after these updates, in host memory."""
         pairs = (zip(each.positions, self.views(each), strict=True) for each in (self.first, *updates))
         known = dict(itertools.chain.from_iterable(pairs))
-        return [known[i] if i in known else cast(Tensor, self._layout.resting.original(i)).cpu() for i in positions]
+        return [known[i] if i in known else cast(Tensor, self._layout.static.original(i)).cpu() for i in positions]
 
     def on_host(self, tensors: Tensors, updates: Iterable[Update]) -> dict[int, Tensor]:
-        """By position, the parameters as they are now. Of those at rest, only the ones that have changed."""
+        """By position, the parameters as they are now. Of those that are static, only the ones that have changed."""
         stirred = {
-            *tensors.resting.changed(tensors.parameters, in_call=True),
+            *tensors.static.changed(tensors.parameters, in_call=True),
             *(i for x in updates for i in x.positions),
         }
-        found = {i: tensors.parameters[i].cpu() for i in stirred if i in tensors.resting.positions}
+        found = {i: tensors.parameters[i].cpu() for i in stirred if i in tensors.static.positions}
         if self._device.type == "cpu":
             return {i: tensors.parameters[i] for i in self.first.positions} | found
         self._scratch.pack(tensors)

@@ -11,13 +11,13 @@ from lightning_hetgc.runtime.tensors import records
 
 
 class WeightsVersions:
-    def __init__(self, flat: Tensor, offsets: Sequence[int], resting: bytes = b"", after: int = 0) -> None:
-        """`resting` is as in `WeightsVersion`. The numbers go on `after` those of an earlier arrangement."""
+    def __init__(self, flat: Tensor, offsets: Sequence[int], static: bytes = b"", after: int = 0) -> None:
+        """`static` is as in `WeightsVersion`. The numbers go on `after` those of an earlier arrangement."""
         self._spans = [(start, end) for start, end in itertools.pairwise(offsets) if start < end]
         self._tensors = [flat[start:end] for start, end in self._spans]
         self._digests: list[int | None] = [None] * len(self._spans)
         self._versions = [0] * len(self._spans)
-        self._newest, self._is_due = WeightsVersion(after, (), flat.numel(), (), resting), True
+        self._newest, self._is_due = WeightsVersion(after, (), flat.numel(), (), static), True
 
     def next(self, compare: bool) -> WeightsVersion:
         """Describe what is in the buffer now. Unless it is to `compare`, everything counts as changed."""

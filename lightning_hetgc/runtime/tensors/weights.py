@@ -15,7 +15,7 @@ from lightning_hetgc.runtime.protocol.messages import TensorSpec
 from lightning_hetgc.runtime.tensors import folds
 from lightning_hetgc.runtime.tensors.records import TensorRecord
 from lightning_hetgc.runtime.tensors.registries import Registries
-from lightning_hetgc.runtime.tensors.resting import Resting
+from lightning_hetgc.runtime.tensors.static import StaticParameters
 
 _ALIGNMENT = 64
 _form_of = operator.attrgetter("shape", "dtype")
@@ -33,18 +33,18 @@ class Tensors:
     registries: Registries
     unusual: frozenset[int]  # the positions of the buffers that are not a norm layer's
 
-    resting: Resting
-    _awake: tuple[int, list[int]] = (-1, [])
+    static: StaticParameters
+    _carried: tuple[int, list[int]] = (-1, [])
 
     @property
-    def awake(self) -> list[int]:
-        """The positions of the parameters that are not at rest."""
-        if self._awake[0] != self.resting.revision:
-            self._awake = (
-                self.resting.revision,
-                [i for i in range(len(self.parameters)) if i not in self.resting.positions],
+    def carried(self) -> list[int]:
+        """The positions of the parameters that are not static."""
+        if self._carried[0] != self.static.revision:
+            self._carried = (
+                self.static.revision,
+                [i for i in range(len(self.parameters)) if i not in self.static.positions],
             )
-        return self._awake[1]
+        return self._carried[1]
 
     def flags(self) -> list[bool]:
         """Which parameters need a gradient."""
@@ -57,21 +57,21 @@ class Tensors:
 
 
 class ParameterRecord(TensorRecord):
-    """A record of a model's parameters. It hashes none that is at rest, and compares those with their originals."""
+    """A record of a model's parameters. It hashes none that is static, and compares those with their originals."""
 
     _model: Tensors | None = None
 
     def of(self, tensors: Tensors) -> "ParameterRecord":
         self._model = tensors
-        self.take([tensors.parameters[position] for position in tensors.awake])
+        self.take([tensors.parameters[position] for position in tensors.carried])
         return self
 
     @override
     def differs_on_host(self, restored: Collection[int] = ()) -> bool:
         if (model := self._model) is None:
             return False
-        places = [place for place, position in enumerate(model.awake) if position in restored] if restored else ()
-        return super().differs_on_host(places) or bool(model.resting.changed(model.parameters, True, restored))
+        places = [place for place, position in enumerate(model.carried) if position in restored] if restored else ()
+        return super().differs_on_host(places) or bool(model.static.changed(model.parameters, True, restored))
 
 
 class Layout:
@@ -82,7 +82,7 @@ class Layout:
         self._forms = [(spec.shape, getattr(torch, spec.dtype)) for spec in parameters + buffers]
         self.sizes = [-(-math.prod(shape) * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT for shape, dtype in self._forms]
         self.large = [i for i, spec in enumerate(parameters) if math.prod(spec.shape) >= folds.LARGE]
-        self.resting = Resting()
+        self.static = StaticParameters()
         self._found: Tensors | None = None
 
     @classmethod
@@ -133,7 +133,7 @@ class Layout:
         places = [(by_name[owner], key) for owner, _, key in (spec.name.rpartition(".") for spec in self.buffers)]
         unusual = frozenset(i for i, (owner, _) in enumerate(places) if not torch_private.is_normalising(owner))
         return Tensors(
-            module, every[:count], every[count:], every, Registries(module.modules(), places), unusual, self.resting
+            module, every[:count], every[count:], every, Registries(module.modules(), places), unusual, self.static
         )
 
     def view(self, flat: Tensor, offset: int, position: int) -> Tensor:

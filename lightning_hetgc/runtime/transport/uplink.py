@@ -25,9 +25,9 @@ from lightning_hetgc.runtime.tensors.devices import model_name
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
 from lightning_hetgc.runtime.transport import admission, fillers, shared_memory
 from lightning_hetgc.runtime.transport.answer_sender import AnswerSender, Connection, Message
-from lightning_hetgc.runtime.transport.hub import GRACE_SECONDS
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
+from lightning_hetgc.runtime.transport.master_links import GRACE_SECONDS
 from lightning_hetgc.runtime.transport.relay.buffers import BufferOrder, WorkerBuffers
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
 from lightning_hetgc.runtime.transport.rendezvous import MasterGone, Rendezvous, TrainerCallStore

@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader
 from lightning_hetgc.runtime.errors import NO_RESTART, InputError
 from lightning_hetgc.runtime.launch import secret_file
 from lightning_hetgc.runtime.launch.job import Job
-from lightning_hetgc.runtime.transport import hub
+from lightning_hetgc.runtime.transport import master_links
 from tests import support
 from tests.support import (
     Journal,
@@ -174,7 +174,7 @@ def test_a_job_admits_its_own_hosts_and_neither_a_stranger_nor_a_second_job(star
 @pytest.mark.parametrize("signum", [signal.SIGKILL, signal.SIGSTOP])
 @pytest.mark.parametrize("data", [0, 1])
 def test_a_process_that_takes_the_place_of_a_dead_or_silent_one_is_on_trial(data, signum, start, monkeypatch):
-    monkeypatch.setattr(hub, "_ECHO_SECONDS", 0.1)
+    monkeypatch.setattr(master_links, "_ECHO_SECONDS", 0.1)
     master = start("master", 0, node=0, until=["turned away" if data else "live"], timeout=2.0)
     worker = start("worker", 1)
     wait_until(lambda: Journal().read(event="holding"))
@@ -192,5 +192,5 @@ def test_the_late_messages_of_a_dead_process_do_not_keep_its_place():
 
     waits, master = [], SimpleNamespace(_timeout=100.0, _closing=threading.Event())
     peer = SimpleNamespace(sender=mock.Mock(), finished=SimpleNamespace(wait=wait), heard=0.0, echoed=0.0)
-    assert not hub.Hub._is_alive(master, peer)
+    assert not master_links.MasterLinks._is_alive(master, peer)
     assert len(waits) == 4

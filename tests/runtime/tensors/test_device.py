@@ -460,7 +460,9 @@ def test_different_models_of_device_are_named_and_the_script_is_not_blamed(schem
 def test_forking_after_a_backward_pass_is_explained():
     stock(max_steps=1).fit(Net(), loader(8))
     with (
-        mock.patch("lightning_hetgc.runtime.transport.hub._TICK_SECONDS", 3.0),  # the worker exits before it is heard
+        mock.patch(
+            "lightning_hetgc.runtime.transport.master_links._TICK_SECONDS", 3.0
+        ),  # the worker exits before it is heard
         pytest.raises(MismatchError, match=r"already run a backward pass.*start_method='spawn'"),
     ):
         hetgc(devices=2).fit(Net(), loader(8))

@@ -13,8 +13,8 @@ from lightning_hetgc import Fault, FaultInjector
 from lightning_hetgc.runtime import torch_private
 from lightning_hetgc.runtime.protocol.relaying import Pull
 from lightning_hetgc.runtime.tensors import records
-from lightning_hetgc.runtime.tensors.resting import Resting
 from lightning_hetgc.runtime.tensors.spans import size_of
+from lightning_hetgc.runtime.tensors.static import StaticParameters
 from lightning_hetgc.runtime.transport import links
 from tests.support import (
     WAYS,
@@ -223,21 +223,21 @@ def test_a_model_that_is_frozen_whole_is_evaluated_by_all_and_can_be_trained_aft
 
 @pytest.mark.parametrize("in_call", [True, False])
 def test_reading_an_address_is_no_change_and_a_kernels_address_stays_valid(in_call):
-    parameter, at_rest = nn.Parameter(torch.tensor([1.0, torch.nan]), requires_grad=False), Resting()
-    at_rest.keep(0, parameter)
+    parameter, statics = nn.Parameter(torch.tensor([1.0, torch.nan]), requires_grad=False), StaticParameters()
+    statics.add(0, parameter)
     first = parameter.data_ptr()
-    assert not at_rest.changed([parameter], in_call)
+    assert not statics.changed([parameter], in_call)
     assert (parameter.data_ptr() == first) == in_call
     parameter.data[0] = 2
-    assert at_rest.changed([parameter], in_call) == [0]
-    at_rest.restore([parameter])
+    assert statics.changed([parameter], in_call) == [0]
+    statics.restore([parameter])
     assert parameter[0] == 1
 
 
 def test_a_parameter_that_wakes_is_back_at_its_address():
-    parameter, at_rest = nn.Parameter(torch.ones(3), requires_grad=False), Resting()
+    parameter, statics = nn.Parameter(torch.ones(3), requires_grad=False), StaticParameters()
     address, before = parameter.data_ptr(), copy.deepcopy(parameter)
-    at_rest.keep(0, parameter)
+    statics.add(0, parameter)
     parameter.mul_(2)
-    at_rest.wake(0, parameter)
+    statics.remove(0, parameter)
     assert (parameter.data_ptr(), parameter.tolist()) == (address, (2 * before).tolist())

@@ -32,7 +32,9 @@ class ParameterGuard:
     ) -> None:
         self._layout, self._tensors, self._moving, self._reload = layout, tensors, moving, reload
         self._record, self._parameters = record.of(tensors), tensors.parameters
-        self._storages = {i: self._parameters[i].data for i in tensors.awake}  # an assignment to `.data` replaces them
+        self._storages = {
+            i: self._parameters[i].data for i in tensors.carried
+        }  # an assignment to `.data` replaces them
         self._flags = tensors.flags()
         self._alarms: list[Reading] = []
         self._is_unchanged = False  # known since the last partition
@@ -85,15 +87,15 @@ class ParameterGuard:
             return False
         flags = self._tensors.flags()
         toggled = [i for i, (before, now) in enumerate(zip(self._flags, flags, strict=True)) if before != now]
-        awake, stirred = self._tensors.awake, self._tensors.resting.changed(self._parameters, True, self._start)
-        marks = digests(watched := [self._parameters[position] for position in awake])
-        moved = {} if results is None else {i: self._parameters[i].detach().clone() for i in awake + stirred}
+        carried, stirred = self._tensors.carried, self._tensors.static.changed(self._parameters, True, self._start)
+        marks = digests(watched := [self._parameters[position] for position in carried])
+        moved = {} if results is None else {i: self._parameters[i].detach().clone() for i in carried + stirred}
         for position, storage in self._storages.items():
             self._parameters[position].data = storage
         self._tensors.set_flags(self._flags)
         restored = self._reload()
         before = digests(watched) if restored else marks
-        found = [i for i, then, now in zip(awake, before, marks, strict=True) if then != now] + stirred * restored
+        found = [i for i, then, now in zip(carried, before, marks, strict=True) if then != now] + stirred * restored
         self._record.of(self._tensors)
         if refused := toggled + list(filter(has_gradient, found)):
             raise UnsupportedError(

@@ -115,7 +115,7 @@ class Graph:
         """Compare the contents that `depth` covers and `beyond` does not."""
         if not depth:
             return []
-        shared = (node for node in self._solid if not node.local and not node.is_sealed)
+        shared = (node for node in self._solid if not node.local and not node.is_untouched)
         nodes = [n for n in shared if beyond < (Depth.QUICK if n.quick or n.hot else Depth.ALL) <= depth]
         return [difference for node in nodes if (difference := node.read()) is not None]
 

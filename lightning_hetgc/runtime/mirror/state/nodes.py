@@ -54,7 +54,7 @@ class Node:
             Any, Any
         ] = {}  # the members that such work has filled, with what stood there: None or nothing
         self.rekeyed = False  # ever, by a hook
-        self.is_sealed = False  # no hook can have written into it, so it is not read
+        self.is_untouched = False  # no hook can have written into it, so it is not read
         self.hot = False  # hooks have written into it between two steps
         # Whether its digests take next to no time. For a container that shows only once they have been taken.
         self.quick = _size(value) <= _SMALL

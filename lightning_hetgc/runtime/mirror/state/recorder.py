@@ -4,7 +4,7 @@ Only changes are recorded. What ranks set up differently on purpose, such as a p
 
 A write into an array, or through `.data`, shows only in the contents. Those are read before and after the user's hooks
 can have run. Within an epoch, large ones are read at every step only while the run can afford it, and always before a
-checkpoint. A write that is found after a step has gone without it ends the run. Values with a seal are left out.
+checkpoint. A write that is found after a step has gone without it ends the run. Untouched ones are left out.
 """
 
 import contextlib
@@ -27,7 +27,7 @@ from lightning_hetgc.runtime.mirror.state.items import News
 from lightning_hetgc.runtime.mirror.state.marks import Marks, Origin
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.mirror.state.publisher import Publisher
-from lightning_hetgc.runtime.mirror.state.seals import Seals
+from lightning_hetgc.runtime.mirror.state.untouched import UntouchedValues
 from lightning_hetgc.runtime.protocol.authentication import Secret
 from lightning_hetgc.runtime.protocol.changes import BATCH, Path, dotted
 
@@ -48,7 +48,10 @@ class Recorder:
             named if only is None else {name: named[name] for name in ("trainer", only) if name in named}
         )
         self.start_hooks, self.moment = StartHooks(trainer, self._graph), 0  # the latter as in `Context`
-        self._seals, self._seals_read = Seals(self._graph), (0, 0)  # when: the count of steps, and the `global_step`
+        self._large, self._large_read = (
+            UntouchedValues(self._graph),
+            (0, 0),
+        )  # when: the count of steps, and the `global_step`
         self._parameters: list[Tensor] = list(trainer.lightning_module.parameters()) if has_workers else []
         self._gradient_hooks, self._hooked = torch_private.gradient_hooks(self._parameters), False
         self._has_workers, self._trainer = has_workers, trainer
@@ -73,7 +76,7 @@ class Recorder:
         """A `thorough` block may write into large values, which are therefore read before and after it."""
         self._note(self._origin, self._depth if thorough and not self._untouched else Depth.NONE)
         if origin is Origin.LOADERS and thorough:
-            self._seals.open(self._seals.nodes)
+            self._large.remove(self._large.nodes)
         if thorough:
             self._deepen(Depth.ALL)
         outer, self._origin = self._origin, origin
@@ -102,25 +105,25 @@ class Recorder:
             self.note_hooks()
             self._deepen(Depth.ALL)
         self._within_epoch = self._untouched = False
-        if sum(node.cost for node in self._seals.nodes) <= _BYTES_PER_STEP * (self._steps - self._seals_read[0]):
-            self.check_seals()
+        if sum(node.cost for node in self._large.nodes) <= _BYTES_PER_STEP * (self._steps - self._large_read[0]):
+            self.check_untouched()
 
-    def check_seals(self) -> None:
+    def check_untouched(self) -> None:
         """Code may have got past the gates, with `vars` say. Loading may also write only now and then."""
-        if self._seals.nodes:
+        if self._large.nodes:
             self.note_hooks()
-        for difference in filter(None, map(Node.read, self._seals.nodes)):
-            self._seals.open([difference.node])
+        for difference in filter(None, map(Node.read, self._large.nodes)):
+            self._large.remove([difference.node])
             self._mark(difference, Origin.HOOK)
             if self._has_workers:
                 rank_zero_warn(
                     f"`{dotted(difference.node.path)}` has been written to in place. If a hook did that, the workers"
-                    f" have missed it until now, and the last step known to be right is {self._seals_read[1]}."
+                    f" have missed it until now, and the last step known to be right is {self._large_read[1]}."
                 )
-        self._seals_read = self._steps, self._trainer.global_step
+        self._large_read = self._steps, self._trainer.global_step
 
     def close(self) -> None:
-        self._seals.open(self._seals.nodes)
+        self._large.remove(self._large.nodes)
 
     def before_checkpoint(self) -> None:
         if self._exposed and self._depth is not Depth.ALL:
@@ -244,15 +247,15 @@ class Recorder:
 
     def _charge(self, depth: Depth) -> None:
         if depth is Depth.ALL and self._within_epoch:
-            self._spent += sum(x.cost for x in self._graph.solid if not (x.quick or x.hot or x.local or x.is_sealed))
+            self._spent += sum(x.cost for x in self._graph.solid if not (x.quick or x.hot or x.local or x.is_untouched))
 
     def _note(self, origin: Origin, depth: Depth) -> None:
         differences, new = self._graph.look(depth, precise=origin.is_sent)
         self._charge(depth)
         if origin.is_sent and origin is not Origin.REAL_STEP:
-            differences += filter(None, map(Node.read, self._seals.open_used(differences)))
+            differences += filter(None, map(Node.read, self._large.remove_used(differences)))
         else:
-            self._seals.forget_passes()
+            self._large.forget_passes()
         if self.has_hooks:
             before, self._gradient_hooks = self._gradient_hooks, torch_private.gradient_hooks(self._parameters)
             self._hooked |= origin is Origin.HOOK and before != self._gradient_hooks
@@ -348,7 +351,7 @@ class Recorder:
             self._exposed = self._missed = False
             self._right_until = self._trainer.global_step
             if self._steps:
-                self._seals.seal()
+                self._large.add_quiet()
 
 
 def _note_own_work(difference: Difference) -> None:

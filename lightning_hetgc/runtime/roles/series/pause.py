@@ -47,7 +47,7 @@ class Pause:
         if not self.has_changed_tensors():
             yield tensors
             return
-        positions = [*tensors.awake, *tensors.resting.changed(tensors.parameters, in_call=False)]
+        positions = [*tensors.carried, *tensors.static.changed(tensors.parameters, in_call=False)]
         written = [*map(tensors.parameters.__getitem__, positions), *tensors.buffers]
         flags, values = tensors.flags(), [each.detach().to("cpu", copy=True) for each in written]
         with torch_private.versions_kept(tensors.every):  # a hook may be in the middle of a graph of its own

@@ -41,7 +41,7 @@ class OfferedBuffers:
         self._lock = threading.Lock()
         self._streams: dict[str, _OfferedBuffer] = {}
         self._readers: set[_BufferReader] = set()
-        self.frozen: Callable[[int], Tensor] | None = None  # on rank 0: the bytes of a parameter that is at rest
+        self.frozen: Callable[[int], Tensor] | None = None  # on rank 0: the bytes of a parameter that is static
         self._handles: dict[str, Handle | None] = {}  # of the newest stream of each kind, whose memory is used again
 
     def offer(self, key: StreamKey, buffer: Sharable, ready: int) -> None:

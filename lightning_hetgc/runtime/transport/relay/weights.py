@@ -68,7 +68,7 @@ class WorkerWeights:
             return self._held >= weights.version
 
     def frozen(self, position: int, size: int) -> Tensor | None:
-        """The bytes of a parameter that rests on rank 0, or None if the link to the master has closed."""
+        """The bytes of a static parameter of rank 0's, or None if the link to the master has closed."""
         flat, ended = host_buffer(size), queue.SimpleQueue[bool]()
         with self._changed:
             if self._is_closed:

@@ -1,7 +1,7 @@
 """Spares the master from reading a large value, such as a dataset's records, again and again for writes in place.
 
 A hook has to get hold of a value before it can write to it. If the only ways there are attributes, each gets a
-gate that tells when it is read, and the value is *sealed*. It is read again only once a hook has passed a gate, or has
+gate that tells when it is read, and the value counts as *untouched*. It is read again only once a hook has passed a gate, or has
 changed something that may be a part of it.
 """
 
@@ -23,8 +23,8 @@ from lightning_hetgc.runtime.mirror.state.graph import Graph
 from lightning_hetgc.runtime.mirror.state.nodes import Difference, Node
 from lightning_hetgc.runtime.patching import in_class
 
-_WORTH_A_SEAL = 16 << 20  # as `Node.cost`
-# These have run before anything is sealed. Loaders that are built again open every seal.
+_WORTH_WATCHING = 16 << 20  # as `Node.cost`
+# These have run before any value counts as untouched. None does once the loaders are built again.
 _EARLY = frozenset({"__init__", "__post_init__", "prepare_data", "setup", "train_dataloader", "__len__"})
 
 _IS_PYTHONS = 1 << 9  # among the flags of a class: it can be given attributes
@@ -57,22 +57,22 @@ class _Gate:
         return _Gate, (self._name,)
 
 
-class Seals:
+class UntouchedValues:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        self._sealed: dict[Node, Traits] = {}
-        self._judged: set[int] = set()  # the numbers of the nodes. One that has been opened stays open.
+        self._watched: dict[Node, Traits] = {}
+        self._judged: set[int] = set()  # the numbers of the nodes. One that has been removed stays so.
         self._behind: defaultdict[int, list[Node]] = defaultdict(list)  # by the id of what a gate gives out
         self._passed: set[int] = set()
         self._gates: dict[tuple[type, str], contextlib.ExitStack] = {}
 
     @property
     def nodes(self) -> list[Node]:
-        return list(self._sealed)
+        return list(self._watched)
 
-    def seal(self) -> None:
+    def add_quiet(self) -> None:
         """After a reading in mid-training, which has shown whether loading or the hooks write to a value."""
-        large = [node for node in self._graph.solid if node.cost >= _WORTH_A_SEAL and node.number not in self._judged]
+        large = [node for node in self._graph.solid if node.cost >= _WORTH_WATCHING and node.number not in self._judged]
         self._judged.update(node.number for node in large)
         if not (quiet := {x for x in large if x.contents and not (x.quick or x.hot or x.diverged or x.local)}):
             return
@@ -82,40 +82,40 @@ class Seals:
         traits = {node: _traits(node.value) for node in quiet if id(node.value) not in exposed}
         # Another long container may have the same records, and another array the same memory.
         shared = set().union(*(_traits(each) for each in exposed.values() if self._graph.node(each) is None))
-        self._sealed |= {node: found for node, found in traits.items() if found.isdisjoint(shared)}
+        self._watched |= {node: found for node, found in traits.items() if found.isdisjoint(shared)}
         for owner, key, behind in ways:
             self._behind[id(owner.seen[key])] += behind
-            if (place := (type(owner.value), key)) not in self._gates and not self._sealed.keys().isdisjoint(behind):
+            if (place := (type(owner.value), key)) not in self._gates and not self._watched.keys().isdisjoint(behind):
                 self._gates[place] = contextlib.ExitStack()
                 self._gates[place].enter_context(in_class(*place, _Gate(key, self._passed)))
-        for node in self._sealed:
-            node.is_sealed = True
+        for node in self._watched:
+            node.is_untouched = True
 
     def forget_passes(self) -> None:
         """They were the master's own loading and calls."""
         self._passed.clear()
 
-    def open_used(self, differences: list[Difference]) -> list[Node]:
-        """After hooks have run, with their `differences`: open the seals of what they may have written to."""
-        if not self._sealed:
+    def remove_used(self, differences: list[Difference]) -> list[Node]:
+        """After hooks have run, with their `differences`: remove and return what they may have written to."""
+        if not self._watched:
             return []
-        used = {node for key in list(self._passed) for node in self._behind.get(key, ()) if node in self._sealed}
-        used.update(each.node for each in differences if each.node in self._sealed)
+        used = {node for key in list(self._passed) for node in self._behind.get(key, ()) if node in self._watched}
+        used.update(each.node for each in differences if each.node in self._watched)
         self._passed.clear()
         changed = (each for each in differences if each.appended_from is None and not each.node.of_optimizer)
-        traits = set().union(*map(self._sealed.__getitem__, used), *(_traits(each.node.value) for each in changed))
-        used.update(node for node, own in self._sealed.items() if own & traits or not self._graph.holds(node))
-        return self.open(used)
+        traits = set().union(*map(self._watched.__getitem__, used), *(_traits(each.node.value) for each in changed))
+        used.update(node for node, own in self._watched.items() if own & traits or not self._graph.holds(node))
+        return self.remove(used)
 
-    def open(self, nodes: Iterable[Node]) -> list[Node]:
-        opened = list(nodes)
-        for node in opened:
-            node.is_sealed = False
-            del self._sealed[node]
-        while self._gates and not self._sealed:
+    def remove(self, nodes: Iterable[Node]) -> list[Node]:
+        removed = list(nodes)
+        for node in removed:
+            node.is_untouched = False
+            del self._watched[node]
+        while self._gates and not self._watched:
             self._gates.popitem()[1].close()
             self._behind.clear()
-        return [node for node in opened if self._graph.holds(node)]
+        return [node for node in removed if self._graph.holds(node)]
 
     def _within(self, node: Node) -> set[Node]:
         """The node, and those that it holds in containers alone."""

@@ -30,7 +30,7 @@ _ECHO_SECONDS = 5.0  # that a rank has at least to show that it lives, when anot
 _BETWEEN_VISITS = 1.0  # seconds, to the join queue, while no rank is missing
 
 
-class Hub:
+class MasterLinks:
     """It calls `handle` with the coordinator's events while it holds `lock`, as the caller of `carry_out` does too."""
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Frozen parameters *rest*: they are in no flat buffer, hash or copy of a step, and yet any write to one shows.
+"""Frozen parameters that are *static*: in no flat buffer, hash or copy of a step. Any write to one still shows.
 
 Each has an original that shares its memory, copy on write. Whatever writes to the parameter, through `.data` too,
 moves it to new memory first. So its address tells that it is untouched, and otherwise the original has the old values.
@@ -34,12 +34,12 @@ class _Original:
     may_share: bool = True
 
 
-class Resting:
-    """The frozen parameters of one rank's model that are at rest."""
+class StaticParameters:
+    """The frozen parameters of one rank's model that are static."""
 
     def __init__(self) -> None:
         self._originals: dict[int, _Original] = {}
-        self.revision = 0  # grows when another set rests
+        self.revision = 0  # grows when they become other ones
         self._thread = threading.current_thread()
 
     @property
@@ -51,14 +51,14 @@ class Resting:
         found = self._originals.get(position)
         return None if found is None else found.values
 
-    def keep(self, position: int, parameter: Tensor) -> None:
-        """Put it to rest with the values that it has now."""
+    def add(self, position: int, parameter: Tensor) -> None:
+        """Its present values become the original ones."""
         self.revision += 1
         with torch_private.plain_tensors():
             is_alone = not torch_private.has_aliases(parameter)
             self._originals[position] = _shared(parameter) if is_alone else _copied(parameter)
 
-    def wake(self, position: int, parameter: Tensor | None) -> None:
+    def remove(self, position: int, parameter: Tensor | None) -> None:
         """A parameter that a write has moved goes back to its old memory, which a CUDA graph may read."""
         self.revision += 1
         original = self._originals.pop(position)
@@ -121,13 +121,13 @@ class Resting:
         original.data = parameter.data
 
 
-def can_rest(parameter: Tensor) -> bool:
+def can_be_static(parameter: Tensor) -> bool:
     """A tensor that wraps others has no bytes to compare, and a complex one can be conjugated where it is."""
     return bool(parameter.numel()) and not parameter.is_complex() and not hasattr(parameter, "__tensor_flatten__")
 
 
 def encoded(digests: Mapping[int, int]) -> bytes:
-    """For `WeightsVersion.resting`."""
+    """For `WeightsVersion.static`."""
     return np.array(sorted(digests.items()), "<u8").tobytes()
 
 
