@@ -3,17 +3,22 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 COMPAT_VENV ?= .venv-compat
 
-.PHONY: demo test test-slow test-oldest test-newest lint fuzz compat slurm
+.PHONY: demo test test-slow test-gpu test-oldest test-newest lint fuzz compat slurm
 
 demo: $(VENV)/.installed
 	$(BIN)/hetgc demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2 -m "not slow"
+	$(BIN)/pytest -q -n 2 -m "not slow and not gpu"
 
 # Mostly scenarios that start scripts or restart ranks under `popen`, each of which imports torch anew.
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 -m slow
+
+# It needs one GPU, which all ranks share, and no network. Where the requirements are installed already, and in place
+# of this target, `pytest tests/gpu -m gpu` does the same.
+test-gpu: $(VENV)/.installed-dev
+	$(BIN)/pytest -q tests/gpu -m gpu --durations=5
 
 # The whole suite on either end of the supported versions, each in an environment of its own.
 test-oldest test-newest: test-%: .venv-%/.installed

@@ -15,6 +15,7 @@ from tests.support import Lines
 collect_ignore = ["compat"]
 
 # The tests fork workers after backward passes, which torch allows only where it sees no accelerator.
+os.environ.setdefault("GPU_FOR_TESTS", os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0])  # see tests/gpu
 os.environ.update(CUDA_VISIBLE_DEVICES="", HIP_VISIBLE_DEVICES="", ONEAPI_DEVICE_SELECTOR="*:cpu")
 # It counts them at the first pass. After `torch.compile` has run, that count includes a fake one.
 torch.ones((), requires_grad=True).backward()

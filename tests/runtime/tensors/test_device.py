@@ -1,17 +1,14 @@
 """The device path, on a simulated accelerator. Each test runs in a fresh process, since installing that is for good."""
 
 import functools
-import importlib
-import multiprocessing
 import os
 import re
 import statistics
 import threading
 import time
-import traceback
 import warnings
 from itertools import pairwise
-from multiprocessing import forkserver
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -34,6 +31,7 @@ from lightning_hetgc.runtime.tensors.records import TensorRecord
 from lightning_hetgc.runtime.tensors.weights import Layout
 from lightning_hetgc.runtime.torch_private import TorchDispatchMode
 from lightning_hetgc.runtime.transport.relay.kept import KeptPayload
+from tests import fresh
 from tests import simulated_device as device
 from tests.runtime.mirror.effects.test_updates import Distilled
 from tests.runtime.transport import relays
@@ -62,41 +60,18 @@ BODIES = {}
 
 @pytest.fixture(scope="module", autouse=True)
 def fork_server():
-    multiprocessing.set_forkserver_preload([__name__])
-    yield
-    forkserver._forkserver._stop()
+    with fresh.server(__name__):
+        yield
 
 
-def _run(name, arguments, pipe):
-    importlib.import_module(__name__)
-    torch.set_num_threads(1)
+def _run(name, arguments):
     device.install()
-    try:
-        BODIES[name](**arguments)
-        pipe.send("")
-    except BaseException:
-        pipe.send(traceback.format_exc())
+    BODIES[name](**arguments)
 
 
 def on_device(test):
     BODIES[test.__name__] = test
-
-    @functools.wraps(test)
-    def run(**arguments):
-        ours, theirs = multiprocessing.Pipe(duplex=False)
-        process = multiprocessing.get_context("forkserver").Process(
-            target=_run, args=(test.__name__, arguments, theirs)
-        )
-        process.start()
-        theirs.close()
-        try:
-            if error := ours.recv():
-                pytest.fail(error, pytrace=False)
-        finally:
-            process.kill()
-            process.join()
-
-    return run
+    return functools.wraps(test)(lambda **arguments: fresh.run(_run, test.__name__, arguments))
 
 
 def simulated(**options):
@@ -471,8 +446,8 @@ def test_forking_after_a_backward_pass_is_explained():
 @pytest.mark.slow
 @on_device
 def test_the_demo_runs_on_a_host_with_an_accelerator():
-    demo.run(epochs=1)
-    assert not os.listdir()
+    demo.run(epochs=1, out=Path("out"))
+    assert os.listdir() == ["out"]
 
 
 @on_device
