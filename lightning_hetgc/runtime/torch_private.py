@@ -196,6 +196,13 @@ def memory_of(tensor: Tensor) -> int:
     return int(tensor.untyped_storage()._cdata) if tensor.layout is torch.strided else id(tensor)
 
 
+def start_of_memory(tensor: Tensor) -> int:
+    """Where its storage begins. An array that the tensor was made from begins there too."""
+    if type(tensor) is not Tensor or tensor.layout is not torch.strided or not tensor.numel():
+        return memory_of(tensor)
+    return address(tensor) - int(tensor.storage_offset()) * tensor.element_size()
+
+
 def uses_of_memory(tensor: Tensor) -> int:
     return int(torch._C._storage_Use_Count(tensor.untyped_storage()._cdata))
 

@@ -237,17 +237,17 @@ class Corrupting(Callback):
             return
         real, earlier = uplink.Uplink.send, []
 
-        def send(link, answer, lease):
+        def send(link, answer, payload):
             if isinstance(answer, Submission):
                 if len(earlier) == 2:
-                    spare = lease.pool.lease(answer.size)
+                    spare = payload.pool.lease(answer.size)
                     spare.flat.fill_(255)
                     real(link, earlier[0], spare)
                 elif len(earlier) == 4:
-                    lease.flat.fill_(255)
+                    payload.flat.fill_(255)
                     answer = Submission(answer.report, (2.0,) * len(answer.coefficients), answer.outcomes, answer.size)
                 earlier.append(answer)
-            real(link, answer, lease)
+            real(link, answer, payload)
 
         uplink.Uplink.send = send
 

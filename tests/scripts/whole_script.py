@@ -45,6 +45,7 @@ def main(start_method):
         enable_checkpointing=True,
     )
     trainer.fit(model, train_loader, val_loader)
+    assert model.trainer is trainer  # also on the restarted rank, which skips that call
     trainer.fit_loop.max_epochs = 4
     trainer.fit(model, train_loader, val_loader)
     torch.save({"weights": model.state_dict(), "train": train.indices}, f"rank{trainer.global_rank}.pt")

@@ -130,13 +130,17 @@ def _is_users_module(name: str) -> bool:
 
 
 def global_names(function: Any) -> set[str]:
-    """The globals that a function names, or the functions and comprehensions within it."""
+    return names_in(function) & set(getattr(function, "__globals__", ()))
+
+
+def names_in(function: Any) -> set[str]:
+    """The globals and attributes that a function names, or the functions and comprehensions within it."""
     codes, names = [code] if (code := _code(function)) is not None else [], set[str]()
     while codes:
         code = codes.pop()
         names.update(code.co_names)
         codes += (constant for constant in code.co_consts if isinstance(constant, CodeType))
-    return names & set(getattr(function, "__globals__", ()))
+    return names
 
 
 @dataclass(frozen=True)

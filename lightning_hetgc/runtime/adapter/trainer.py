@@ -53,6 +53,8 @@ def set_rank(rank: int) -> None:
 
 
 def finish(trainer: Trainer) -> None:
+    """On a rank that may have skipped the call."""
+    trainer.lightning_module.trainer = trainer
     trainer.state.status, trainer.state.stage = packages.of(trainer).get("trainer.states.TrainerStatus").FINISHED, None
 
 

@@ -27,7 +27,13 @@ from lightning_hetgc.runtime.errors import NO_RESTART, MismatchError, Unsupporte
 from lightning_hetgc.runtime.launch import joining, placing, secret_file
 from lightning_hetgc.runtime.launch.job import Job
 from lightning_hetgc.runtime.launch.results import Raised, Result
-from lightning_hetgc.runtime.launch.start_methods import ForkStarter, ScriptStarter, SpawnStarter, cannot_differentiate
+from lightning_hetgc.runtime.launch.start_methods import (
+    ForkStarter,
+    ScriptStarter,
+    SpawnStarter,
+    cannot_differentiate,
+    stop_sharing,
+)
 from lightning_hetgc.runtime.launch.supervisor import Supervisor
 from lightning_hetgc.runtime.mirror.diagnosis import describe
 from lightning_hetgc.runtime.processes import require_linux
@@ -224,6 +230,7 @@ class Launcher(launching.LauncherBase):
         os.environ["LOCAL_RANK"] = str(local_rank)
         self._strategy.set_world_ranks()
         placement = self._strategy._placement()
+        stop_sharing(request.trainer.lightning_module)
         try:
             call = TrainerCallStore(Rendezvous.join(address, patience, secret), name)
             with contextlib.suppress(TrainerCallOver):

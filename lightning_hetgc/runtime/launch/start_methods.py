@@ -130,6 +130,18 @@ def cannot_differentiate() -> str | None:
     return None
 
 
+def stop_sharing(module: torch.nn.Module) -> None:
+    """In a forked child. After `share_memory` its weights would be the master's own."""
+    for tensor in (*module.parameters(), *module.buffers()):
+        if (
+            not torch.nn.parameter.is_lazy(tensor)
+            and tensor.is_cpu
+            and tensor.layout is torch.strided
+            and tensor.is_shared()
+        ):
+            tensor.data = tensor.data.clone()
+
+
 def _run_fork_server(pipe: Connection, parents_end: Connection, work: Work, parent: int) -> None:
     become_child(parent)
     parents_end.close()

@@ -90,3 +90,13 @@ def test_a_forked_fit_leaves_no_variable_and_no_default_group_behind():
     hetgc(callbacks=[At({1: lambda _: groups.append(torch.distributed.is_initialized())})]).fit(Net(), loader(8))
     assert [*groups, torch.distributed.is_initialized()] == [True, False]
     assert dict(os.environ) == before
+
+
+def test_forked_ranks_do_not_share_the_weights_of_a_model_in_shared_memory():
+    class Marking(Callback):
+        def on_fit_start(self, trainer, pl_module):
+            Journal().add(rank=trainer.global_rank, shares=pl_module.layers[0].weight.is_shared())
+
+    model = trained(hetgc(devices=3, callbacks=[Marking()]), Net().share_memory(), loader(8))
+    assert_same(model, trained(stock(), Net(), loader(24)))
+    assert Journal().read(rank=1) == [{"rank": 1, "shares": False}]

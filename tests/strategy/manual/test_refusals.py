@@ -157,6 +157,6 @@ def test_an_error_about_gradients_says_why_they_are_nan():
 
 
 def test_more_versions_of_the_weights_than_there_is_room_for_are_refused(monkeypatch):
-    monkeypatch.setattr(updates, "capacity_for", lambda layout: layout.size // 2)
+    monkeypatch.setattr(updates, "capacity_for", lambda layout: sum(layout.sizes) // 2)
     with pytest.raises(UnsupportedError, match=r"changes the parameters \d times or more"):
         three_workers("incremental").fit(Wasserstein(), loader(10))

@@ -62,7 +62,9 @@ class StartHooks:
         if isinstance(earlier, list) and start == len(earlier) and not node.quick:
             earlier += contents.part(node.value, start, None)  # as a list of outputs grows at every step
             self._copies[node] = earlier
-        if not (self.is_open and is_sent) or node.of_optimizer or (is_in_place and not self._matters(node)):
+        if not (self.is_open and is_sent) or (is_in_place and not self._matters(node)):
+            return
+        if node.of_optimizer and not self._has_transfer_hooks:
             return
         if not is_in_place or start is not None or difference.seen is not None or _covers(earlier, node.value):
             self._edits += Edits.of(difference, earlier)
@@ -111,7 +113,7 @@ def standing_in(module: nn.Module, replaced: bytes, device: torch.device) -> Ite
 
 def _own_buffers(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
     for prefix, layer in module.named_modules():
-        if torch_private.buffers_of(layer) and not torch_private.is_normalising(layer):
+        if torch_private.buffers_of(layer) and not (layer.training and torch_private.is_normalising(layer)):
             yield from layer.named_buffers(prefix, recurse=False)
 
 

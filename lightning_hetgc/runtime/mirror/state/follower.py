@@ -74,7 +74,7 @@ class Follower:
             old, access = objects.member(owner, path[-1]), self._access(change, resolve(self._roots, path))
             before = access and access[0]()
             self._apply([change], final=True)
-            if path[0] == roots.OPTIMIZERS:
+            if path[0] == roots.OPTIMIZERS and not self._has_transfer_hooks:
                 continue
             if (new := objects.member(owner, path[-1])) is not old:
                 edits += Edits.at_path(path, partial(objects.assign, owner, path[-1]), old, new)

@@ -48,10 +48,8 @@ class Recorder:
             named if only is None else {name: named[name] for name in ("trainer", only) if name in named}
         )
         self.start_hooks, self.moment = StartHooks(trainer, self._graph), 0  # the latter as in `Context`
-        self._large, self._large_read = (
-            UntouchedValues(self._graph),
-            (0, 0),
-        )  # when: the count of steps, and the `global_step`
+        self._large = UntouchedValues(self._graph)
+        self._large_read = 0, 0  # when: the count of steps, and the `global_step`
         self._parameters: list[Tensor] = list(trainer.lightning_module.parameters()) if has_workers else []
         self._gradient_hooks, self._hooked = torch_private.gradient_hooks(self._parameters), False
         self._has_workers, self._trainer = has_workers, trainer
@@ -109,17 +107,21 @@ class Recorder:
             self.check_untouched()
 
     def check_untouched(self) -> None:
-        """Code may have got past the gates, with `vars` say. Loading may also write only now and then."""
+        """Code may have got past the gates, as a library's may. Loading may also write only now and then."""
         if self._large.nodes:
             self.note_hooks()
         for difference in filter(None, map(Node.read, self._large.nodes)):
             self._large.remove([difference.node])
             self._mark(difference, Origin.HOOK)
-            if self._has_workers:
-                rank_zero_warn(
-                    f"`{dotted(difference.node.path)}` has been written to in place. If a hook did that, the workers"
-                    f" have missed it until now, and the last step known to be right is {self._large_read[1]}."
-                )
+            found = (
+                f"`{dotted(difference.node.path)}` has been written to in place. If a hook did that, the workers have"
+                f" missed it, and the last step known to be right is {self._large_read[1]}. A hook must reach the value"
+                " through an attribute, or assign a new one."
+            )
+            if self._has_workers and not self._large.is_loaded_from(difference.node):
+                raise UnsupportedError(found)
+            if self._has_workers:  # each rank's loading may have made that write, as under DDP
+                rank_zero_warn(found)
         self._large_read = self._steps, self._trainer.global_step
 
     def close(self) -> None:

@@ -2,13 +2,13 @@
 
 import inspect
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Mapping
 from types import FunctionType
 from typing import Any
 
 from lightning.pytorch import Trainer
 
-from lightning_hetgc.runtime.adapter import combined_loaders, introspection, user_hooks
+from lightning_hetgc.runtime.adapter import combined_loaders, introspection, objects, user_hooks, walking
 from lightning_hetgc.runtime.adapter import trainer as internals
 from lightning_hetgc.runtime.adapter.objects import ABSENT, Namespace
 from lightning_hetgc.runtime.data.sampling import GlobalLoader, obstacle
@@ -28,15 +28,14 @@ def of(trainer: Trainer) -> dict[str, Any]:
         callbacks[name if seen[name] == 1 else f"{name}{seen[name]}"] = callback
     user_hooks.adopt_packages([module, internals.datamodule(trainer), *callbacks.values()])
     owners = [*module.modules(), internals.datamodule(trainer), *callbacks.values()]
-    kinds = {base for layer in owners for base in type(layer).__mro__ if user_hooks.is_script_code(base)}
-    ordered = sorted(kinds, key=lambda kind: (_module_of(kind), kind.__qualname__))
+    ordered = _script_classes(map(type, owners))
     return {
         "trainer": trainer,
         "module": module,
         "datamodule": internals.datamodule(trainer),
         OPTIMIZERS: _Optimizers(trainer),
         CALLBACKS: callbacks,
-        CLASSES: {f"{_module_of(kind)}.{kind.__qualname__}": kind for kind in ordered},
+        CLASSES: {_name_of(kind): kind for kind in ordered},
         GLOBALS: _globals_of(ordered),
         DATA: _TrainData(trainer),
     }
@@ -64,13 +63,19 @@ class _Optimizers(Namespace):
 
 
 class _TrainData(Namespace):
-    """The objects that decide what a sample is, in the train loaders as they are now."""
+    """The objects that decide what a sample is, in the train loaders as they are now, and the script's classes."""
 
     def __init__(self, trainer: Trainer) -> None:
-        self._trainer = trainer
+        self._trainer, self._searched = trainer, list[Any]()
+        self._classes: dict[str, type] = {}
 
     def members(self) -> dict[Any, Any]:
-        return {key: getattr(x.loader, name) for key, (x, name) in self._places().items()}
+        found = {key: getattr(x.loader, name) for key, (x, name) in self._places().items()}
+        if list(map(id, found.values())) != list(map(id, self._searched)):
+            self._searched = list(found.values())
+            kinds = {type(visit.value) for visit in walking.walk(self._searched, _inside_data)}
+            self._classes = {_name_of(kind): kind for kind in _script_classes(kinds)}
+        return found | self._classes
 
     def assign(self, key: Any, value: Any) -> None:
         if value is not ABSENT and (place := self._places().get(key)) is not None:
@@ -125,6 +130,19 @@ def _globals_of(kinds: list[type]) -> dict[str, _Globals]:
             names |= new
             waiting += (scope[name] for name in new if getattr(scope.get(name), "__globals__", None) is scope)
     return {name: _Globals(*scopes[name]) for name in sorted(scopes)}
+
+
+def _inside_data(value: Any) -> Mapping[Any, Any] | None:
+    is_apart = objects.is_wide(value) or objects.is_closed(value) or isinstance(value, objects.OWNERS)
+    return None if is_apart else objects.members(value)
+
+
+def _script_classes(kinds: Iterable[type]) -> list[type]:
+    return sorted({base for kind in kinds for base in kind.__mro__ if user_hooks.is_script_code(base)}, key=_name_of)
+
+
+def _name_of(kind: type) -> str:
+    return f"{_module_of(kind)}.{kind.__qualname__}"
 
 
 def _module_of(code: Any) -> str:

@@ -101,8 +101,15 @@ class Scale:
 
 
 class Rich(Scaled):
+    level = 0.0
+
+    @classmethod
+    def set_level(cls, level):
+        cls.level = level
+
     def __init__(self, large=100_000):
         super().__init__()
+        self.set_level(0.0)
         self.transform, self.steps, self.settings = Scale(1.0), [], {"first": 0.1, "second": 0.2}
         self.small, self.large, self.tensor = np.zeros(6, "f"), np.zeros(large, "f"), torch.zeros(6)
         self.long, self.records = [0.0] * 1000, [{"shift": 0.0} for _ in range(large // 10)]
@@ -110,6 +117,7 @@ class Rich(Scaled):
     def __getitem__(self, index):
         inputs, label = self.data[index]
         shift = sum(self.steps) + next(iter(self.settings.values())) + self.long[700] + self.records[5]["shift"]
+        shift += self.level
         return self.transform(inputs) + torch.from_numpy(self.small + self.large[-6:]) + self.tensor + shift, label
 
 
@@ -127,6 +135,9 @@ CHANGES = {
     ),
     "a buffer": lambda model, x: model.noise.fill_(x),
     "a new buffer": lambda model, x: setattr(model, "noise", torch.full([6], x)),
+    "a learning rate": lambda model, x: model.trainer.optimizers[0].param_groups[0].update(lr=0.1 + x / 10),
+    "a fixed norm layer": lambda model, x: model.norm.running_var.fill_(1 + x),
+    "a class attribute of the data": lambda model, x: model.data.set_level(x),
     "a layer": lambda model, x: setattr(model, "augment", nn.LeakyReLU(x)),
 }
 
@@ -136,6 +147,7 @@ class Changing(Net):
         super().__init__()
         self.change, self.data, self.augment = change, Rich(), nn.Identity()
         self.register_buffer("noise", torch.zeros(6))
+        self.norm = nn.BatchNorm1d(6, affine=False).eval()
 
     def on_train_batch_start(self, batch, batch_idx):
         if batch_idx != 3:
@@ -146,7 +158,8 @@ class Changing(Net):
             self.change(self, -0.3)
 
     def on_after_batch_transfer(self, batch, dataloader_idx):
-        return self.augment(batch[0]) + self.noise, batch[1]
+        rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+        return self.norm(self.augment(batch[0])) + self.noise + rate, batch[1]
 
 
 @pytest.mark.parametrize(("scheme", "accumulate"), [("heter_aware", 1), ("incremental", 2)])

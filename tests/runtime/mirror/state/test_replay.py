@@ -132,6 +132,7 @@ def rank(root):
 @pytest.fixture(autouse=True)
 def bare_ranks(monkeypatch):
     monkeypatch.setattr(roots, "of", lambda trainer: {"module": trainer.root})
+    monkeypatch.setattr(recorder.UntouchedValues, "add_quiet", lambda _: None)
     monkeypatch.setattr(recorder.user_hooks, "has_any", lambda *_: True)
 
 

@@ -1,12 +1,19 @@
 """A large dataset that no hook touches is not read again, and one that a hook reaches in any way still is."""
 
+import functools
+import itertools
+import operator
+import types
+
 import numpy as np
 import pytest
+import torch
 from lightning.pytorch.callbacks import LambdaCallback
 from torch.utils.data import DataLoader, Dataset, Subset
 
+from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.mirror.state.nodes import Node
-from tests.support import Evaluated, assert_same, dataset, hetgc, stock, trained
+from tests.support import Evaluated, Net, assert_same, dataset, hetgc, stock, trained
 
 RECORDS = []
 
@@ -31,6 +38,7 @@ class Hooked(Evaluated):
         super().__init__()
         self.data, self.act, self.history = Records(), act, {"epochs": 0}
         self.some, self.corner = self.data.records[:5], self.data.table[:8]
+        self.tensor = torch.from_numpy(self.data.table)
 
     def on_train_epoch_end(self):
         self.history["epochs"] += 1
@@ -76,6 +84,8 @@ WAYS_IN = {
     "a list of some records": lambda model: model.some[3].update(shift=1.0),
     "an array": lambda model: model.data.table[:9].fill(1),
     "a view of the array": lambda model: model.corner.fill(1),
+    "a tensor of the array": lambda model: model.tensor[:9].add_(1),
+    "vars": lambda model: vars(model.data)["records"][3].update(shift=1.0),
 }
 
 
@@ -95,15 +105,51 @@ def test_a_late_write_reaches_the_workers(kind, way):
 
 
 @pytest.mark.filterwarnings("error:.*written to in place")
-def test_so_does_one_through_a_closure():
+@pytest.mark.parametrize("holder", ["a closure", "a partial", "an iterator"])
+def test_so_does_one_through_what_a_function_holds(holder):
+    def shift(records, trainer, _):
+        records[3].update(shift=float(trainer.current_epoch > 1))
+
     def callbacks(model):
         records = model.data.records
-        return [LambdaCallback(on_train_epoch_end=lambda t, _: records[3].update(shift=float(t.current_epoch > 1)))]
+        again = itertools.repeat(records)
+        hook = {
+            "a closure": lambda *args: shift(records, *args),
+            "a partial": functools.partial(shift, records),
+            "an iterator": lambda *args: shift(next(again), *args),
+        }
+        return [LambdaCallback(on_train_epoch_end=hook[holder])]
 
     compare(Hooked, callbacks)
 
 
-def test_a_write_past_the_gates_is_found_before_the_run_ends():
-    model = Hooked(lambda model: vars(model.data)["records"][4000].update(shift=1.0))
-    with pytest.warns(UserWarning, match=r"records` has been written to in place.*known to be right is \d"):
-        hetgc(devices=2, max_epochs=4).fit(model, DataLoader(model.data, 8))
+@pytest.mark.filterwarnings("error:.*written to in place")
+def test_so_does_one_into_records_that_validation_is_given():
+    class Objects(Records):
+        def __init__(self):
+            self.data, self.records = dataset(48), [types.SimpleNamespace(shift=0.0) for _ in range(6000)]
+
+        def __getitem__(self, index):
+            return self.data[index][0] + self.records[index].shift, self.data[index][1]
+
+    class Relabelling(Net):
+        def validation_step(self, batch, batch_idx):
+            for record in batch if self.current_epoch == 2 else ():
+                record.shift += 1
+
+    def run(trainer, size):
+        data = Objects()
+        return trained(
+            trainer, Relabelling(), DataLoader(data, size), DataLoader(data.records[8:16], 8, collate_fn=list)
+        )
+
+    assert_same(run(hetgc(devices=3, strategy={"scheme": "naive"}, max_epochs=4), 8), run(stock(max_epochs=4), 24))
+
+
+@pytest.mark.parametrize("loads_here", [True, False])
+def test_a_write_past_the_gates_is_found_before_the_run_ends(loads_here):
+    """It stops the run, unless the master's own loading may have made it."""
+    model = Hooked(lambda model: operator.attrgetter("__dict__")(model.data)["records"][4000].update(shift=1.0))
+    found = r"records` has been written to in place.*known to be right is \d"
+    with pytest.warns(UserWarning, match=found) if loads_here else pytest.raises(UnsupportedError, match=found):
+        hetgc(devices=2, max_epochs=4).fit(model, DataLoader(model.data, 8, num_workers=int(not loads_here)))
