@@ -153,7 +153,7 @@ class StrategyBase(ParallelStrategy):
             # Lightning would refuse this next, and recommend `ddp_notebook`.
             raise UnsupportedError(
                 f"`start_method={self._settings.start_method!r}` needs a script. In a notebook or an interactive shell"
-                " use `strategy='hetgc_notebook'`, or `HetGCStrategy(start_method='fork')`."
+                " use `strategy='hetgc_notebook'` or `'hetgc_fast_notebook'`, or `HetGCStrategy(start_method='fork')`."
             )
 
     @override
@@ -239,6 +239,8 @@ class StrategyBase(ParallelStrategy):
         description = "DDP's work when all is well, shared by speed and redone when a worker is late"
         fast = {"scheme": "incremental", "fuse": True, "share_evaluation": True}
         strategy_registry.register(f"{cls.strategy_name}_fast", cls, description, override=True, **fast)
+        name, description = f"{cls.strategy_name}_fast_notebook", f"{description}, with `start_method` 'fork'"
+        strategy_registry.register(name, cls, description, override=True, **fast, start_method="fork")
 
     @override
     def __repr__(self) -> str:

@@ -13,6 +13,7 @@ import torch
 from lightning.pytorch import Callback
 from torch import Tensor
 
+from hetgc_monitor.text import table
 from lightning_hetgc.bench.harness import corruptions as wrong_gradients
 from lightning_hetgc.bench.harness import namespaces
 from lightning_hetgc.bench.harness.census import (
@@ -36,7 +37,7 @@ from lightning_hetgc.bench.harness.strikes import (
 from lightning_hetgc.bench.harness.synthetic import Regression
 from lightning_hetgc.callbacks import FaultInjector
 from lightning_hetgc.coding.arguments import resolve_stragglers
-from lightning_hetgc.commands.local import in_child, local_strategy, local_trainer, quiet, table
+from lightning_hetgc.commands.local import in_child, local_strategy, local_trainer, quiet
 
 STEPS, FAULTS, WORKERS, CORRUPTIONS = 2000, 200, 4, 60
 

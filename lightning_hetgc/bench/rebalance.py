@@ -6,10 +6,11 @@ import torch
 from lightning.pytorch import Callback
 from typing_extensions import override
 
+from hetgc_monitor.text import table
 from lightning_hetgc.bench.harness.synthetic import Regression
 from lightning_hetgc.callbacks import Fault, FaultInjector, ThroughputRebalancer
 from lightning_hetgc.coding.timing import lower_bound
-from lightning_hetgc.commands.local import Recorder, in_child, local_strategy, local_trainer, quiet, table
+from lightning_hetgc.commands.local import Recorder, in_child, local_strategy, local_trainer, quiet
 from lightning_hetgc.runtime.roles.master import Master, MasterCallback
 
 STEP_MS = 600  # long enough that the emulated time outweighs the real work on two cores

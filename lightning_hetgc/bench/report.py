@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from hetgc_monitor.plotting import pyplot
 from lightning_hetgc.bench.harness.runs import LIMIT
 from lightning_hetgc.bench.results import Point, Results
-from lightning_hetgc.commands.local import pyplot
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,7 @@ FIGURES = {
     "gathering": Figure("Gathered negatives on two pinned cores (real compute)", "model", "step time (ms)", "table"),
     "checks": Figure("Checks on two ranks (real compute)", "model", "% added to a step", "table", 100, 2),
     "large": Figure("Large models and data on two ranks (real compute)", "case", "", "table", 1, 2),
+    "watching": Figure("The run's record (emulated speeds)", "case", "", "table", 1, 2),
     "growth": Figure("Doubling the hosts in mid-run (emulated speeds)", "job", "", "table", 1),
     "links": Figure("ResNet-34's payload on 1 Gbit/s links (emulated speeds)", "workers", "", "bars", 1, 1),
     "relay": Figure("8 MB on 200 Mbit/s links (emulated speeds)", "cluster", "", "table", 1, 2),

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from lightning_hetgc.bench import emulated, large, learning, real, relay, report, scale, traffic
+from lightning_hetgc.bench import emulated, large, learning, real, relay, report, scale, traffic, watching
 from lightning_hetgc.bench.results import Results, Task, this_machine
 from lightning_hetgc.bench.short import checks, defaults, gathering, growth, manual, models, stalls, streams, validation
 
@@ -27,6 +27,7 @@ EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
     "gathering": gathering.beside_ddp,
     "checks": checks.shares,
     "large": large.beside_ddp,
+    "watching": watching.estimates_and_costs,
     "growth": growth.doubling,
     "links": traffic.links,
     "relay": relay.routes,

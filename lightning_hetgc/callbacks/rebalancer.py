@@ -1,5 +1,6 @@
 """Keeps the allocation in step with the workers' real speeds."""
 
+import functools
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -54,5 +55,6 @@ class ThroughputRebalancer(Callback, MasterCallback):
         if master.steps == 0:
             self._speeds = cluster.balancer.start(self._speeds)
         else:
-            self._speeds = cluster.balancer.rebalance(cluster.coordinator.team, master.steps)
+            tell = functools.partial(cluster.coordinator.ledger.tell, "rebuilt", None)
+            self._speeds = cluster.balancer.rebalance(cluster.coordinator.team, master.steps, tell)
         self._next_look = master.steps + min(self.every_n_steps, max(_FIRST_LOOK, master.steps))

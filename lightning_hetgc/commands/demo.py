@@ -3,9 +3,11 @@
 import multiprocessing
 import os
 import statistics
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypeVar
 
 import torch
@@ -15,8 +17,19 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from hetgc_monitor import record, timeline
+from hetgc_monitor.text import table
 from lightning_hetgc.callbacks import Fault, FaultInjector
-from lightning_hetgc.commands.local import PacedDDP, Recorder, in_child, local_strategy, local_trainer, quiet, table
+from lightning_hetgc.commands.local import (
+    PacedDDP,
+    Recorder,
+    in_child,
+    local_strategy,
+    local_trainer,
+    logs_thrown_away,
+    quiet,
+)
+from lightning_hetgc.runtime.errors import InputError
 from lightning_hetgc.workloads import DigitsDataModule, ImageClassifier, SmallCNN
 
 T = TypeVar("T")
@@ -44,6 +57,7 @@ class Measurement:
     step_seconds: float
     accuracy: float
     weights: Tensor
+    record: record.Record
 
 
 _REFERENCE = Scenario("naive", stalls=False)  # the weights are compared with this run's
@@ -52,19 +66,33 @@ _CONTENDERS = (Scenario("heter_aware", stalls=True), Scenario("incremental", sta
 _DDP, _HEALTHY_EPOCHS = "ddp", 2
 
 
-def run(epochs: int = EPOCHS) -> None:
-    """Train once for each scenario, and print what was measured."""
+def run(epochs: int = EPOCHS, out: Path | None = None) -> None:
+    """Train once for each scenario, and print what was measured. The timeline goes to `out`."""
     print(_introduction(epochs), end="\n\n")
-    reference, baseline, *contenders = (
-        _announced(each, measure, epochs) for each in (_REFERENCE, _BASELINE, *_CONTENDERS)
-    )
-    healthy = {
-        scheme: _announced(Scenario(scheme, stalls=False), _step_seconds, min(epochs, _HEALTHY_EPOCHS))
-        for scheme in (_DDP, *(each.scheme for each in _CONTENDERS))
-    }
+    with logs_thrown_away():
+        reference, baseline, *contenders = (
+            _announced(each, measure, epochs) for each in (_REFERENCE, _BASELINE, *_CONTENDERS)
+        )
+        healthy = {
+            scheme: _announced(Scenario(scheme, stalls=False), _step_seconds, min(epochs, _HEALTHY_EPOCHS))
+            for scheme in (_DDP, *(each.scheme for each in _CONTENDERS))
+        }
     print(
         f"\n{_shares([baseline, *contenders])}\n\n{_results(reference, baseline, contenders)}\n\n{_beside_ddp(healthy)}"
     )
+    _show_timeline(contenders[-1].record, out or Path(tempfile.mkdtemp(prefix="hetgc-demo-")))
+
+
+def _show_timeline(found: record.Record, out: Path) -> None:
+    print(
+        f"\nThe last steps of {found.scheme} with the stall\n{timeline.as_text(found, timeline.last_steps(found, 3))}\n"
+    )
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        (out / record.NAME).write_bytes(found.encoded())
+    except OSError as error:
+        raise InputError(f"cannot write to {out}: {error.strerror}. Name another folder with --out.") from None
+    timeline.run(out, steps=6)
 
 
 def _announced(scenario: Scenario, train: Callable[[Scenario, int], T], epochs: int) -> T:
@@ -94,6 +122,7 @@ def measure(scenario: Scenario, epochs: int) -> Measurement:
         step_seconds=statistics.fmean(recorder.values["hetgc/step_time"][1:]),
         accuracy=scores["test_top1"],
         weights=parameters_to_vector(model.parameters()).detach(),
+        record=record.read(Path(trainer.default_root_dir)),
     )
 
 

@@ -1,4 +1,4 @@
-"""What `hetgc plan --run` learns from a run's log or checkpoint."""
+"""What `hetgc plan --run` learns from a run's record, log or checkpoint."""
 
 import re
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from typing import Any
 import torch
 import yaml
 
+from hetgc_monitor import record
 from lightning_hetgc.callbacks import ThroughputRebalancer
 from lightning_hetgc.commands import configs, files, spreadsheets
 from lightning_hetgc.runtime.adapter import checkpoints
@@ -32,6 +33,8 @@ class FinishedRun:
 
 
 def read(path: Path) -> FinishedRun:
+    if path.name == record.NAME or (path / record.NAME).exists():
+        return _from_record(path)
     if path.is_dir():
         path = _log_in(path)
     files.check_regular(path)
@@ -43,6 +46,15 @@ def read(path: Path) -> FinishedRun:
     return FinishedRun(speeds, max(1, round(whole / len(speeds))) if whole else _configured_batch_size(path))
 
 
+def _from_record(path: Path) -> FinishedRun:
+    found = record.read(path)
+    if not (speeds := {each.rank: each.speed for each in found.workers if each.speed}):
+        raise ValueError(
+            f"{path} holds no measured speeds. The run has had {found.steps_taken} steps, which is too few."
+        )
+    return FinishedRun(speeds, max(1, round(found.global_batch / len(speeds))))
+
+
 def _log_in(folder: Path) -> Path:
     if (folder / "metrics.csv").exists():
         return folder / "metrics.csv"
@@ -50,7 +62,10 @@ def _log_in(folder: Path) -> Path:
         raise ValueError(f"{folder} holds runs. Name one of them, such as {runs[-1]}.")
     if saved := [*folder.glob("*.ckpt"), *folder.glob("checkpoints/*.ckpt")]:
         return max(saved, key=lambda path: path.stat().st_mtime)
-    raise ValueError(f"{folder} holds no measured speeds: it has neither a metrics.csv nor a checkpoint. {_NOT_LOGGED}")
+    raise ValueError(
+        f"{folder} holds no measured speeds: it has no {record.NAME}, metrics.csv or checkpoint. The run has not come"
+        " to its first step, or is of another strategy or an earlier release."
+    )
 
 
 def _from_log(path: Path) -> tuple[dict[int, float], float | None]:

@@ -1,10 +1,12 @@
-"""What the commands and the benchmarks share: a Trainer on local processes that writes no files, and plain tables."""
+"""What the commands and the benchmarks share: a Trainer on local processes."""
 
 import contextlib
 import logging
 import multiprocessing
 import os
 import pickle
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -18,10 +20,13 @@ from lightning.pytorch.strategies import Strategy
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from typing_extensions import override
 
+from lightning_hetgc.runtime.patching import replaced
 from lightning_hetgc.runtime.processes import die_with_parent
 from lightning_hetgc.strategy import HetGCStrategy
 
 T = TypeVar("T")
+
+_root: str | None = None
 
 NAMES = ("hetgc", "hetgc_fast")
 
@@ -83,8 +88,16 @@ def local_trainer(workers: int, strategy: Strategy, recorder: Logger | None = No
         enable_checkpointing=False,
         enable_model_summary=False,
         enable_progress_bar=False,
-        **{"accelerator": "cpu", "limit_val_batches": 0, **options},
+        **{"accelerator": "cpu", "limit_val_batches": 0, "default_root_dir": _root, **options},
     )
+
+
+@contextlib.contextmanager
+def logs_thrown_away() -> Iterator[None]:
+    """Have the local Trainers keep their runs' records in a temporary folder."""
+    temporary = tempfile.TemporaryDirectory(prefix="hetgc-", ignore_cleanup_errors=True)
+    with temporary as folder, replaced(sys.modules[__name__], _root=folder):
+        yield
 
 
 class PacedDDP(Callback):
@@ -143,20 +156,3 @@ def quiet(level: int = logging.INFO) -> Iterator[None]:
             yield
     finally:
         logging.disable(before)
-
-
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """The first column is aligned left, and the others right."""
-    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join("  " + "   ".join([name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in rows)
-
-
-def pyplot() -> Any:
-    try:
-        import matplotlib
-
-        matplotlib.use("Agg")
-        import matplotlib.pyplot
-    except ImportError:
-        raise ValueError("drawing needs matplotlib. Install it, or the package's `plot` extra.") from None
-    return matplotlib.pyplot

@@ -9,10 +9,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from hetgc_monitor.plotting import pyplot
+from hetgc_monitor.text import table
 from lightning_hetgc.coding.arguments import check_count, check_size, check_throughputs, resolve_stragglers
 from lightning_hetgc.commands import finished_runs
 from lightning_hetgc.commands.clusters import CLUSTERS
-from lightning_hetgc.commands.local import pyplot, table
 from lightning_hetgc.commands.step_times import Forecast, Setting, forecasts
 from lightning_hetgc.runtime.errors import UnsupportedError
 from lightning_hetgc.runtime.protocol.partitions import default_partitions
@@ -29,7 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("--speeds", nargs="+", metavar="SPEED", help="each worker's samples a second, such as 90 90 30")
     source.add_argument("--cluster", type=str.upper, choices=CLUSTERS, help="one of the paper's clusters")
-    source.add_argument("--run", type=Path, dest="measured", metavar="PATH", help="a checkpoint or a metrics.csv")
+    source.add_argument(
+        "--run", type=Path, dest="measured", metavar="PATH", help="a log folder, checkpoint or metrics.csv"
+    )
     parser.add_argument("--stragglers", "-s", type=int, help="how many workers may stall at once (default: 1)")
     parser.add_argument("--batch-size", type=int, help=f"for each worker (default: the run's, or {_BATCH_SIZE})")
     parser.add_argument(

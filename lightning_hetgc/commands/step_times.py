@@ -12,8 +12,6 @@ from lightning_hetgc.coding.schemes import build_for_survivors
 from lightning_hetgc.runtime.schedule.routing import teams
 from lightning_hetgc.runtime.schedule.routing.shapes import Network, Shape, best_route
 
-_DDP_BUCKET = 25 << 20  # bytes
-
 
 @dataclass(frozen=True)
 class Setting:
@@ -56,21 +54,12 @@ def forecasts(setting: Setting) -> list[Forecast]:
     """The limit, DDP, and every scheme."""
     workers, speeds, samples = len(setting.speeds), sorted(setting.speeds), setting.batch_size * len(setting.speeds)
     resolve_stragglers("heter_aware", setting.stragglers, workers)
-    ddp = _ddp(setting)
+    ddp = teams.ddp_step(setting.batch_size / speeds[0], workers, setting.model, setting.link)
     return [
         Forecast("limit", samples / sum(speeds), samples / sum(speeds[: workers - setting.stragglers])),
         Forecast("ddp", ddp, math.inf if setting.stragglers else ddp),
         *(_forecast(scheme, setting) for scheme in SCHEMES),
     ]
-
-
-def _ddp(setting: Setting) -> float:
-    """Each bucket is reduced as soon as the slowest rank's backward pass has filled it, and the one before is done."""
-    workers, computing = len(setting.speeds), setting.batch_size / min(setting.speeds)
-    ring = 2 * (workers - 1) / workers * setting.transfer_seconds
-    buckets = max(1, math.ceil(setting.model / _DDP_BUCKET))
-    first_is_full = computing * (1 - teams.BACKWARD + teams.BACKWARD / buckets)
-    return max(computing + ring / buckets, first_is_full + ring)
 
 
 def _forecast(scheme: str, setting: Setting) -> Forecast:

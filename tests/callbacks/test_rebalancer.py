@@ -12,6 +12,7 @@ from lightning_hetgc.runtime.protocol.messages import Report
 from lightning_hetgc.runtime.schedule.planning.balancer import Balancer
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.planning.speeds import Estimate, SpeedEstimator
+from lightning_hetgc.runtime.schedule.watching.ledger import Ledger
 from tests.support import Net, assert_same, coordinator_of, hetgc, loader, stock, trained, wait_until
 
 PERIOD, PARTITIONS = 20, 20
@@ -25,7 +26,8 @@ class Simulation:
         self.rebalancer = rebalancer or ThroughputRebalancer(PERIOD)
         self.planner = Planner(scheme, 1, PARTITIONS, dict(enumerate(planned)))
         self.balancer = Balancer(self.planner)
-        self.cluster = SimpleNamespace(balancer=self.balancer, coordinator=SimpleNamespace(team=RANKS))
+        coordinator = SimpleNamespace(team=RANKS, ledger=Ledger(float))
+        self.cluster = SimpleNamespace(balancer=self.balancer, coordinator=coordinator)
         self.steps, self.rebuilds = 0, []
 
     @property

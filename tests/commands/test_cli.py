@@ -20,8 +20,8 @@ def exit_status(command):
 @pytest.mark.parametrize(
     ("command", "module", "options"),
     [
-        ("demo", demo, {"epochs": demo.EPOCHS}),
-        ("demo --epochs 2", demo, {"epochs": 2}),
+        ("demo", demo, {"epochs": demo.EPOCHS, "out": None}),
+        ("demo --epochs 2", demo, {"epochs": 2, "out": None}),
         ("bench codes", codes, {}),
         (
             "bench chaos",

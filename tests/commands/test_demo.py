@@ -12,7 +12,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def finished(folder):
-    command = [sys.executable, "-m", "lightning_hetgc", "demo", "--epochs", "1"]
+    command = [sys.executable, "-m", "lightning_hetgc", "demo", "--epochs", "1", "--out", "out"]
     process = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     assert process.returncode == 0, process.stderr
     return process
@@ -24,8 +24,10 @@ def table(output, heading):
     return [dict(zip(header, row, strict=True)) for row in rows if len(row) == len(header)]
 
 
-def test_demo_leaves_no_files_and_no_noise(finished, folder):
-    assert list(folder.iterdir()) == []
+def test_demo_leaves_only_its_timeline_and_no_noise(finished, folder):
+    names = {"out", "hetgc-run.json", "hetgc-timeline.json", "hetgc-timeline.png"}
+    assert {each.name for each in folder.rglob("*")} == names
+    assert re.search(r"rank 0 \|.*#", finished.stdout)
     assert finished.stderr == ""
     assert finished.stdout.count("A small CNN") == 1
 

@@ -11,14 +11,13 @@ from torch.utils.data import DataLoader, Dataset
 from lightning_hetgc import Fault, FaultInjector, HetGCStrategy
 from lightning_hetgc.runtime.protocol.partitions import calls, cut, default_partitions
 from lightning_hetgc.runtime.roles import compute
-from lightning_hetgc.runtime.schedule import roster
 from lightning_hetgc.runtime.schedule.planning import plans
 from lightning_hetgc.runtime.schedule.planning.drift import Drift
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.planning.speeds import SpeedEstimator
 from lightning_hetgc.runtime.schedule.rescue import Rescuer
+from lightning_hetgc.runtime.schedule.watching import review
 from tests.support import (
-    NEVER,
     QUIET,
     Journal,
     Net,
@@ -184,15 +183,15 @@ def test_the_fast_name_sets_three_arguments_and_the_plain_one_none():
     assert (plain.scheme, plain.fuse, plain.share_evaluation) == ("heter_aware", False, False)
 
 
-def test_a_coded_run_without_a_stall_says_what_its_copies_cost(said, monkeypatch):
-    monkeypatch.setattr(SpeedEstimator, "_is_stall", lambda *_: False)  # a busy host may cause real ones
-    monkeypatch.setattr(roster, "_SECONDS_OF_A_STALL", NEVER)
-    hetgc(devices=3).fit(Net(), loader(8))
-    assert said.having("They were 50% of the work ordered. `strategy='hetgc_fast'`")
+def test_a_coded_run_without_a_stall_is_told_of_the_fast_name(said, monkeypatch):
+    monkeypatch.setattr(review, "_has_faults", lambda *_: False)  # a busy host may cause real stalls
+    injector = FaultInjector([2, 2, 1], 0.012)
+    hetgc(devices=3, strategy={"throughputs": [2, 2, 1]}, callbacks=[injector], max_steps=18).fit(Net(), loader(8, 480))
+    assert said.having("What would help most: `strategy='hetgc_fast'`")
 
 
 def test_a_coded_run_whose_copies_were_needed_does_not_recommend_it(said):
-    hetgc(devices=3, straggler=1, callbacks=[FaultInjector(seconds_per_sample=0.002)]).fit(Net(), loader(8))
+    hetgc(devices=3, straggler=1, callbacks=[FaultInjector(seconds_per_sample=0.002)]).fit(Net(), loader(8, 240))
     assert said.having("workers at the end")
     assert not said.having("hetgc_fast")
 

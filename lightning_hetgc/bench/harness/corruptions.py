@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
+from hetgc_monitor.text import table
 from lightning_hetgc.bench.harness.synthetic import Regression
-from lightning_hetgc.commands.local import NAMES, in_child, local_trainer, named_strategy, quiet, table
+from lightning_hetgc.commands.local import NAMES, in_child, local_trainer, named_strategy, quiet
 from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.schedule.audit.norms import OUTLYING
 from lightning_hetgc.runtime.torch_private import RAW_GRADIENT

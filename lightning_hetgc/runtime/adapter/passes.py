@@ -12,6 +12,16 @@ from torch import Tensor
 from lightning_hetgc.runtime.adapter import packages
 from lightning_hetgc.runtime.patching import replaced
 
+# Rows of Lightning's profiler.
+LOADING = "[_TrainingEpochLoop].train_dataloader_next"
+WAITING = "[Strategy]HetGCStrategy.wait_for_workers"
+_BACKWARD = "[Strategy]HetGCStrategy.backward"
+
+
+def profiled(trainer: Trainer, row: str) -> contextlib.AbstractContextManager[object]:
+    profile: contextlib.AbstractContextManager[object] = vars(trainer)["profiler"].profile(row)
+    return profile
+
 
 def to_device(trainer: Trainer, batch: Any, loader: int = 0) -> Any:
     batch = trainer.precision_plugin.convert_input(batch)
@@ -45,7 +55,8 @@ def backward(trainer: Trainer, loss: Tensor, *args: Any, **kwargs: Any) -> None:
     hook = module._current_fx_name
     vars(module)["_current_fx_name"] = "backward" if module.automatic_optimization else "training_step"
     try:
-        trainer.precision_plugin.backward(loss, module, None, *args, **kwargs)
+        with profiled(trainer, _BACKWARD):
+            trainer.precision_plugin.backward(loss, module, None, *args, **kwargs)
     finally:
         vars(module)["_current_fx_name"] = hook
 

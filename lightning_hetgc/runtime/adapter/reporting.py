@@ -1,6 +1,7 @@
 """What the Trainer reports to loggers and callbacks: its metrics, its log folders and its throughput."""
 
 import math
+import os
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,16 @@ def adopt_metrics(trainer: Trainer, callback: Any, logged: Any, progress_bar: An
     connector = trainer._logger_connector
     connector._callback_metrics, connector._logged_metrics = callback, logged
     connector._progress_bar_metrics = progress_bar
+
+
+def log_folder(trainer: Trainer) -> str | None:
+    """`trainer.log_dir`, which would broadcast and may be None. There is none for a run that is to leave no files."""
+    if vars(trainer).get("fast_dev_run") or trainer.barebones:
+        return None
+    logger = trainer.logger
+    is_versioned = isinstance(logger, packages.either("loggers.TensorBoardLogger", "loggers.CSVLogger"))
+    folder = str((logger and (logger.log_dir if is_versioned else logger.save_dir)) or trainer.default_root_dir)
+    return folder if "://" in folder else os.path.abspath(os.path.expanduser(folder))
 
 
 def log_versions(trainer: Trainer) -> list[object]:

@@ -239,10 +239,20 @@ class Cancel:
 
 @record
 @dataclass(frozen=True)
+class Activity:
+    """What a thread is in the middle of."""
+
+    kind: Literal["loading", "compute", "link", "hooks"]
+    line: str = ""  # the innermost of the user's
+
+
+@record
+@dataclass(frozen=True)
 class Heartbeat:
     """Tells an idle worker that its master lives. A worker sends one only as an echo."""
 
     wants_echo: bool = False
+    activity: Activity | None = None  # of the worker's main thread
 
 
 @record
@@ -277,6 +287,18 @@ class Progress:
 
 @record
 @dataclass(frozen=True)
+class Timing:
+    """Where an order's time went, in seconds. Each call ends by waiting for its device, so the host can tell."""
+
+    samples: int = 0  # in the finished calls
+    loading: float = 0.0  # this and the next are a part of the report's seconds
+    copying: float = 0.0  # the weights into the model
+    awaiting: float = 0.0  # the weights
+    sending: float = 0.0  # the payload, as the master has timed it
+
+
+@record
+@dataclass(frozen=True)
 class Report:
     """How far an order got. Alone, it answers an order that yields no payload."""
 
@@ -293,6 +315,7 @@ class Report:
     fingerprints: dict[int, Fingerprint] = field(default_factory=dict)  # with the same keys as `losses`
     check: Fingerprint | None = None  # of the order's `check`
     largest_call: int = 0  # if the rank has fused fewer samples than it was ordered to, for lack of memory
+    timing: Timing = Timing()
 
     def fingerprint(self, rank: int, partition: int) -> Fingerprint:
         """The fingerprint of a finished call. `rank` has sent this report."""

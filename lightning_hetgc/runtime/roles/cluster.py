@@ -11,9 +11,10 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 
 import torch
 
+from hetgc_monitor.text import printable
 from lightning_hetgc.runtime.protocol.changes import Changes
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
-from lightning_hetgc.runtime.protocol.messages import Answer, Context, Order, Piece, Stop, Welcome
+from lightning_hetgc.runtime.protocol.messages import Activity, Answer, Context, Order, Piece, Stop, Welcome
 from lightning_hetgc.runtime.protocol.settings import Settings
 from lightning_hetgc.runtime.roles.arrivals import await_ranks
 from lightning_hetgc.runtime.roles.launch_info import LaunchInfo
@@ -64,9 +65,12 @@ class Cluster:
         self.balancer = Balancer(Planner("naive", 0, len(ranks), dict.fromkeys(ranks, 1.0)))  # until `open`
         self.audit = Audit(ranks, Comparison(tolerance, model_name(device)), compares_copies=not settings.fuse)
         self.timeout, self._launch, self._needs_all = settings.timeout, launch, needs_all
-        self.coordinator = Coordinator(
-            Roster(ranks), self.balancer, self.audit, self.timeout, time.monotonic, needs_all
-        )
+        roster, self._hostname = Roster(ranks), printable(socket.gethostname(), 64)
+        if 0 in ranks:
+            roster.workers[0].hostname, roster.workers[0].hardware = self._hostname, model_name(device)
+        self.coordinator = Coordinator(roster, self.balancer, self.audit, self.timeout, time.monotonic, needs_all)
+        self.waited = 0.0  # seconds in all, in which the master had nothing to do
+        self.waiting: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext  # around those
         self._opened = contextlib.ExitStack()
         self._network = None
         if launch.call is not None:
@@ -85,7 +89,15 @@ class Cluster:
         return PROGRESS_SECONDS if planner.rescues else min(self.timeout / 100, GRACE_SECONDS / 4)
 
     def name_of(self, rank: int) -> str:
-        return f"rank {rank} on {self.coordinator.workers[rank].hostname if rank else socket.gethostname()}"
+        return f"rank {rank} on {self.coordinator.workers[rank].hostname if rank else self._hostname}"
+
+    def ask_activity(self, rank: int) -> None:
+        if self._network is not None:
+            self._network.ask_activity(rank)
+
+    def activity(self, rank: int) -> Activity | None:
+        """What a worker has answered to that, if anything."""
+        return None if self._network is None else self._network.activity(rank)
 
     def handle(self, event: events.Event) -> None:
         with self.lock:
@@ -141,18 +153,27 @@ class Cluster:
 
     def collect(self, compute: Callable[[Order], None], interrupt: Callable[[], None]) -> Decoded:
         """Work on the master's own orders until the step that was begun decodes."""
-        poll = _RESCUE_POLL_SECONDS if self.balancer.rescues else _POLL_SECONDS
-        while True:
-            with self.after(events.Tick()) as coordinator:
-                decoded = coordinator.take_decoded()
-            if decoded is not None:
-                # An order that is left has to be answered, as on any worker. It is stale, so that takes no time.
-                while (order := self.mailbox.take(0)) is not None:
-                    compute(order)
+        while isinstance(found := self._poll(0, interrupt) or self._wait(interrupt), Order):
+            compute(found)
+        # An order that is left has to be answered, as on any worker. It is stale, so that takes no time.
+        while (order := self.mailbox.take(0)) is not None:
+            compute(order)
+        return found
+
+    def _poll(self, seconds: float, interrupt: Callable[[], None]) -> Decoded | Order | None:
+        with self.after(events.Tick()) as coordinator:
+            if (decoded := coordinator.take_decoded()) is not None:
                 return decoded
-            interrupt()
-            if (order := self.mailbox.take(poll)) is not None:
-                compute(order)
+        interrupt()
+        return self.mailbox.take(seconds)
+
+    def _wait(self, interrupt: Callable[[], None]) -> Decoded | Order:
+        started, seconds = time.perf_counter(), _RESCUE_POLL_SECONDS if self.balancer.rescues else _POLL_SECONDS
+        with self.waiting():
+            while (found := self._poll(seconds, interrupt)) is None:
+                pass
+        self.waited += time.perf_counter() - started
+        return found
 
     def consult(
         self,

@@ -32,6 +32,7 @@ from lightning_hetgc.runtime.protocol.messages import (
     Progress,
     Report,
     Submission,
+    Timing,
     Welcome,
 )
 from lightning_hetgc.runtime.protocol.partitions import calls, effort, fused
@@ -84,14 +85,16 @@ class _Row:
     samples: float = 0
     seconds: float = 0.0
     waited: float = 0.0  # at collectives
+    loading: float = 0.0
     is_repeat: bool = False
 
-    def report(self, queued_now: float, warnings: tuple[str, ...]) -> Report:
+    def report(self, queued_now: float, warnings: tuple[str, ...], largest_call: int, timing: Timing) -> Report:
         order, unfinished = self.order, self.calls[len(self.losses) :]
         begun = effort(fused(unfinished[0]).size, order.largest_call) if unfinished else 0
         counts = self.samples, self.seconds, begun, time.perf_counter() - self.start - self.seconds if begun else 0.0
         queued, timed = queued_now - self.queued, tuple(self.timed)
-        return Report(order.step, order.number, self.losses, *counts, warnings, queued, timed, self.fingerprints)
+        results = self.fingerprints, None, largest_call, timing
+        return Report(order.step, order.number, self.losses, *counts, warnings, queued, timed, *results)
 
 
 class RowRunner:
@@ -105,8 +108,13 @@ class RowRunner:
         send: Callable[[Answer, Lease | None], None],
         lend: Callable[[int], Lease | None] = lambda size: None,
         kept: Callable[[int, int], KeptPayload] | None = None,
+        awaited: Callable[[], float] = float,
     ) -> None:
-        """`lend` may give memory for a payload. `kept` gives the place of one that stays with this rank."""
+        """`lend` may give memory for a payload. `kept` gives the place of one that stays with this rank.
+
+        `awaited` gives the seconds for which the rank has waited for weights so far.
+        """
+        self._awaited, self._awaited_before, self._spent = awaited, awaited(), 0.0
         self._kept, self._guesses, self.early_start = kept, Guesses(), EarlyStart()
         self._trainer, self._welcome, self._mailbox, self._send = trainer, welcome, mailbox, send
         self._rank, self._device = trainer.global_rank, trainer.strategy.root_device
@@ -140,13 +148,13 @@ class RowRunner:
 
         A call that waits at a collective goes on with the next round's order, which is then answered too.
         """
-        self._piece, self._order = None, order
+        self._piece, self._order, self._spent = None, order, spent
         try:
             answer = self._answer(loader, model, spent)
         except _Superseded:
             return
         except Outdated:
-            answer = dropped(self._order)
+            answer = self._dropped()
         except Exception as error:
             answer = failure(self._order, error, "error", self._device, self._piece, self._welcome.batch_size)
             if not self._rank:
@@ -166,7 +174,7 @@ class RowRunner:
         self._prefetch(loader, self._order, 0, None)
         self._before_order()
         if model is None or not model.intact:
-            return dropped(self._order)
+            return self._dropped()
         if not self._order.pieces:
             with seeding.set_aside():
                 return dataclasses.replace(dropped(self._order), check=self._check(loader, model))
@@ -186,7 +194,15 @@ class RowRunner:
             answer = self._submission(row)
             if isinstance(answer, Submission) and (check := self._check(loader, model)) is not None:
                 answer = dataclasses.replace(answer, report=dataclasses.replace(answer.report, check=check))
-        return answer if model.intact else dropped(self._order)
+        return answer if model.intact else self._dropped()
+
+    def _dropped(self) -> Report:
+        first = self._order.pieces[0].size if self._order.pieces else 0
+        return Report(self._order.step, self._order.number, {}, 0, 0.0, first, timing=self._timing())
+
+    def _timing(self, samples: int = 0, loading: float = 0.0, copying: float = 0.0) -> Timing:
+        before, self._awaited_before = self._awaited_before, self._awaited()
+        return Timing(samples, loading, copying, self._awaited_before - before)
 
     def _calls(self, pieces: Sequence[Piece], order: Order) -> list[list[Piece]]:
         return calls(pieces, min(order.largest_call, self._largest_call or order.largest_call))
@@ -224,9 +240,9 @@ class RowRunner:
         self._encoder = Encoder(layout, self._lease)
 
     def _submission(self, row: _Row) -> Answer:
-        order, report = row.order, row.report(self._run_queue.seconds(), self.partitions.take_warnings())
-        if self._largest_call:
-            report = dataclasses.replace(report, largest_call=self._largest_call)
+        samples = sum(piece.size for call in row.calls[: len(row.losses)] for piece in call)
+        order, timing = row.order, self._timing(samples if row.samples else 0, row.loading, self._spent)
+        report = row.report(self._run_queue.seconds(), self.partitions.take_warnings(), self._largest_call, timing)
         if not self._mailbox.is_wanted(order) or not any(order.coefficients):
             return report
         size = self.payload_layout(order.context).size
@@ -313,6 +329,7 @@ class RowRunner:
         else:
             result = self.early_start.call(run, options, model)
             row.start, begun = row.start + arrival.waited, begun + arrival.waited
+        row.loading += self.partitions.loading
         if not model.intact or (buckets is not None and not buckets.were_final(result.gradients)):
             return False
         if not is_wanted():

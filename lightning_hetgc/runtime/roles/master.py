@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -105,6 +106,7 @@ class Master:
         )
         self._monitor, self.saving = Monitor(trainer, self.cluster), Saving(trainer, self.cluster)
         self.steps = 0
+        self._samples = 0  # of the batch that is under way
 
     def lead(self, fit: Callable[[], None]) -> None:
         """Run Lightning's fit loop, and stop the workers however it ends."""
@@ -128,7 +130,10 @@ class Master:
         finally:
             with contextlib.suppress(Exception, KeyboardInterrupt):  # it has said what is lost
                 self.settle()  # for a checkpoint that the script may yet write
-            self.cluster.close(stop)
+            try:
+                self._monitor.close(sys.exception() if stop.verdict != "finished" else None)
+            finally:
+                self.cluster.close(stop)
             self.saving.spares.prune()
             self._feed.close()
             self._loop.loader_states = self.loader_states()
@@ -177,9 +182,11 @@ class Master:
         self._data.begin_epoch(epoch, skip)
 
     def next_batch(self) -> tuple[Any, bool]:
+        self._monitor.batch_begins()
         if (batch := self._feed.take()) is None:  # first, so that a signal can end the wait for a stream
             raise StopIteration
         self._signals.hold()
+        self._samples = batch.size
         if self._recorder.has_batch_start and isinstance(self._steps, SeriesSteps):
             self._steps.before_start_hooks()
         return self._data.advance(batch, self.is_within_series), self._feed.exhausted
@@ -188,6 +195,9 @@ class Master:
         return self._data.hooks.arguments if self._data.hooks.read_anything else None
 
     def batch_done(self) -> None:
+        if self._samples:
+            self._monitor.batch_done(self._samples)
+            self._samples = 0
         if not self.is_within_series:
             self._signals.release()
         self.saving.prune_spares()
@@ -280,6 +290,7 @@ class Master:
     def _start(self) -> Steps:
         """Fix the model's layout and the code, and wait for the workers. Every start hook has run by now."""
         trainer, settings, cluster, world_size = self._trainer, self._settings, self.cluster, self._launch.world_size
+        started = time.perf_counter()
         refusals.check_model(trainer)
         automatic = trainer.lightning_module.automatic_optimization
         cutting = Cutting(self._feed, self._findings, not automatic, self._code)
@@ -321,6 +332,7 @@ class Master:
 
             self._shared_evaluation = MasterEvaluation(trainer, cluster, layout, self._seed, prepare)
         steps.give_warnings()
+        self._monitor.launched(self._feed.batch_size * self._workers, steps, time.perf_counter() - started)
         return steps
 
     def _first_items(self) -> int | None:

@@ -1,18 +1,40 @@
 """What the user sees of the cluster: an opening line, values under `hetgc/` in the loggers, and a closing table."""
 
+import functools
+import time
+from dataclasses import dataclass, field
+
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 
+from hetgc_monitor import record, summary
 from lightning_hetgc.runtime import thinning
-from lightning_hetgc.runtime.adapter import logs
+from lightning_hetgc.runtime.adapter import logs, passes
+from lightning_hetgc.runtime.adapter.fit import progress
 from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.roles.probing.cutting import Cutting
+from lightning_hetgc.runtime.roles.reporter import Reporter
 from lightning_hetgc.runtime.roles.steps import Steps
+from lightning_hetgc.runtime.schedule.watching import review
+from lightning_hetgc.runtime.schedule.watching.ledger import StepTime, Totals
 
 _NOTICEABLE = 1.15  # times a step's length
+_MOST_ROWS = 64  # of the closing table
 _FEWEST_JUDGED = 8  # steps
 _SHORTEST_DELAY = 0.005  # seconds in each step
+
+
+@dataclass
+class _OpenStep:
+    """The batches of an optimizer step so far."""
+
+    began: float = field(default_factory=time.perf_counter)  # the present one
+    seconds: float = 0.0
+    ours: float = 0.0  # of those, from ordering a batch to having its gradient
+    waited: float = 0.0  # `Cluster.waited` as it began
+    batches: int = 0
+    samples: int = 0
 
 
 class Monitor:
@@ -25,6 +47,43 @@ class Monitor:
         self._global_batch = self._all_steps = 0
         self._first_seconds = self._rows_seconds = 0.0  # of the master's first calls, and of the rows beside them
         self._said: set[str] = set()
+        self._cluster, self._ledger, self._logged = cluster, cluster.coordinator.ledger, Totals()
+        cluster.waiting = functools.partial(passes.profiled, trainer, passes.WAITING)
+        self._reporter: Reporter | None = None
+        self._final: record.Record | None = None
+        self._step = _OpenStep()
+
+    def launched(self, whole: int, steps: Steps, seconds: float) -> None:
+        """The workers have joined, which took so many `seconds`. `whole` is the size of a global batch."""
+        self._step.began += seconds
+        self._step.waited = self._cluster.waited
+        with self._lock:
+            self._ledger.begin(self._trainer.global_step)
+        self._reporter = Reporter(self._trainer, self._cluster, whole, self._setting(steps, 1.0))
+
+    def batch_begins(self) -> None:
+        step = self._step
+        step.began = time.perf_counter()
+        if not step.batches:
+            step.waited = self._cluster.waited
+            with self._lock:
+                self._ledger.begin(self._trainer.global_step)
+
+    def batch_done(self, samples: int) -> None:
+        """Its hooks have run, and so has the optimizer if that was due."""
+        step = self._step
+        step.seconds, step.batches = step.seconds + time.perf_counter() - step.began, step.batches + 1
+        step.samples += samples
+        if self._reporter is not None and not progress.is_accumulating(self._trainer):
+            self._step = _OpenStep()
+            times = StepTime(step.seconds, max(0.0, step.seconds - step.ours), step.batches, step.samples)
+            with self._lock:
+                waited, is_first = self._cluster.waited - step.waited, self._all_steps <= step.batches
+                self._ledger.end(times, waited, self._coordinator.workers, is_first)
+
+    def close(self, error: BaseException | None) -> None:
+        if self._reporter is not None:
+            self._final = self._reporter.close(error)
 
     def announce(self, whole: int) -> None:
         """After the first step, which settles the cut. `whole` is the size of a global batch."""
@@ -48,9 +107,10 @@ class Monitor:
             self._first_seconds += steps.first_seconds
             self._rows_seconds += coordinator.usual_seconds
         self._all_steps += 1
-        if thinning.is_due(self._all_steps):
+        self._step.ours += seconds
+        if thinning.is_due(self._all_steps) and self._reporter is not None:
             with self._lock:
-                self._say_costs(steps.cutting)
+                self._reporter.setting = self._setting(steps, self._say_costs(steps.cutting))
         self._steps += 1
         self._seconds += seconds
         self._worker_seconds += seconds * max(1, len(coordinator.live))
@@ -61,25 +121,24 @@ class Monitor:
             logs.write(self._trainer, {f"hetgc/{name}": float(value) for name, value in values.items()})
 
     def print_summary(self) -> None:
-        coordinator = self._coordinator
-        if self._balancer.plan is None:
+        coordinator, found = self._coordinator, self._final
+        if found is None or self._balancer.plan is None:
             return
-        lines = ["hetgc: workers at the end of the run", "  rank  status      samples/s  partitions  left behind  lost"]
-        for rank, worker in coordinator.workers.items():
-            speed = self._balancer.speeds.recent(rank)
-            status = "left out" if rank in coordinator.left_out else worker.status
-            behind = f"{worker.late_rows}/{worker.rows}"
-            lines.append(
-                f"  {rank:>4}  {status:<11} {'-' if speed is None else f'{speed:.1f}':>9}"
-                f"  {self._balancer.load_of(rank):>10}  {behind:>11}  {worker.losses:>4}"
-            )
-        log.info("\n".join([*lines, *self._needless_copies()]))
+        if len(found.workers) > 1:
+            log.info("\n".join(["hetgc: workers at the end of the run", *summary.lines(found, _MOST_ROWS)]))
         if (warning := coordinator.final_warning()) is not None:
             rank_zero_warn(warning)
 
-    def _say_costs(self, cutting: Cutting) -> None:
-        """Say what keeping to DDP's batches costs, once for each cause and only if it shows."""
-        coordinator, planner = self._coordinator, self._balancer.planner
+    def _setting(self, steps: Steps, gain_of_parts: float) -> review.Setting:
+        has_one_round = (
+            self._trainer.lightning_module.automatic_optimization and not steps.cutting.findings.has_collectives
+        )
+        is_on_cpu = self._trainer.strategy.root_device.type == "cpu"
+        return review.Setting(steps.payload_size, is_on_cpu, has_one_round, gain_of_parts)
+
+    def _say_costs(self, cutting: Cutting) -> float:
+        """Say what keeping to DDP's batches costs, once for each cause and only if it shows. Return parts' gain."""
+        coordinator, planner, gain = self._coordinator, self._balancer.planner, 1.0
         if (why := cutting.why_whole) and coordinator.live:
             measured = {rank: self._balancer.speeds.recent(rank) for rank in coordinator.live}
             speeds = {rank: speed for rank, speed in planner.speeds.items() if rank in measured}
@@ -99,22 +158,12 @@ class Monitor:
                 f" other ranks need. It runs the first batch of `training_step` itself, because {cutting.why_first}."
                 " Make a faster device rank 0, or move effects to `on_train_batch_end`.",
             )
+        return gain
 
     def _say(self, topic: str, text: str) -> None:
         if topic not in self._said:
             self._said.add(topic)
             log.warning("hetgc: %s", text)
-
-    def _needless_copies(self) -> list[str]:
-        coordinator = self._coordinator
-        copies = sum(map(self._balancer.load_of, coordinator.workers)) / self._balancer.planner.partitions
-        faults = (w.losses or w.failure or w.has_stalled or w.status != "live" for w in coordinator.workers.values())
-        if copies <= 1 or self._balancer.speeds.stalls or any(faults):
-            return []
-        return [
-            f"  No worker stalled or was lost, so this run never needed its copies. They were {1 - 1 / copies:.0%}"
-            " of the work ordered. `strategy='hetgc_fast'` redoes work only when a worker is late."
-        ]
 
     def _values(self) -> dict[str, float]:
         coordinator = self._coordinator
@@ -127,7 +176,13 @@ class Monitor:
             # A late report can bring in time from before this window.
             "resource_usage": min(1.0, (busy - self._busy_before) / self._worker_seconds),
         }
+        step = self._step
+        totals = self._ledger.totals(
+            step.seconds + time.perf_counter() - step.began, self._cluster.waited - step.waited
+        )
+        window, self._logged = totals - self._logged, totals
         for rank in coordinator.workers:
+            values |= {f"seconds/{part}/{rank}": x for part, x in vars(window.split(rank, self._steps)).items()}
             values[f"load/{rank}"] = self._balancer.load_of(rank)
             if (speed := self._balancer.speeds.recent(rank)) is not None:
                 values[f"speed/{rank}"] = speed

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import operator
+import time
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -159,6 +160,7 @@ class PartitionRunner:
         self.buffers = BufferChanges(layout, device)
         self._record, self._moving = ParameterRecord(), set[int]()
         self._has_own_backward, self._dtype = user_hooks.is_users(module, "backward"), torch.get_default_dtype()
+        self.loading = 0.0  # the seconds that the newest batch took
         self.since_due = Edits()  # what hooks have changed since the step's batch was due
         self.make_way: Callable[[], None] = lambda: None  # in the middle of the master's real call, for another
 
@@ -229,10 +231,13 @@ class PartitionRunner:
         )
 
     def load(self, loader: PartitionLoader, call: Bundle, context: Context) -> Any:
-        if loader.has_processes:  # they run ahead in any case, and would keep the state in which they start
-            return loader.take(call)
-        with self._before_start_hooks(call[0], context):
-            return loader.take(call)
+        # Loader processes run ahead in any case, and would keep the state in which they start.
+        state = contextlib.nullcontext() if loader.has_processes else self._before_start_hooks(call[0], context)
+        started = time.perf_counter()
+        with state, passes.profiled(self._trainer, passes.LOADING):
+            batch = loader.take(call)
+        self.loading = time.perf_counter() - started
+        return batch
 
     def transfer(self, batch: Any, piece: Piece, context: Context) -> Any:
         replaced = context.replaced if piece.batch_idx == context.batch_idx else b""

@@ -23,7 +23,7 @@ from lightning_hetgc.runtime.mirror.effects.shares import Shares
 from lightning_hetgc.runtime.mirror.state.recorder import Recorder
 from lightning_hetgc.runtime.protocol.changes import Path
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
-from lightning_hetgc.runtime.protocol.messages import Context, Order, Outcome, Piece, Report, Series, Welcome
+from lightning_hetgc.runtime.protocol.messages import Context, Order, Outcome, Piece, Report, Series, Timing, Welcome
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls, effort, fused
 from lightning_hetgc.runtime.roles.batches import Batches
 from lightning_hetgc.runtime.roles.checks.faults import FaultFinder
@@ -116,6 +116,11 @@ class Steps:
         self.context = self._describe(tensors)
         self.weights.publish(tensors)
         return tensors
+
+    @property
+    def payload_size(self) -> int:
+        """The bytes of a step's gradient."""
+        return self._runner.payload_layout(self.context).size
 
     def give_warnings(self) -> None:
         """Each once, whichever ranks have found cause for it."""
@@ -271,7 +276,8 @@ class Steps:
             callback._after_partition(0, order, piece, seconds)
         self.first_seconds = seconds = time.perf_counter() - started
         timed = ((piece.size / batch.largest_call, seconds),) if batch.largest_call else ()
-        report = Report(0, 0, {}, effort(piece.size, batch.largest_call), seconds, calls=timed)
+        timing = Timing(piece.size, min(seconds, self._runner.partitions.loading))
+        report = Report(0, 0, {}, effort(piece.size, batch.largest_call), seconds, calls=timed, timing=timing)
         self._cluster.handle(events.OwnCallMade(report))
 
     def _move_buffers(self, changes: Tensor, own: Piece | None) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import threading
 import time
 import warnings
 
@@ -21,6 +22,7 @@ from lightning_hetgc.runtime.mirror.state.follower import Follower
 from lightning_hetgc.runtime.protocol.changes import BATCH, EPOCH, LOADERS
 from lightning_hetgc.runtime.protocol.messages import Answer, Change, Context, Failure, Order, Stop, Welcome
 from lightning_hetgc.runtime.protocol.placement import Placement
+from lightning_hetgc.runtime.roles import activity
 from lightning_hetgc.runtime.roles.compute import RowRunner, dropped, worker_callbacks
 from lightning_hetgc.runtime.roles.evaluation import splits
 from lightning_hetgc.runtime.roles.evaluation.worker import WorkerEvaluation
@@ -40,7 +42,8 @@ def serve(
 ) -> None:
     """Stand in for Lightning's loop until the master stops this worker."""
     leave_signals_to_master(trainer)
-    uplink = Uplink(call, placement, trainer.strategy.root_device, timeout)
+    doing = functools.partial(activity.of_thread, threading.get_ident())
+    uplink = Uplink(call, placement, trainer.strategy.root_device, timeout, doing)
     worker = _Worker(trainer, loop, uplink, Follower(trainer, call.rendezvous.secret), processes)
     with contextlib.closing(worker):
         stop = worker.serve()
@@ -229,6 +232,7 @@ class _Worker:
                 uplink.send,
                 uplink.lend,
                 uplink.relay_buffers.kept,
+                lambda: self._weights.waited,
             )
         if context.datasets != self._checked:
             for theirs, loader in itertools.zip_longest(context.datasets, self._loaders.flat):

@@ -3,6 +3,7 @@
 It has no threads and does no I/O, so a test of a race is a list of events. Its caller holds one lock around each use.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 
@@ -20,6 +21,8 @@ from lightning_hetgc.runtime.schedule.roster import Roster, Worker
 from lightning_hetgc.runtime.schedule.rounds import Decoded
 from lightning_hetgc.runtime.schedule.routing.router import Router
 from lightning_hetgc.runtime.schedule.tasks import TaskRunner
+from lightning_hetgc.runtime.schedule.watching.health import Health
+from lightning_hetgc.runtime.schedule.watching.ledger import Ledger, RowKind
 from lightning_hetgc.runtime.tensors.pools import Lease
 
 _ROLL_CALL_SECONDS, _ROLL_CALL_SECONDS_PER_WORKER = 0.004, 0.0001  # between two, since each looks at every worker
@@ -42,9 +45,13 @@ class Coordinator:
         """If it `needs_all`, a rank that cannot take part at launch ends the run."""
         self.roster, self.balancer, self.audit, self.timeout, self._clock = roster, balancer, audit, timeout, clock
         self._outbox = Outbox(roster, clock)
-        self.router = Router(self._outbox.tell, clock, timeout)
-        self._tasks = TaskRunner(roster, balancer, audit, self.router, self._outbox, timeout, clock)
-        self._members = Membership(roster, balancer, audit, self.router, self._outbox, self._tasks, needs_all)
+        self.ledger = Ledger(clock)
+        self.health = Health(self.ledger, clock)
+        self.router = Router(self._outbox.tell, clock, timeout, self._announce_team)
+        self._tasks = TaskRunner(roster, balancer, audit, self.router, self._outbox, self.ledger, timeout, clock)
+        self._members = Membership(
+            roster, balancer, audit, self.router, self._outbox, self._tasks, self.ledger, needs_all
+        )
         self._warnings: list[str] = []
         self._last_tick = self._last_roll_call = self._next_roll_call = clock()
         self.turn: Turn | None = None  # of the newest batch that was due, unless its result is worth waiting for
@@ -61,6 +68,7 @@ class Coordinator:
             case events.SumArrived(number, lease):
                 tasks.sum_arrived(number, lease)
             case events.Joined():
+                self.health.restarted(event.rank)
                 self._warnings += filter(None, [members.join(event)])
             case events.Refused(rank, reason):
                 members.refuse(rank, reason)
@@ -227,12 +235,12 @@ class Coordinator:
                 tasks.hear_checker(rank, answer)
                 return
             case Report():
-                self._note(rank, answer)
+                self._note(rank, answer, "late")
                 must_review = tasks.dropped(rank, answer.number)
             case Evaluated() if tasks.evaluation:
                 tasks.evaluation.answered(rank, answer.number, answer)
             case Submission():
-                self._note(rank, answer.report)
+                self._note(rank, answer.report, tasks.kind_of(answer.report))
                 if (problem := tasks.accept(rank, answer, lease)) is not None:
                     stop = Stop("restart", "it sent a malformed submission")
                     self._members.dismiss(rank, stop, f"malformed submission: {problem}")
@@ -244,19 +252,45 @@ class Coordinator:
         else:
             tasks.rescue_if_due()
 
-    def _note(self, rank: int, report: Report) -> None:
+    def _note(self, rank: int, report: Report, kind: RowKind) -> None:
         worker = self.roster.workers[rank]
+        self._account(rank, report, kind)
         self._warnings += report.warnings
         worker.busy_seconds += report.seconds
         if report.samples:
             worker.worked()
-        self.balancer.speeds.add(rank, report)
+        self.balancer.speeds.add(rank, self._with_starvation(worker, report))
         self._tasks.note_pace(rank, report)
         if report.step > worker.torn_until and (disputants := self.audit.copies.compare(rank, report)):
             self.audit.timetable.doubt(disputants)
+
+    def _with_starvation(self, worker: Worker, report: Report) -> Report:
+        """A worker whose weights keep coming after the step has ended counts as slow, and so loses its share."""
+        if report.seconds or report.unfinished_seconds or self.router.keeps(worker.rank):
+            worker.starved_seconds = 0.0
+        elif report.unfinished_samples and report.timing.awaiting:
+            worker.starved_seconds += report.timing.awaiting
+            return dataclasses.replace(report, unfinished_seconds=worker.starved_seconds)
+        return report
 
     def _note_own_call(self, report: Report) -> None:
         self._tasks.is_launching = False
         if 0 in self.roster.workers:
             self.roster.workers[0].busy_seconds += report.seconds
             self.balancer.speeds.add(0, report)
+            self._account(0, report, "row")
+
+    def _account(self, rank: int, report: Report, kind: RowKind) -> None:
+        is_relayed = self.router.keeps(rank)
+        self.ledger.note_row(rank, report, kind, is_relayed)
+        self.health.note(rank, report, self.balancer.speeds.calls.factor(report.fill), is_relayed)
+
+    def _announce_team(self, ranks: list[int], rate: float | None) -> None:
+        """These ranks are left out for a link of this `rate`, or else have work again."""
+        names = ", ".join(self.workers[rank].name for rank in ranks[:3])
+        names += f" and {len(ranks) - 3} more" if len(ranks) > 3 else ""
+        if rate is None:
+            self.ledger.tell("recovered", ranks[0], f"giving work to {names} again")
+        else:
+            text = f"leaving out {names}: on a link of {rate * 8e-6:.0f} Mbit/s the transfers outweigh the work"
+            self.ledger.tell("left out", ranks[0], text)

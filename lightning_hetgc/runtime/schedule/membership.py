@@ -1,5 +1,7 @@
 """Decides what becomes of ranks as they join, fail, fall silent and return."""
 
+import logging
+
 from lightning_hetgc.runtime.errors import MismatchError, UnsupportedError, WorkerError, log
 from lightning_hetgc.runtime.protocol.messages import Answer, Failure, Progress, Report, Stop, Submission
 from lightning_hetgc.runtime.schedule.audit.audit import Audit
@@ -9,6 +11,7 @@ from lightning_hetgc.runtime.schedule.planning.balancer import Balancer
 from lightning_hetgc.runtime.schedule.roster import Roster, Status
 from lightning_hetgc.runtime.schedule.routing.router import Router
 from lightning_hetgc.runtime.schedule.tasks import TaskRunner
+from lightning_hetgc.runtime.schedule.watching.ledger import Ledger
 
 _FAILURES_BEFORE_RESTART = 3
 _MASTER_RESTS_FOR = 100  # steps; it cannot be restarted
@@ -23,10 +26,11 @@ class Membership:
         router: Router,
         outbox: Outbox,
         tasks: TaskRunner,
+        ledger: Ledger,
         needs_all: bool,
     ) -> None:
         self._roster, self._balancer, self._audit, self._router = roster, balancer, audit, router
-        self._outbox, self._tasks, self._needs_all = outbox, tasks, needs_all
+        self._outbox, self._tasks, self._ledger, self._needs_all = outbox, tasks, ledger, needs_all
 
     def join(self, event: Joined) -> str | None:
         """Return a warning about the rank's device, if there is one."""
@@ -41,6 +45,7 @@ class Membership:
                 True  # it may be of another job, or run a script that has been edited
             )
         worker.process, worker.hostname, worker.host = event.process, event.hostname, event.host
+        worker.hardware = event.hardware
         if worker.on_trial:
             self._audit.trials.begin(rank)
         self._router.joined(rank, event.host)
@@ -70,12 +75,12 @@ class Membership:
         elif isinstance(answer, Failure) and answer.kind == "broken":
             self._replace_device(rank, answer)
         elif worker.heard(number, not isinstance(answer, Progress), now) and not self._tasks.is_launching:
-            log.info("hetgc: rank %d %s", rank, "is back" if worker.losses else "has joined")
+            self._ledger.tell("joined", rank, worker.greeting())
 
     def hear_relay(self, rank: int) -> None:
         """The relay of a silent rank has spoken."""
         if self._roster.workers[rank].relays_again():
-            log.info("hetgc: rank %d is back", rank)
+            self._ledger.tell("joined", rank, self._roster.workers[rank].greeting())
             self._tasks.review()
 
     def hear_on_trial(self, rank: int, answer: Answer, now: float) -> None:
@@ -146,7 +151,10 @@ class Membership:
         worker.lose(status, reason)
         self._audit.trials.end(rank)
         if was_live:
-            log.warning("hetgc: lost rank %d (%s); %d workers are left", rank, reason, len(self._roster.live))
+            where, left = f" on {worker.hostname}" * bool(worker.hostname), len(self._roster.live)
+            self._ledger.tell(
+                "lost", rank, f"lost rank {rank} ({reason}){where}; {left} workers are left", logging.WARNING
+            )
         self._tasks.lose(rank, is_gone=status == "lost")
 
     def _is_needed(self, rank: int) -> bool:

@@ -8,8 +8,6 @@ from lightning_hetgc.runtime.protocol.messages import Failure
 
 Status = Literal["expected", "joining", "live", "silent", "lost", "resting", "turned away", "faulty"]
 
-_STEPS_OF_A_STALL, _SECONDS_OF_A_STALL = 2, 0.5
-
 
 @dataclass
 class Worker:
@@ -18,6 +16,7 @@ class Worker:
     is_late_joiner: bool = False  # the job was launched without this rank
     process: str = ""  # the newest that has joined as this rank, unless that was turned away
     hostname: str = ""
+    hardware: str = ""
     host: int | None = None  # None is the master's
     missed_launch: bool = False  # that process was not there at launch
     on_trial: bool = False  # it has joined the running job, and stays "joining" until it has proved itself
@@ -29,14 +28,21 @@ class Worker:
     failure: Failure | None = None  # its newest, unless it has finished a partition since
     restart_failed: bool = False  # a new process has failed as its predecessor did
     has_worked: bool = False
-    has_stalled: bool = False  # it has been silent while many steps went by
-    late_in_a_row: int = 0  # since it was last heard
     rests_until: int = 0
     torn_until: int = 0  # these steps had ended before it had their weights, which may have been overwritten by then
     rows: int = 0
     late_rows: int = 0  # rows that the step was decoded without
     losses: int = 0
     busy_seconds: float = 0.0
+    starved_seconds: float = 0.0  # for which it has awaited weights from rank 0, since it could last begin a row
+
+    @property
+    def name(self) -> str:
+        return f"rank {self.rank} on {self.hostname}" if self.hostname else f"rank {self.rank}"
+
+    def greeting(self) -> str:
+        where = f" on {self.hostname}" if self.hostname else ""
+        return f"rank {self.rank} {'is back' if self.losses else 'has joined'}{where}"
 
     @property
     def connected(self) -> bool:
@@ -51,19 +57,12 @@ class Worker:
 
     def heard(self, number: int, final: bool, now: float) -> bool:
         """Note a message about order `number`, and return whether it makes the worker live again."""
-        self.late_in_a_row = 0
         self.waiting_since = None if final and number >= self.posted else now
         caught_up = self.status == "joining" and self.first_posted is not None and number >= self.first_posted
         if (caught_up and not self.on_trial) or self.status == "silent":
             self.status = "live"
             return True
         return False
-
-    def count_row(self, late: bool, now: float) -> None:
-        self.rows, self.late_rows, self.late_in_a_row = self.rows + 1, self.late_rows + late, self.late_in_a_row + late
-        self.has_stalled |= (
-            self.late_in_a_row > _STEPS_OF_A_STALL and now - (self.waiting_since or now) > _SECONDS_OF_A_STALL
-        )
 
     def relays_again(self) -> bool:
         """Note a sign of life from its relay. That suffices if its main thread owes no answer."""
@@ -114,9 +113,10 @@ class Roster:
         if master is not None and master.status == "resting" and step >= master.rests_until:
             master.status = "live"
 
-    def count_rows(self, ranks: Iterable[int], late: Collection[int], now: float) -> None:
+    def count_rows(self, ranks: Iterable[int], late: Collection[int]) -> None:
         for rank in ranks:
-            self.workers[rank].count_row(rank in late, now)
+            self.workers[rank].rows += 1
+            self.workers[rank].late_rows += rank in late
 
     def excuse(self, seconds: float, ranks: Iterable[int]) -> None:
         """Do not count `seconds` against these workers."""

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Failure, Progress, Report, Submission
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
@@ -20,6 +19,7 @@ from lightning_hetgc.runtime.schedule.roster import Roster
 from lightning_hetgc.runtime.schedule.rounds import Decoded, Round, Row
 from lightning_hetgc.runtime.schedule.routing.router import Router
 from lightning_hetgc.runtime.schedule.solo import SoloCheck
+from lightning_hetgc.runtime.schedule.watching.ledger import Ledger, RowKind
 from lightning_hetgc.runtime.tensors.pools import Lease
 
 # A guessed row is waited for so long, as a share of the time that a new sum would take.
@@ -46,11 +46,12 @@ class TaskRunner:
         audit: Audit,
         router: Router,
         outbox: Outbox,
+        ledger: Ledger,
         timeout: float,
         clock: Callable[[], float],
     ) -> None:
         self._roster, self._balancer, self._audit, self._router = roster, balancer, audit, router
-        self._outbox, self._timeout, self._clock = outbox, timeout, clock
+        self._outbox, self._ledger, self._timeout, self._clock = outbox, ledger, timeout, clock
         self.solo = SoloCheck(roster, timeout)
         self.is_launching = True  # until the first work
         # The coordinator documents these results.
@@ -113,12 +114,12 @@ class TaskRunner:
         worker, planner, speeds = self._roster.workers[rank], self._balancer.planner, self._balancer.speeds
         worker.on_trial, worker.status = False, "live"
         if rank in planner.speeds:
-            log.info("hetgc: rank %d %s", rank, "is back" if worker.losses else "has joined")
+            self._ledger.tell("joined", rank, worker.greeting())
             return
         planner.add(rank, speeds.recent)
         self._audit.timetable.add(rank)
         speed = speeds.recent(rank)
-        log.info("hetgc: rank %d has joined%s", rank, f", at {speed:.1f} samples a second" if speed else "")
+        self._ledger.tell("joined", rank, worker.greeting() + (f", at {speed:.1f} samples a second" if speed else ""))
 
     def lose(self, rank: int, is_gone: bool) -> None:
         """Stop counting on a rank. Unless it `is_gone`, its row may yet come."""
@@ -156,6 +157,11 @@ class TaskRunner:
         if self._balancer.rescues:
             row = self._round and self._round.rows.get(report.number)
             self._rescuer.observe(rank, report, self._clock() - row.started if row and not row.parent else None)
+
+    def kind_of(self, report: Report) -> RowKind:
+        """What a finished row is to the step, before it is accepted."""
+        row = None if self._round is None else self._round.rows.get(report.number)
+        return "late" if row is None or not row.needed else "row" if row.parent is None else "rescue"
 
     def is_checker(self, rank: int) -> bool:
         return self._open is not None and rank in self._open.task.checkers
@@ -276,7 +282,12 @@ class TaskRunner:
         self.decoded, arrivals, now = round_.take(gathered), round_.arrivals(), self._clock()
         self.late = sorted([rank for rank, when in arrivals.items() if when is None])
         self._audit.trials.decoded(round_.step, self.decoded)
-        self._roster.count_rows(arrivals, set(self.late), now)
+        self._roster.count_rows(arrivals, set(self.late))
+        if gathered is not None:
+            kept = [row for row in round_.rows.values() if row.order.keep and row.arrived is not None]
+            self._ledger.note_sum(
+                {row.rank for row in kept}, now - max((row.arrived or now for row in kept), default=now)
+            )
         self.error = self.error or self.solo.step_done(now)
         self.usual_seconds = now - open_.started
         if (drift := self._balancer.drift) is not None and open_.shifted is not None:
@@ -293,6 +304,7 @@ class TaskRunner:
         price = 0.0 if early is None else _GRACE * early.route.seconds
         while (rescue := self._rescuer.next_rescue(round_, speeds, able, self._clock(), price)) is not None:
             rescue.row.rescued = True
+            self._ledger.note_rescue(rescue.row.rank, rescue.shares)
             for rank, partitions in rescue.shares.items():
                 self._order(open_, rank, dict.fromkeys(partitions, 1.0), rescue.row)
 

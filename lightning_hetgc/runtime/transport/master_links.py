@@ -7,8 +7,9 @@ import threading
 import time
 from collections.abc import Callable
 
+from hetgc_monitor.text import printable
 from lightning_hetgc.runtime.errors import log
-from lightning_hetgc.runtime.protocol.messages import Answer, Cancel, Heartbeat, Stop
+from lightning_hetgc.runtime.protocol.messages import Activity, Answer, Cancel, Heartbeat, Stop
 from lightning_hetgc.runtime.protocol.relaying import Address, Notice, RelayOrder
 from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.instructions import CancelOrder, Dismiss, Instruction, SendOrder, SendRelayOrder
@@ -92,6 +93,16 @@ class MasterLinks:
         """Where workers pull the weights from."""
         return self._relay_root.relay.streams
 
+    def ask_activity(self, rank: int) -> None:
+        """The answer comes from a thread that runs whatever the worker's main thread is stuck in."""
+        if (peer := self._peers.get(rank)) is not None:
+            peer.activity = None
+            peer.sender.tell(Heartbeat(wants_echo=True))
+
+    def activity(self, rank: int) -> Activity | None:
+        """None if it has not answered."""
+        return None if (peer := self._peers.get(rank)) is None else peer.activity
+
     @property
     def all_share_memory(self) -> bool:
         peers = list(self._peers.values())
@@ -159,7 +170,9 @@ class MasterLinks:
         self._join_queue.answer(request, refusal)
         with self._lock:
             if request.late_joiner or self._rival_of(request) is not None:
-                log.warning("hetgc: rank %d on %s is turned away: %s", request.rank, request.hostname, refusal)
+                log.warning(
+                    "hetgc: rank %d on %s is turned away: %s", request.rank, printable(request.hostname, 64), refusal
+                )
             else:
                 self._handle(events.Refused(request.rank, refusal))
 
@@ -218,8 +231,8 @@ class MasterLinks:
                 self._leaving[earlier] = 0.0  # without a Stop, so that it asks again should it wake
             peer = self._peers[rank] = Peer(rank, link, self._shared, request.near, request.process)
             self._addresses[rank] = address
-            host = None if request.near else request.host or None
-            self._handle(events.Joined(rank, host, request.hardware, request.process, request.hostname))
+            host, hostname = None if request.near else request.host or None, printable(request.hostname, 64)
+            self._handle(events.Joined(rank, host, request.hardware, request.process, hostname))
         return peer
 
     def _deliver(self, peer: Peer, answer: Answer, lease: Lease | None) -> None:

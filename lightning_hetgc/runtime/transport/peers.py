@@ -4,9 +4,11 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.protocol.messages import (
+    Activity,
     Answer,
     Attached,
     Goodbye,
@@ -30,6 +32,7 @@ class Peer:
         self.rank, self.process = rank, process
         self.heard = time.monotonic()  # when its newest message came
         self.echoed = -math.inf  # and its newest Heartbeat
+        self.activity: Activity | None = None  # that it has told of
         self.said_goodbye = False
         self.finished = threading.Event()
         self._link, self._shared = link, shared
@@ -74,7 +77,7 @@ class Peer:
         elif isinstance(message, Answer):
             listener.deliver(message, None)
         elif isinstance(message, Heartbeat):
-            self.echoed = self.heard
+            self.echoed, self.activity = self.heard, message.activity
         elif not isinstance(message, Goodbye):
             raise TypeError(f"a worker does not send a {type(message).__name__}")
         return not isinstance(message, Goodbye)
@@ -91,6 +94,8 @@ class Peer:
         try:
             if message.slot is None:
                 self._link.receive_into(lease.flat)
+                timing = replace(message.report.timing, sending=time.monotonic() - self.heard)
+                message = replace(message, report=replace(message.report, timing=timing))
             deliver(message, lease)
         except Exception:
             lease.release()

@@ -4,12 +4,14 @@ import functools
 import os
 import sys
 import threading
+from collections.abc import Callable
 
 import torch
 
 from lightning_hetgc.runtime.errors import NO_RESTART, LinkClosed, leave
 from lightning_hetgc.runtime.protocol.changes import Changes
 from lightning_hetgc.runtime.protocol.messages import (
+    Activity,
     Attached,
     Cancel,
     Goodbye,
@@ -38,7 +40,16 @@ _LONGEST_PAUSE = 10.0  # between attempts to join
 
 
 class Uplink:
-    def __init__(self, call: TrainerCallStore, placement: Placement, device: torch.device, timeout: float) -> None:
+    def __init__(
+        self,
+        call: TrainerCallStore,
+        placement: Placement,
+        device: torch.device,
+        timeout: float,
+        activity: Callable[[], Activity],
+    ) -> None:
+        """`activity` tells another thread what the main one is doing."""
+        self._activity = activity
         self.mailbox = Mailbox()
         self.changes = Changes()
         self.welcome: Welcome | None = None
@@ -134,8 +145,10 @@ class Uplink:
                 self.relay_buffers.obey(message)
             elif isinstance(message, Filler):
                 fillers.receive(link, message, silence)
-            elif isinstance(message, LinkProbe) or (isinstance(message, Heartbeat) and message.wants_echo):
+            elif isinstance(message, LinkProbe):
                 self.send(message, None)
+            elif isinstance(message, Heartbeat) and message.wants_echo:
+                self.send(Heartbeat(activity=self._activity()), None)
             elif isinstance(message, Order):
                 self.relay_buffers.begin(message.step)
                 if message.changes:

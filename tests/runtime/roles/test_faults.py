@@ -160,8 +160,8 @@ def test_the_loggers_and_the_closing_table_show_who_was_slow_and_who_was_lost(sa
     assert first["hetgc/step_time"] > 0 < last["hetgc/speed/0"]
     (table,) = said.having("left behind")
     rows = [line.split() for line in table.splitlines()[2:]]
-    assert (rows[1][1], rows[1][4]) == ("live", "8/8")
-    assert (rows[3][1], rows[3][5]) == ("lost", "1")
+    assert rows[1][-2:] == ["8/8", "0"]
+    assert (rows[3][3], rows[3][-1]) == ("lost", "1")
 
 
 @pytest.mark.slow
@@ -181,7 +181,7 @@ def test_a_worker_that_cannot_open_a_link_says_why():
 
 def test_a_worker_whose_link_is_slower_than_a_step_loses_its_share(monkeypatch):
     monkeypatch.setenv("HETGC_SHARED_MEMORY", "0")
-    receive = links.Link.receive_into
+    receive = links.Link.finish_receiving
 
     def slowly(link, *args):
         begun = len(Journal().read())
@@ -196,7 +196,11 @@ def test_a_worker_whose_link_is_slower_than_a_step_loses_its_share(monkeypatch):
         def on_train_end(self, trainer, pl_module):
             Journal().add(end=True)
 
-    callbacks = [Differs(lambda _: setattr(links.Link, "receive_into", slowly)), Counts(), FaultInjector(None, 1e-3)]
+    callbacks = [
+        Differs(lambda _: setattr(links.Link, "finish_receiving", slowly)),
+        Counts(),
+        FaultInjector(None, 1e-3),
+    ]
     trainer = hetgc(callbacks=callbacks, max_epochs=100)
     trainer.fit(Net(), loader(8))
     assert trainer.should_stop

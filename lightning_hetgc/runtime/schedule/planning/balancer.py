@@ -1,6 +1,6 @@
 """Keeps the allocation in step with the measured speeds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.schedule.planning.drift import Drift
@@ -8,6 +8,7 @@ from lightning_hetgc.runtime.schedule.planning.planner import Planner
 from lightning_hetgc.runtime.schedule.planning.plans import Plan
 from lightning_hetgc.runtime.schedule.planning.speeds import FEWEST_RATES, SpeedEstimator
 
+_MOST_SHOWN = 16  # ranks in a line
 _MASTER_SPARE_SHARE = 0.03  # of the run's time, for measuring a master that has no share
 
 
@@ -51,17 +52,16 @@ class Balancer:
         self._spare_partitions = dict.fromkeys(self.planner.speeds, FEWEST_RATES + 1)  # the first only warms up
         return dict(self._measured)
 
-    def rebalance(self, ranks: Sequence[int], step: int) -> dict[int, float]:
+    def rebalance(self, ranks: Sequence[int], step: int, tell: Callable[[str], None]) -> dict[int, float]:
         """End a period of measurement, and plan anew for `ranks` if that clearly pays. Return the measured speeds."""
         planner = self.planner
         estimates = {rank: each for rank, each in self.speeds.close_period().items() if rank in planner.speeds}
         if estimates:
             self._measured = planner.completed(estimates)
-        if (gain := planner.rebuild(estimates, ranks, self.speeds.calls.fixed)) is not None:
-            loads = ", ".join(f"{rank}: {len(row)}" for rank, row in planner.plan(ranks).rows.items())
-            log.info(
-                "hetgc: rebuilt the allocation for a predicted gain of %.2f× (partitions by rank: %s)", gain, loads
-            )
+        if planner.rebuild(estimates, ranks, self.speeds.calls.fixed) is not None:
+            loads = [f"{rank}: {len(row)}" for rank, row in planner.plan(ranks).rows.items()]
+            shown = ", ".join(loads[:_MOST_SHOWN]) + ", ..." * (len(loads) > _MOST_SHOWN)
+            tell(f"rebuilt the allocation for the measured speeds (partitions by rank: {shown})")
         self._spare_partitions = dict.fromkeys(planner.speeds, FEWEST_RATES)
         self._spare_master(step)
         return dict(self._measured)

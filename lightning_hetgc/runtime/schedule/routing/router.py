@@ -3,7 +3,7 @@
 import statistics
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-from lightning_hetgc.runtime.errors import log, name_ranks
+from lightning_hetgc.runtime.errors import log
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 from lightning_hetgc.runtime.protocol.relaying import Timed, TransferProgress, WeightsVersion
 from lightning_hetgc.runtime.schedule.planning.planner import Planner
@@ -24,7 +24,15 @@ _STAR = Route("star", 0.0)
 
 
 class Router:
-    def __init__(self, tell: Tell, clock: Callable[[], float], timeout: float) -> None:
+    def __init__(
+        self,
+        tell: Tell,
+        clock: Callable[[], float],
+        timeout: float,
+        announce: Callable[[list[int], float | None], None],
+    ) -> None:
+        """`announce` gets the ranks that are newly left out, with their best link's rate, and those that are back."""
+        self._announce = announce
         self.hosts, self.team = Hosts(), Team()
         self.transfers = Transfers(self.hosts, tell, lambda: self._now, timeout)
         self.measures = False  # from when the launch no longer disturbs that
@@ -178,10 +186,9 @@ class Router:
 
     def _announce_team(self, before: Team, able: Sequence[int]) -> None:
         if out := self.team.left_out - before.left_out:
-            rate = max(self.hosts.of[rank].rate for rank in out) * 8e-6
-            log.info(f"hetgc: leaving out {name_ranks(set(out))}: at {rate:.0f} Mbit/s the transfers outweigh the work")
+            self._announce(sorted(out), max(self.hosts.of[rank].rate for rank in out))
         if back := (before.left_out - self.team.left_out).intersection(able):
-            log.info(f"hetgc: giving work to {name_ranks(set(back))} again")
+            self._announce(sorted(back), None)
 
     def _announce_route(self, groups: dict[Host, list[int]]) -> None:
         if self._back.shape != self._shape and groups:

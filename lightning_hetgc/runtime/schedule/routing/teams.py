@@ -9,6 +9,7 @@ from lightning_hetgc.runtime.schedule.routing.shapes import Network, best_route
 
 BACKWARD = 2 / 3  # of a forward and a backward pass
 
+_DDP_BUCKET = 25 << 20  # bytes
 _WORTH_A_CHANGE = 1.05
 _NOISE = 1.5  # links that differ by less are taken to be alike
 _OUTLIER = 4.0  # times slower than the median link
@@ -87,3 +88,12 @@ def without_outliers(workers: int, candidates: Sequence[Candidate], fewest: int)
     usual = statistics.median_high([host.rate for host in candidates] or [0.0])
     slow = frozenset(rank for host in candidates if host.rate < usual / _OUTLIER for rank in host.ranks)
     return Team(slow) if workers - len(slow) >= fewest else Team()
+
+
+def ddp_step(computing: float, workers: int, model: float, link: float) -> float:
+    """DDP's seconds for a batch, if its slowest rank is `computing` for so many. `link` is in bytes a second.
+
+    Each bucket is reduced as soon as that rank's backward pass has filled it, and the one before is done.
+    """
+    ring, buckets = 2 * (workers - 1) / workers * model / link, max(1, math.ceil(model / _DDP_BUCKET))
+    return max(computing + ring / buckets, computing * (1 - BACKWARD + BACKWARD / buckets) + ring)

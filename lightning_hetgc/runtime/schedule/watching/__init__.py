@@ -1,0 +1,1 @@
+"""Keeps account of where the ranks' time goes, and says who is slow and why. It changes no decision."""

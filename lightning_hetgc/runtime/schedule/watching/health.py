@@ -1,0 +1,202 @@
+"""Gives one line when a worker falls silent or becomes much slower than it was, and one when it recovers."""
+
+import logging
+import statistics
+from collections import defaultdict, deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from hetgc_monitor.text import duration, printable
+from lightning_hetgc.runtime.protocol.messages import Activity, Report
+from lightning_hetgc.runtime.schedule.roster import Worker
+from lightning_hetgc.runtime.schedule.watching.ledger import Ledger
+
+_MUCH_SLOWER, _AS_BEFORE = 2.0, 1.4  # times as long as usual
+_LEAST_DELAY = 0.01  # seconds in a row, below which a busy host's noise is as large
+_FEWEST_USUAL, _MOST_USUAL = 3, 64  # rows
+_STREAK_ROWS, _STREAK_SECONDS, _LONG_STREAK = 3, 1.5, 5.0  # a long one needs a row less
+_SILENCE, _SILENT_STEPS = 1.5, 3  # seconds at least, and steps' time
+_ECHO_SECONDS = 0.4
+_DOING = {
+    "loading": "Its process is alive, and is loading a batch",
+    "compute": "Its process is alive, and is in a call of the model",
+    "link": "Its process is alive, and waits for a transfer, so its link is slow",
+}
+
+
+class _Pace(NamedTuple):
+    """Seconds of one row. The first three are for each sample."""
+
+    load: float
+    compute: float  # without the next
+    queued: float  # for a core
+    link: float
+    fill: float
+
+
+@dataclass
+class _Rank:
+    earlier: deque[_Pace] = field(default_factory=lambda: deque(maxlen=_MOST_USUAL))
+    usual: _Pace | None = None
+    rows: int = 0
+    samples: float = 0  # in the newest row that had any
+    streak: list[tuple[float, _Pace]] = field(default_factory=list)  # rows that speak against `is_slow`, as ratios
+    streak_began: float = 0.0
+    is_slow: bool = False
+    link_rate: float = 0.0  # as last told of
+    has_slow_link: bool = False
+    asked: float | None = None  # for its activity, in its present silence
+    silent_since: float | None = None  # if that has been said
+    patience: float = 1.0  # it grows with each pause of a process that was alive, so that a usual one is said seldom
+
+
+class Health:
+    def __init__(self, ledger: Ledger, clock: Callable[[], float]) -> None:
+        self._ledger, self._clock = ledger, clock
+        self._ranks: defaultdict[int, _Rank] = defaultdict(_Rank)
+
+    def note(self, rank: int, report: Report, factor: float, is_relayed: bool) -> None:
+        """`factor` converts the report's samples to those of full calls. Behind a relay, waiting is nobody's fault."""
+        own, timing = self._ranks[rank], report.timing
+        samples, link = report.samples * factor, 0.0 if is_relayed else timing.awaiting + timing.sending
+        if samples:
+            own.rows, own.samples = own.rows + 1, samples
+            compute = report.seconds - timing.loading - report.queued_seconds
+            pace = _Pace(
+                timing.loading / samples, compute / samples, report.queued_seconds / samples, link, report.fill
+            )
+        elif own.usual is not None and report.unfinished_samples and report.unfinished_seconds:
+            compute = (report.unfinished_seconds - timing.loading) / report.unfinished_samples  # at least
+            pace = own.usual._replace(load=timing.loading / report.unfinished_samples, compute=compute, link=link)
+        elif own.usual is not None and link:
+            pace = own.usual._replace(link=2 * link + own.usual.link)  # the step has ended before its weights came
+        else:
+            return
+        if own.rows > 1:  # the first warms up
+            self._judge(own, pace, is_whole=bool(samples))
+
+    def restarted(self, rank: int) -> None:
+        self._ranks.pop(rank, None)
+
+    def look(
+        self,
+        workers: Mapping[int, Worker],
+        step_seconds: float,
+        link_rate: Callable[[int], float],
+        ask: Callable[[int], None],
+        answer: Callable[[int], Activity | None],
+    ) -> None:
+        """A few times a second. `ask` has a rank tell its activity, and `answer` gives that if it has come."""
+        live = {rank: self._ranks[rank] for rank, worker in workers.items() if worker.status == "live"}
+        # If most are slower, the work has changed and not the workers.
+        is_common = 2 * sum(len(own.streak) > 1 and not own.is_slow for own in live.values()) > len(live)
+        activities = [each.kind for rank, own in live.items() if own.asked is not None and (each := answer(rank))]
+        for rank, own in live.items():
+            self._look_at_silence(workers[rank], own, step_seconds, ask, answer, 2 * len(activities) > len(live))
+            self._look_at_pace(workers[rank], own, is_common)
+            self._look_at_link(workers[rank], own, link_rate(rank))
+        for rank in self._ranks.keys() - live.keys():  # its loss has had a line, and so will its return
+            self._ranks[rank].asked = self._ranks[rank].silent_since = None
+
+    def _judge(self, own: _Rank, pace: _Pace, is_whole: bool) -> None:
+        if own.usual is not None:
+            usual, now = (own.samples * sum(each[:3]) + each.link for each in (own.usual, pace))
+            ratio, delay = now / max(usual, 1e-9), now - usual
+            if own.is_slow:
+                speaks_against = is_whole and (ratio < _AS_BEFORE or delay < _LEAST_DELAY / 2)
+            else:  # smaller calls take longer for each sample, by a factor that may not be known yet
+                may_begin = bool(own.streak) or pace.fill > 0.75 * own.usual.fill
+                speaks_against = may_begin and ratio > _MUCH_SLOWER and delay > _LEAST_DELAY
+            if speaks_against:
+                own.streak_began = own.streak_began if own.streak else self._clock()
+                own.streak = [*own.streak[-_MOST_USUAL:], (ratio, pace)]
+            elif is_whole:
+                own.streak = []
+        if is_whole and not own.streak and not own.is_slow:
+            own.earlier.append(pace)
+            if len(own.earlier) == _FEWEST_USUAL or (len(own.earlier) > _FEWEST_USUAL and not own.rows % 8):
+                own.usual = _median(own.earlier)
+
+    def _look_at_pace(self, worker: Worker, own: _Rank, is_common: bool) -> None:
+        seconds = self._clock() - own.streak_began
+        if own.usual is None or len(own.streak) < _STREAK_ROWS - (seconds > _LONG_STREAK) or seconds < _STREAK_SECONDS:
+            return
+        (ratios, paces), own.streak = zip(*own.streak, strict=True), []
+        if own.is_slow:
+            own.is_slow = False
+            self._ledger.tell("recovered", worker.rank, f"{worker.name} is as fast again as it was")
+        elif is_common:
+            own.earlier.clear()
+            own.usual = None
+        else:
+            own.is_slow, cause = True, _cause(own.usual, _median(paces), own.samples)
+            text = f"{worker.name} takes {statistics.median(ratios):.1f}× as long as it did. {cause}"
+            self._ledger.tell("slow", worker.rank, text, logging.WARNING)
+
+    def _look_at_link(self, worker: Worker, own: _Rank, rate: float) -> None:
+        if rate and not own.has_slow_link and rate < own.link_rate / _MUCH_SLOWER and not own.is_slow:
+            own.has_slow_link = True
+            text = f"{worker.name} has a slower link: {rate * 8e-6:.3g} Mbit/s, where it had {own.link_rate * 8e-6:.3g}"
+            self._ledger.tell("slow", worker.rank, text, logging.WARNING)
+        elif own.has_slow_link and rate > own.link_rate / _AS_BEFORE:
+            own.has_slow_link = False
+            self._ledger.tell("recovered", worker.rank, f"{worker.name} has a link as fast again as it was")
+        elif not own.has_slow_link:
+            own.link_rate = rate
+
+    def _look_at_silence(
+        self,
+        worker: Worker,
+        own: _Rank,
+        step_seconds: float,
+        ask: Callable[[int], None],
+        answer: Callable[[int], Activity | None],
+        is_common: bool,
+    ) -> None:
+        now, since = self._clock(), worker.waiting_since
+        if own.silent_since is not None:
+            if since is None or since > own.silent_since + _SILENCE / 2:
+                text = f"{worker.name} answers again, after {duration(now - own.silent_since)}"
+                self._ledger.tell("recovered", worker.rank, text)
+                own.asked = own.silent_since = None
+            return
+        row = 0.0 if own.usual is None else own.samples * sum(own.usual[:3])
+        if since is None or now - since < (least := max(_SILENCE, _SILENT_STEPS * max(step_seconds, row))):
+            own.asked = None
+        elif own.asked is None:
+            own.asked = now
+            ask(worker.rank)
+        elif now - own.asked >= _ECHO_SECONDS:
+            activity = answer(worker.rank)
+            is_usual = activity is not None and (is_common or activity.kind == "hooks" or not own.rows)
+            if activity is not None and now - since < least * own.patience * (16 if is_usual else 1):
+                own.asked = None
+                return
+            own.silent_since, own.patience = since, own.patience * (1 if activity is None else 2)
+            text = f"{worker.name} has been silent for {duration(now - since)}. {_doing(activity)}"
+            self._ledger.tell("silent", worker.rank, text, logging.WARNING)
+
+
+def _median(paces: "deque[_Pace] | tuple[_Pace, ...]") -> _Pace:
+    return _Pace(*map(statistics.median, zip(*paces, strict=True)))
+
+
+def _cause(usual: _Pace, now: _Pace, samples: float) -> str:
+    def for_a_sample(field: str) -> str:
+        return f"{duration(getattr(now, field))} a sample, where it took {duration(max(0.0, getattr(usual, field)))}"
+
+    causes = {
+        now.load - usual.load: f"The cause is its loading: {for_a_sample('load')}. Check its disk and its loader",
+        now.compute - usual.compute: f"The cause is its compute: {for_a_sample('compute')}. Check its device",
+        now.queued - usual.queued: "The cause is its host, where other processes take its core",
+        (now.link - usual.link) / samples: f"The cause is its link, on which it spends {duration(now.link)} a step",
+    }
+    return causes[max(causes)]
+
+
+def _doing(activity: Activity | None) -> str:
+    if activity is None:
+        return "Its process does not answer either, so it is frozen, or its host or its link is down"
+    where = f", at {printable(activity.line, 200)}" if activity.line else ""
+    return _DOING.get(activity.kind, "Its process is alive, and is running a hook") + where
