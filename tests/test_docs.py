@@ -22,7 +22,7 @@ from tests.support import ROOT, Script, documented
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 REFERENCE = (ROOT / "docs" / "reference.md").read_text()
-SOURCES = [path.read_text() for path in (ROOT / "lightning_hetgc").rglob("*.py")]
+SOURCES = [path.read_text() for path in (*(ROOT / "lightning_hetgc").rglob("*.py"), *ROOT.glob("hetgc_monitor/*.py"))]
 
 
 def commands():
