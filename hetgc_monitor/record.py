@@ -44,7 +44,7 @@ class Worker:
     status: str
     share: Amount  # of all the samples that were computed
     samples_per_second: Amount | None  # while it worked or was silent
-    speed: Amount | None  # the same in its best recent steps, which the allocation goes by
+    speed: Amount | None  # the same at present, apart from stalls
     seconds: Split  # in a step
     rows: Count
     left_behind: Count  # rows that the step was decoded without

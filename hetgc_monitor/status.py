@@ -58,7 +58,8 @@ def _is_stale(found: Record) -> bool:
 
 
 def _state(found: Record) -> str:
-    where = f"step {found.step} of epoch {found.epoch}, after {duration(max(0.0, found.updated - found.started))}"
+    epoch = f" in epoch {found.epoch}" * (found.state != "finished")  # Lightning has counted on by then
+    where = f"step {found.step}{epoch}, after {duration(max(0.0, found.updated - found.started))}"
     if _is_stale(found):
         return f"No news for {duration(_age(found))}, so rank 0 has probably died or is frozen. It was at {where}"
     cause = f": {printable(found.error).rstrip('.')}" if found.error else ""

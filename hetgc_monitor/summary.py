@@ -41,7 +41,8 @@ def _row(worker: Worker, has_faults: bool) -> list[str]:
 def _causes(record: Record) -> list[str]:
     """One sentence for each cause."""
     causes: tuple[Cause, ...] = ("silent", "link", "loading", "compute")
-    groups = ((cause, [each for each in record.workers if each.cause == cause]) for cause in causes)
+    slowest_first = sorted(record.workers, key=lambda each: each.speed or 0.0)
+    groups = ((cause, [each for each in slowest_first if each.cause == cause]) for cause in causes)
     return [f"{_named(workers)} {_about(cause, workers, record)}." for cause, workers in groups if workers]
 
 

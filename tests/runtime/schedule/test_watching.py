@@ -93,3 +93,15 @@ def test_each_ranks_parts_add_up_to_the_step():
     totals = cluster.ledger.totals()
     assert [totals.split(rank, 50).total for rank in range(4)] == pytest.approx([0.2] * 4)
     assert totals.split(1, 50).load == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize("sizes", [(4, 32), (32, 4)])
+def test_calls_of_another_size_are_no_slowdown_even_if_their_cost_is_misjudged(sizes):
+    cluster = Cluster(2)
+    for size in sizes:
+        for _ in range(12):
+            cluster.now += 1
+            report = Report(0, 0, {}, size, 0.02 * size, calls=((size / 32, 0.02 * size),), timing=Timing(size))
+            cluster.health.note(1, report, 2.5 if size == 4 else 1.0, False)
+            cluster.health.look(cluster.workers, 1.0, lambda rank: 0.0, lambda rank: None, lambda rank: None)
+    assert not cluster.told

@@ -1,6 +1,7 @@
 """Gives one line when a worker falls silent or becomes much slower than it was, and one when it recovers."""
 
 import logging
+import math
 import statistics
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
@@ -33,6 +34,7 @@ class _Pace(NamedTuple):
     queued: float  # for a core
     link: float
     fill: float
+    weight: float  # by which calls of that fill are expected to take longer for each sample than full ones
 
 
 @dataclass
@@ -44,6 +46,7 @@ class _Rank:
     streak: list[tuple[float, _Pace]] = field(default_factory=list)  # rows that speak against `is_slow`, as ratios
     streak_began: float = 0.0
     is_slow: bool = False
+    speed: float = math.inf  # in the newest whole row, in samples of full calls a second
     link_rate: float = 0.0  # as last told of
     has_slow_link: bool = False
     asked: float | None = None  # for its activity, in its present silence
@@ -59,13 +62,12 @@ class Health:
     def note(self, rank: int, report: Report, factor: float, is_relayed: bool) -> None:
         """`factor` converts the report's samples to those of full calls. Behind a relay, waiting is nobody's fault."""
         own, timing = self._ranks[rank], report.timing
-        samples, link = report.samples * factor, 0.0 if is_relayed else timing.awaiting + timing.sending
-        if samples:
-            own.rows, own.samples = own.rows + 1, samples
-            compute = report.seconds - timing.loading - report.queued_seconds
-            pace = _Pace(
-                timing.loading / samples, compute / samples, report.queued_seconds / samples, link, report.fill
-            )
+        samples, link = timing.samples, 0.0 if is_relayed else timing.awaiting + timing.sending
+        if samples and report.seconds:
+            own.rows, own.samples, own.speed = own.rows + 1, samples, report.samples * factor / report.seconds
+            parts = timing.loading, report.seconds - timing.loading - report.queued_seconds, report.queued_seconds
+            load, compute, queued = (each / samples for each in parts)
+            pace = _Pace(load, compute, queued, link, report.fill, report.samples * factor / samples)
         elif own.usual is not None and report.unfinished_samples and report.unfinished_seconds:
             compute = (report.unfinished_seconds - timing.loading) / report.unfinished_samples  # at least
             pace = own.usual._replace(load=timing.loading / report.unfinished_samples, compute=compute, link=link)
@@ -74,7 +76,12 @@ class Health:
         else:
             return
         if own.rows > 1:  # the first warms up
-            self._judge(own, pace, is_whole=bool(samples))
+            self._judge(own, pace, is_whole=bool(samples and report.seconds))
+
+    def slowed_to(self, rank: int) -> float:
+        """The speed of a rank that has become much slower, which other estimates take longer to believe."""
+        own = self._ranks.get(rank)
+        return own.speed if own is not None and own.is_slow else math.inf
 
     def restarted(self, rank: int) -> None:
         self._ranks.pop(rank, None)
@@ -102,6 +109,7 @@ class Health:
     def _judge(self, own: _Rank, pace: _Pace, is_whole: bool) -> None:
         if own.usual is not None:
             usual, now = (own.samples * sum(each[:3]) + each.link for each in (own.usual, pace))
+            usual *= max(1.0, pace.weight / own.usual.weight)  # never less, since the weights may be wrong at first
             ratio, delay = now / max(usual, 1e-9), now - usual
             if own.is_slow:
                 speaks_against = is_whole and (ratio < _AS_BEFORE or delay < _LEAST_DELAY / 2)

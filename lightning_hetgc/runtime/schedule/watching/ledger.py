@@ -81,6 +81,7 @@ class Ledger:
         self._eventful: deque[record.Step] = deque()  # earlier ones
         self._step = record.Step(0, 0.0, 0.0)
         self._last_eventful = -2
+        self._links: dict[int, float] = {}  # each rank's seconds on its own link, in its last row
         self._silences: dict[int, tuple[int, float]] = {}  # by rank: the steps and seconds that have not counted yet
 
     @property
@@ -131,7 +132,9 @@ class Ledger:
         own.load += timing.loading
         own.compute += compute
         own.transfer += weights + timing.sending
-        own.own_link += 0.0 if is_relayed else timing.awaiting + timing.sending
+        link = 0.0 if is_relayed else timing.awaiting + timing.sending
+        own.own_link += min(link, self._links.get(rank, 0.0))  # a single wait may be for a pause of the master's
+        self._links[rank] = link
         if len(rows := self._step.rows) < _ROWS_PER_RANK * len(self._totals.ranks):
             seconds = _rounded(self.now), _rounded(weights), _rounded(timing.loading), _rounded(compute)
             rows.append(record.Row(rank, *seconds, _rounded(timing.sending), timing.samples, kind))

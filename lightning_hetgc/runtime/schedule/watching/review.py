@@ -42,7 +42,7 @@ def workers(coordinator: Coordinator, totals: Totals) -> list[record.Worker]:
                 "silent" if is_silent else "left out" if rank in coordinator.left_out else worker.status,
                 own.samples / max(1, all_samples),
                 own.samples / seconds if own.samples and seconds else None,
-                coordinator.balancer.speeds.recent(rank),
+                _speed(coordinator, rank),
                 totals.split(rank, totals.steps),
                 worker.rows,
                 worker.late_rows,
@@ -137,10 +137,15 @@ def _has_faults(coordinator: Coordinator, found: list[record.Worker]) -> bool:
     return bool(coordinator.balancer.speeds.stalls) or any(each.lost or each.cause == "silent" for each in found)
 
 
+def _speed(coordinator: Coordinator, rank: int) -> float | None:
+    recent = coordinator.balancer.speeds.recent(rank)
+    return recent and min(recent, coordinator.health.slowed_to(rank))
+
+
 def _speeds(coordinator: Coordinator) -> dict[int, float]:
     """Of the workers that are live, or were in most of the last steps. One without work is as fast as most."""
     ranks = sorted({*coordinator.live, *coordinator.ledger.usual_ranks})
-    measured = {rank: coordinator.balancer.speeds.recent(rank) for rank in ranks}
+    measured = {rank: _speed(coordinator, rank) for rank in ranks}
     usual = statistics.median([*filter(None, measured.values())] or [0.0])
     return {rank: speed or usual for rank, speed in measured.items()} if usual else {}
 
