@@ -126,7 +126,7 @@ class MidTransfer(Callback):
                     if name == direction and tensors[0].numel() > 1 << 20:
                         Journal().add(interrupted=rank)
                         time.sleep(0.001)
-                        os.kill(os.getpid(), signum)
+                        signal.raise_signal(signum)
                     return work
 
                 return begin

@@ -139,7 +139,7 @@ def strike(monkeypatch, kind, signum, rank):
         real(self, key, buffer, ready)
         if own_rank() == rank and key[0] == kind and 0 < ready < buffer.flat.numel() and Journal("now").read():
             Journal().add(kind="struck")
-            os.kill(os.getpid(), signum)
+            signal.raise_signal(signum)  # after `os.kill` this thread could go on until another has taken the signal
 
     monkeypatch.setattr(streams.OfferedBuffers, "offer", offer)
     return At({2: lambda _: Journal("now").add()})
