@@ -11,6 +11,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from typing_extensions import override
 
 from lightning_hetgc.bench.harness.strikes import Striker, eventually, status_of
+from lightning_hetgc.runtime.tensors import heap
 
 CALM_STEPS = 20  # before each of the two quiet moments
 MEBIBYTE = 1 << 20
@@ -69,6 +70,7 @@ class Census(Callback):
 
     def _take_stock(self) -> dict[str, Usage]:
         gc.collect()
+        heap.give_back_holes()  # free memory that the allocator keeps is no leak
         ranks = {f"rank {rank}": self._striker.process(rank) for rank in self._striker.workers}
         children = descendants() - self._strangers
         self.processes |= children
