@@ -34,11 +34,11 @@ def run(folder: Path, watch: bool, as_json: bool) -> None:
 
 def text(found: Record) -> str:
     workers = counted(len(found.workers), "worker")
-    which = "all" if found.covers == found.steps_taken else "the last"
+    which = "its" if found.covers == found.steps_taken else "the last"
     lines = [
         f"{_state(found)}.",
         f"{printable(found.scheme, 40)} on {workers}, with {counted(found.global_batch, 'sample')} in a global batch.",
-        f"\nThe workers in {which} {counted(found.covers, 'step')}",
+        f"\nThe run in {which} {counted(found.covers, 'step')}",
         *summary.lines(found),
     ]
     if found.events:

@@ -35,9 +35,9 @@ def run(folder: Path, out: Path | None = None, steps: int = STEPS, until: int | 
     try:
         out.mkdir(parents=True, exist_ok=True)
         (out / TRACE).write_text(json.dumps(trace(found)))
-        print(f"Open {printable(str(out / TRACE))} at https://ui.perfetto.dev for steps {_ranges(found.steps)}.")
+        print(f"Open {printable(str(out / TRACE))} at https://ui.perfetto.dev for {_ranges(found.steps)}.")
         draw(found, shown, out / PICTURE)
-        print(f"{printable(str(out / PICTURE))} shows steps {_ranges(shown)}.")
+        print(f"{printable(str(out / PICTURE))} shows {_ranges(shown)}.")
     except OSError as error:
         raise RecordError(f"cannot write to {out}: {error.strerror}. Name another folder with --out.") from None
     except ValueError as reason:
@@ -47,10 +47,10 @@ def run(folder: Path, out: Path | None = None, steps: int = STEPS, until: int | 
 def last_steps(found: Record, count: int, until: int | None = None) -> list[Step]:
     """Up to so many consecutive ones."""
     if not found.steps:
-        raise RecordError("the run has not finished a step yet.")
+        raise RecordError("the record has no finished step.")
     earlier = [each for each in found.steps if until is None or each.number <= until][-count:]
     if not earlier or until not in (None, earlier[-1].number):
-        raise RecordError(f"the record has only steps {_ranges(found.steps)}. Pass one of those to --until.")
+        raise RecordError(f"the record has only {_ranges(found.steps)}. Pass one of those to --until.")
     return [each for place, each in enumerate(earlier, 1 - len(earlier)) if each.number == earlier[-1].number + place]
 
 
@@ -125,9 +125,8 @@ def as_text(found: Record, steps: Sequence[Step], width: int = 80) -> str:
         letters = (next((_LETTERS[x.name] for x in own if x.start <= moment < x.end), " ") for moment in moments)
         lines.append(f"  rank {worker.rank} |{''.join(letters)}|")
     used = ", ".join(f"{letter} {name}" for name, letter in _LETTERS.items() if any(letter in x[9:] for x in lines))
-    return "\n".join(
-        [*lines, f"Steps {_ranges(steps)} took {duration(end - start)}. The marks are {used}, and a blank is waiting."]
-    )
+    took = f"{_ranges(steps).capitalize()} took {duration(end - start)}"
+    return "\n".join([*lines, f"{took}. The marks are {used}, and a blank is waiting."])
 
 
 def _lanes(found: Record) -> dict[int, str]:
@@ -155,6 +154,6 @@ def _events(found: Record, steps: Sequence[Step]) -> list[Event]:
 def _ranges(steps: Sequence[Step]) -> str:
     numbers = {each.number for each in steps}
     firsts, lasts = (sorted(n for n in numbers if n + offset not in numbers) for offset in (-1, 1))
-    return ", ".join(
+    return f"step{'s' * (len(numbers) > 1)} " + ", ".join(
         str(first) if first == last else f"{first} to {last}" for first, last in zip(firsts, lasts, strict=True)
     )

@@ -49,9 +49,7 @@ def read(path: Path) -> FinishedRun:
 def _from_record(path: Path) -> FinishedRun:
     found = record.read(path)
     if not (speeds := {each.rank: each.speed for each in found.workers if each.speed}):
-        raise ValueError(
-            f"{path} holds no measured speeds. The run has had {found.steps_taken} steps, which is too few."
-        )
+        raise ValueError(f"{path} holds no measured speeds. The run has had too few steps.")
     return FinishedRun(speeds, max(1, round(found.global_batch / len(speeds))))
 
 

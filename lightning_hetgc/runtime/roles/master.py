@@ -187,6 +187,7 @@ class Master:
             raise StopIteration
         self._signals.hold()
         self._samples = batch.size
+        self._monitor.batch_taken()
         if self._recorder.has_batch_start and isinstance(self._steps, SeriesSteps):
             self._steps.before_start_hooks()
         return self._data.advance(batch, self.is_within_series), self._feed.exhausted

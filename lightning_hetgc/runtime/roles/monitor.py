@@ -32,6 +32,7 @@ class _OpenStep:
     began: float = field(default_factory=time.perf_counter)  # the present one
     seconds: float = 0.0
     ours: float = 0.0  # of those, from ordering a batch to having its gradient
+    reading: float = 0.0
     waited: float = 0.0  # `Cluster.waited` as it began
     batches: int = 0
     samples: int = 0
@@ -69,6 +70,11 @@ class Monitor:
             with self._lock:
                 self._ledger.begin(self._trainer.global_step)
 
+    def batch_taken(self) -> None:
+        self._step.reading += (seconds := time.perf_counter() - self._step.began)
+        with self._lock:
+            self._ledger.note_reading(seconds)
+
     def batch_done(self, samples: int) -> None:
         """Its hooks have run, and so has the optimizer if that was due."""
         step = self._step
@@ -76,7 +82,7 @@ class Monitor:
         step.samples += samples
         if self._reporter is not None and not progress.is_accumulating(self._trainer):
             self._step = _OpenStep()
-            times = StepTime(step.seconds, max(0.0, step.seconds - step.ours), step.batches, step.samples)
+            times = StepTime(step.seconds, max(0.0, step.seconds - step.ours), step.batches, step.samples, step.reading)
             with self._lock:
                 waited, is_first = self._cluster.waited - step.waited, self._all_steps <= step.batches
                 self._ledger.end(times, waited, self._coordinator.workers, is_first)

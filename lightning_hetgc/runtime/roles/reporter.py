@@ -51,8 +51,11 @@ class Reporter:
         elif isinstance(error, KeyboardInterrupt | SystemExit):
             self._final = self._describe("interrupted")
         else:
-            first_line = f"{type(error).__name__}: {error}".partition("\n")[0]
-            self._final = self._describe("failed", printable(first_line, 300))
+            first, *rest = f"{type(error).__name__}: {error}".strip().splitlines()
+            # A worker's traceback ends with its own error.
+            self._final = self._describe(
+                "failed", " ".join(printable(each.strip(), 300) for each in [first, *rest[-1:]])
+            )
         self._closing.set()
         for thread in self._threads:
             thread.join(_CLOSING_SECONDS)

@@ -18,7 +18,7 @@ from lightning_hetgc import FaultInjector
 from lightning_hetgc.commands import finished_runs
 from lightning_hetgc.commands.local import Recorder, in_child
 from lightning_hetgc.runtime.transport import links
-from tests.support import At, Net, Pids, dataset, hetgc, loader, wait_until
+from tests.support import At, Net, Pids, Samples, dataset, hetgc, loader, wait_until
 
 HOST = socket.gethostname()
 PACE = 0.002  # seconds for a sample
@@ -187,3 +187,26 @@ def test_the_profiler_has_the_loader_the_backward_pass_and_the_waiting():
     ).fit(Net(), loader(8))
     rows = {name.rpartition(".")[2] for name in profiler.recorded_durations}
     assert {"train_dataloader_next", "backward", "wait_for_workers"} <= rows
+
+
+def test_the_reading_of_a_slow_stream_is_rank_zeros_loading():
+    class Slow(Samples):
+        def __iter__(self):
+            for sample in super().__iter__():
+                time.sleep(3 * PACE)
+                yield sample
+
+    hetgc(devices=2, max_steps=18).fit(Net(), DataLoader(Slow(400), 8))
+    found = record.read(Path())
+    assert found.workers[0].seconds.load > found.workers[0].seconds.compute
+    assert found.step_seconds.ddp < found.step_seconds.typical
+
+
+def test_the_record_has_the_error_of_a_step():
+    class Wrong(Net):
+        def training_step(self, batch, batch_idx):
+            raise ValueError("boom")
+
+    with pytest.raises(RuntimeError):
+        hetgc(devices=2).fit(Wrong(), loader(8))
+    assert record.read(Path()).error.endswith("ValueError: boom")

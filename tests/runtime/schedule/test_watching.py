@@ -105,3 +105,17 @@ def test_calls_of_another_size_are_no_slowdown_even_if_their_cost_is_misjudged(s
             cluster.health.note(1, report, 2.5 if size == 4 else 1.0, False)
             cluster.health.look(cluster.workers, 1.0, lambda rank: 0.0, lambda rank: None, lambda rank: None)
     assert not cluster.told
+
+
+def test_nor_does_it_when_one_rank_reports_it_first():
+    cluster = Cluster(3)
+    cluster.run(20)
+    cluster.run(7, lambda rank: 4, silent=[1, 2])
+    cluster.run(100, lambda rank: 4)
+    assert "slow" not in dict(cluster.told)
+
+
+def test_heavier_batches_than_the_speeds_tell_of_are_noticed():
+    cluster = Cluster()
+    cluster.run(30, lambda rank: 3)
+    assert cluster.ledger.heaviness(dict.fromkeys(range(4), 80.0)) == pytest.approx(3.15, rel=0.1)

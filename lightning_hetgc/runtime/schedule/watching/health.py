@@ -97,11 +97,15 @@ class Health:
         """A few times a second. `ask` has a rank tell its activity, and `answer` gives that if it has come."""
         live = {rank: self._ranks[rank] for rank, worker in workers.items() if worker.status == "live"}
         # If most are slower, the work has changed and not the workers.
-        is_common = 2 * sum(len(own.streak) > 1 and not own.is_slow for own in live.values()) > len(live)
+        steady = [own for own in live.values() if not own.is_slow]
+        if 2 * sum(bool(own.streak) for own in steady) > len(live) and any(map(self._is_convincing, steady)):
+            for own in steady:
+                own.earlier.clear()
+                own.usual, own.streak = None, []
         activities = [each.kind for rank, own in live.items() if own.asked is not None and (each := answer(rank))]
         for rank, own in live.items():
             self._look_at_silence(workers[rank], own, step_seconds, ask, answer, 2 * len(activities) > len(live))
-            self._look_at_pace(workers[rank], own, is_common)
+            self._look_at_pace(workers[rank], own)
             self._look_at_link(workers[rank], own, link_rate(rank))
         for rank in self._ranks.keys() - live.keys():  # its loss has had a line, and so will its return
             self._ranks[rank].asked = self._ranks[rank].silent_since = None
@@ -126,17 +130,17 @@ class Health:
             if len(own.earlier) == _FEWEST_USUAL or (len(own.earlier) > _FEWEST_USUAL and not own.rows % 8):
                 own.usual = _median(own.earlier)
 
-    def _look_at_pace(self, worker: Worker, own: _Rank, is_common: bool) -> None:
+    def _is_convincing(self, own: _Rank) -> bool:
         seconds = self._clock() - own.streak_began
-        if own.usual is None or len(own.streak) < _STREAK_ROWS - (seconds > _LONG_STREAK) or seconds < _STREAK_SECONDS:
+        return len(own.streak) >= _STREAK_ROWS - (seconds > _LONG_STREAK) and seconds >= _STREAK_SECONDS
+
+    def _look_at_pace(self, worker: Worker, own: _Rank) -> None:
+        if own.usual is None or not self._is_convincing(own):
             return
         (ratios, paces), own.streak = zip(*own.streak, strict=True), []
         if own.is_slow:
             own.is_slow = False
             self._ledger.tell("recovered", worker.rank, f"{worker.name} is as fast again as it was")
-        elif is_common:
-            own.earlier.clear()
-            own.usual = None
         else:
             own.is_slow, cause = True, _cause(own.usual, _median(paces), own.samples)
             text = f"{worker.name} takes {statistics.median(ratios):.1f}× as long as it did. {cause}"

@@ -16,7 +16,6 @@ from lightning_hetgc.runtime.schedule.roster import Worker
 _MOST_STEPS, _FEWEST_STEPS, _MOST_ROWS = 24, 3, 1500  # of the last steps, and for all of those together
 _ROWS_PER_RANK = 32  # in one step
 _EVENTS = 100
-_TIMED_STEPS = 32
 _SILENT_STEPS, _SILENT_SECONDS = 3, 0.5  # in a row, before they count
 
 RowKind = Literal["row", "rescue", "late"]
@@ -45,19 +44,21 @@ class Totals:
     steps: int = 0
     seconds: float = 0.0
     master_waited: float = 0.0
+    reading: float = 0.0  # for which the master has waited for a global batch, as for a stream's
     ranks: defaultdict[int, Account] = field(default_factory=lambda: defaultdict(Account))
 
     def __sub__(self, earlier: "Totals") -> "Totals":
         ranks = defaultdict(Account, {rank: each - earlier.ranks[rank] for rank, each in self.ranks.items()})
-        waited = self.master_waited - earlier.master_waited
-        return Totals(self.steps - earlier.steps, self.seconds - earlier.seconds, waited, ranks)
+        waited, reading = self.master_waited - earlier.master_waited, self.reading - earlier.reading
+        return Totals(self.steps - earlier.steps, self.seconds - earlier.seconds, waited, reading, ranks)
 
     def split(self, rank: int, count: int) -> record.Split:
         """A rank's seconds over `count`. Rank 0's compute has all else that it does, such as the optimizer's step."""
         own = self.ranks[rank]
         busy = [own.load, own.compute, own.transfer]
         if rank == 0:
-            busy[1] = max(own.compute, self.seconds - self.master_waited - own.load - own.transfer)
+            busy[0] += self.reading
+            busy[1] = max(own.compute, self.seconds - self.master_waited - busy[0] - own.transfer)
         scale = min(1.0, self.seconds / (sum(busy) or 1.0))  # a late report can bring in time from before
         parts = [*(scale * each for each in busy), self.seconds - scale * sum(busy)]
         return record.Split(*(max(0.0, each) / max(1, count) for each in parts))
@@ -69,6 +70,7 @@ class StepTime:
     serial: float  # of those, in the optimizer and the hooks, as under any strategy
     batches: int
     samples: int
+    reading: float = 0.0  # the part of `serial` that is as in `Totals`
 
 
 class Ledger:
@@ -76,7 +78,7 @@ class Ledger:
         self._clock, self._origin = clock, clock()
         self._totals = Totals()
         self.events: deque[record.Event] = deque(maxlen=_EVENTS)
-        self.times: deque[StepTime] = deque(maxlen=_TIMED_STEPS)
+        self.times: deque[StepTime] = deque(maxlen=_MOST_STEPS)
         self._steps: deque[record.Step] = deque()
         self._eventful: deque[record.Step] = deque()  # earlier ones
         self._step = record.Step(0, 0.0, 0.0)
@@ -104,12 +106,19 @@ class Ledger:
         counts = Counter(rank for step in self._steps for rank in {row.rank for row in step.rows})
         return [rank for rank, count in counts.items() if 2 * count > len(self._steps)]
 
+    def heaviness(self, speeds: Mapping[int, float]) -> float:
+        """How many times as long the rows of a typical one of the last steps took as these speeds would have it."""
+        ratios = []
+        for step in self._steps:
+            if rows := [row for row in step.rows if row.samples and row.rank in speeds]:
+                ratios.append(sum(x.load + x.compute for x in rows) / sum(x.samples / speeds[x.rank] for x in rows))
+        return statistics.median_high(ratios or [1.0])
+
     def totals(self, seconds: float = 0.0, master_waited: float = 0.0) -> Totals:
         """A copy, with these seconds of a step that is under way."""
         totals, ranks = self._totals, {rank: copy.copy(each) for rank, each in self._totals.ranks.items()}
-        return Totals(
-            totals.steps, totals.seconds + seconds, totals.master_waited + master_waited, defaultdict(Account, ranks)
-        )
+        seconds, master_waited = totals.seconds + seconds, totals.master_waited + master_waited
+        return Totals(totals.steps, seconds, master_waited, totals.reading, defaultdict(Account, ranks))
 
     def tell(self, kind: record.EventKind, rank: int | None, text: str, level: int = logging.INFO) -> None:
         """Log a line, and keep it."""
@@ -138,6 +147,9 @@ class Ledger:
         if len(rows := self._step.rows) < _ROWS_PER_RANK * len(self._totals.ranks):
             seconds = _rounded(self.now), _rounded(weights), _rounded(timing.loading), _rounded(compute)
             rows.append(record.Row(rank, *seconds, _rounded(timing.sending), timing.samples, kind))
+
+    def note_reading(self, seconds: float) -> None:
+        self._totals.reading += seconds
 
     def note_sum(self, ranks: Iterable[int], seconds: float) -> None:
         """The step has waited so long for the relay to add up these ranks' payloads."""

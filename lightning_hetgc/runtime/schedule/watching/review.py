@@ -52,7 +52,8 @@ def workers(coordinator: Coordinator, totals: Totals) -> list[record.Worker]:
             )
         )
     usual = _Usual.of(found, totals)
-    return [replace(each, cause=usual.cause(each, totals)) for each in found]
+    slowed = {each.rank for each in coordinator.ledger.events if each.kind == "slow"}
+    return [replace(each, cause=usual.cause(each, totals, each.rank in slowed)) for each in found]
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class _Usual:
     compute: float
     own_link: float
     link_mbps: float
+    speed: float
 
     @classmethod
     def of(cls, found: list[record.Worker], totals: Totals) -> "_Usual":
@@ -70,11 +72,11 @@ class _Usual:
         columns = [[x.load / x.samples for x in accounts], [x.compute / x.samples for x in accounts]]
         links, rates = [totals.ranks[x.rank].own_link for x in found if x.rank], [x.link_mbps or 0.0 for x in found]
         load, compute, link = (statistics.median_low(each or [0.0]) for each in (*columns, links))
-        return cls(
-            load, compute, link if len(links) > 1 else 0.0, statistics.median_high([*filter(None, rates)] or [0.0])
-        )
+        speeds = [each.speed for each in found]
+        rate, speed = (statistics.median_high([*filter(None, each)] or [0.0]) for each in (rates, speeds))
+        return cls(load, compute, link if len(links) > 1 else 0.0, rate, speed)
 
-    def cause(self, worker: record.Worker, totals: Totals) -> record.Cause | None:
+    def cause(self, worker: record.Worker, totals: Totals, has_slowed: bool) -> record.Cause | None:
         own = totals.ranks[worker.rank]
         # One partition of a very slow worker can outlast some steps, but then it does so every time.
         is_always_slow = worker.speed is not None and worker.speed < _WORTH_A_CHANGE * (
@@ -92,6 +94,8 @@ class _Usual:
             "link": own.own_link - self.own_link,
         }
         cause, busy = max(excess, key=excess.__getitem__), own.load + own.compute + own.own_link
+        if cause != "link" and not has_slowed and _WORTH_A_CHANGE * (worker.speed or 0.0) > self.speed:
+            return None  # it has merely had some heavy samples
         # A slow worker may have been given so little that it is mostly idle.
         is_large = excess[cause] > _LEAST_SECONDS * max(_FEWEST_TIMED, min(worker.rows, totals.steps))
         return cause if is_large and busy > _SLOWER * (busy - sum(max(0.0, x) for x in excess.values())) else None
@@ -112,8 +116,9 @@ def step_times(
     ddp = (step.batches - 1) * computing + teams.ddp_step(computing, len(speeds), setting.gradient_bytes, link)
     if setting.is_on_cpu and link == math.inf:
         ddp += 2 * (1 - 1 / len(speeds)) * setting.gradient_bytes / _BETWEEN_CPU_RANKS
-    limit = min(step.seconds, step.samples / sum(speeds.values()) + step.serial)
-    return record.StepTimes(step.seconds, mean, ddp + step.serial, limit)
+    serial = max(0.0, step.serial - step.reading) + step.reading / len(speeds)  # each of DDP's ranks reads its own
+    limit = min(step.seconds, step.samples / sum(speeds.values()) + serial)
+    return record.StepTimes(step.seconds, mean, ddp + serial, limit)
 
 
 def advice(
@@ -122,7 +127,7 @@ def advice(
     """The change that should shorten a step most, if that is by enough to be worth it."""
     if times is None or times.limit is None or len(coordinator.ledger.times) < _FEWEST_JUDGED:
         return ""
-    changes = _changes(coordinator, found, coordinator.ledger.typical, setting)
+    changes = _changes(coordinator, found, coordinator.ledger.typical, setting, _WORTH_A_CHANGE * times.limit)
     seconds, change = min(changes, default=(math.inf, ""))
     # Only where no change that keeps the tolerance of faults gains about as much.
     is_steady = not _has_faults(coordinator, found) and all(each.kind != "slow" for each in coordinator.ledger.events)
@@ -147,13 +152,16 @@ def _speeds(coordinator: Coordinator) -> dict[int, float]:
     ranks = sorted({*coordinator.live, *coordinator.ledger.usual_ranks})
     measured = {rank: _speed(coordinator, rank) for rank in ranks}
     usual = statistics.median([*filter(None, measured.values())] or [0.0])
-    return {rank: speed or usual for rank, speed in measured.items()} if usual else {}
+    speeds = {rank: speed or usual for rank, speed in measured.items()} if usual else {}
+    heaviness = coordinator.ledger.heaviness(speeds)  # those are of the lightest of the very last batches
+    is_off = heaviness > _SLOWER or 0 < heaviness < 1 / _SLOWER
+    return {rank: speed / heaviness for rank, speed in speeds.items()} if is_off else speeds
 
 
 def _changes(
-    coordinator: Coordinator, found: list[record.Worker], step: StepTime, setting: Setting
+    coordinator: Coordinator, found: list[record.Worker], step: StepTime, setting: Setting, best: float
 ) -> Iterator[tuple[float, str]]:
-    """Each with the step time that it promises."""
+    """Each with the step time that it promises. No better sharing of the work is likely to beat `best`."""
     balancer, speeds = coordinator.balancer, _speeds(coordinator)
     working = {each.rank: speeds[each.rank] for each in found if each.rank in speeds and each.status == "live"}
     if not working:
@@ -166,10 +174,14 @@ def _changes(
         return step.seconds - computing * (1 - sum(working.values()) / sum({**working, **better}.values()))
 
     if copies > 1 and not _has_faults(coordinator, found):
-        yield step.seconds - computing * (1 - 1 / copies), "`strategy='hetgc_fast'`, which computes each sample once"
+        yield (
+            max(best, step.seconds - computing * (1 - 1 / copies)),
+            "`strategy='hetgc_fast'`, which computes each sample once",
+        )
     if setting.gain_of_parts > 1:
         rest = (step.seconds - step.serial) / setting.gain_of_parts
-        yield step.serial + rest, "a `training_step` whose batches can be cut, or `partitions='fine'`"
+        yield max(best, step.serial + rest), "a `training_step` whose batches can be cut, or `partitions='fine'`"
+    yield step.seconds - step.reading, "more `num_workers` for the train loader, which rank 0 reads for all"
     for each in found:
         name = f"rank {each.rank} on {each.host}"
         if each.status in ("lost", "silent", "left out", "faulty", "turned away"):
