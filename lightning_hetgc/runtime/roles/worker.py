@@ -235,8 +235,8 @@ class _Worker:
                 lambda: self._weights.waited,
             )
         if context.datasets != self._checked:
-            for theirs, loader in itertools.zip_longest(context.datasets, self._loaders.flat):
-                if (ours := None if loader is None else loader.describe()) != theirs:
+            for theirs, ours in itertools.zip_longest(context.datasets, self._datasets()):
+                if ours != theirs:
                     raise MismatchError(
                         f"its train dataset has {ours}, and the master's has {theirs}. If the script splits the data"
                         " by rank, remove that: every rank needs the whole dataset in the same order. Otherwise"
@@ -275,7 +275,9 @@ class _Worker:
             self._loop.seed = welcome.seed
             self._go_back_to(welcome.first_epoch, context)
             self._follower.prepare(for_loaders)
-            self._build_loaders(progress.loader_epoch(trainer) is None)
+            self._build_loaders(is_new := progress.loader_epoch(trainer) is None)
+            if for_loaders and not is_new and self._datasets() != context.datasets:
+                self._build_loaders(True)  # the set-up has built them, without what a checkpoint has told the master
             self._check_selections()
             if welcome.first_epoch or welcome.first_step or welcome.resumed_mid_epoch:
                 self._compare_streams(context)  # a master that resumes has read them at this point
@@ -318,6 +320,10 @@ class _Worker:
                     " all ranks, so do not shard by rank, and seed any random split."
                     + splitting.advice(self._trainer, self._loaders.flat)
                 )
+
+    def _datasets(self) -> tuple[str, ...]:
+        assert self._loaders is not None
+        return tuple(loader.describe() for loader in self._loaders.flat)
 
     def _build_loaders(self, anew: bool) -> None:
         if anew:
