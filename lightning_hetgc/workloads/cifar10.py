@@ -6,7 +6,10 @@ import socket
 import tarfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+from PIL import Image
 from torchvision import transforms
 from torchvision.datasets import CIFAR10
 from torchvision.datasets.utils import check_integrity, extract_archive
@@ -19,12 +22,25 @@ _SIDE = 32
 _MEAN, _DEVIATION = (0.4914, 0.4822, 0.4465), (0.2470, 0.2435, 0.2616)
 _FOLDERS = {"train": ("train",), "val": ("val", "test"), "test": ("test", "val")}
 _SILENCE_SECONDS = 30.0
+_HELD_OUT_EVERY = 10
+
+
+class _Part:
+    def __init__(self, images: LabelledImages, is_held_out: bool) -> None:
+        self._images = images
+        self._indices = np.flatnonzero((np.arange(len(images)) % _HELD_OUT_EVERY == 0) == is_held_out)
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, index: int) -> tuple[Image.Image, int]:
+        return self._images[int(self._indices[index])]
 
 
 class CIFAR10DataModule(ImageDataModule):
     """32 × 32 colour images, normalised. Training pads, crops and mirrors them at random.
 
-    Validation uses the test images, unless there is a folder ``val``.
+    Every tenth training image is held out for validation, whatever the seed, unless there is a folder ``val``.
 
     Args:
         root: Holds torchvision's ``cifar-10-batches-py`` or its archive, or ``train/<class>/`` and ``test/<class>/``.
@@ -40,6 +56,22 @@ class CIFAR10DataModule(ImageDataModule):
         if self.root.name == CIFAR10.base_folder:
             self.root = self.root.parent
         self.download = download
+        self._may_hold_out = True
+
+    @override
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "may_hold_out": self._may_hold_out}
+
+    @override
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """A checkpoint of 0.2 was trained on all the training images, and goes on validating on the test images."""
+        super().load_state_dict(state_dict)
+        if (may_hold_out := state_dict.get("may_hold_out", False)) != self._may_hold_out:
+            self._may_hold_out, self._datasets = may_hold_out, {}
+
+    @property
+    def _holds_out(self) -> bool:
+        return self._may_hold_out and not (self._has_folders and (self.root / "val").is_dir())
 
     @property
     def _has_folders(self) -> bool:
@@ -57,7 +89,7 @@ class CIFAR10DataModule(ImageDataModule):
 
     @override
     def _fetch(self, split: Split) -> None:
-        archive = self.root / CIFAR10.filename
+        archive, split = self.root / CIFAR10.filename, "train" if split == "val" and self._holds_out else split
         if self._has_folders:
             if not self._folder(split).is_dir():
                 wanted = self.root / ("train" if split == "train" else "test")
@@ -92,6 +124,13 @@ class CIFAR10DataModule(ImageDataModule):
 
     @override
     def _open(self, split: Split) -> LabelledImages:
+        if split == "test" or not self._holds_out:
+            return self._open_whole(split)
+        if not len(part := _Part(self._open_whole("train"), is_held_out=split == "val")):
+            raise DataError(f"{self.root / 'train'} has one image, which is held out for validation. Add more.")
+        return part
+
+    def _open_whole(self, split: Split) -> LabelledImages:
         if self._has_folders:
             return super()._open(split)
         try:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,11 +10,11 @@ from pathlib import Path
 import numpy as np
 from lightning.pytorch.utilities import rank_zero_info
 from PIL import Image, ImageOps
-from torchvision.datasets.folder import IMG_EXTENSIONS
 
 from lightning_hetgc.runtime.errors import InputError
 
-_EXTENSIONS = (*IMG_EXTENSIONS, ".jfif", ".gif")
+# Pillow knows these, but needs another program to read them.
+_NOT_READ = frozenset({"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"})
 _CLUTTER = (".", "__MACOSX", "@eaDir")  # hidden files, and what archivers and file servers leave behind
 
 
@@ -44,13 +45,11 @@ class ClassFolders:
                     f"{folder / name} is not one of the {len(classes)} classes that the model is trained on, such as"
                     f" {classes[0]!r}. Rename or remove it."
                 )
-            listed = list(_files(folder, name, {folder.resolve()}))
-            found = [os.fsencode(file) for file in listed if _is_image(file)]
-            skipped += [file for file in listed if not _is_image(file)]
+            listed = {file: _is_image(folder, file) for file in _files(folder, name, {folder.resolve()})}
+            found = [os.fsencode(file) for file, is_image in listed.items() if is_image]
+            skipped += [file for file, is_image in listed.items() if not is_image]
             if not found:
-                raise DataError(
-                    f"{folder / name} holds no images. Add files that end in {', '.join(_EXTENSIONS)}, or remove it."
-                )
+                raise DataError(f"{folder / name} holds no images that Pillow can open. Add some, or remove it.")
             files += found
             labels += [label_of[name]] * len(found)
         if skipped:
@@ -79,8 +78,25 @@ def _visible(folder: Path) -> list[os.DirEntry[str]]:
         raise DataError(f"Cannot list {folder}: {error.strerror}.") from None
 
 
-def _is_image(name: str) -> bool:
-    return name.lower().endswith(_EXTENSIONS)
+@functools.cache
+def _formats() -> list[str]:
+    Image.init()
+    return [each for each in Image.ID if each not in _NOT_READ]
+
+
+@functools.cache
+def _extensions() -> tuple[str, ...]:
+    return tuple(extension for extension, form in Image.registered_extensions().items() if form in _formats())
+
+
+def _is_image(folder: Path, name: str) -> bool:
+    """A file with an image's extension counts unseen, so that listing is quick and a damaged one is named later."""
+    if name.lower().endswith(_extensions()):
+        return True
+    if (folder / name).is_file():
+        with contextlib.suppress(Exception), Image.open(folder / name, formats=_formats()):
+            return True
+    return False
 
 
 def _is_folder(entry: os.DirEntry[str]) -> bool:
@@ -106,7 +122,7 @@ def _files(root: Path, folder: str, above: set[Path]) -> Iterator[str]:
 def _read(path: Path) -> Image.Image:
     try:
         # Given a name, Pillow maps a raw TIFF into memory, and garbles it if it is also turned.
-        with path.open("rb") as file, Image.open(file) as image:
+        with path.open("rb") as file, Image.open(file, formats=_formats()) as image:
             image.load()
             # Pillow opens a deep PGM as "I", scaled to 16 bits. Converting either would clip nearly all to white.
             is_deep = image.mode.startswith("I;16") or (image.mode == "I" and image.format in ("PPM", "PNG"))

@@ -19,4 +19,10 @@ def write_predictions(path: Path, labels: Sequence[int], data: LightningDataModu
         table.writerow(["image", "class"])
         for index, label in enumerate(labels):
             image = images.path(index) if isinstance(images, ClassFolders) else index
-            table.writerow([image, classes[label] if label < len(classes) else label])
+            table.writerow(map(_as_text, [image, classes[label] if label < len(classes) else label]))
+
+
+def _as_text(value: object) -> str:
+    """A spreadsheet would take it for a formula otherwise."""
+    text = str(value)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

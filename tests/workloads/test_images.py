@@ -1,4 +1,5 @@
 import contextlib
+import csv
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ import torch
 from PIL import Image
 
 from lightning_hetgc.workloads import CIFAR10DataModule, DataError, ImageNetDataModule, folders
+from lightning_hetgc.workloads.predictions import write_predictions
 from tests.workloads import layouts
 from tests.workloads.layouts import WNIDS
 
@@ -98,7 +100,7 @@ def test_interrupted_unpacking_is_not_taken_for_a_subset(monkeypatch):
 @pytest.mark.parametrize("allowed", [True, False])
 def test_cifar_archive_and_its_folder_need_no_network(allowed, monkeypatch, download):
     archive = layouts.cifar_archive("root", monkeypatch)
-    assert len(CIFAR10DataModule("root", download=allowed).dataset("train")) == 20
+    assert len(CIFAR10DataModule("root", download=allowed).dataset("train")) == 18
     archive.unlink()
     data = CIFAR10DataModule("root/cifar-10-batches-py", download=allowed)
     assert labels(data, "test") == [5, 9, 3, 0]
@@ -109,7 +111,7 @@ def test_cifar_archive_and_its_folder_need_no_network(allowed, monkeypatch, down
 def test_cifar_is_downloaded_into_the_root(monkeypatch):
     archive = layouts.cifar_archive("server", monkeypatch)
     with mock.patch("torchvision.datasets.utils.download_url", lambda url, root, *_: shutil.copy(archive, root)):
-        assert len(CIFAR10DataModule("new/root").dataset("train")) == 20
+        assert len(CIFAR10DataModule("new/root").dataset("train")) == 18
 
 
 @pytest.mark.parametrize(("allowed", "reason"), [(True, "name resolution"), (False, "download is off")])
@@ -121,7 +123,7 @@ def test_missing_cifar_says_what_to_put_where(allowed, reason, download):
 
 def test_half_of_cifar_is_not_completed_by_a_download(download):
     with pytest.raises(DataError, match="no folder root/test"):
-        CIFAR10DataModule(layouts.folders("root", train=1)).prepare_data()
+        CIFAR10DataModule(layouts.folders("root", train=1)).prepare("test")
     download.assert_not_called()
 
 
@@ -163,8 +165,19 @@ def test_corrupt_exif_data_does_not_make_an_image_unreadable():
     assert found.shape == (32, 48, 3)
 
 
-@pytest.mark.parametrize(("name", "form"), [("a.jfif", "JPEG"), ("a.GIF", "GIF")])
-def test_more_extensions(name, form):
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [
+        ("a.jfif", "JPEG"),
+        ("a.GIF", "GIF"),
+        ("a.jpe", "JPEG"),
+        ("a.avif", "AVIF"),
+        ("a.jp2", "JPEG2000"),
+        ("a", "PNG"),
+        ("a.1", "JPEG"),
+    ],
+)
+def test_whatever_pillow_opens_is_taken(name, form):
     assert np.abs(only_image(name, lambda path: Image.fromarray(CORNER).save(path, form))[..., 0] - CORNER).mean() < 2
 
 
@@ -228,3 +241,28 @@ def test_validation_images_that_were_sorted_halfway_are_refused():
     (layouts.folders("root", train=1, val=1) / "val" / "ILSVRC2012_val_00000009.JPEG").touch()
     with pytest.raises(DataError, match="1 images are in no class folder yet"):
         ImageNetDataModule("root").prepare_data()
+
+
+def test_a_pipe_and_a_file_that_needs_another_program_are_skipped():
+    folder = layouts.folders("root", ["a"], train=2) / "train" / "a"
+    os.mkfifo(folder / "pipe")
+    Image.new("L", (4, 4)).save(folder / "figure.eps")
+    assert labels(ImageNetDataModule("root"), "train") == [0, 0]
+
+
+@pytest.mark.parametrize(("layout", "sizes"), [("archive", [18, 2, 4]), ("test", [27, 3, 3]), ("val", [30, 6, 3])])
+def test_cifar_validates_on_images_that_are_neither_trained_nor_tested_on(layout, sizes, monkeypatch):
+    if layout == "archive":
+        layouts.cifar_archive("root", monkeypatch)
+    else:
+        layouts.folders("root", train=10, test=1, **{"val": 2} if layout == "val" else {})
+    train, val, test = (CIFAR10DataModule("root").dataset(split).images for split in ("train", "val", "test"))
+    assert [len(train), len(val), len(test)] == sizes
+    if layout != "val":
+        assert {image.tobytes() for image, _ in train}.isdisjoint(image.tobytes() for image, _ in val)
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+a", "-a", "@a", " =1"])
+def test_a_name_stays_text_in_the_predictions(name):
+    write_predictions(Path("out.csv"), [0], ImageNetDataModule(layouts.folders(name, [name], train=1, val=1)))
+    assert list(csv.reader(Path("out.csv").read_text().splitlines()))[1] == [f"'{name}/val/{name}/0.JPEG", f"'{name}"]

@@ -16,7 +16,7 @@ from lightning_hetgc.coding.arguments import SCHEMES
 from lightning_hetgc.commands import configs
 from lightning_hetgc.commands.cli import main
 from lightning_hetgc.commands.clusters import CLUSTERS
-from lightning_hetgc.workloads import DigitsDataModule, ImageClassifier, SmallCNN
+from lightning_hetgc.workloads import CIFAR10DataModule, DigitsDataModule, ImageClassifier, SmallCNN
 from tests.support import assert_same, hetgc, stock
 from tests.workloads import layouts
 from tests.workloads.layouts import WNIDS
@@ -73,15 +73,15 @@ def test_the_command_starts_its_other_ranks_by_running_itself_again():
     assert_same(*(torch.load(output(version), weights_only=False)["state_dict"] for version in (0, 1)))
 
 
-def test_cifar_recipe_gives_the_same_weights_with_a_straggler_and_tests_from_its_saved_config(monkeypatch):
+def test_cifar_recipe_gives_the_same_weights_with_a_straggler_and_validates_from_its_saved_config(monkeypatch):
     layouts.cifar_archive("root", monkeypatch)
     options = f"{SMALL_ALEXNET} {FORKED} --trainer.strategy.partitions=3"
     run(f"fit {options} -c straggler")
     run(f"fit {options} -c naive")
     assert_same(*(torch.load(output(version))["state_dict"] for version in (0, 1)))
-    run(f"test -c {output(0, 'config.yaml')} --ckpt_path {output(0)}")
+    run(f"validate -c {output(0, 'config.yaml')} --ckpt_path {output(0)}")
     for name in ("loss", "top1", "top5"):
-        assert logged(2, f"test_{name}") == pytest.approx(logged(0, f"val_{name}")[-1:])
+        assert logged(2, f"val_{name}") == pytest.approx(logged(0, f"val_{name}")[-1:])
 
 
 @pytest.mark.slow
@@ -106,12 +106,22 @@ def test_checkpoint_keeps_the_meaning_of_labels_on_other_data():
     torch.save(checkpoint, "sure.ckpt")
     for folder in [f"train/{WNIDS[0]}", f"test/{WNIDS[0]}", f"test/{WNIDS[1]}"]:
         shutil.rmtree(root / folder)
-    run(f"validate {SMALL_ALEXNET} --ckpt_path sure.ckpt")
-    assert logged(1, "val_top1") == [1]
+    run(f"test {SMALL_ALEXNET} --ckpt_path sure.ckpt")
+    assert logged(1, "test_top1") == [1]
     run(f"predict {SMALL_ALEXNET} {FORKED} --ckpt_path sure.ckpt")
     assert rows(output(2, "predictions.csv")) == [{"image": f"root/test/{WNIDS[2]}/0.JPEG", "class": WNIDS[2]}]
     with pytest.raises(SystemExit, match=f"other classes.*{WNIDS[0]}"):
         run(f"fit {SMALL_ALEXNET} --ckpt_path sure.ckpt")
+
+
+def test_a_cifar_checkpoint_from_before_images_were_held_out_resumes_on_all_of_them(monkeypatch):
+    layouts.folders("root", train=20, test=1)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(CIFAR10DataModule, "_holds_out", False)
+        earlier.delattr(CIFAR10DataModule, "state_dict")
+        run(f"fit {SMALL_ALEXNET} {FORKED} --data.batch_size=2 --trainer.max_epochs=1")
+    run(f"fit -c {output(0, 'config.yaml')} --ckpt_path {output(0)} --trainer.max_epochs=2")
+    assert [torch.load(output(version))["global_step"] for version in (0, 1)] == [10, 20]
 
 
 def test_unreadable_image_stops_the_cluster_with_its_name():
