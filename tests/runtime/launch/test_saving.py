@@ -38,7 +38,8 @@ def terminate(*_):
 
 class InTheStep(Evaluated):
     def training_step(self, batch, batch_idx):
-        if process_rank(self) == 0 and self.trainer.fit_loop.total_batch_idx == 6:
+        # Rank 0 may have no part of that very batch, so any of its series will do.
+        if process_rank(self) == 0 and self.global_step == 6 // self.trainer.accumulate_grad_batches:
             terminate()
         return self.loss(batch)
 
@@ -60,7 +61,7 @@ def fit_until_sigterm(trainer, model):
 )
 def test_sigterm_saves_at_the_end_of_the_batch_or_series_and_says_how_to_resume(make_model, accumulate, step, said):
     options = {"max_epochs": 3, "accumulate_grad_batches": accumulate, "use_distributed_sampler": False}
-    fit_until_sigterm(like_ddp("hetgc_fast", **options), make_model())
+    fit_until_sigterm(like_ddp("hetgc_fast", strategy={"throughputs": [1, 1, 1]}, **options), make_model())
     path = os.path.abspath(f"hetgc-rescue-step={step}.ckpt")
     assert said.having(f"Resume it with `ckpt_path='{path}'`")
     model = trained(like_ddp("hetgc_fast", **options), Evaluated(), loader(8), loader(8), ckpt_path=path)

@@ -52,7 +52,7 @@ def test_a_slowdown_gets_one_line_within_seconds_however_long_it_lasts():
     assert "rank 2 on host2" in cluster.ledger.events[0].text
     assert "other processes take its core" in cluster.ledger.events[0].text
     cluster.run(500, lambda rank: 4 if rank == 2 else 1)
-    cluster.run(15)
+    cluster.run(20, lambda rank: 6 if cluster.steps % 5 == rank else 1)
     assert cluster.told == [("slow", 2), ("recovered", 2)]
 
 

@@ -13,7 +13,7 @@ from lightning_hetgc.runtime.protocol.messages import Activity, Report
 from lightning_hetgc.runtime.schedule.roster import Worker
 from lightning_hetgc.runtime.schedule.watching.ledger import Ledger
 
-_MUCH_SLOWER, _AS_BEFORE = 2.0, 1.4  # times as long as usual
+_MUCH_SLOWER, _AS_BEFORE = 2.0, 1.6  # times as long as usual
 _LEAST_DELAY = 0.01  # seconds in a row, below which a busy host's noise is as large
 _FEWEST_USUAL, _MOST_USUAL = 3, 64  # rows
 _STREAK_ROWS, _STREAK_SECONDS, _LONG_STREAK = 3, 1.5, 5.0  # a long one needs a row less
@@ -43,7 +43,7 @@ class _Rank:
     usual: _Pace | None = None
     rows: int = 0
     samples: float = 0  # in the newest row that had any
-    streak: list[tuple[float, _Pace]] = field(default_factory=list)  # rows that speak against `is_slow`, as ratios
+    streak: list[tuple[float, _Pace]] = field(default_factory=list)  # rows that may speak against `is_slow`, as ratios
     streak_began: float = 0.0
     is_slow: bool = False
     speed: float = math.inf  # in the newest whole row, in samples of full calls a second
@@ -115,8 +115,8 @@ class Health:
             usual, now = (own.samples * sum(each[:3]) + each.link for each in (own.usual, pace))
             usual *= max(1.0, pace.weight / own.usual.weight)  # never less, since the weights may be wrong at first
             ratio, delay = now / max(usual, 1e-9), now - usual
-            if own.is_slow:
-                speaks_against = is_whole and (ratio < _AS_BEFORE or delay < _LEAST_DELAY / 2)
+            if own.is_slow:  # the median of some rows decides, so that noise cannot put that off for ever
+                speaks_against, ratio = is_whole, ratio if delay > _LEAST_DELAY / 2 else 1.0
             else:  # smaller calls take longer for each sample, by a factor that may not be known yet
                 may_begin = bool(own.streak) or pace.fill > 0.75 * own.usual.fill
                 speaks_against = may_begin and ratio > _MUCH_SLOWER and delay > _LEAST_DELAY
@@ -138,10 +138,10 @@ class Health:
         if own.usual is None or not self._is_convincing(own):
             return
         (ratios, paces), own.streak = zip(*own.streak, strict=True), []
-        if own.is_slow:
+        if own.is_slow and statistics.median_high(ratios) < _AS_BEFORE:
             own.is_slow = False
             self._ledger.tell("recovered", worker.rank, f"{worker.name} is as fast again as it was")
-        else:
+        elif not own.is_slow:
             own.is_slow, cause = True, _cause(own.usual, _median(paces), own.samples)
             text = f"{worker.name} takes {statistics.median(ratios):.1f}× as long as it did. {cause}"
             self._ledger.tell("slow", worker.rank, text, logging.WARNING)
