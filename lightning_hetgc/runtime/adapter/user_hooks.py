@@ -88,10 +88,11 @@ def is_script_code(code: Any) -> bool:
 
 @functools.cache
 def is_script_module(name: str) -> bool:
-    if name.partition(".")[0] in sys.stdlib_module_names - {"__main__"} or name.startswith("lightning_hetgc.runtime"):
+    package, is_ours = name.partition(".")[0], name.startswith(("lightning_hetgc.runtime", "hetgc_monitor"))
+    if package in sys.stdlib_module_names - {"__main__"} or is_ours:
         return False
     file = getattr(sys.modules.get(name), "__file__", None) or ""
-    return name.partition(".")[0] in _own_packages or ("site-packages" not in file and "dist-packages" not in file)
+    return package in _own_packages or ("site-packages" not in file and "dist-packages" not in file)
 
 
 def is_users(owner: object, name: str) -> bool:
