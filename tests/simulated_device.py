@@ -10,6 +10,7 @@ import contextlib
 import functools
 import threading
 import types
+import weakref
 import zlib
 from collections import Counter, deque
 from collections.abc import Iterator
@@ -21,6 +22,11 @@ from lightning.pytorch.accelerators import Accelerator
 from torch import Tensor
 from torch.utils import _pytree as pytree
 from torch.utils import backend_registration
+
+from lightning_hetgc.runtime.protocol import codec
+from lightning_hetgc.runtime.tensors import cuda_ipc
+from lightning_hetgc.runtime.transport import shared_memory
+from lightning_hetgc.runtime.transport.shared_memory import Segment
 
 NAME = "simulated"
 UPLOADS, DOWNLOADS, READS, UNPINNED = "uploads", "downloads", "reads", "unpinned bytes"
@@ -245,3 +251,23 @@ def install() -> object:
 
     torch.tensor = tensor
     return library
+
+
+def share_memory() -> None:
+    """Stand in for CUDA IPC, with host memory that processes share."""
+
+    def allocate(size: int, device: torch.device) -> tuple[Tensor, bytes]:
+        segment = Segment(size)
+        memory = segment.memory.fill_(255)
+        segment.memory = memory[:0].clone()
+        weakref.finalize(memory.untyped_storage(), lambda: segment.close())
+        return _OnDevice.wrap(memory), codec.encode(segment.handle)
+
+    def attach(handle: bytes, size: int, device: torch.device) -> Tensor:
+        if (memory := shared_memory.attach(codec.decode(handle))) is None:
+            raise RuntimeError("invalid handle")
+        return _OnDevice.wrap(memory)
+
+    cuda_ipc.is_possible = lambda device: device.type == NAME
+    cuda_ipc.identity, cuda_ipc.neighbours = lambda device: NAME, lambda device: (NAME,)
+    cuda_ipc.allocate, cuda_ipc.attach, cuda_ipc.free_and_total = allocate, attach, lambda device: (1 << 32, 1 << 32)

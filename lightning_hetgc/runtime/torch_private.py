@@ -207,6 +207,11 @@ def uses_of_memory(tensor: Tensor) -> int:
     return int(torch._C._storage_Use_Count(tensor.untyped_storage()._cdata))
 
 
+def storage_at(address: int, size: int, device: torch.device) -> Any:
+    """It does not own that memory. The Python object lives for as long as any tensor uses it."""
+    return torch._C._construct_storage_from_data_pointer(address, device, size)
+
+
 def shared_copy(tensor: Tensor) -> Tensor | None:
     """A copy that has the same memory until either is written to, or None if that memory is not torch's own.
 

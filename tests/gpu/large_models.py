@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchvision.models import resnet50
 
 from lightning_hetgc.bench.large import Adapted
+from lightning_hetgc.runtime.tensors import cuda_ipc
 from tests.gpu import places
 from tests.support import Journal, process_rank
 
@@ -47,6 +48,8 @@ class GPT(nn.Module):
 
 
 class Task(LightningModule):
+    shared = ()  # the sizes of what this process has allocated past torch, for other ranks to map
+
     def __init__(self, name, is_toy):
         super().__init__()
         if name == "ResNet-50":
@@ -71,6 +74,7 @@ class Task(LightningModule):
 
     def on_train_end(self):
         peak = torch.cuda.max_memory_allocated() if self.device.type == "cuda" else 0
+        peak += sum(self.shared)
         Journal().add(rank=process_rank(self), peak=peak)
 
 
@@ -86,7 +90,8 @@ def measure(place, name, model):
             steps.add(time=time.perf_counter())
 
     options = {"max_steps": 6 if is_toy else 30, "callbacks": [LambdaCallback(on_train_batch_end=note)]}
-    task = Task(model, is_toy)
+    task, allocate, Task.shared = Task(model, is_toy), cuda_ipc.allocate, []
+    cuda_ipc.allocate = lambda size, device: Task.shared.append(size) or allocate(size, device)
     before = [each.detach().clone() for each in task.parameters()]
     places.trainer(place, name, RANKS, "32-true" if is_toy else "bf16-mixed", **options).fit(task)
     change = torch.cat(

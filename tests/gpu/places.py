@@ -36,6 +36,7 @@ def has_gpu():
 def enter(place):
     if place == SIMULATED:
         simulated_device.install()
+        simulated_device.share_memory()
     else:  # the suite hides it from every other test
         os.environ["CUDA_VISIBLE_DEVICES"] = os.environ["GPU_FOR_TESTS"]
         del os.environ["HIP_VISIBLE_DEVICES"]

@@ -6,6 +6,7 @@ and the metrics are simply there afterwards. A child that dies is restarted inst
 
 import contextlib
 import functools
+import gc
 import os
 import time
 import warnings
@@ -271,11 +272,15 @@ class Launcher(launching.LauncherBase):
 
     def _run(self, request: _Launch, placement: Placement, launch: LaunchInfo) -> Any:
         trainer_call = self._attach(request, placement, launch)
-        with (
-            trainer_call.running(request.is_fit, request.together),
-            _shared_cores(placement.local_size if request.together else 1),
-        ):
-            return request.function(*request.args, **request.kwargs)
+        try:
+            with (
+                trainer_call.running(request.is_fit, request.together),
+                _shared_cores(placement.local_size if request.together else 1),
+            ):
+                return request.function(*request.args, **request.kwargs)
+        finally:
+            if request.together and request.trainer.strategy.root_device.type != "cpu":
+                gc.collect()  # the roles' cycles hold several models of device memory, which the script may need next
 
     def _attach(self, request: _Launch, placement: Placement, launch: LaunchInfo) -> TrainerCall:
         self._strategy._call = TrainerCall(request.trainer, self._strategy._settings, placement, launch)

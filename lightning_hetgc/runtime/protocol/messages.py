@@ -5,11 +5,11 @@ from typing import Literal
 
 from lightning_hetgc.runtime.protocol.codec import record
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
-from lightning_hetgc.runtime.protocol.relaying import WeightsVersion
+from lightning_hetgc.runtime.protocol.relaying import DeviceHandle, WeightsVersion
 from lightning_hetgc.runtime.protocol.replays import Replay
 
 # Raise this with any change to these messages, to those in `relaying` and `replays`, or to the keys in the store.
-PROTOCOL = 16
+PROTOCOL = 17
 
 
 @record
@@ -205,6 +205,18 @@ class Offer:
 @dataclass(frozen=True)
 class Attached:
     """Takes up the Offer."""
+
+    pid: int = 0
+    devices: tuple[str, ...] = ()  # whose memory the worker can map
+
+
+@record
+@dataclass(frozen=True)
+class DeviceSlot:
+    """One more slot for this worker's payloads, on rank 0's GPU. A worker that cannot map it does not use it."""
+
+    slot: int
+    memory: DeviceHandle
 
 
 @record

@@ -13,6 +13,17 @@ StreamKey = tuple[StreamKind, int]  # with the weights' version, the Gather's nu
 
 @record
 @dataclass(frozen=True)
+class DeviceHandle:
+    """Where another process of rank 0's host finds memory on rank 0's GPU."""
+
+    device: str
+    handle: bytes
+    size: int
+    token: bytes  # which lies before the memory, and shows that the right one has been mapped
+
+
+@record
+@dataclass(frozen=True)
 class WeightsVersion:
     """Describes the master's flat weights.
 
@@ -25,6 +36,7 @@ class WeightsVersion:
     room: int = 0  # the size of their buffer, which takes up memory only as far as it is used
     updates: tuple[tuple[int, int, int], ...] = ()  # runs after the weights, for the updates within a step
     static: bytes = b""  # the positions and digests of the frozen parameters that are not in the buffer
+    on_device: DeviceHandle | None = None  # the same bytes, from when the first of them have come to the host
 
     @property
     def size(self) -> int:

@@ -91,6 +91,11 @@ class Cluster:
     def name_of(self, rank: int) -> str:
         return f"rank {rank} on {self.coordinator.workers[rank].hostname if rank else self._hostname}"
 
+    def offer_device_slots(self) -> None:
+        """Let the workers of this host leave their payloads on the master's GPU, as far as that has room."""
+        if self._network is not None and self.links.device.type != "cpu":
+            self._network.offer_device_slots()
+
     def ask_activity(self, rank: int) -> None:
         if self._network is not None:
             self._network.ask_activity(rank)

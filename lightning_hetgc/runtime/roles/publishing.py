@@ -3,6 +3,7 @@
 import contextlib
 import threading
 from collections import Counter
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from lightning_hetgc.runtime.tensors.devices import host_buffer
 from lightning_hetgc.runtime.tensors.flat import FlatWeights
 from lightning_hetgc.runtime.tensors.versions import WeightsVersions
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+from lightning_hetgc.runtime.transport.device_memory import DeviceSegment
 from lightning_hetgc.runtime.transport.master_links import MasterLinks
 from lightning_hetgc.runtime.transport.resources import LinkResources
 from lightning_hetgc.runtime.transport.shared_memory import Segment, Sharable, SharedWeights
@@ -30,6 +32,7 @@ class WeightPublisher:
         self._shared = None if self._segment is None else SharedWeights(self._segment.memory)
         self._memory = host_buffer(room, links.device, pinned=False) if self._shared is None else self._shared.flat
         self._flat: FlatWeights | None = None
+        self._on_device: DeviceSegment | None = None
         self._digests: dict[int, int] = {}  # of the static parameters
         self._removals, self._count = Counter[int](), 0
         self._downloading: threading.Thread | None = None
@@ -63,7 +66,10 @@ class WeightPublisher:
             download.wait()
             download = None
         if self._network is not None:
-            self._links.weights_version = version = self._versions.next(compare=not is_near)
+            version = self._versions.next(compare=not is_near)
+            if self._on_device is not None and not is_final:  # workers may take the final ones after we have left
+                version = replace(version, on_device=self._on_device.handle)
+            self._links.weights_version = version
             self._offer(version, version.room if download is None else 0)
             if download is not None:
                 self._downloading = threading.Thread(target=self._follow, args=(download, version), name="hetgc-bus")
@@ -84,6 +90,7 @@ class WeightPublisher:
 
     def close(self) -> None:
         self._await_download()
+        self._flat = self._on_device = None
         self._undo.close()
         self._layout.static.close()
         if self._segment is not None:
@@ -115,10 +122,16 @@ class WeightPublisher:
                 self._digests[position] = digest
 
     def _arrange(self) -> None:
-        self._flat = None  # first, since it may hold memory on an accelerator
-        self._flat = FlatWeights(self._layout, self._memory, self._links.device, frozenset(self._digests))
+        self._flat = self._on_device = None  # first, since they may hold memory on an accelerator
+        self._flat = FlatWeights(self._layout, self._memory, self._links.device, frozenset(self._digests), self._room)
         described, newest = static.encoded(self._digests), self._links.weights_version.version
         self._versions = WeightsVersions(self._memory, self._flat.offsets, described, newest)
+
+    def _room(self, size: int) -> Tensor | None:
+        """Updates within a step pass through the device's flat copy too, so workers cannot read it then."""
+        if self._shared is not None and not self._has_updates:
+            self._on_device = DeviceSegment.create(size, self._links.device)
+        return None if self._on_device is None else self._on_device.flat
 
     def _offer(self, version: WeightsVersion, ready: int) -> None:
         assert self._network is not None

@@ -96,6 +96,7 @@ class Steps:
         self.layout, self.cutting, self._device = layout, cutting, trainer.strategy.root_device
         self._welcome, self._first_buffers = welcome, BufferChanges(layout, self._device)
         self.verification = Verification(cluster, FaultFinder(cluster, layout, self, spares.secure), recorder.has_hooks)
+        self._first_step = trainer.global_step
         self._sigterm_seen: float | None = None
         self._warn, self._exchanges = OnceOnly(), Exchanges()
         self._calls_for_check = False  # what has changed since the last step
@@ -115,6 +116,8 @@ class Steps:
         tensors = self.layout.tensors(self._trainer.lightning_module)
         self.context = self._describe(tensors)
         self.weights.publish(tensors)
+        if self._trainer.global_step > self._first_step:  # by now the optimizer's state has its memory
+            self._cluster.offer_device_slots()
         return tensors
 
     @property

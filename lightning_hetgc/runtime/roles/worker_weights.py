@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from lightning_hetgc.runtime.protocol.messages import Order, Progress
-from lightning_hetgc.runtime.protocol.relaying import WeightsVersion
+from lightning_hetgc.runtime.protocol.relaying import DeviceHandle, WeightsVersion
 from lightning_hetgc.runtime.tensors import bus, records, static
 from lightning_hetgc.runtime.tensors.flat import FlatWeights, matching
 from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
+from lightning_hetgc.runtime.transport import device_memory
 from lightning_hetgc.runtime.transport.uplink import Uplink
 
 _POLL_SECONDS = 0.0002  # while the weights come from rank 0's device, which takes about five times that for a bucket
@@ -24,13 +25,17 @@ class WeightLoader:
         self._layout, self._uplink, self._module, self._device = layout, uplink, module, device
         self._own, self._mailbox = uplink.relay_buffers.weights, uplink.mailbox
         self._flat: FlatWeights | None = None
+        self._mapped: tuple[DeviceHandle | None, Tensor | None] = None, None
         self._digests: dict[int, int] = {}  # of the parameters that are static here
         self.waited = 0.0  # seconds in all
 
     def are_slow_to_come(self, order: Order) -> bool:
         """Whether a call would gain by beginning without them."""
-        is_large = self._device.type != "cpu" and order.weights is not None and order.weights.size > bus.BUCKET
-        return is_large or self._own.are_being_relayed
+        if self._own.are_being_relayed:
+            return True
+        weights = order.weights
+        is_large = self._device.type != "cpu" and weights is not None and weights.size > bus.BUCKET
+        return is_large and weights is not None and self._on_device(weights) is None
 
     def wait(self, order: Order, end: float = math.inf) -> float | None:
         """Return up to which byte they have come, once that is `end` or more, or None if they will not come."""
@@ -41,7 +46,8 @@ class WeightLoader:
             self._own.want(order.weights)
             ready = self._mailbox.await_weights(order, end)
         else:
-            while (ready := shared.ready) < min(end, order.weights.room) and self.are_valid(order):
+            end = min(end, order.weights.room) if self._on_device(order.weights) is None else 1
+            while (ready := shared.ready) < end and self.are_valid(order):
                 time.sleep(_POLL_SECONDS)
             ready = ready if self.are_valid(order) else None
         self.waited += time.perf_counter() - started
@@ -56,10 +62,13 @@ class WeightLoader:
         """Copy the order's weights into `tensors`, or else into whatever fits. Return whether they were still there."""
         if order.weights is None or not self.settle_frozen(order, tensors) or self.wait(order) is None:
             return False
+        flat = self.flat(order.weights)
         if tensors is None:
-            self.flat(order.weights).unpack_matching(self._module)
+            flat.unpack_matching(self._module)
         else:
-            self.flat(order.weights).unpack(tensors)
+            flat.unpack(tensors)
+        if not flat.flat.is_cpu:  # they have to be valid until the device has copied them
+            bus.wait(bus.mark(self._device))
         return self.are_valid(order)
 
     def fetch_final(self, weights: WeightsVersion) -> bool:
@@ -72,12 +81,20 @@ class WeightLoader:
         self._layout.static.restore(self._present(matching(self._layout, self._module)))
 
     def flat(self, weights: WeightsVersion) -> FlatWeights:
-        memory = self._own.flat if (shared := self._uplink.shared_weights) is None else shared.flat
+        if (memory := self._on_device(weights)) is None:
+            memory = self._own.flat if (shared := self._uplink.shared_weights) is None else shared.flat
         statics = _digests_in(weights.static)
         if self._flat is None or self._flat.flat is not memory or self._flat.static is not statics:
             self._flat = None  # first, since it may hold memory on an accelerator
             self._flat = FlatWeights(self._layout, memory, self._device, statics)
         return self._flat
+
+    def _on_device(self, weights: WeightsVersion) -> Tensor | None:
+        """The flat weights on rank 0's GPU, if this worker can read them there."""
+        handle = None if self._uplink.shared_weights is None else weights.on_device
+        if handle != self._mapped[0]:
+            self._mapped = handle, None if handle is None else device_memory.attach(handle, self._device)
+        return self._mapped[1]
 
     def has_frozen(self, order: Order) -> bool:
         """Whether they have been compared with the master's."""

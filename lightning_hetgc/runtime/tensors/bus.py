@@ -48,7 +48,7 @@ def aside(device: torch.device, way: Literal["up", "down"], after: Mark, copy: C
 
 
 class Download:
-    """Copies a device's flat buffer to the host, range by range. One thread starts them, and any may wait."""
+    """Copies a device's flat buffer elsewhere, range by range. One thread starts them, and any may wait."""
 
     def __init__(self, source: Tensor, target: Tensor) -> None:
         self._source, self._target = source, target

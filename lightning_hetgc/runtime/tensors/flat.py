@@ -4,7 +4,7 @@ import bisect
 import copy
 import functools
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -15,14 +15,20 @@ from lightning_hetgc.runtime.tensors.weights import Layout, Tensors
 
 
 class FlatWeights:
-    """Copies a model to and from `flat`, which is in host memory and is what crosses the links.
+    """Copies a model to and from `flat`, which is in host memory and crosses the links, or else is on rank 0's GPU.
 
     The buffers come first, since a call needs them before it begins and each parameter only when it gets there.
     """
 
     def __init__(
-        self, layout: Layout, flat: Tensor, device: torch.device | None = None, static: Collection[int] = ()
+        self,
+        layout: Layout,
+        flat: Tensor,
+        device: torch.device | None = None,
+        static: Collection[int] = (),
+        room: Callable[[int], Tensor | None] = lambda size: None,
     ) -> None:
+        """`room` may give the accelerator's memory for its flat copy."""
         self.layout, self.flat, self.static = layout, flat, static
         self.device, count = device or torch.device("cpu"), len(layout.parameters)
         self.parameters = [position for position in range(count) if position not in static]
@@ -31,9 +37,10 @@ class FlatWeights:
         self.first_parameter, self.size = self.offsets[len(layout.buffers)], self.offsets[-1]
         self.views = self._near = self._views_of(flat)
         self._staged: Tensor | None = None  # on an accelerator, so that many tensors cross to the host in one copy
-        if self.device.type != "cpu":
+        if self.device.type != "cpu" and flat.is_cpu:
             devices.pin(flat, device, self.size)
-            self._staged = torch.zeros(self.size, dtype=torch.uint8, device=device)
+            given = room(self.size)
+            self._staged = torch.zeros(self.size, dtype=torch.uint8, device=device) if given is None else given.zero_()
             self._near = self._views_of(self._staged)
 
     def twin(self, flat: Tensor) -> "FlatWeights":

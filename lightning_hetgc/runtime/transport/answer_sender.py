@@ -9,15 +9,17 @@ from lightning_hetgc.runtime.errors import LinkClosed
 from lightning_hetgc.runtime.protocol.messages import (
     Answer,
     Attached,
+    DeviceSlot,
     Goodbye,
     Heartbeat,
     Submission,
 )
 from lightning_hetgc.runtime.protocol.relaying import Address, LinkProbe, Notice
 from lightning_hetgc.runtime.tensors.pools import Lease
-from lightning_hetgc.runtime.transport import fillers, shared_memory
+from lightning_hetgc.runtime.transport import fillers
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.relay.kept import KeptPayload
+from lightning_hetgc.runtime.transport.slots import PayloadSlots
 
 Message = Answer | Notice | Address | Attached | Goodbye | Heartbeat | LinkProbe
 
@@ -25,7 +27,8 @@ Message = Answer | Notice | Address | Attached | Goodbye | Heartbeat | LinkProbe
 @dataclasses.dataclass(frozen=True)
 class Connection:
     link: Link
-    slots: shared_memory.PayloadSlots | None = None  # they are valid for this link only
+    slots: PayloadSlots | None = None  # they are valid for this link only
+    unmapped: list[DeviceSlot] = dataclasses.field(default_factory=list)  # further slots that have been offered
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +119,7 @@ class AnswerSender:
         finally:
             payload.release()
 
-    def _staged(self, payload: Lease, slots: shared_memory.PayloadSlots | None) -> Lease:
+    def _staged(self, payload: Lease, slots: PayloadSlots | None) -> Lease:
         """Move the payload into a slot, if it is in none and one is free."""
         if slots is None or payload.pool is slots or (staged := slots.lease(payload.flat.numel())) is None:
             return payload

@@ -14,6 +14,7 @@ from lightning_hetgc.runtime.protocol.relaying import Address, Notice, RelayOrde
 from lightning_hetgc.runtime.schedule import events
 from lightning_hetgc.runtime.schedule.instructions import CancelOrder, Dismiss, Instruction, SendOrder, SendRelayOrder
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
+from lightning_hetgc.runtime.transport import device_memory
 from lightning_hetgc.runtime.transport.join_queue import NEEDS_ROUTE, JoinQueue, JoinRequest
 from lightning_hetgc.runtime.transport.links import LONGEST_HANDSHAKE, Link, device_for
 from lightning_hetgc.runtime.transport.order_sender import Listener
@@ -108,6 +109,10 @@ class MasterLinks:
         peers = list(self._peers.values())
         return bool(peers) and all(peer.sender.attached for peer in peers)
 
+    def offer_device_slots(self) -> None:
+        for peer in list(self._peers.values()):
+            peer.sender.offer_device_slot()
+
     def close(self, stop: Stop, deadlines: dict[int, float]) -> tuple[set[int], set[int]]:
         """Stop every worker, and wait for each until its deadline at most. Return who confirmed, and who did not."""
         self._closing.set()
@@ -125,6 +130,7 @@ class MasterLinks:
             self._relay_root.tell(None)
             self._relay_thread.join()
         join_all(self._threads, GRACE_SECONDS, LONGEST_HANDSHAKE)
+        device_memory.free_abandoned()
         self._leaving.clear()
         self._stopping.clear()
         confirmed = {peer.rank for peer in peers if peer.said_goodbye}

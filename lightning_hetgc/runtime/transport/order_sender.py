@@ -13,6 +13,7 @@ from lightning_hetgc.runtime.protocol.messages import (
     Answer,
     Cancel,
     Change,
+    DeviceSlot,
     Heartbeat,
     Order,
     Parcel,
@@ -28,9 +29,11 @@ from lightning_hetgc.runtime.tensors.pools import Lease
 from lightning_hetgc.runtime.transport import fillers
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.resources import LinkResources
-from lightning_hetgc.runtime.transport.shared_memory import OfferedMemory
+from lightning_hetgc.runtime.transport.slots import OfferedMemory
 
 _MOST_POSTED = 1 << 16  # bytes
+
+_Urgent = RelayOrder | Address | Cancel | Heartbeat | DeviceSlot
 
 _data_of = operator.attrgetter("data")
 
@@ -51,7 +54,7 @@ class OrderSender:
         self._link, self._shared, self._near = link, shared, near
         self._changed = threading.Condition()
         self._orders: deque[Order] = deque()
-        self._urgent: deque[RelayOrder | Address | Cancel | Heartbeat] = deque()  # they overtake the orders
+        self._urgent: deque[_Urgent] = deque()  # they overtake the orders
         self._stop: Stop | None = None
         self._closed = self._welcomed = self._is_sending = False
         self._has_stopped = False
@@ -81,10 +84,14 @@ class OrderSender:
     def is_sending(self) -> bool:
         return self._is_sending or bool(self._orders)
 
-    def tell(self, message: RelayOrder | Address | Cancel | Heartbeat) -> None:
+    def tell(self, message: _Urgent) -> None:
         with self._changed:
             self._urgent.append(message)
             self._changed.notify()
+
+    def offer_device_slot(self) -> None:
+        if (memory := self.memory) is not None and (slot := memory.add_device_slot()) is not None:
+            self.tell(slot)
 
     def stop(self, stop: Stop) -> None:
         with self._changed:
@@ -115,7 +122,7 @@ class OrderSender:
             self._link.close()
             raise
 
-    def _next(self) -> Order | Stop | Heartbeat | RelayOrder | Address | Cancel | None:
+    def _next(self) -> Order | Stop | _Urgent | None:
         """What to send now. After a Stop, the worker may still need a link for the final weights."""
         with self._changed:
             self._is_sending = False
@@ -149,7 +156,7 @@ class OrderSender:
 
     @property
     def attached(self) -> bool:
-        return (memory := self.memory) is not None and memory.accepted
+        return (memory := self.memory) is not None and memory.accepted is not None
 
     def _offer_memory(self) -> None:
         if self._near:

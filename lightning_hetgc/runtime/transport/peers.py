@@ -60,6 +60,8 @@ class Peer:
         finally:
             self.close()
             sender.join()
+            if self.sender.memory is not None and not self.said_goodbye:
+                self.sender.memory.abandon()
             self.sender.memory = None
             self.finished.set()
 
@@ -67,7 +69,7 @@ class Peer:
         message = self._link.receive()
         self.heard = time.monotonic()
         if isinstance(message, Attached) and self.sender.memory is not None:
-            self.sender.memory.accept()
+            self.sender.memory.accept(message)
         elif isinstance(message, Filler):
             fillers.receive(self._link, message)
         elif isinstance(message, Notice | Address):

@@ -4,22 +4,18 @@ It is anonymous, so it takes no room in /dev/shm and is gone with the last proce
 """
 
 import os
-import threading
 import uuid
 import weakref
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_hetgc.runtime.protocol.messages import Handle, Offer
-from lightning_hetgc.runtime.tensors.devices import PAGE, host_buffer, pin
-from lightning_hetgc.runtime.tensors.pools import Lease
+from lightning_hetgc.runtime.protocol.messages import Handle
+from lightning_hetgc.runtime.tensors.devices import PAGE, host_buffer
 
 _PREFIX = "hetgc-"
 _HEADER = PAGE  # what follows is pinned apart from it
-_SLOTS = 3  # the master may hold two of a worker's payloads in running sums while it fills a third
 
 
 def is_enabled() -> bool:
@@ -96,66 +92,6 @@ class SharedWeights:
 
     def holds(self, step: int) -> bool:
         return self._invalid_up_to[0] < step
-
-
-class PayloadSlots:
-    """Room for one worker's payloads. The worker takes a free slot, and whoever holds the lease last frees it."""
-
-    def __init__(self, memory: Tensor, device: torch.device | None = None) -> None:
-        self._device, self._flats = device, dict[int, tuple[Tensor, Any]]()  # by slot, each with its views
-        self._taken = memory[:_SLOTS].numpy().data
-        self._slots = list(memory[_HEADER:].view(_SLOTS, -1))
-        self._taking = threading.Lock()
-
-    @staticmethod
-    def size_for(payload: int) -> int:
-        return _HEADER + _SLOTS * (payload // _HEADER + 1) * _HEADER
-
-    def lease(self, size: int) -> Lease | None:
-        """On the worker: the first free slot, so that the others are mostly never touched."""
-        with self._taking:
-            for slot in range(_SLOTS):
-                if not self._taken[slot]:
-                    self._taken[slot] = True
-                    return self._lease(slot, size)
-        return None
-
-    def take_over(self, slot: int, size: int) -> Lease:
-        """On the master: the slot that a submission names."""
-        if slot not in range(_SLOTS) or not self._taken[slot]:
-            raise ValueError(f"slot {slot} holds no payload")
-        return self._lease(slot, size)
-
-    def slot_of(self, flat: Tensor) -> int:
-        return (int(flat.storage_offset()) - _HEADER) // len(self._slots[0])
-
-    def give_back(self, lease: Lease) -> None:
-        self._taken[self.slot_of(lease.flat)] = False
-
-    def _lease(self, slot: int, size: int) -> Lease:
-        if slot not in self._flats or self._flats[slot][0].numel() != size:
-            pin(self._slots[slot], self._device, size)
-            self._flats[slot] = self._slots[slot][:size], weakref.WeakKeyDictionary()
-        return Lease(self._flats[slot][0], self, self._flats[slot][1])
-
-
-class OfferedMemory:
-    """On the master: the shared memory that one worker has been offered, and whether it has taken it up."""
-
-    def __init__(self, weights: Handle, segment: Segment, device: torch.device) -> None:
-        self.offer, self.slots = Offer(weights, segment.handle), PayloadSlots(segment.memory, device)
-        self.accepted = False
-        self._segment = segment
-
-    @classmethod
-    def create(cls, weights: Handle | None, largest_payload: int, device: torch.device) -> "OfferedMemory | None":
-        if weights is None or (segment := Segment.create(PayloadSlots.size_for(largest_payload))) is None:
-            return None
-        return cls(weights, segment, device)
-
-    def accept(self) -> None:
-        self.accepted = True
-        self._segment.close()
 
 
 def _map(descriptor: int) -> Tensor:

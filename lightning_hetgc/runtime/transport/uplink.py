@@ -14,6 +14,7 @@ from lightning_hetgc.runtime.protocol.messages import (
     Activity,
     Attached,
     Cancel,
+    DeviceSlot,
     Goodbye,
     Heartbeat,
     Offer,
@@ -25,7 +26,7 @@ from lightning_hetgc.runtime.protocol.placement import Placement
 from lightning_hetgc.runtime.protocol.relaying import Filler, LinkProbe
 from lightning_hetgc.runtime.tensors.devices import model_name
 from lightning_hetgc.runtime.tensors.pools import Lease, Pool
-from lightning_hetgc.runtime.transport import admission, fillers, shared_memory
+from lightning_hetgc.runtime.transport import admission, device_memory, fillers, shared_memory
 from lightning_hetgc.runtime.transport.answer_sender import AnswerSender, Connection, Message
 from lightning_hetgc.runtime.transport.links import Link
 from lightning_hetgc.runtime.transport.mailbox import Mailbox
@@ -33,6 +34,7 @@ from lightning_hetgc.runtime.transport.master_links import GRACE_SECONDS
 from lightning_hetgc.runtime.transport.relay.buffers import BufferOrder, WorkerBuffers
 from lightning_hetgc.runtime.transport.relay.jobs import Relay
 from lightning_hetgc.runtime.transport.rendezvous import MasterGone, Rendezvous, TrainerCallStore
+from lightning_hetgc.runtime.transport.slots import PayloadSlots
 
 _SHORTEST_SILENCE = 10.0  # before the link is taken for cut; a busy master may miss a few heartbeats
 _STUCK_SECONDS = 5.0  # for the main thread to notice that a run has failed
@@ -58,7 +60,7 @@ class Uplink:
         self._address, self._secret, self._call_name = call.rendezvous.address, call.rendezvous.job_secret, call.name
         self._placement, self._device, self._timeout = placement, device, timeout
         self._connection: Connection | None = None
-        self._hardware = model_name(device)
+        self._hardware, self._reachable = model_name(device), device_memory.reachable(device)
         self._staging = Pool(device, on_host=True)
         self._done = threading.Event()
         say, own = functools.partial(self.send, payload=None), call.rendezvous.own_address
@@ -70,7 +72,15 @@ class Uplink:
 
     def lend(self, size: int) -> Lease | None:
         """Shared memory to compute a payload in, if there is some that the device can use."""
+        self._map_device_slots()
         return self._slot(size) if self._device.type == "cpu" else None
+
+    def _map_device_slots(self) -> None:
+        """In the main thread, since it waits for the device."""
+        while (connection := self._connection) is not None and connection.slots is not None and connection.unmapped:
+            offer = connection.unmapped.pop(0)
+            if (room := device_memory.attach(offer.memory, self._device)) is not None:
+                connection.slots.add(offer.slot, room)
 
     def _slot(self, size: int) -> Lease | None:
         slots = connection.slots if (connection := self._connection) is not None else None
@@ -141,6 +151,8 @@ class Uplink:
                 self.welcome = message
             elif isinstance(message, Offer):
                 self._attach(link, message)
+            elif isinstance(message, DeviceSlot) and self._connection is not None:
+                self._connection.unmapped.append(message)
             elif isinstance(message, BufferOrder):
                 self.relay_buffers.obey(message)
             elif isinstance(message, Filler):
@@ -167,8 +179,8 @@ class Uplink:
         weights, slots = shared_memory.attach(offer.weights), shared_memory.attach(offer.slots)
         if weights is not None and slots is not None:
             self.shared_weights = self.shared_weights or shared_memory.SharedWeights(weights)
-            self._connection = Connection(link, shared_memory.PayloadSlots(slots, self._device))
-            self.send(Attached(), None)
+            self._connection = Connection(link, PayloadSlots(slots, self._device))
+            self.send(Attached(os.getpid(), self._reachable), None)
 
     def _relay_failed(self, error: Exception) -> None:
         self._halt(Stop("restart", f"it could not relay: {error!r}"))

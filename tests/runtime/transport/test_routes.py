@@ -10,7 +10,7 @@ from lightning_hetgc.runtime.protocol.messages import Submission
 from lightning_hetgc.runtime.protocol.relaying import Pull
 from lightning_hetgc.runtime.roles import cluster
 from lightning_hetgc.runtime.tensors.flat import FlatWeights
-from lightning_hetgc.runtime.transport import admission, links, shared_memory, uplink
+from lightning_hetgc.runtime.transport import admission, links, shared_memory, slots, uplink
 from tests.scripts import faults
 from tests.support import (
     At,
@@ -43,7 +43,7 @@ def refuse(name):
     [
         (lambda patch: None, set()),
         (lambda patch: patch.setattr(uplink.Uplink, "lend", lambda *_: None), set()),
-        (lambda patch: patch.setattr(shared_memory.PayloadSlots, "lease", lambda *_: None), {"Submission"}),
+        (lambda patch: patch.setattr(slots.PayloadSlots, "lease", lambda *_: None), {"Submission"}),
         (lambda patch: patch.setattr(shared_memory, "attach", lambda _: None), {"Pull", "Submission"}),
         (lambda patch: patch.setattr(os, "memfd_create", refuse), {"Pull", "Submission"}),
         (lambda patch: patch.setenv("HETGC_SHARED_MEMORY", "0"), {"Pull", "Submission"}),

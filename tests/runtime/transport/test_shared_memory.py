@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from lightning_hetgc.runtime.protocol.messages import Handle
-from lightning_hetgc.runtime.transport.shared_memory import PayloadSlots, Segment, attach
+from lightning_hetgc.runtime.transport.shared_memory import Segment, attach
+from lightning_hetgc.runtime.transport.slots import PayloadSlots
 
 
 def test_an_attached_segment_is_the_same_memory_and_outlives_its_descriptor():

@@ -1,0 +1,9 @@
+# Overlay. Every 500 steps, one worker chosen at random is killed with SIGKILL. It is started again and rejoins.
+trainer:
+  callbacks+:
+    - class_path: lightning_hetgc.FaultInjector
+      init_args:
+        faults:
+          - kind: kill
+            start: 250
+            every: 500
