@@ -35,6 +35,8 @@ FIGURES = {
         "Cluster-A with wrong estimates (emulated speeds)", "error (up to %)", "step time (ms)", "lines"
     ),
     "cores": Figure("AlexNet on two pinned cores (real compute)", "ranks", "step time (ms)", "bars"),
+    "torchft": Figure("Three replicas (emulated speeds)", "replicas", "step time (ms)", "table"),
+    "torchft kill": Figure("One of three replicas is killed (emulated speeds)", "what", "", "table", 1, 2),
     "short": Figure("Two pinned cores (real compute)", "ranks", "step time (ms)", "table", digits=1),
     "measured": Figure("Cluster-A (emulated and measured speeds)", "workers", "step time (ms)", "table"),
     "straggler": Figure("A random straggler among three (emulated speeds)", "scheme", "", "table", 1),

@@ -7,7 +7,18 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from lightning_hetgc.bench import emulated, large, learning, real, relay, report, scale, traffic, watching
+from lightning_hetgc.bench import (
+    beside_torchft,
+    emulated,
+    large,
+    learning,
+    real,
+    relay,
+    report,
+    scale,
+    traffic,
+    watching,
+)
 from lightning_hetgc.bench.results import Results, Task, this_machine
 from lightning_hetgc.bench.short import checks, defaults, gathering, growth, manual, models, stalls, streams, validation
 
@@ -19,6 +30,7 @@ EXPERIMENTS: dict[str, Callable[[bool], Iterator[Task]]] = {
     "learning": learning.curves,
     "estimates": emulated.estimates,
     "cores": real.cores,
+    "torchft": beside_torchft.three_replicas,
     "short": models.beside_ddp,
     "measured": stalls.measured_speeds,
     "validation": validation.shared,
