@@ -35,7 +35,7 @@ def main() -> None:
     seed_everything(0)
     model, train, test = Classifier(), circle(4096), circle(1024)
     trainer = Trainer(
-        strategy="hetgc",  # in place of "ddp"
+        strategy="hetgc_fast",  # in place of "ddp"
         accelerator="cpu",
         devices=4,
         max_epochs=5,

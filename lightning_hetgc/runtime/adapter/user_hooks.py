@@ -86,10 +86,15 @@ def is_script_code(code: Any) -> bool:
     return is_users_code(code) and is_script_module(str(getattr(code, "__module__", "")))
 
 
+def is_runtime(module: object) -> bool:
+    """Whether that is the name of a module of the strategy's own, as opposed to the user's or a recipe's."""
+    return str(module).startswith(("lightning_hetgc.runtime", "hetgc_monitor"))
+
+
 @functools.cache
 def is_script_module(name: str) -> bool:
-    package, is_ours = name.partition(".")[0], name.startswith(("lightning_hetgc.runtime", "hetgc_monitor"))
-    if package in sys.stdlib_module_names - {"__main__"} or is_ours:
+    package = name.partition(".")[0]
+    if package in sys.stdlib_module_names - {"__main__"} or is_runtime(name):
         return False
     file = getattr(sys.modules.get(name), "__file__", None) or ""
     return package in _own_packages or ("site-packages" not in file and "dist-packages" not in file)

@@ -24,7 +24,7 @@ def of_thread(thread: int) -> Activity:
     frames = [] if innermost is None else list(traceback.walk_stack(innermost))
     modules = [str(frame.f_globals.get("__name__")) for frame, _ in frames]
     # Whatever lies outside our own frames has only called `fit`.
-    within = itertools.takewhile(lambda module: not module.startswith("lightning_hetgc.runtime"), modules)
+    within = itertools.takewhile(lambda module: not user_hooks.is_runtime(module), modules)
     lines = (
         f"{frame.f_code.co_qualname} ({os.path.basename(frame.f_code.co_filename)}:{line})"
         for (frame, line), module in zip(frames, within, strict=False)

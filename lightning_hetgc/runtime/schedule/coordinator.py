@@ -281,9 +281,10 @@ class Coordinator:
             self._account(0, report, "row")
 
     def _account(self, rank: int, report: Report, kind: RowKind) -> None:
-        is_relayed = self.router.keeps(rank)
-        self.ledger.note_row(rank, report, kind, is_relayed)
-        self.health.note(rank, report, self.balancer.speeds.calls.factor(report.fill), is_relayed)
+        # Behind a relay, waiting is nobody's fault.
+        link = 0.0 if self.router.keeps(rank) else report.timing.awaiting + report.timing.sending
+        self.ledger.note_row(rank, report, kind, link)
+        self.health.note(rank, report, self.balancer.speeds.calls.factor(report.fill), link)
 
     def _announce_team(self, ranks: list[int], rate: float | None) -> None:
         """These ranks are left out for a link of this `rate`, or else have work again."""

@@ -1,6 +1,8 @@
 """The incremental scheme's decision: when to order a late row's partitions from others, and from whom.
 
 It goes by how long partitions were planned to take, and has no clock of its own.
+
+A payload is a sum, so a late row is redone whole. It stays open meanwhile, and whichever comes first is used.
 """
 
 import math

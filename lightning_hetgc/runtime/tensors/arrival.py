@@ -2,6 +2,9 @@
 
 A parameter that has not arrived has another class, whose `__torch_function__` waits for it. That is torch's way into
 every operation from Python, whichever name the parameter is reached by. Compiled code passes it by, and finds NaN.
+
+The weights come in the order of registration and not of use. One offset then says how far they have come, and every
+rank has the same layout before its first call.
 """
 
 import contextlib

@@ -1,4 +1,7 @@
-"""Makes a batch and its parts draw the same random numbers for each sample, and sets BatchNorm's statistics aside."""
+"""Makes a batch and its parts draw the same random numbers for each sample, and sets BatchNorm's statistics aside.
+
+Constant draws would be simpler, but a constant mask would hide a mean that is taken over a random one.
+"""
 
 import contextlib
 import random

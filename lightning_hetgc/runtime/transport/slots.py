@@ -1,4 +1,7 @@
-"""The shared memory in which a worker on rank 0's host leaves its payloads, on the host or on rank 0's GPU."""
+"""The shared memory in which a worker on rank 0's host leaves its payloads, on the host or on rank 0's GPU.
+
+A slot is the master's from its submission until the master frees it. A worker that has no free one uses its socket.
+"""
 
 import contextlib
 import threading

@@ -222,6 +222,19 @@ def test_a_run_from_a_checkpoint_of_format_1_keeps_its_order_and_its_cut_through
     assert_same(run(3, "2.ckpt", use_distributed_sampler=True), whole)
 
 
+def test_a_stored_checkpoint_of_format_2_resumes():
+    """Release 0.3.0 saved it in the middle of the second epoch of this run."""
+
+    def run(**options):
+        torch.manual_seed(0)
+        trainer = hetgc(devices=2, accumulate_grad_batches=2, max_epochs=3, use_distributed_sampler=True)
+        return trained(trainer, Net(), loader(16, 200), **options)
+
+    stored = STORED / "format-2.ckpt"
+    assert torch.load(stored)["loops"]["fit_loop"]["state_dict"]["hetgc"]["format"] == 2
+    assert_same(run(ckpt_path=stored), run())
+
+
 def test_a_checkpoint_of_a_later_format_is_refused():
     checkpoint = torch.load(STORED / "format-1.ckpt")
     checkpoint["loops"]["fit_loop"]["state_dict"]["hetgc"]["format"] = 3

@@ -27,8 +27,8 @@ class Cluster:
             for rank in self.workers.keys() - set(silent):
                 seconds = 0.1 * slowdown(rank) * self.random.uniform(0.8, 1.3)
                 report = Report(0, 0, {}, 8, seconds, queued_seconds=queued * (seconds - 0.1), timing=Timing(8, 0.01))
-                self.ledger.note_row(rank, report, "row", False)
-                self.health.note(rank, report, 1.0, False)
+                self.ledger.note_row(rank, report, "row", link := report.timing.awaiting + report.timing.sending)
+                self.health.note(rank, report, 1.0, link)
             self.ledger.end(StepTime(0.2, 0.0, 1, 32), 0.0, self.workers, False)
             self.health.look(self.workers, 0.2, lambda rank: 0.0, lambda rank: None, lambda rank: self.activity)
 
@@ -102,7 +102,7 @@ def test_calls_of_another_size_are_no_slowdown_even_if_their_cost_is_misjudged(s
         for _ in range(12):
             cluster.now += 1
             report = Report(0, 0, {}, size, 0.02 * size, calls=((size / 32, 0.02 * size),), timing=Timing(size))
-            cluster.health.note(1, report, 2.5 if size == 4 else 1.0, False)
+            cluster.health.note(1, report, 2.5 if size == 4 else 1.0, 0.0)
             cluster.health.look(cluster.workers, 1.0, lambda rank: 0.0, lambda rank: None, lambda rank: None)
     assert not cluster.told
 

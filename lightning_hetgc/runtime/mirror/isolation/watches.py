@@ -45,7 +45,7 @@ def reads(trainer: Trainer, found: set[Read]) -> Iterator[None]:
 def _is_the_calls(reader: FrameType, callback: object, thread: int) -> bool:
     """We look at a callback too, and it may have a thread of its own."""
     is_apart = threading.get_ident() != thread and not torch_private.is_in_backward()
-    is_ours = str(reader.f_globals.get("__name__")).startswith("lightning_hetgc.runtime")
+    is_ours = user_hooks.is_runtime(reader.f_globals.get("__name__"))
     return not is_ours and not (is_apart and reader.f_locals.get("self") is callback)
 
 

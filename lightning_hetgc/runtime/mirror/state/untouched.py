@@ -178,7 +178,7 @@ def _gets_past_gates(value: Any) -> bool:
 
 
 def _only_looks(reader: types.FrameType) -> bool:
-    is_ours = str(reader.f_globals.get("__name__")).startswith("lightning_hetgc.runtime")
+    is_ours = user_hooks.is_runtime(reader.f_globals.get("__name__"))
     return is_ours or reader.f_code.co_name == "__len__"
 
 

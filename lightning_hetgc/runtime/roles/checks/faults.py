@@ -1,4 +1,7 @@
-"""Has a call repeated, and decides who is wrong if two ranks get different results from it."""
+"""Has a call repeated, and decides who is wrong if two ranks get different results from it.
+
+A third rank decides, on a third host if there is one, since the ranks of a host share its data and may share a fault.
+"""
 
 import contextlib
 import dataclasses

@@ -1,4 +1,8 @@
-"""Finds the calls of a round whose gradients are not finite, or far larger than the other ranks' lead one to expect."""
+"""Finds the calls of a round whose gradients are not finite, or far larger than the other ranks' lead one to expect.
+
+A model that has learnt most samples gets outliers from the few others. Once several have been confirmed, norms up to
+the least of those pass, as long as the call's loss has risen too.
+"""
 
 import bisect
 import heapq

@@ -1,4 +1,7 @@
-"""What is known of each other host's link: its measured speed, and how far the relay can rely on it."""
+"""What is known of each other host's link: its measured speed, and how far the relay can rely on it.
+
+Only links to rank 0 are measured. Those between other hosts are taken to be as fast, until they prove not to be.
+"""
 
 import enum
 import math

@@ -1,4 +1,9 @@
-"""The three routes, what each would take, and who passes data to whom. `hetgc plan` predicts with the same model."""
+"""The three routes, what each would take, and who passes data to whom. `hetgc plan` predicts with the same model.
+
+If one model takes T on one link, the star takes T for each worker, a chain a little over T, and a binary tree a little
+over 2 T. A host's ranks follow each other, so that one copy enters it. On the star a payload follows its answer:
+ordering a sum of one payload takes another round trip, which makes small steps about a tenth longer.
+"""
 
 import math
 from collections.abc import Sequence

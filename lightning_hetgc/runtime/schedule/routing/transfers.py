@@ -1,4 +1,8 @@
-"""Orders the relayed transfers of a step, the weights out and the sum back, and routes them round faults."""
+"""Orders the relayed transfers of a step, the weights out and the sum back, and routes them round faults.
+
+The weights go on from where they were, and a sum begins again. So one failure adds at most the time to find it and one
+healthy step, whatever `timeout` is.
+"""
 
 import functools
 from collections import Counter, defaultdict

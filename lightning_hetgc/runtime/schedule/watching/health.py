@@ -59,10 +59,10 @@ class Health:
         self._ledger, self._clock = ledger, clock
         self._ranks: defaultdict[int, _Rank] = defaultdict(_Rank)
 
-    def note(self, rank: int, report: Report, factor: float, is_relayed: bool) -> None:
-        """`factor` converts the report's samples to those of full calls. Behind a relay, waiting is nobody's fault."""
+    def note(self, rank: int, report: Report, factor: float, link: float) -> None:
+        """`factor` converts the report's samples to those of full calls. `link` is the seconds on its own link."""
         own, timing = self._ranks[rank], report.timing
-        samples, link = timing.samples, 0.0 if is_relayed else timing.awaiting + timing.sending
+        samples = timing.samples
         if samples and report.seconds:
             own.rows, own.samples, own.speed = own.rows + 1, samples, report.samples * factor / report.seconds
             parts = timing.loading, report.seconds - timing.loading - report.queued_seconds, report.queued_seconds

@@ -131,7 +131,8 @@ class Ledger:
             text = f"rank {rank} is late, and its row is redone by {', '.join(map(str, helpers))}"
             self._step.rescues.append(record.Event(self.now, self._step.number, "rescue", rank, text[:200]))
 
-    def note_row(self, rank: int, report: Report, kind: RowKind, is_relayed: bool) -> None:
+    def note_row(self, rank: int, report: Report, kind: RowKind, link: float) -> None:
+        """`link` is the part of the row's transfers, in seconds, that no other host can have caused."""
         timing, busy = report.timing, report.seconds + report.unfinished_seconds
         if not busy and not timing.awaiting:
             return
@@ -141,7 +142,6 @@ class Ledger:
         own.load += timing.loading
         own.compute += compute
         own.transfer += weights + timing.sending
-        link = 0.0 if is_relayed else timing.awaiting + timing.sending
         own.own_link += min(link, self._links.get(rank, 0.0))  # a single wait may be for a pause of the master's
         self._links[rank] = link
         if len(rows := self._step.rows) < _ROWS_PER_RANK * len(self._totals.ranks):

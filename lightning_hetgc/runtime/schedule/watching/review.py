@@ -14,7 +14,8 @@ from lightning_hetgc.runtime.schedule.watching.ledger import StepTime, Totals
 
 _SLOWER = 1.5  # times the usual
 _LEAST_SECONDS = 0.005  # in a row, that a delay must take to count as a cause
-_WORTH_A_CHANGE = 1.15
+_ALIKE = 1.15  # speeds within this factor count as the same
+_WORTH_A_CHANGE = 1.15  # the least gain of a change that is recommended
 _FEWEST_TIMED, _FEWEST_JUDGED = 4, 16  # steps
 _BETWEEN_CPU_RANKS = 1.5e9  # bytes a second that Gloo reduces on one host. It needs the cores, so nothing hides it.
 
@@ -79,9 +80,7 @@ class _Usual:
     def cause(self, worker: record.Worker, totals: Totals, has_slowed: bool) -> record.Cause | None:
         own = totals.ranks[worker.rank]
         # One partition of a very slow worker can outlast some steps, but then it does so every time.
-        is_always_slow = worker.speed is not None and worker.speed < _WORTH_A_CHANGE * (
-            worker.samples_per_second or 0.0
-        )
+        is_always_slow = worker.speed is not None and worker.speed < _ALIKE * (worker.samples_per_second or 0.0)
         if own.silent and not is_always_slow:
             return "silent"
         if totals.steps < _FEWEST_TIMED:
@@ -94,7 +93,7 @@ class _Usual:
             "link": own.own_link - self.own_link,
         }
         cause, busy = max(excess, key=excess.__getitem__), own.load + own.compute + own.own_link
-        if cause != "link" and not has_slowed and _WORTH_A_CHANGE * (worker.speed or 0.0) > self.speed:
+        if cause != "link" and not has_slowed and _ALIKE * (worker.speed or 0.0) > self.speed:
             return None  # it has merely had some heavy samples
         # A slow worker may have been given so little that it is mostly idle.
         is_large = excess[cause] > _LEAST_SECONDS * max(_FEWEST_TIMED, min(worker.rows, totals.steps))
