@@ -69,7 +69,7 @@ class Samples(IterableDataset):
 class Net(LightningModule):
     def __init__(self):
         super().__init__()
-        with torch.random.fork_rng():
+        with torch.random.fork_rng([]):  # or it would initialise CUDA, after which no worker can be forked
             torch.manual_seed(0)
             self.layers = self.build()
 

@@ -78,7 +78,7 @@ class Task(LightningModule):
         Journal().add(rank=process_rank(self), peak=peak)
 
 
-def measure(place, name, model):
+def measure(place, name, model, most_bytes=None):
     """The median step time in the second half, each rank's peak of device memory, and how some weights moved."""
     places.enter(place)
     torch.manual_seed(0)
@@ -89,7 +89,12 @@ def measure(place, name, model):
             next(module.parameters()).flatten()[0].item()  # waits for the device
             steps.add(time=time.perf_counter())
 
-    options = {"max_steps": 6 if is_toy else 30, "callbacks": [LambdaCallback(on_train_batch_end=note)]}
+    def limit(trainer, module):
+        if most_bytes is not None:
+            torch.cuda.set_per_process_memory_fraction(most_bytes / torch.cuda.mem_get_info()[1])
+
+    callbacks = [LambdaCallback(on_fit_start=limit, on_train_batch_end=note)]
+    options = {"max_steps": 6 if is_toy else 30, "callbacks": callbacks}
     task, allocate, Task.shared = Task(model, is_toy), cuda_ipc.allocate, []
     cuda_ipc.allocate = lambda size, device: Task.shared.append(size) or allocate(size, device)
     before = [each.detach().clone() for each in task.parameters()]

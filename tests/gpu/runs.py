@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import pytest
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.utilities import move_data_to_device
@@ -10,7 +11,7 @@ from torch.utils.data import DistributedSampler
 
 from lightning_hetgc import Fault, FaultInjector
 from tests.gpu import places
-from tests.support import Journal, Lines, Net, loader, process_rank
+from tests.support import Evaluated, Journal, Lines, Net, loader, process_rank, stock
 
 RANKS, BATCH_SIZE = 3, 8
 
@@ -112,6 +113,17 @@ def fit(place, name, case):
         trainer.fit(model, data, ckpt_path="last.ckpt" if case.resumes else None)
     after = _weights(model)
     return after.numpy(), (after - before).abs().max().item(), "\n".join(said.lines)
+
+
+def as_in_a_notebook(place):
+    places.enter(place)
+    model, trainer = Evaluated(), places.trainer(place, "hetgc_fast", RANKS)
+    trainer.fit(model, loader(BATCH_SIZE))
+    with pytest.warns(UserWarning, match="Rank 0 evaluates alone"):
+        (ours,) = trainer.test(model, loader(BATCH_SIZE))
+    assert ours == pytest.approx(stock().test(model, loader(BATCH_SIZE))[0], abs=1e-5)
+    with pytest.raises(RuntimeError, match="has already used CUDA"):
+        places.trainer(place, "hetgc_fast", RANKS).fit(model, loader(BATCH_SIZE))
 
 
 def _weights(model):

@@ -125,7 +125,7 @@ def outlive(place):
     if not (pid := os.fork()):
         signal.pause()
     try:
-        segment = device_memory.DeviceSegment.create(1000, torch.device(place, 0))
+        segment = device_memory.DeviceSegment.create(1000, torch.zeros(1, device=place).device)
         device_memory.abandon(pid, [segment])
         kept = weakref.ref(segment)
         del segment

@@ -9,7 +9,7 @@ from lightning_hetgc import Fault
 from lightning_hetgc.commands.local import NAMES
 from tests import fresh
 from tests.gpu import runs
-from tests.gpu.places import DDP, ONE_DEVICE
+from tests.gpu.places import DDP, GPU, ONE_DEVICE
 from tests.gpu.runs import Case
 
 CASES = {
@@ -75,3 +75,8 @@ def test_a_resumed_run_ends_like_an_unbroken_one(place, name):
     fresh.run(runs.fit, place, name, Case(runs.Fused, epochs=1))
     weights, *_ = fresh.run(runs.fit, place, name, Case(runs.Fused, resumes=True))
     np.testing.assert_allclose(weights, fresh.run(runs.fit, place, ONE_DEVICE, Case(runs.Fused))[0], rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("place", [pytest.param(GPU, marks=pytest.mark.gpu)], indirect=True)
+def test_a_notebook_can_test_after_a_fit_and_is_told_why_it_cannot_fit_again(place):
+    fresh.run(runs.as_in_a_notebook, place)

@@ -7,7 +7,7 @@ from hetgc_monitor.text import duration, table
 from lightning_hetgc.commands.local import NAMES
 from tests import fresh
 from tests.gpu import large_models
-from tests.gpu.places import DDP
+from tests.gpu.places import DDP, GPU
 
 
 @pytest.mark.parametrize("model", large_models.MODELS)
@@ -21,3 +21,10 @@ def test_beside_ddp(place, model, capsys):
         print(f"\n{table(rows)}")
     for *_, change in results.values():  # AdamW in 16 bits amplifies rounding, so this can only be rough
         assert np.corrcoef(change, results[DDP][2])[0, 1] > 0.5
+
+
+@pytest.mark.parametrize("place", [pytest.param(GPU, marks=pytest.mark.gpu)], indirect=True)
+def test_a_model_that_fits_only_in_16_bits_is_probed_in_them(place):
+    _, peaks, expected = fresh.run(large_models.measure, place, DDP, "LoRA")
+    *_, change = fresh.run(large_models.measure, place, "hetgc_fast", "LoRA", 1.15 * peaks[0])
+    assert np.corrcoef(change, expected)[0, 1] > 0.5

@@ -2,7 +2,8 @@
 
 import sys
 
-from lightning.fabric.strategies.launchers.multiprocessing import _check_bad_cuda_fork, _check_missing_main_guard
+import torch
+from lightning.fabric.strategies.launchers.multiprocessing import _check_missing_main_guard
 from lightning.fabric.strategies.launchers.subprocess_script import _basic_subprocess_cmd, _hydra_subprocess_cmd
 from lightning.fabric.utilities.data import _num_cpus_available
 from lightning.fabric.utilities.imports import _IS_INTERACTIVE
@@ -14,9 +15,17 @@ from lightning_hetgc.runtime.patching import replaced
 
 LauncherBase = _Launcher
 GlobalState = _GlobalStateSnapshot
-check_can_fork = _check_bad_cuda_fork
 check_main_guard = _check_missing_main_guard
 usable_cores = _num_cpus_available
+
+
+def check_can_fork() -> None:
+    """Lightning 2.6's own check passes in a process that has used CUDA, and its children then fail one by one."""
+    if torch.cuda.is_initialized():
+        raise RuntimeError(
+            "HetGCStrategy cannot fork its workers, because this process has already used CUDA, as a `fit` on a"
+            " GPU does. In a notebook, restart the kernel. In a script, use `start_method='popen'` or `'spawn'`."
+        )
 
 
 def is_interactive() -> bool:

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, Subset
 
 from tests.scripts.search import Trial
 from tests.scripts.whole_script import Annealed
-from tests.support import At, Journal, Net, Pids, Script, assert_same, dataset, hetgc, loader, stock, trained
+from tests.support import At, Evaluated, Journal, Net, Pids, Script, assert_same, dataset, hetgc, loader, stock, trained
 
 
 @pytest.mark.slow
@@ -100,3 +100,12 @@ def test_forked_ranks_do_not_share_the_weights_of_a_model_in_shared_memory():
     model = trained(hetgc(devices=3, callbacks=[Marking()]), Net().share_memory(), loader(8))
     assert_same(model, trained(stock(), Net(), loader(24)))
     assert Journal().read(rank=1) == [{"rank": 1, "shares": False}]
+
+
+def test_a_process_that_has_used_cuda_evaluates_alone_and_is_refused_another_fit(monkeypatch):
+    expected = stock().test(Evaluated(), loader(8))
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    with pytest.warns(UserWarning, match="Rank 0 evaluates alone, because workers cannot be forked"):
+        assert hetgc(strategy={"share_evaluation": True}).test(Evaluated(), loader(8)) == expected
+    with pytest.raises(RuntimeError, match=r"has already used CUDA.*restart the kernel"):
+        hetgc().fit(Net(), loader(8))
