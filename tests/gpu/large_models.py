@@ -1,6 +1,7 @@
 """ResNet-50, GPT-2 and a LoRA on that, with random weights and data. On the simulated device they are toys."""
 
 import itertools
+import os
 import statistics
 import time
 
@@ -48,7 +49,7 @@ class GPT(nn.Module):
 
 
 class Task(LightningModule):
-    shared = ()  # the sizes of what this process has allocated past torch, for other ranks to map
+    shared = ()  # the sizes of what rank 0 has allocated past torch. Workers get this list too, by mirroring.
 
     def __init__(self, name, is_toy):
         super().__init__()
@@ -74,12 +75,14 @@ class Task(LightningModule):
 
     def on_train_end(self):
         peak = torch.cuda.max_memory_allocated() if self.device.type == "cuda" else 0
-        peak += sum(self.shared)
+        peak += sum(self.shared) * (process_rank(self) == 0)
         Journal().add(rank=process_rank(self), peak=peak)
 
 
 def measure(place, name, model, most_bytes=None):
     """The median step time in the second half, each rank's peak of device memory, and how some weights moved."""
+    if most_bytes is not None:  # the limit counts the gaps between blocks too, and the peaks do not
+        os.environ["PYTORCH_CUDA_ALLOC_CONF"] = "expandable_segments:True"
     places.enter(place)
     torch.manual_seed(0)
     is_toy, steps = place == places.SIMULATED, Journal("steps")
