@@ -29,22 +29,18 @@ _BATCH_SIZE, _SAMPLES = 32, 2003  # which DDP has to pad
 _EPOCHS, _STEPS = 6, 6  # the first two validations are not timed
 
 
-def _process() -> int:
-    """This process's rank. In `training_step`, `global_rank` tells whose batch it is, and not who computes it."""
-    return int(os.environ["LOCAL_RANK"])
-
-
 class _Task(LightningModule):
-    def __init__(self, kill: bool = False) -> None:
+    def __init__(self, process: int, kill: bool) -> None:
+        """A step cannot ask for its `process`: it is told whose batch it has, and asking ends the sharing."""
         super().__init__()
         torch.manual_seed(0)
         self.layer, self.accuracy = nn.Linear(8, 4), MulticlassAccuracy(4, average="micro")
         self.data = TensorDataset(torch.randn(_SAMPLES, 8), torch.randint(4, (_SAMPLES,)))
         self.marks: list[float] = []
-        self._kill = kill
+        self._process, self._kill = process, kill
 
     def _logits(self, inputs: Tensor) -> Tensor:
-        time.sleep(len(inputs) * _SECONDS_PER_SAMPLE / _SPEEDS[_process()])
+        time.sleep(len(inputs) * _SECONDS_PER_SAMPLE / _SPEEDS[self._process])
         logits: Tensor = self.layer(inputs)
         return logits
 
@@ -55,7 +51,7 @@ class _Task(LightningModule):
     @override
     def validation_step(self, batch: list[Tensor], batch_idx: int) -> None:
         is_last = self.current_epoch + 1 == self.trainer.max_epochs
-        if self._kill and is_last and _process() == 3 and batch_idx * _BATCH_SIZE > _SAMPLES / 2:
+        if self._kill and is_last and self._process == 3 and batch_idx * _BATCH_SIZE > _SAMPLES / 2:
             os.kill(os.getpid(), signal.SIGKILL)
         logits = self._logits(batch[0])
         self.accuracy.update(logits, batch[1])
@@ -86,7 +82,7 @@ def shared(quick: bool) -> Iterator[Task]:
 
 def _one(series: str, x: str, epochs: int) -> Iterator[Point]:
     def work(rank: int) -> tuple[list[float], float]:
-        task, environment = _Task(x == KILLED), LightningEnvironment()
+        task, environment = _Task(rank, x == KILLED), LightningEnvironment()
         strategy: Strategy
         if series == DDP:
             strategy = DDPStrategy(cluster_environment=environment)

@@ -122,7 +122,8 @@ class WeightPublisher:
                 self._digests[position] = digest
 
     def _arrange(self) -> None:
-        self._flat = self._on_device = None  # first, since they may hold memory on an accelerator
+        # First, since they may hold memory on an accelerator. The driver keeps it for a worker that still maps it.
+        self._flat = self._on_device = None
         self._flat = FlatWeights(self._layout, self._memory, self._links.device, frozenset(self._digests), self._room)
         described, newest = static.encoded(self._digests), self._links.weights_version.version
         self._versions = WeightsVersions(self._memory, self._flat.offsets, described, newest)
