@@ -18,7 +18,7 @@ from torchmetrics import SumMetric
 from typing_extensions import override
 
 from lightning_hetgc.bench.harness.layered import Layered
-from lightning_hetgc.bench.harness.ranks import free_ports, own_rank, run_ranks
+from lightning_hetgc.bench.harness.ranks import RunFailed, free_ports, own_rank, run_ranks
 from lightning_hetgc.bench.harness.runs import DDP, FAST, Run, Setback, measure
 from lightning_hetgc.bench.results import Point, Task
 from lightning_hetgc.bench.short.stalls import SETTLING
@@ -56,9 +56,6 @@ def three_replicas(quick: bool) -> Iterator[Task]:
 def _case(name: str, case: str, settling: int, timed: int) -> Iterator[Point]:
     """After `settling` steps comes the one with the kill, if there is one, and then those that are timed."""
     kills = case == _KILLED
-    if kills and name == DDP:
-        yield Point("torchft", "", name, case, [])
-        return
     setbacks = [*[Setback()] * settling, Setback((_REPLICAS - 1,), kills=kills), *[Setback()] * timed]
     model = functools.partial(_Model, _SLOWDOWNS[case])
     if name == _TORCHFT:
@@ -66,7 +63,13 @@ def _case(name: str, case: str, settling: int, timed: int) -> Iterator[Point]:
         ends, totals = zip(*run_ranks(_REPLICAS, replica)[0], strict=True)
         seconds = [after - before for before, after in itertools.pairwise(ends)]
     else:
-        timings = measure(Run(name, _REPLICAS, model, setbacks, probe=_samples_so_far, logs=False))
+        try:
+            timings = measure(Run(name, _REPLICAS, model, setbacks, probe=_samples_so_far, logs=False))
+        except RunFailed:
+            if not (kills and name == DDP):
+                raise
+            yield Point("torchft", "", name, case, [])
+            return
         seconds, totals = timings.seconds, tuple(timings.probed)
     yield Point("torchft", "", name, case, seconds[-timed:])
     if kills:
@@ -86,9 +89,8 @@ def _replica(make_model: Any, setbacks: list[Setback], port: int, rank: int) -> 
     if rank == 0:
         lighthouse = importlib.import_module("torchft.coordination").LighthouseServer
         servers.append(lighthouse(f"127.0.0.1:{port}", 2, 2000, quorum_tick_ms=10, heartbeat_timeout_ms=300))
-    servers.append(
-        dist.TCPStore("127.0.0.1", int(os.environ["MASTER_PORT"]), _REPLICAS, rank == 0)
-    )  # all start together
+    # This store waits for all replicas, so that they start together.
+    servers.append(dist.TCPStore("127.0.0.1", int(os.environ["MASTER_PORT"]), _REPLICAS, rank == 0))
     manager = torchft.Manager(
         torchft.ProcessGroupGloo(_PATIENCE),
         model.load_state_dict,
