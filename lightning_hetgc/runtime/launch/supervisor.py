@@ -26,7 +26,7 @@ class Supervisor:
         self._pids: dict[int, int] = {}  # by local rank
         self._started: set[int] = set()
         self._wanted: set[int] = set()
-        self._ended: dict[int, int] = {}
+        self._ended: dict[int, int] = {}  # exit statuses. A rank that is still wanted waits for its next restart.
         self._restarts: defaultdict[int, deque[float]] = defaultdict(deque)
         self._first_rank = self._max_restarts = 0
         self._closed = False
@@ -44,8 +44,8 @@ class Supervisor:
         self._wanted = set()  # no lock: a signal handler calls this
 
     def ended(self) -> dict[int, int]:
-        """The exit status of each rank that is not going to be started again."""
-        return dict(self._ended)
+        """The exit status of each rank that is not going to be started again, or only when the hour has passed."""
+        return {self._first_rank + local_rank: status for local_rank, status in dict(self._ended).items()}
 
     def kill_all_but(self, ranks: Collection[int]) -> None:
         self.stop_restarting()
@@ -69,11 +69,11 @@ class Supervisor:
             self._starter.close()
 
     def gone(self) -> set[int]:
-        """The ranks that are frozen, or that have no process and will get none."""
+        """The ranks that are frozen, or that have no process and will not get one soon."""
         with self._lock:
             self._reap()
             running = {each for each, pid in self._pids.items() if not _is_frozen(pid)}
-            return {self._first_rank + each for each in self._started - self._wanted - running}
+            return {self._first_rank + each for each in self._started - (self._wanted - set(self._ended)) - running}
 
     def _wait(self, pids: set[int], seconds: float, unless_frozen: bool = False) -> None:
         deadline = time.monotonic() + seconds
@@ -92,12 +92,16 @@ class Supervisor:
             self._wake.clear()
             with self._lock:
                 self._reap()
-                for local_rank in sorted(self._wanted - set(self._pids)):
+                for local_rank in filter(self._take_restart, sorted(self._wanted & set(self._ended))):
+                    del self._ended[local_rank]
+                    self._say(local_rank, "may be restarted again; restarting it")
+                for local_rank in sorted(self._wanted - set(self._pids) - set(self._ended)):
                     try:
                         self._started.add(local_rank)
                         self._pids[local_rank] = self._starter.start(local_rank)
                     except Exception as error:
-                        self._give_up(local_rank, 1, f"cannot be started ({error!r})")
+                        self._give_up(local_rank, 1)
+                        self._say(local_rank, f"cannot be started ({error!r})")
 
     def _reap(self) -> None:
         for local_rank, pid in list(self._pids.items()):
@@ -107,23 +111,31 @@ class Supervisor:
             del self._pids[local_rank]
             if local_rank not in self._wanted:
                 continue
-            restarts, now = self._restarts[local_rank], time.monotonic()
-            while restarts and now - restarts[0] > _RESTART_WINDOW:
-                restarts.popleft()
             how = f"exited with status {status}" if status >= 0 else f"was ended by signal {-status}"
             if status in (0, NO_RESTART):
-                self._give_up(local_rank, status, None)
-            elif len(restarts) >= self._max_restarts:
-                self._give_up(local_rank, status, f"{how}, and has used its {self._max_restarts} restarts")
+                self._give_up(local_rank, status)
+            elif self._take_restart(local_rank):
+                self._say(local_rank, f"{how}; restarting it")
             else:
-                restarts.append(now)
-                log.warning("hetgc: rank %d %s; restarting it", self._first_rank + local_rank, how)
+                self._ended[local_rank] = status
+                self._say(local_rank, f"{how}, and has used its {self._max_restarts} restarts in an hour")
 
-    def _give_up(self, local_rank: int, status: int, reason: str | None) -> None:
+    def _take_restart(self, local_rank: int) -> bool:
+        """Count a restart, unless the last hour has had all that are allowed."""
+        restarts, now = self._restarts[local_rank], time.monotonic()
+        while restarts and now - restarts[0] > _RESTART_WINDOW:
+            restarts.popleft()
+        if len(restarts) >= self._max_restarts:
+            return False
+        restarts.append(now)
+        return True
+
+    def _give_up(self, local_rank: int, status: int) -> None:
         self._wanted.discard(local_rank)
-        self._ended[self._first_rank + local_rank] = status
-        if reason is not None:
-            log.warning("hetgc: rank %d %s", self._first_rank + local_rank, reason)
+        self._ended[local_rank] = status
+
+    def _say(self, local_rank: int, news: str) -> None:
+        log.warning("hetgc: rank %d %s", self._first_rank + local_rank, news)
 
 
 def _is_frozen(pid: int) -> bool:

@@ -17,7 +17,7 @@ class LaunchInfo:
     patience: float = 0.0  # seconds for the next rank to show up
     workers_live_on: bool = False  # they run the rest of the script, so they need the final weights
     absent: set[int] = field(default_factory=set)  # lost in an earlier fit, and not waited for
-    ended: Callable[[], dict[int, int]] = dict  # exit statuses of the ranks that will not be restarted
+    ended: Callable[[], dict[int, int]] = dict  # exit statuses of the ranks that are not being restarted
     lost: Callable[[], set[int]] = set  # the ranks that are known not to come to a collective of the script
     stopping: Callable[[], None] = lambda: None
     confirmed: set[int] = field(default_factory=set)  # the ranks that saw the end

@@ -11,6 +11,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torch.utils.data import DataLoader, Subset
 
 from lightning_hetgc import FaultInjector
+from lightning_hetgc.runtime.launch import supervisor
 from lightning_hetgc.runtime.protocol.messages import PROTOCOL
 from lightning_hetgc.runtime.transport import admission, links
 from tests.scripts import faults
@@ -116,6 +117,29 @@ def test_a_worker_that_keeps_dying_at_launch_is_left_out(said):
     trainer = hetgc(callbacks=[Differs(lambda _: os._exit(3))], strategy={"max_restarts": 1})
     assert_same(trained(trainer, Net(), loader(8)), trained(stock(), Net(), loader(32)))
     assert said.having("rank 2 exited with status 3, and has used its 1 restarts")
+
+
+@pytest.mark.parametrize("max_restarts", [0, 1])
+def test_a_rank_that_has_used_its_restarts_gets_the_next_when_the_hour_has_passed(max_restarts, said, monkeypatch):
+    pids = Pids()
+
+    def kill(trainer):
+        pids.send(2, signal.SIGKILL)
+        wait_for_status(trainer, 2, "lost")
+
+    def let_the_hour_pass(trainer):
+        wait_until(lambda: said.having(f"rank 2 was ended by signal 9, and has used its {max_restarts} restarts"))
+        assert len(pids.of(2)) == 1 + max_restarts
+        monkeypatch.setattr(supervisor, "_RESTART_WINDOW", 0.0)
+        if max_restarts:
+            wait_for_return(trainer, 2)
+
+    first = {1: kill, 2: lambda trainer: wait_for_return(trainer, 2)} if max_restarts else {}
+    live, then = [], {4: kill, 5: let_the_hour_pass, 15: lambda trainer: live.extend(coordinator_of(trainer).live)}
+    actions = At({**first, **then})
+    trainer = hetgc(callbacks=[pids, actions], strategy={"max_restarts": max_restarts}, max_epochs=4)
+    assert_same(trained(trainer, Net(), loader(8)), trained(stock(max_epochs=4), Net(), loader(32)))
+    assert (len(pids.of(2)), 2 in live) == ((3, True) if max_restarts else (1, False))
 
 
 class Broken(Net):
