@@ -15,6 +15,7 @@ from torch import Tensor
 
 from lightning_hetgc.runtime.protocol.relaying import DeviceHandle
 from lightning_hetgc.runtime.tensors import cuda_ipc
+from lightning_hetgc.runtime.transport import shared_memory
 
 _HEADER = 256  # bytes, which keeps what follows aligned
 _KEPT_FREE = 0.25  # of the device's memory, since rank 0's later steps may need more than its first ones did
@@ -42,7 +43,6 @@ class DeviceSegment:
 
 def has_room(size: int, device: torch.device) -> bool:
     """Whether rank 0 can spare that much."""
-    free_abandoned()
     free, total = cuda_ipc.free_and_total(device)
     return free - size >= _KEPT_FREE * total
 
@@ -77,4 +77,4 @@ def free_abandoned() -> None:
 
 
 def _is_enabled(device: torch.device) -> bool:
-    return cuda_ipc.is_possible(device) and os.environ.get("HETGC_SHARED_MEMORY") not in ("0", "host")
+    return cuda_ipc.is_possible(device) and shared_memory.is_enabled(on_device=True)

@@ -18,8 +18,9 @@ _PREFIX = "hetgc-"
 _HEADER = PAGE  # what follows is pinned apart from it
 
 
-def is_enabled() -> bool:
-    return hasattr(os, "memfd_create") and os.environ.get("HETGC_SHARED_MEMORY") != "0"
+def is_enabled(on_device: bool = False) -> bool:
+    choice = os.environ.get("HETGC_SHARED_MEMORY")
+    return hasattr(os, "memfd_create") and choice != "0" and not (on_device and choice == "host")
 
 
 class Segment:

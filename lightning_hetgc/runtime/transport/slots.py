@@ -115,6 +115,7 @@ class OfferedMemory:
         self._considered = size
         if not cuda_ipc.is_possible(device) or cuda_ipc.identity(device) not in self.accepted.devices:
             return None
+        device_memory.free_abandoned()
         if not device_memory.has_room(size, device) or (segment := DeviceSegment.create(size, device)) is None:
             return None
         self.slots.add(slot := _ON_HOST + len(self._on_device), segment.flat, bus.current_stream(device))
