@@ -10,10 +10,10 @@ import pytest
 import torch
 from torch import nn
 
-from lightning_hetgc.bench import emulated, real, relay, suite
+from lightning_hetgc.bench import beside_torchft, emulated, real, relay, suite
 from lightning_hetgc.bench.harness import namespaces, ssp
 from lightning_hetgc.bench.harness.ranks import RunFailed
-from lightning_hetgc.bench.harness.runs import DDP, Emulation, Setback
+from lightning_hetgc.bench.harness.runs import DDP, FAST, Emulation, Setback
 from lightning_hetgc.bench.harness.turns import Entrant, Schedule, take_turns
 from lightning_hetgc.bench.results import Point, Results
 from lightning_hetgc.commands.cli import main
@@ -45,6 +45,13 @@ def test_the_command_runs_real_trainers_and_keeps_and_draws_the_results(monkeypa
 def test_ddp_really_dies_with_a_worker():
     with pytest.raises(RunFailed):
         emulated.timed(DDP, SMALL, [Setback((1,), kills=True), Setback()])
+
+
+def test_in_the_comparison_with_torchft_a_kill_ends_ddp_and_leaves_our_batch_whole(monkeypatch):
+    monkeypatch.setattr(beside_torchft, "_SECONDS", 0.01)
+    assert [point.samples for point in beside_torchft._case(DDP, "one killed", 3, 2)] == [[]]
+    times, _, before, after = (point.samples for point in beside_torchft._case(FAST, "one killed", 3, 2))
+    assert (len(times), before, after) == (2, [96], [96])
 
 
 def test_the_limit_leaves_out_the_stragglers():

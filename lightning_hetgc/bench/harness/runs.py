@@ -125,7 +125,7 @@ def train(run: Run, rank: int, *more: Callback) -> dict[str, Any]:
     if run.scheme == DDP:
         unused = run.strategy.get("find_unused_parameters", False)  # the other options are ours
         strategy = DDPStrategy(cluster_environment=LightningEnvironment(), find_unused_parameters=unused, **run.ddp)
-        callbacks += [paced] * (run.emulation is not None)
+        callbacks += [paced] * (run.emulation is not None or any(each.workers for each in run.setbacks))
     else:
         options = {**run.strategy, **({"stragglers": 0} if run.scheme == "naive" else {})}
         named = StrategyRegistry[FAST]["init_params"] if run.scheme == FAST else {"scheme": run.scheme}
@@ -191,10 +191,10 @@ class _SetBackDDP(PacedDDP):
     """DDP under the same setbacks."""
 
     def __init__(self, run: Run) -> None:
-        emulation = run.emulation
-        super().__init__(
-            [emulation.batch_size * emulation.seconds_per_sample / x for x in emulation.speeds] if emulation else []
-        )
+        seconds = [0.0] * run.workers
+        if (emulation := run.emulation) is not None:
+            seconds = [emulation.batch_size * emulation.seconds_per_sample / speed for speed in emulation.speeds]
+        super().__init__(seconds)
         self._run = run
 
     @override
