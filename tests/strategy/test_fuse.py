@@ -55,6 +55,16 @@ def test_on_an_even_cluster_each_worker_makes_one_call_of_batch_size(batch_size)
     assert_same(model, trained(stock(), Counting(), loader(3 * batch_size, 6 * batch_size)))
 
 
+def test_the_common_call_is_no_larger_than_the_slowest_workers_row(monkeypatch):
+    monkeypatch.setattr(Rescuer, "is_due", lambda *_: False)
+    trainer = hetgc(devices=3, strategy={"scheme": "incremental", "fuse": True, "throughputs": [4, 4, 1]})
+    model = trained(trainer, Counting(), loader(32, 192))
+    *rows, common = [entry["size"] for entry in Journal().read(rank=2)]
+    assert rows == [common] * 4
+    assert common < 16
+    assert_same(model, trained(stock(), Counting(), loader(96, 192)))
+
+
 @pytest.mark.parametrize("dedicated", [False, True])
 def test_uneven_shares_rescues_and_a_short_batch_give_one_devices_model(dedicated):
     faults = [Fault("delay", [1], start=2, stop=4), Fault("kill", [2], start=5)]

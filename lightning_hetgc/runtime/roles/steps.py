@@ -208,11 +208,9 @@ class Steps:
         if own:
             self._runner.ahead = [[x.pieces[p.partition] for p in own if p.partition in x.pieces] for x in upcoming]
             upcoming = [each.without(own) for each in upcoming]
-        is_checked = self.verification.checks_all and context.wants_gradients
-        # It has the size of an ordinary call, since another would make `torch.compile` and cuDNN start again.
-        last = [*rest.pieces.values()][-1:] if is_checked else []
-        check = calls(rest.of_rank(last[0].rank), rest.largest_call)[-1] if last else []
-        task = Task(context, rest, upcoming, payload, tuple(check))
+        task = Task(
+            context, rest, upcoming, payload, self.verification.common_call(rest) if context.wants_gradients else ()
+        )
         return OrderedRound(task, rest, payload, self._cluster, self._runner, self._loader)
 
     def _collect(self, round_: OrderedRound) -> Decoded:

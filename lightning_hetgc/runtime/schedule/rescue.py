@@ -152,12 +152,16 @@ class Rescuer:
 
 def _judge(row: Row, outlook: _Outlook, now: float, fixed: float) -> None:
     """Forecast the row that a worker is on, from its pace so far and its silence since."""
-    planned, left, silence = outlook.seconds, len(row.partitions) - row.done - row.in_hand, now - row.progressed
+    planned, silence = outlook.seconds, now - row.progressed
+    left: float = len(row.partitions) - row.done - row.in_hand
     if row.done:
         outlook.seconds = max(planned, (row.progressed - row.started - outlook.overhead) / row.done)
     # The weights come before the first call and the payload after the last.
     transfers = outlook.overhead if not row.done or not left else 0.0
-    call = effort(row.in_hand, row.order.largest_call / row.order.pieces[0].size, fixed)  # in partitions
+    # These are in partitions. A common call follows the last of the row, with no word in between.
+    largest = row.order.largest_call / row.order.pieces[0].size
+    common = effort(len(row.order.check), largest, fixed) if row.order.check else 0.0
+    call, left = effort(row.in_hand, largest, fixed) + (0.0 if left else common), left and left + common
     taken = (max(call * outlook.seconds, silence - SUSPICIOUS * transfers) - _SLACK_SECONDS) / call
     outlook.suspect, outlook.hopeless = taken > SUSPICIOUS * planned, taken > _HOPELESS * planned
     outlook.late = taken > (SUSPICIOUS if left else OVERDUE) * planned

@@ -290,7 +290,7 @@ class TaskRunner:
             )
         self.error = self.error or self.solo.step_done(now)
         self.usual_seconds = now - open_.started
-        if (drift := self._balancer.drift) is not None and open_.shifted is not None:
+        if (drift := self._balancer.drift) is not None and open_.shifted is not None and not open_.task.check:
             drift.observe(open_.shifted, {rank: (when or now) - open_.started for rank, when in arrivals.items()})
         self._finish()
 

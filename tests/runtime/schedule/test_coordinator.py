@@ -65,8 +65,10 @@ class Rig:
                     self.dismissed.append(rank)
         return instructions
 
-    def begin(self):
-        self.handle(events.TaskBegun(Task(CONTEXT, cut(0, 0, [[list(range(K))]], K, K), (), PAYLOAD)))
+    def begin(self, common=0):
+        """With a common call of so many partitions."""
+        batch = cut(0, 0, [[list(range(K))]], K, K)
+        self.handle(events.TaskBegun(Task(CONTEXT, batch, (), PAYLOAD, tuple(batch.pieces.values())[:common])))
 
     def report(self, order, loss=1.0, seconds=1.0):
         return Report(order.step, order.number, {p.partition: loss for p in order.pieces}, len(order.pieces), seconds)

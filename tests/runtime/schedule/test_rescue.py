@@ -24,12 +24,12 @@ def warmed_up():
     return rig
 
 
-def run_step(rig, slowness):
+def run_step(rig, slowness, common=0):
     """`slowness(rank, partitions done)` stretches each partition. Return the step's time and its extra partitions."""
     if rig.decoded:
         for _, lease in rig.coordinator.decoded.terms:
             lease.release()
-        rig.begin()
+        rig.begin(common)
     step, start = rig.posted[-1][1].step, rig.now
     turn, done, total, due, begun = (dict.fromkeys(RANKS, 0) for _ in range(5))
     while not rig.decoded:
@@ -48,7 +48,8 @@ def run_step(rig, slowness):
                 rig.handle(events.Answered(rank, Progress(order.number, done[rank])))
             if not due[rank]:
                 begun[rank] = begun[rank] if done[rank] else rig.now
-                due[rank] = rig.now + slowness(rank, total[rank]) / SPEEDS[rank - 1]
+                partitions = 1 + len(order.check) * (done[rank] + 1 == len(order.pieces))
+                due[rank] = rig.now + partitions * slowness(rank, total[rank]) / SPEEDS[rank - 1]
         if not rig.decoded:
             rig.now += 1 / 300
             rig.handle(events.Tick())
@@ -68,6 +69,13 @@ def test_any_stragglers_are_covered_in_about_the_predicted_time(stalled):
         seconds, _ = run_step(rig, lambda rank, done: math.inf if rank in stalled else 1)
         assert seconds == pytest.approx(predicted, rel=0.15)
         assert rig.coordinator.late == list(stalled)
+
+
+def test_a_slow_worker_is_given_the_time_for_a_common_call_but_not_for_a_stall():
+    rig = warmed_up()
+    assert run_step(rig, lambda *_: 1, common=1) == (pytest.approx(2, abs=0.02), 0)
+    seconds, extra = run_step(rig, lambda rank, done: math.inf if rank == 1 else 1, common=1)
+    assert (extra, seconds) == (1, pytest.approx(2 * 1.25 + 1 / 6, abs=0.05))
 
 
 def test_a_helper_that_stalls_is_covered_in_turn():

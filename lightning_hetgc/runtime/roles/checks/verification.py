@@ -9,7 +9,7 @@ from lightning_hetgc.runtime.errors import OnceOnly
 from lightning_hetgc.runtime.mirror.state.items import News
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
 from lightning_hetgc.runtime.protocol.messages import Context, Piece
-from lightning_hetgc.runtime.protocol.partitions import fused
+from lightning_hetgc.runtime.protocol.partitions import GlobalBatch, calls, fused
 from lightning_hetgc.runtime.roles.checks.faults import FaultFinder
 from lightning_hetgc.runtime.roles.cluster import Cluster
 from lightning_hetgc.runtime.schedule.audit.comparison import Disagreement
@@ -57,10 +57,22 @@ class Verification:
         """Return the ranks that are to report their gradients in detail."""
         self._is_under_way = False
         with self._cluster.lock:
-            workers = len(self._coordinator.live)
-            audited = self._timetable.begin_step(context.global_step, context.accumulate == 1)
-            self.checks_all = self._cluster.has_workers and (may_be_kept or self._timetable.is_due(partitions, workers))
-        return audited
+            self._timetable.begin_step(context.global_step, context.accumulate == 1)
+            self.checks_all = self._cluster.has_workers and (
+                may_be_kept or self._timetable.plan_common(partitions, len(self._coordinator.live))
+            )
+            return self._timetable.audited
+
+    def common_call(self, batch: GlobalBatch) -> tuple[Piece, ...]:
+        """The call that every rank with a row is to add in this step, if there is one.
+
+        It has the size of an ordinary call, since another would make `torch.compile` and cuDNN start again. Where a
+        slow rank's whole row is smaller, it has that size, or the step would wait many times as long for that rank.
+        """
+        if not self.checks_all or not batch.pieces:
+            return ()
+        call = calls(batch.of_rank([*batch.pieces.values()][-1].rank), batch.largest_call)[-1]
+        return tuple(call[-(self._cluster.balancer.smallest_load or len(call)) :])
 
     def screen(self, decoded: Decoded, task: Task, first: FirstResult | None) -> bool:
         """The checks of every round: its norms, its copies, and the common partition if it has one."""
@@ -96,16 +108,16 @@ class Verification:
 
     def verify_after_hooks(self, decoded: Decoded, context: Context, batch_idx: int) -> bool:
         """When a later batch of a series has its turn: its hooks may have changed something that we cannot see."""
-        calls = {j: call for j, call in decoded.calls.items() if call[0].batch_idx == batch_idx}
-        theirs = ((j, copy) for j in calls for copy in _copies_of(decoded, j).values() if copy.rank)
-        j, copy = next(theirs, (next(iter(calls)), None))
-        copy = copy or self._finder.hear(calls[j], context, [rank for rank in self._coordinator.live if rank])
-        return copy is None or self._finder.confirms(copy, calls[j], context, "strict")
+        own = {j: call for j, call in decoded.calls.items() if call[0].batch_idx == batch_idx}
+        theirs = ((j, copy) for j in own for copy in _copies_of(decoded, j).values() if copy.rank)
+        j, copy = next(theirs, (next(iter(own)), None))
+        copy = copy or self._finder.hear(own[j], context, [rank for rank in self._coordinator.live if rank])
+        return copy is None or self._finder.confirms(copy, own[j], context, "strict")
 
     def _screen_norms(self, decoded: Decoded, context: Context, first: FirstResult | None) -> bool:
-        calls, kind = list(_calls(decoded, context, first)), context.replay and context.replay.target
-        outliers = self._norms.outliers(kind, calls)
-        if len(outliers) == len(calls) and context.loss_scale != 1 and len({call.rank for call in calls}) > 1:
+        norms, kind = list(_calls(decoded, context, first)), context.replay and context.replay.target
+        outliers = self._norms.outliers(kind, norms)
+        if len(outliers) == len(norms) and context.loss_scale != 1 and len({call.rank for call in norms}) > 1:
             return True  # an overflow on all ranks
         self._finder.outlying = {each.call.rank for each in outliers}
         for outlier in sorted(outliers, key=lambda each: each.call.rank != 0):  # rank 0 repeats the others' calls
@@ -123,7 +135,7 @@ class Verification:
             if not math.isfinite(outlier.call.norm):
                 break  # the data has spoilt this step anyway
         if context.wants_gradients:
-            self._norms.accept(kind, calls)
+            self._norms.accept(kind, norms)
         return True
 
     def _check_first(self, first: FirstResult, decoded: Decoded, context: Context) -> bool:

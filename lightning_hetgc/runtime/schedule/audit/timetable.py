@@ -11,6 +11,7 @@ from lightning_hetgc.runtime import thinning
 Losses = Mapping[int, Mapping[int, float | None]]  # by rank and partition
 
 PARTITIONS_BETWEEN_CHECKS = 250  # for each rank, on average
+_MOST_MISSES = 2  # common partitions that a rank may call for and then be late with
 
 
 class FitPoint(NamedTuple):
@@ -35,6 +36,7 @@ class Timetable:
         self._right: dict[int, FitPoint] = {}
         self._used: dict[int, int] = {}  # the batch in which a rank's results last went into the model
         self._common: dict[int, int] = {}  # and in which it last computed the common partition
+        self._misses: Counter[int] = Counter()  # how many it has called for since
         self.before, self._using = self.now, set[int]()  # the batch before this one, and whose results this one has
 
     def add(self, rank: int) -> None:
@@ -60,19 +62,30 @@ class Timetable:
             self.doubt(self._checked if everyone else None)
         return is_due
 
-    def begin_step(self, step: int, is_its_only_batch: bool) -> tuple[int, ...]:
-        """Return the ranks that may be verified in it."""
+    def begin_step(self, step: int, is_its_only_batch: bool) -> None:
         self._anyone_due |= self.now.batches >= self._next_routine and bool(self._checked)
         self._used.update(dict.fromkeys(self._using, self.now.batches))
         self.before, self.now = self.now, FitPoint(self.now.batches + 1, step, step + is_its_only_batch)
         self._using = set()
-        return (0, *self._checked) if self._anyone_due and self._checked else tuple(sorted(self._due))
 
-    def is_due(self, partitions: int, workers: int) -> bool:
-        """Whether all ranks are to compute a common partition in this step, which has so many."""
-        gap = max(1, PARTITIONS_BETWEEN_CHECKS * workers // partitions)
-        last = (self._common.get(rank, 0) for rank, used in self._used.items() if rank and used == self.before.batches)
-        return self.now.batches - min(last, default=self.now.batches) >= min(gap, PARTITIONS_BETWEEN_CHECKS)
+    def plan_common(self, partitions: int, workers: int) -> bool:
+        """Whether all ranks are to compute a common partition in this step, which has so many.
+
+        A rank that keeps being late with it would have the others repeat it for ever, so rank 0 verifies that one.
+        """
+        gap = min(max(1, PARTITIONS_BETWEEN_CHECKS * workers // partitions), PARTITIONS_BETWEEN_CHECKS)
+        used = [rank for rank, batch in self._used.items() if rank and batch == self.before.batches]
+        overdue = {rank for rank in used if self.now.batches - self._common.get(rank, 0) >= gap}
+        always_late = {rank for rank in overdue if self._misses[rank] >= _MOST_MISSES}
+        self._misses.update(overdue)
+        self.doubt(always_late)
+        self.note_check(always_late)
+        return overdue != always_late
+
+    @property
+    def audited(self) -> tuple[int, ...]:
+        """The ranks that may be verified in this step."""
+        return (0, *self._checked) if self._anyone_due and self._checked else tuple(sorted(self._due))
 
     def note_round(self, ranks: Iterable[int], confirmed: Mapping[int, int], batch: int) -> None:
         """The rows of `ranks` are about to be used. `confirmed` has the last batch in which a rank's copies agreed."""
@@ -83,7 +96,8 @@ class Timetable:
                 self._right[rank] = self.now if agreed == batch else max(self.before, self._mark(rank), key=_batches)
 
     def note_check(self, ranks: Iterable[int]) -> None:
-        self._common.update(dict.fromkeys(ranks, self.now.batches))
+        for rank in ranks:
+            self._common[rank], self._misses[rank] = self.now.batches, 0
 
     def passed(self, rank: int) -> None:
         """It has agreed with rank 0."""

@@ -30,6 +30,11 @@ class Balancer:
         """How many partitions the newest plan gives a rank."""
         return 0 if self.plan is None else len(self.plan.rows.get(rank, ()))
 
+    @property
+    def smallest_load(self) -> int:
+        """The fewest partitions that the newest plan gives a rank with a share, or 0 if there is no plan."""
+        return 0 if self.plan is None else min(filter(None, map(len, self.plan.rows.values())), default=0)
+
     def knows_speed_of(self, rank: int) -> bool:
         """The plan has a speed for a rank that returns."""
         return rank in self.planner.speeds or self.speeds.is_measured(rank)
