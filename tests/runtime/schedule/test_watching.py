@@ -56,6 +56,26 @@ def test_a_slowdown_gets_one_line_within_seconds_however_long_it_lasts():
     assert cluster.told == [("slow", 2), ("recovered", 2)]
 
 
+@pytest.mark.parametrize("finished", [0, 1, 2])
+@pytest.mark.parametrize(
+    ("queued", "cause"),
+    [(0.875, "other processes take its core"), (0.5, "its compute: 40 ms a sample, where it took 10 ms")],
+    ids=["host", "compute"],
+)
+def test_the_cause_of_a_slowdown_is_the_same_if_rows_are_broken_off(finished, queued, cause):
+    """A row has two calls, in which the rank waits for a core half of the time at first."""
+    cluster = Cluster(3)
+    for seconds, share, done in [(0.16, 0.5, max(1, finished))] * 12 + [(0.64, queued, finished)] * 12:
+        calls, dropped = done * seconds, (done < 2) * seconds
+        counts, timing = (8 * done, calls, 8 * (done < 2), dropped), Timing(8 * done)
+        report = Report(0, 0, {}, *counts, queued_seconds=share * (calls + dropped), timing=timing)
+        cluster.now += 1
+        cluster.health.note(1, report, 1.0, 0.0)
+        cluster.health.look(cluster.workers, 1.0, lambda rank: 0.0, lambda rank: None, lambda rank: None)
+    assert cluster.told == [("slow", 1)]
+    assert cause in cluster.ledger.events[0].text
+
+
 def test_work_that_becomes_heavier_for_all_blames_nobody():
     cluster = Cluster()
     cluster.run(20)

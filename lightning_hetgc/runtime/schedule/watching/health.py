@@ -65,12 +65,11 @@ class Health:
         samples = timing.samples
         if samples and report.seconds:
             own.rows, own.samples, own.speed = own.rows + 1, samples, report.samples * factor / report.seconds
-            parts = timing.loading, report.seconds - timing.loading - report.queued_seconds, report.queued_seconds
-            load, compute, queued = (each / samples for each in parts)
+            load, compute, queued = _split(report, report.seconds, samples)
             pace = _Pace(load, compute, queued, link, report.fill, report.samples * factor / samples)
         elif own.usual is not None and report.unfinished_samples and report.unfinished_seconds:
-            compute = (report.unfinished_seconds - timing.loading) / report.unfinished_samples  # at least
-            pace = own.usual._replace(load=timing.loading / report.unfinished_samples, compute=compute, link=link)
+            load, compute, queued = _split(report, report.unfinished_seconds, report.unfinished_samples)  # at least
+            pace = own.usual._replace(load=load, compute=compute, queued=queued, link=link)
         elif own.usual is not None and link:
             pace = own.usual._replace(link=2 * link + own.usual.link)  # the step has ended before its weights came
         else:
@@ -190,18 +189,31 @@ class Health:
             self._ledger.tell("silent", worker.rank, text, logging.WARNING)
 
 
+def _split(report: Report, seconds: float, samples: float) -> tuple[float, float, float]:
+    """Those seconds of a row as loading, computing and waiting for a core, for each sample.
+
+    The wait is known only for the row as a whole, so it is taken to have fallen evenly on all of it.
+    """
+    queued = min(1.0, report.queued_seconds / (report.seconds + report.unfinished_seconds))
+    loading, running = min(report.timing.loading, seconds), (1 - queued) / samples
+    return loading * running, (seconds - loading) * running, seconds * queued / samples
+
+
 def _median(paces: "deque[_Pace] | tuple[_Pace, ...]") -> _Pace:
     return _Pace(*map(statistics.median, zip(*paces, strict=True)))
 
 
 def _cause(usual: _Pace, now: _Pace, samples: float) -> str:
     def for_a_sample(field: str) -> str:
-        return f"{duration(getattr(now, field))} a sample, where it took {duration(max(0.0, getattr(usual, field)))}"
+        return f"{duration(getattr(now, field))} a sample, where it took {duration(getattr(usual, field))}"
 
+    # On a shared core, more work also means more waiting, for which the host is not to blame.
+    waiting = usual.queued / max(usual.load + usual.compute, 1e-9)
+    load, compute = ((1 + waiting) * more for more in (now.load - usual.load, now.compute - usual.compute))
     causes = {
-        now.load - usual.load: f"The cause is its loading: {for_a_sample('load')}. Check its disk and its loader",
-        now.compute - usual.compute: f"The cause is its compute: {for_a_sample('compute')}. Check its device",
-        now.queued - usual.queued: "The cause is its host, where other processes take its core",
+        load: f"The cause is its loading: {for_a_sample('load')}. Check its disk and its loader",
+        compute: f"The cause is its compute: {for_a_sample('compute')}. Check its device",
+        now.queued - waiting * (now.load + now.compute): "The cause is its host, where other processes take its core",
         (now.link - usual.link) / samples: f"The cause is its link, on which it spends {duration(now.link)} a step",
     }
     return causes[max(causes)]
