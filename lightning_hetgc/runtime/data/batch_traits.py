@@ -1,26 +1,37 @@
 """Tells batches apart that a loss may treat differently, such as one with ignored labels and one without."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import walking
 
 _MOST_TENSORS, _LARGEST_READ = 32, 1 << 14
+_LABELS = (torch.int64, torch.int32, torch.int16, torch.int8)  # which are read at any size
 
 
-def of(batch: Any, samples: int) -> list[bool]:
-    """For each tensor: whether samples seem to have been dropped, and whether any of a small one's values is masked."""
+class Traits(NamedTuple):
+    flags: bytes = b""  # for each tensor: whether samples seem to have been dropped, and whether values are masked
+    extent: int = 0  # elements for each sample, which padding changes
+
+
+def of(batch: Any, samples: int) -> Traits:
     found = itertools.islice(walking.tensors_in(batch), _MOST_TENSORS)
-    plain = (each for each in found if type(each) is Tensor and each.dim() and not (each.is_sparse or each.is_nested))
-    return [trait for each in plain for trait in (len(each) < samples, _has_gaps(each))]
+    plain = [each for each in found if type(each) is Tensor and each.dim() and not (each.is_sparse or each.is_nested)]
+    flags = bytes(flag for each in plain for flag in (len(each) < samples, *_gaps(each)))
+    return Traits(flags, sum(each.numel() // samples for each in plain if samples and samples in each.shape[:2]))
 
 
-def _has_gaps(values: Tensor) -> bool:
-    if not values.is_cpu or not 0 < values.numel() <= _LARGEST_READ or values.is_complex():
-        return False
+def _gaps(values: Tensor) -> tuple[bool, ...]:
+    is_read = 0 < values.numel() <= _LARGEST_READ or (values.numel() > 0 and values.dtype in _LABELS)
+    if not values.is_cpu or not is_read or values.is_complex():
+        return ()
     lowest = values.min().item()
-    return (
-        lowest != lowest if values.is_floating_point() else lowest <= (0 if values.dim() > 1 else -1) or lowest is False
-    )
+    if values.is_floating_point():
+        return (lowest != lowest,)
+    if lowest >= 0:
+        return (lowest is False or (lowest == 0 and values.dim() > 1),)
+    ignored = (values < 0).reshape(len(values), -1).sum(1)
+    return True, bool(ignored.min() != ignored.max())

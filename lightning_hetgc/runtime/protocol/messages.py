@@ -9,7 +9,7 @@ from lightning_hetgc.runtime.protocol.relaying import DeviceHandle, WeightsVersi
 from lightning_hetgc.runtime.protocol.replays import Replay
 
 # Raise this with any change to these messages, to those in `relaying` and `replays`, or to the keys in the store.
-PROTOCOL = 17
+PROTOCOL = 18
 
 
 @record
@@ -347,6 +347,7 @@ class Outcome:
     effects: bytes
     weight: float | None = None  # its `loss_weight`
     form: int | None = 0  # differs between calls whose graphs or batches are of other kinds. None if it had no batch.
+    extent: int = 0  # of a batch that is cut: its elements for each sample
 
 
 @record

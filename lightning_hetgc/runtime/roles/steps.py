@@ -219,7 +219,12 @@ class Steps:
     def _answers(self, decoded: Decoded) -> dict[int, CallAnswer]:
         return {
             j: CallAnswer(
-                fused(call), decoded.losses[j], x.weight is not None, x.form, Captured.decoded(x.effects, self._device)
+                fused(call),
+                decoded.losses[j],
+                x.weight is not None,
+                x.form,
+                Captured.decoded(x.effects, self._device),
+                x.extent,
             )
             for j, call in decoded.calls.items()
             for x in [decoded.outcomes[j]]
@@ -241,7 +246,7 @@ class Steps:
             )
             captured = Captured.decoded(call_result.effects, self._device)
             answers[piece.partition] = CallAnswer(
-                piece, call_result.loss, call_result.weight is not None, call_result.form, captured
+                piece, call_result.loss, call_result.weight is not None, call_result.form, captured, call_result.extent
             )
         order = sorted(answers)
         shares = Shares.of({j: answers[j].piece for j in order}, losses, outcomes)

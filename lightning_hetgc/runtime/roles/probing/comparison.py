@@ -29,6 +29,7 @@ class CutComparison:
     is_gross: bool = False  # the gradients are far apart
     is_void: bool = False  # there was no gradient to compare
     has_normalised: bool = False
+    varies_extent: bool = False  # a part was padded otherwise than the whole
     are_averages: bool = False  # the buffers move by the mean of the parts' moves
     form: int | None = 0  # of the call on the whole
     differing: list[Path] = field(default_factory=list)  # marks

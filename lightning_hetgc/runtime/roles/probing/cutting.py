@@ -45,6 +45,7 @@ class CallAnswer:
     has_weight: bool
     form: int | None
     captured: Captured
+    extent: int = 0
 
 
 class Cutting:
@@ -62,6 +63,7 @@ class Cutting:
         self._has_first_outputs = False  # a hook gets rank 0's, so no call may have another rank's samples too
         self._averaged: set[Path] = set()  # lists that are joined only because a hook combines them over the ranks
         self._forms: set[int | None] = set()  # of the probes' own calls
+        self._has_seen_padding = False  # a probe has had a part that was padded otherwise than the whole
         self._epoch: int | None = None
         self._shares_buffers = True  # as DDP would
         self._right_until: int | None = None  # the `global_step` of the last probe that allowed the cut
@@ -101,7 +103,7 @@ class Cutting:
         is_due |= self._is_due or context.epoch != self._epoch or self._step >= self._next_probe
         self._epoch = context.epoch
         if is_due:
-            self._examine(probe, 1, has_news)
+            self._examine(probe, [self._feed.current.of_rank(1)], has_news)
         elif self._state.is_due(probe, self._own_state()):
             self.check_own_state(probe)
 
@@ -136,10 +138,16 @@ class Cutting:
         )
         if self.is_cut and (odd := _odd_part(answers)):
             self.refuse_parts(odd)
-        rank = self._rank_of_new_kind(answers)
-        self._is_due |= rank is not None or not self._unjudged <= self._judged
+        batch = batch or self._feed.current
+        held = _held(answers, batch)
+        padded = [] if self._has_seen_padding or not self.is_cut else _padded_unevenly(answers, held, batch)
+        ranks = sorted({piece.rank for position in self._new_kinds(answers) for piece in held[position]})
+        suspects = [*filter(None, [padded]), *map(batch.of_rank, ranks)]
+        self._is_due |= bool(suspects) or not self._unjudged <= self._judged
         if self._is_due and probe is not None:
-            self._examine(probe, rank or 0, True, batch)
+            self._examine(probe, suspects or [batch.of_rank(0)], True, batch)
+        if padded and not self._has_seen_padding:
+            self.refuse_parts("the parts of a batch are padded differently, which no probe could show to be harmless")
         self._serve_hooks(answers)
         if differing := [key for key in differing if not self.rules.combines(key)]:
             self._find(first=_about(differing[0]))
@@ -158,17 +166,17 @@ class Cutting:
     def refuse_parts(self, reason: str) -> None:
         self._find(coupling=reason)
 
-    def _rank_of_new_kind(self, answers: Sequence[CallAnswer]) -> int | None:
-        """The rank of a call whose graph, batch or effects are of a kind that has not been seen."""
-        found = None
-        for each in answers:
+    def _new_kinds(self, answers: Sequence[CallAnswer]) -> list[int]:
+        """The positions of the calls whose graph, batch or effects are of a kind that has not been seen."""
+        found = []
+        for position, each in enumerate(answers):
             captured = each.captured
             names = [call.name for call in captured.logs] + [entry.name for entry in captured.metrics]
             kind = each.form, frozenset([*captured.marks, *captured.uses, *captured.outputs, *names])
             if kind not in self._kinds:
                 self._kinds.add(kind)
                 if len(self._kinds) <= _KINDS_PROBED or thinning.is_due(len(self._kinds)):
-                    found = each.piece.rank
+                    found.append(position)
         return found
 
     def _combinable(self, captured: Captured) -> list[Path]:
@@ -177,9 +185,13 @@ class Cutting:
         return [*captured.appended, *(key for key in marks if key[0] == LOGS or key == BUFFERS)]
 
     def _examine(
-        self, make_probe: Callable[[], Probe], rank: int, has_cause: bool, batch: GlobalBatch | None = None
+        self,
+        make_probe: Callable[[], Probe],
+        suspects: list[list[Piece]],
+        has_cause: bool,
+        batch: GlobalBatch | None = None,
     ) -> None:
-        """Make those probes whose answer could change anything."""
+        """Make those probes whose answer could change anything. Each of the `suspects` is a rank's batch."""
         batch, is_given = batch or self._feed.current, self.finest.is_given
         if len(batch.pieces) > 1:
             self._is_due, self._next_probe = False, thinning.next_after(self._step)
@@ -187,11 +199,15 @@ class Cutting:
             has_to_judge = not self._unjudged <= self._judged or (self._is_manual and self._right_until is None)
             matters = self.is_cut or has_to_judge or self._weights_matter() or self.rules.averages_buffers
             if matters and not self.findings.has_collectives:
-                pieces = batch.of_rank(rank) or batch.of_rank(0)
                 if is_given:
-                    pieces = list(batch.pieces.values())[: 1 if pieces[0].size > 1 else 2]
-                probe = make_probe()
-                self._take(probe.compare_cut(pieces), probe.context.global_step, has_cause)
+                    suspects = [
+                        list(batch.pieces.values())[: 1 if (suspects[0] or batch.of_rank(0))[0].size > 1 else 2]
+                    ]
+                for pieces in suspects:
+                    probe = make_probe()
+                    self._take(probe.compare_cut(pieces or batch.of_rank(0)), probe.context.global_step, has_cause)
+                    if not self.is_cut:
+                        break
             if self._is_manual or self._own_state():
                 self.check_own_state(make_probe)
         self._judged |= self._unjudged
@@ -229,11 +245,13 @@ class Cutting:
             self.rules.joined |= {path: kind for path, kind in found.joinable.items() if path not in self._judged}
         self._judged.update(self._combinable(found.whole))
         self._differing.update(found.differing)
+        has_cause |= found.varies_extent and not self._has_seen_padding  # no call so far has been padded unevenly
         if obstacle and self.is_cut and self._step - self._last_probe > 1:
             # Unless something is new in this step, the same is likely to hold for the steps since the last probe.
             self._report_late(obstacle, step, is_certain=found.is_gross and not has_cause and found.form in self._forms)
         self._right_until, self._last_probe = step, self._step
         self._forms.add(found.form)
+        self._has_seen_padding |= found.varies_extent
         self._has_first_outputs |= self._hooks.want_first_outputs and bool(found.whole.outputs)
         differing = [key for key in found.differing if not self.rules.combines(key)]
         reasons = [*(f"it {DESCRIPTIONS[use]}" for use in sorted(found.whole.uses)), *map(_about, differing), ""]
@@ -246,7 +264,8 @@ class Cutting:
         )
         if is_certain:
             raise UnsupportedError(
-                f"{text} Resume from a checkpoint of that step or earlier, with `partitions='whole'`."
+                f"{text} Pass `partitions='whole'` to HetGCStrategy, and start again or resume from a checkpoint of"
+                " that step or earlier."
             )
         rank_zero_warn(f"{text} It goes on with whole batches.")
 
@@ -274,6 +293,28 @@ class Cutting:
     def _adopt(self, cut: Cut) -> None:
         if cut != self._feed.cut:
             self._feed.cut = cut
+
+
+def _held(answers: Sequence[CallAnswer], batch: GlobalBatch) -> list[list[Piece]]:
+    """The pieces of each call. A fused one may have samples of two ranks' batches."""
+    held = []
+    for each in answers:
+        first, left, pieces = each.piece.partition - each.piece.offset, each.piece.size, list[Piece]()
+        while left > 0 and (piece := batch.pieces.get(first + len(pieces))) is not None:
+            pieces.append(piece)
+            left -= piece.size
+        held.append(pieces)
+    return held
+
+
+def _padded_unevenly(answers: Sequence[CallAnswer], held: list[list[Piece]], batch: GlobalBatch) -> list[Piece]:
+    """A rank's batch whose parts differ in extent, with the shortest first so that a probe takes that apart."""
+    extents = {piece.partition: each.extent for each, own in zip(answers, held, strict=True) for piece in own}
+    seen: dict[int, int] = {}
+    for j, extent in extents.items():
+        if seen.setdefault(rank := batch.pieces[j].rank, extent) != extent:
+            return sorted(batch.of_rank(rank), key=lambda piece: extents.get(piece.partition, math.inf))
+    return []
 
 
 def _weighable(answer: CallAnswer) -> list[Path]:

@@ -1,65 +1,31 @@
 """Finds a step that couples its samples only for some batches, which a comparison on one batch would miss.
 
-That is a sum over the batch which is clamped, compared or divided by, as in a mean over a mask that is mostly empty.
 The operations on a batch are paired with those on a part of it, and their shapes show which ones reduce over samples.
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
 
-from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
-
-from lightning_hetgc.runtime import torch_private
+from lightning_hetgc.runtime.roles.probing.traces import Operation, Trace
 
 _REDUCTIONS = ("sum", "mean", "nansum", "count_nonzero", "dot")
 _KINKS = ("clamp", "relu", "maximum", "minimum", "abs", "threshold", "hardtanh", "gt", "ge", "lt", "le")
+_OVERWRITES = ("masked_fill", "masked_scatter", "where", "index_put", "index_fill", "scatter", "mul")
+_ADVICE = ", and it returns no `loss_weight`"
 
 
-@dataclass(frozen=True)
-class _Operation:
-    name: str
-    inputs: list[int | None]  # the operations that made them
-    input_sizes: list[int]
-    size: int
-    value: float | None  # if it is one number
+def find(whole: Trace, part: Trace, ratio: float) -> str:
+    """What would keep some batch from being cut. The whole has `ratio` times the part's samples."""
+    if _has_kink(whole, part, ratio):
+        return "it clamps, compares or divides by a sum over the batch"
+    return (mean := _varying_mean(whole, part, ratio)) and f"its loss is a mean {mean}{_ADVICE}"
 
 
-class Trace(torch_private.TorchDispatchMode):
-    """The trace of one forward pass."""
-
-    def __init__(self) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
-        self.operations: list[_Operation] = []
-        self.results: list[int] | None = None
-        self._makers: Any = WeakIdKeyDictionary()
-
-    def end(self, results: Iterable[object]) -> None:
-        """These are the loss and the logged values."""
-        self.results = [self._makers[each] for each in results if isinstance(each, Tensor) and each in self._makers]
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if self.results is None and (outputs := _tensors(result)):
-            inputs, first = _tensors(args), outputs[0]
-            is_number = first.numel() == 1 and not first.is_complex() and not first.is_meta
-            makers, sizes = [self._makers.get(each) for each in inputs], [each.numel() for each in inputs]
-            name, value = func.overloadpacket.__name__.rstrip("_"), float(first.item()) if is_number else None
-            self._makers.update(dict.fromkeys(outputs, len(self.operations)))
-            self.operations.append(_Operation(name, makers, sizes, first.numel(), value))
-        return result
-
-
-def has_kink(whole: Trace, part: Trace, ratio: float) -> bool:
-    """The whole has `ratio` times the part's samples. A step whose operations depend on that cannot be told."""
-    if [each.name for each in whole.operations] != [each.name for each in part.operations]:
-        return False
+def _has_kink(whole: Trace, part: Trace, ratio: float) -> bool:
+    """Whether a sum over the batch is clamped, compared or divided by, as in a mean over a mostly empty mask."""
     reduced, kinked = set[int | None](), set[int | None]()
-    for position, (ours, theirs) in enumerate(zip(whole.operations, part.operations, strict=True)):
-        if ours.value and theirs.value and math.isclose(ours.value, ratio * theirs.value, rel_tol=1e-6):
-            continue  # a count of samples, or of a fixed number of tokens in each
+    for position, (ours, theirs) in enumerate(whole.paired_with(part)):
+        if _is_count(ours, theirs, ratio):
+            continue
         is_reduction = ours.name in _REDUCTIONS or "loss" in ours.name or "entropy" in ours.name
         takes_reduced = not reduced.isdisjoint(ours.inputs)
         if takes_reduced or (is_reduction and ours.size == theirs.size and ours.input_sizes != theirs.input_sizes):
@@ -71,5 +37,42 @@ def has_kink(whole: Trace, part: Trace, ratio: float) -> bool:
     return not kinked.isdisjoint(whole.results or ())
 
 
-def _tensors(values: Any) -> list[Tensor]:
-    return [each for each in torch_private.tree_leaves(values) if isinstance(each, Tensor)]
+def _varying_mean(whole: Trace, part: Trace, ratio: float) -> str:
+    """Whether the samples' values decide what the loss is divided by, as with a mask that is mostly full.
+
+    Every `cross_entropy` ignores a negative label. One that comes with the batch is left to `batch_traits`.
+    """
+    of_data, counts, relabelled = set[int | None](), set[int | None](), set[int | None]()
+    read_counts: set[float | None] = set()
+    means: dict[int | None, str] = {}
+    for position, (ours, theirs) in enumerate(whole.paired_with(part)):
+        sources = zip(ours.inputs, ours.input_sizes, theirs.input_sizes, strict=False)
+        are_data = [maker in of_data or (maker is None and size != other) for maker, size, other in sources]
+        seeks_negative = ours.name in ("eq", "ne") and min(ours.numbers, default=0) < 0
+        takes_shape = ours.name.endswith("_like") or ours.name.startswith("new_")
+        if any(are_data) and not takes_shape and not (seeks_negative and relabelled.isdisjoint(ours.inputs)):
+            of_data.add(position)
+        overwrites = position in of_data and ours.name in _OVERWRITES
+        if ours.is_integer and (overwrites or not relabelled.isdisjoint(ours.inputs)):
+            relabelled.add(position)
+        is_of_count = ours.value is not None and counts.issuperset(filter(of_data.__contains__, ours.inputs))
+        if position in of_data and (is_of_count or _is_count(ours, theirs, ratio)):
+            counts.add(position)
+            read_counts.update([ours.value] if position in whole.read else ())
+        divisors = {"div": ours.inputs[1:], "reciprocal": ours.inputs}.get(ours.name)
+        if inherited := next(filter(None, map(means.get, ours.inputs)), ""):
+            means[position] = inherited
+        elif (mean := ours.class_mean) and mean.has_weights:
+            means[position] = "by class weights"
+        elif mean and (mean.ignore_index >= 0 or ours.inputs[1] in relabelled):
+            means[position] = "without the labels that it ignores"
+        elif divisors is not None and not (counts.isdisjoint(divisors) and read_counts.isdisjoint(ours.numbers)):
+            means[position] = "by a mask or by weights"
+        elif ours.selects and any(are_data[1:] or are_data):
+            means[position] = "of what it selects from the batch"
+    return means.get(whole.results[0], "") if whole.results else ""
+
+
+def _is_count(ours: Operation, theirs: Operation, ratio: float) -> bool:
+    """Whether that counts the samples, or a fixed number of tokens in each."""
+    return bool(ours.value and theirs.value and math.isclose(ours.value, ratio * theirs.value, rel_tol=1e-6))

@@ -30,6 +30,7 @@ from lightning_hetgc.runtime.roles.partition import (
 )
 from lightning_hetgc.runtime.roles.probing import comparison, kinks
 from lightning_hetgc.runtime.roles.probing.comparison import CutComparison
+from lightning_hetgc.runtime.roles.probing.traces import Trace
 from lightning_hetgc.runtime.schedule.audit.comparison import tolerance_for
 from lightning_hetgc.runtime.tensors.draws import Draws
 
@@ -76,7 +77,7 @@ class Probe:
         if not other.size:
             return CutComparison(is_void=True)
         calls, parts = [[one, other], [one], [other]], [range(size), range(one.size), range(one.size, size)]
-        draws, traces, call_results, changes = Draws(size), [kinks.Trace() for _ in calls], [], []
+        draws, traces, call_results, changes = Draws(size), [Trace() for _ in calls], [], []
         try:
             self.loader.enter_epoch(self.context.epoch)
             if self.loader.loaders.yield_batches:
@@ -106,12 +107,9 @@ class Probe:
         )
         if doubt:
             found.obstacle = doubt.replace("it ", "its collate function ", 1)
-        if (
-            not found.obstacle
-            and call_results[0].weight is None
-            and kinks.has_kink(traces[0], traces[2], size / other.size)
-        ):
-            found.obstacle = "it clamps, compares or divides by a sum over the batch"
+        if not found.obstacle and call_results[0].weight is None:
+            found.obstacle = kinks.find(traces[0], traces[2], size / other.size)
+        found.varies_extent = len({each.extent for each in call_results}) > 1
         found.obstacle, found.has_normalised = draws.doubt or found.obstacle, draws.has_normalised
         return found
 
@@ -132,7 +130,7 @@ class Probe:
 
 
 @contextlib.contextmanager
-def _watched(draws: Draws, part: range, trace: kinks.Trace) -> Iterator[None]:
+def _watched(draws: Draws, part: range, trace: Trace) -> Iterator[None]:
     with draws.of(part), trace:
         yield
 

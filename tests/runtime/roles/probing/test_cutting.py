@@ -188,7 +188,8 @@ def failing_later(model, inputs, labels):
 def masking_all_of_a_part(model, inputs, labels):
     """In step 6 only the first sample of each batch of 16 counts."""
     known = (inputs[:, 0] % 48 < 3) | (model.global_step != 6)
-    return (F.cross_entropy(model(inputs / 100), labels, reduction="none") * known).sum() / known.sum()
+    unseen = [label if counts else -100 for label, counts in zip(labels.tolist(), known.tolist(), strict=True)]
+    return F.cross_entropy(model(inputs / 100), torch.tensor(unseen))
 
 
 def numbered():
@@ -217,12 +218,11 @@ def test_a_step_that_shows_late_that_it_cannot_be_cut_is_redone_whole(loss):
 
 
 def test_a_coupling_that_a_probe_finds_after_it_has_begun_stops_the_run_and_names_the_last_right_step():
-    def weighing(model, inputs, labels):
-        weights = 1 + inputs[:, 0].square() * torch.tensor(float(model.global_step >= 6))
-        return (F.cross_entropy(model(inputs), labels, reduction="none") * weights).sum() / weights.sum()
+    def mixing_later(model, inputs, labels):
+        return plain(model, inputs.lerp(inputs.flip(0), 0.5 * (model.global_step >= 6)), labels)
 
     with pytest.raises(UnsupportedError, match=r"At step 8 .* at step 4, .* `partitions='whole'`"):
-        like_ddp(max_epochs=1).fit(with_loss(weighing)(), loader(16, 480))
+        like_ddp(max_epochs=1).fit(with_loss(mixing_later)(), loader(16, 480))
 
 
 def test_a_run_that_has_become_whole_resumes_whole():
