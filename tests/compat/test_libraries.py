@@ -85,7 +85,10 @@ BATCH_NORM = "BatchNorm"
 WHOLE = {
     ("lightly", "fixed"): "calls a collective",
     ("lightly", "random"): BATCH_NORM,
+    ("neuralforecast", "fixed"): "a mean of what it selects",  # the windows that have enough known values
     ("neuralforecast", "random"): "draws random numbers for the batch",
+    ("pytorch_forecasting", "fixed"): "a mean by a mask",  # it divides by the sum of the decoder's lengths
+    ("pytorch_forecasting", "random"): "a mean by a mask",
     ("pytorch_tabular", "random"): BATCH_NORM,
 }
 CUTS = [

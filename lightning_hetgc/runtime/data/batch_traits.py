@@ -1,27 +1,25 @@
 """Tells batches apart that a loss may treat differently, such as one with ignored labels and one without."""
 
 import itertools
-from typing import Any, NamedTuple
+import zlib
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_hetgc.runtime.adapter import walking
+from lightning_hetgc.runtime.protocol.messages import BatchTraits
 
 _MOST_TENSORS, _LARGEST_READ = 32, 1 << 14
 _LABELS = (torch.int64, torch.int32, torch.int16, torch.int8)  # which are read at any size
 
 
-class Traits(NamedTuple):
-    flags: bytes = b""  # for each tensor: whether samples seem to have been dropped, and whether values are masked
-    extent: int = 0  # elements for each sample, which padding changes
-
-
-def of(batch: Any, samples: int) -> Traits:
+def of(batch: Any, samples: int) -> BatchTraits:
     found = itertools.islice(walking.tensors_in(batch), _MOST_TENSORS)
     plain = [each for each in found if type(each) is Tensor and each.dim() and not (each.is_sparse or each.is_nested)]
     flags = bytes(flag for each in plain for flag in (len(each) < samples, *_gaps(each)))
-    return Traits(flags, sum(each.numel() // samples for each in plain if samples and samples in each.shape[:2]))
+    extent = sum(each.numel() // samples for each in plain if samples and samples in each.shape[:2])
+    return BatchTraits(zlib.crc32(flags), extent)
 
 
 def _gaps(values: Tensor) -> tuple[bool, ...]:

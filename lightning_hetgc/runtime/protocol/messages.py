@@ -340,6 +340,15 @@ class Report:
 
 @record
 @dataclass(frozen=True)
+class BatchTraits:
+    """What tells batches apart that a loss may treat differently."""
+
+    flags: int = 0  # a checksum of whether samples seem to have been dropped from each tensor, or values to be masked
+    extent: int = 0  # elements for each sample, which padding changes
+
+
+@record
+@dataclass(frozen=True)
 class Outcome:
     """What a partition yields besides its share of the payload."""
 
@@ -347,7 +356,7 @@ class Outcome:
     effects: bytes
     weight: float | None = None  # its `loss_weight`
     form: int | None = 0  # differs between calls whose graphs or batches are of other kinds. None if it had no batch.
-    extent: int = 0  # of a batch that is cut: its elements for each sample
+    traits: BatchTraits = BatchTraits()  # if batches are cut
 
 
 @record

@@ -339,7 +339,7 @@ class RowRunner:
         unused = encoder.add(result.gradients, factor * (piece.weight if result.weight is None else result.weight))
         section = encoder.buffers[(piece.batch_idx - order.context.batch_idx) % order.context.sections]
         self.partitions.buffers.add_to(section, factor * piece.weight)  # by samples, whatever the loss weighs
-        row.outcomes[piece.partition] = Outcome(unused, result.effects, result.weight, result.form, result.extent)
+        row.outcomes[piece.partition] = Outcome(unused, result.effects, result.weight, result.form, result.traits)
         row.losses[piece.partition] = result.loss
         is_audited = self._rank in order.context.audited and not result.is_pending
         row.fingerprints[piece.partition] = result.fingerprint(self._rank, in_detail=is_audited)

@@ -5,7 +5,6 @@ import functools
 import itertools
 import operator
 import time
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -32,7 +31,7 @@ from lightning_hetgc.runtime.mirror.state import batch_start, contents
 from lightning_hetgc.runtime.mirror.state.edits import Edits
 from lightning_hetgc.runtime.protocol.codec import Reading
 from lightning_hetgc.runtime.protocol.fingerprints import Fingerprint
-from lightning_hetgc.runtime.protocol.messages import Context, Piece, Welcome
+from lightning_hetgc.runtime.protocol.messages import BatchTraits, Context, Piece, Welcome
 from lightning_hetgc.runtime.tensors import sketches
 from lightning_hetgc.runtime.tensors.arrival import Arrival, Outdated
 from lightning_hetgc.runtime.tensors.buffers import BufferChanges
@@ -131,7 +130,7 @@ class CallResult:
     edits: Edits = field(default_factory=Edits)
     is_pending: bool = False  # it has ended at a collective
     sketch: list[float] | None = None
-    extent: int = 0  # as in `Outcome`
+    traits: BatchTraits = field(default_factory=BatchTraits)
 
     def fingerprint(self, rank: int, in_detail: bool = False) -> Fingerprint:
         gradients = sketches.of_each(self.gradients) if in_detail else None
@@ -204,7 +203,7 @@ class PartitionRunner:
         loader.remembers |= context.exchange is not None and options.wait is None
         batch = self.load(loader, call, context) if options.load is None else options.load()
         digest = contents.digest(batch) if options.in_detail else None
-        traits = batch_traits.of(batch, sum(piece.size for piece in call)) if context.is_cut else batch_traits.Traits()
+        traits = batch_traits.of(batch, sum(piece.size for piece in call)) if context.is_cut else BatchTraits()
         scope = self.scope(call[0], context, options.kept, options.wait)
         done = self._once(batch, scope, loader.loaders.collates, call[0], context, model, options)
         # A manual step may come to a collective after the backward pass that it was run for.
@@ -219,26 +218,14 @@ class PartitionRunner:
                 f"`training_step` returns `{shares.KEY}`, and its backward pass has a collective, which mixes the"
                 " ranks' gradients before they can be weighed. Remove it, and divide by an `all_reduce` of the count."
             )
-        form = (
-            None if batch is None else zlib.crc32(traits.flags, done.nodes) * (context.is_cut or bool(context.series))
-        )
+        form = None if batch is None else (done.nodes << 32 | traits.flags) * (context.is_cut or bool(context.series))
         loss, gradients = None if done.loss is None else done.loss.value, done.gradients
         if loss is None or weight == 0:  # it may then be NaN, which a factor of zero would not remove
             loss, gradients = None, [None] * len(gradients)
         is_pending = scope.pending is not None
         numbers = None if loss is None and not is_pending else sketch.numbers
         return CallResult(
-            loss,
-            weight,
-            gradients,
-            effects,
-            digest,
-            done.drew,
-            form,
-            done.capture.edits,
-            is_pending,
-            numbers,
-            traits.extent,
+            loss, weight, gradients, effects, digest, done.drew, form, done.capture.edits, is_pending, numbers, traits
         )
 
     def load(self, loader: PartitionLoader, call: Bundle, context: Context) -> Any:

@@ -208,9 +208,8 @@ class Steps:
         if own:
             self._runner.ahead = [[x.pieces[p.partition] for p in own if p.partition in x.pieces] for x in upcoming]
             upcoming = [each.without(own) for each in upcoming]
-        task = Task(
-            context, rest, upcoming, payload, self.verification.common_call(rest) if context.wants_gradients else ()
-        )
+        check = self.verification.common_call(rest) if context.wants_gradients else ()
+        task = Task(context, rest, upcoming, payload, check)
         return OrderedRound(task, rest, payload, self._cluster, self._runner, self._loader)
 
     def _collect(self, round_: OrderedRound) -> Decoded:
@@ -224,7 +223,7 @@ class Steps:
                 x.weight is not None,
                 x.form,
                 Captured.decoded(x.effects, self._device),
-                x.extent,
+                x.traits,
             )
             for j, call in decoded.calls.items()
             for x in [decoded.outcomes[j]]
@@ -246,7 +245,7 @@ class Steps:
             )
             captured = Captured.decoded(call_result.effects, self._device)
             answers[piece.partition] = CallAnswer(
-                piece, call_result.loss, call_result.weight is not None, call_result.form, captured, call_result.extent
+                piece, call_result.loss, call_result.weight is not None, call_result.form, captured, call_result.traits
             )
         order = sorted(answers)
         shares = Shares.of({j: answers[j].piece for j in order}, losses, outcomes)

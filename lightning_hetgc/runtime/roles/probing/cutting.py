@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from lightning.pytorch.utilities.rank_zero import rank_zero_warn
 
@@ -16,7 +16,7 @@ from lightning_hetgc.runtime.mirror.hooks.code import HookCode, attribute_of
 from lightning_hetgc.runtime.mirror.isolation.scope import DESCRIPTIONS
 from lightning_hetgc.runtime.protocol.changes import Path, as_attribute
 from lightning_hetgc.runtime.protocol.dealing import SMALLEST_NORMALISED, Cut
-from lightning_hetgc.runtime.protocol.messages import Context, Piece
+from lightning_hetgc.runtime.protocol.messages import BatchTraits, Context, Piece
 from lightning_hetgc.runtime.protocol.partitions import GlobalBatch
 from lightning_hetgc.runtime.roles.probing import own_state
 from lightning_hetgc.runtime.roles.probing.comparison import CutComparison
@@ -45,7 +45,7 @@ class CallAnswer:
     has_weight: bool
     form: int | None
     captured: Captured
-    extent: int = 0
+    traits: BatchTraits = field(default_factory=BatchTraits)
 
 
 class Cutting:
@@ -57,6 +57,7 @@ class Cutting:
         self._unjudged: set[Path] = set()
         self._differing: set[Path] = set()  # marks that are not the same for all calls
         self._kinds: set[Hashable] = set()
+        self._batch_kinds: set[Hashable] = set()
         self._is_due = False
         self._step, self._next_probe, self._last_probe = -1, 0, 0  # counted from this fit's first
         self._state, self._hooks = own_state.OwnState(), hooks
@@ -127,7 +128,7 @@ class Cutting:
 
         Without a `probe`, the step can no longer be redone and the next one is probed.
         """
-        calls = [each.captured for each in answers]
+        calls, computed = [each.captured for each in answers], batch or self._feed.current
         if uses := {use for each in calls for use in each.uses}:
             self._find(first=f"it {DESCRIPTIONS[min(uses)]}")
         differing = combining.differing(calls)
@@ -138,14 +139,13 @@ class Cutting:
         )
         if self.is_cut and (odd := _odd_part(answers)):
             self.refuse_parts(odd)
-        batch = batch or self._feed.current
-        held = _held(answers, batch)
-        padded = [] if self._has_seen_padding or not self.is_cut else _padded_unevenly(answers, held, batch)
+        held = _held(answers, computed)
+        padded = [] if self._has_seen_padding or not self.is_cut else _padded_unevenly(answers, held, computed)
         ranks = sorted({piece.rank for position in self._new_kinds(answers) for piece in held[position]})
-        suspects = [*filter(None, [padded]), *map(batch.of_rank, ranks)]
+        suspects = [*filter(None, [padded]), *map(computed.of_rank, ranks)]
         self._is_due |= bool(suspects) or not self._unjudged <= self._judged
         if self._is_due and probe is not None:
-            self._examine(probe, suspects or [batch.of_rank(0)], True, batch)
+            self._examine(probe, suspects or [computed.of_rank(0)], True, batch)
         if padded and not self._has_seen_padding:
             self.refuse_parts("the parts of a batch are padded differently, which no probe could show to be harmless")
         self._serve_hooks(answers)
@@ -173,10 +173,9 @@ class Cutting:
             captured = each.captured
             names = [call.name for call in captured.logs] + [entry.name for entry in captured.metrics]
             kind = each.form, frozenset([*captured.marks, *captured.uses, *captured.outputs, *names])
-            if kind not in self._kinds:
-                self._kinds.add(kind)
-                if len(self._kinds) <= _KINDS_PROBED or thinning.is_due(len(self._kinds)):
-                    found.append(position)
+            # Ever new graphs must not use up the probes for the few kinds of batches.
+            if _counts_as_new(kind, self._kinds) | _counts_as_new(each.traits.flags, self._batch_kinds):
+                found.append(position)
         return found
 
     def _combinable(self, captured: Captured) -> list[Path]:
@@ -295,6 +294,13 @@ class Cutting:
             self._feed.cut = cut
 
 
+def _counts_as_new(kind: Hashable, seen: set[Hashable]) -> bool:
+    if kind in seen:
+        return False
+    seen.add(kind)
+    return len(seen) <= _KINDS_PROBED or thinning.is_due(len(seen))
+
+
 def _held(answers: Sequence[CallAnswer], batch: GlobalBatch) -> list[list[Piece]]:
     """The pieces of each call. A fused one may have samples of two ranks' batches."""
     held = []
@@ -309,7 +315,7 @@ def _held(answers: Sequence[CallAnswer], batch: GlobalBatch) -> list[list[Piece]
 
 def _padded_unevenly(answers: Sequence[CallAnswer], held: list[list[Piece]], batch: GlobalBatch) -> list[Piece]:
     """A rank's batch whose parts differ in extent, with the shortest first so that a probe takes that apart."""
-    extents = {piece.partition: each.extent for each, own in zip(answers, held, strict=True) for piece in own}
+    extents = {piece.partition: each.traits.extent for each, own in zip(answers, held, strict=True) for piece in own}
     seen: dict[int, int] = {}
     for j, extent in extents.items():
         if seen.setdefault(rank := batch.pieces[j].rank, extent) != extent:

@@ -45,7 +45,8 @@ def _varying_mean(whole: Trace, part: Trace, ratio: float) -> str:
     of_data, counts, relabelled = set[int | None](), set[int | None](), set[int | None]()
     read_counts: set[float | None] = set()
     means: dict[int | None, str] = {}
-    for position, (ours, theirs) in enumerate(whole.paired_with(part)):
+    # Without the part nothing is known to be data, but weights and an `ignore_index` still show.
+    for position, (ours, theirs) in enumerate(whole.paired_with(part) or whole.paired_with(whole)):
         sources = zip(ours.inputs, ours.input_sizes, theirs.input_sizes, strict=False)
         are_data = [maker in of_data or (maker is None and size != other) for maker, size, other in sources]
         seeks_negative = ours.name in ("eq", "ne") and min(ours.numbers, default=0) < 0

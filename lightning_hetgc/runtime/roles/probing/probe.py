@@ -109,7 +109,7 @@ class Probe:
             found.obstacle = doubt.replace("it ", "its collate function ", 1)
         if not found.obstacle and call_results[0].weight is None:
             found.obstacle = kinks.find(traces[0], traces[2], size / other.size)
-        found.varies_extent = len({each.extent for each in call_results}) > 1
+        found.varies_extent = len({each.traits.extent for each in call_results}) > 1
         found.obstacle, found.has_normalised = draws.doubt or found.obstacle, draws.has_normalised
         return found
 

@@ -7,6 +7,7 @@ from torch import nn
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, DistributedSampler
 
+from lightning_hetgc.runtime.roles.probing import cutting
 from lightning_hetgc.runtime.schedule.rescue import Rescuer
 from tests.support import Net, assert_same, dataset, findings_of, like_ddp, trained, under_ddp
 
@@ -131,3 +132,18 @@ def test_rare_padding_is_judged_in_its_step(length, where, is_masked):
 )
 def test_a_mean_over_all_samples_is_still_cut(loss):
     check(script(lambda model, inputs, labels: loss(model(inputs), labels), labelled(2)), is_cut=True)
+
+
+def test_class_weights_show_also_if_the_operations_depend_on_the_number_of_samples():
+    def looping(model, inputs, labels):
+        return MEANS["class weights"][0](torch.stack([model(each) for each in inputs]), labels)
+
+    assert "by class weights" in check(script(looping, labelled(2)))
+
+
+def test_an_ignored_label_is_found_also_after_many_kinds_of_graphs(monkeypatch):
+    def growing(model, inputs, labels):
+        return sum([plain(model, inputs, labels)] * (model.global_step + 1)) / (model.global_step + 1)
+
+    monkeypatch.setattr(cutting, "_KINDS_PROBED", 2)
+    check(script(growing, labelled(-100)))
