@@ -56,10 +56,11 @@ def _varying_mean(whole: Trace, part: Trace, ratio: float) -> str:
         overwrites = position in of_data and ours.name in _OVERWRITES
         if ours.is_integer and (overwrites or not relabelled.isdisjoint(ours.inputs)):
             relabelled.add(position)
-        is_of_count = ours.value is not None and counts.issuperset(filter(of_data.__contains__, ours.inputs))
-        if position in of_data and (is_of_count or _is_count(ours, theirs, ratio)):
+        is_count = position in of_data and _is_count(ours, theirs, ratio)
+        if is_count or (ours.value is not None and not counts.isdisjoint(ours.inputs)):
             counts.add(position)
-            read_counts.update([ours.value] if position in whole.read else ())
+        if is_count and position in whole.read:
+            read_counts.add(ours.value)
         divisors = {"div": ours.inputs[1:], "reciprocal": ours.inputs}.get(ours.name)
         if inherited := next(filter(None, map(means.get, ours.inputs)), ""):
             means[position] = inherited

@@ -125,10 +125,19 @@ def test_rare_padding_is_judged_in_its_step(length, where, is_masked):
         lambda x, y: F.cross_entropy(x, y, label_smoothing=0.1),
         lambda x, y: F.cross_entropy(x, y, torch.tensor([1.0, 1, 50]), reduction="none").mean(),
         lambda x, y: (each(x, y) * (y != 2)).sum() / len(y),
+        lambda x, y: F.cross_entropy(x, y) / 1 if (y < 3).all() else None,
         lambda x, y: -x.log_softmax(1)[torch.arange(len(y)), y].mean() + F.mse_loss(x, F.one_hot(y, 3).float()),
         lambda x, y: F.cross_entropy(x[..., None].expand(-1, -1, 2), F.pad(y[:, None], (0, 1), value=-100)),
     ],
-    ids=["equal weights", "smoothed", "weighted samples", "mask over all", "by position", "shifted labels"],
+    ids=[
+        "equal weights",
+        "smoothed",
+        "weighted samples",
+        "mask over all",
+        "checked labels",
+        "by position",
+        "shifted labels",
+    ],
 )
 def test_a_mean_over_all_samples_is_still_cut(loss):
     check(script(lambda model, inputs, labels: loss(model(inputs), labels), labelled(2)), is_cut=True)
