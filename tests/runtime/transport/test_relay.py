@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 
 import pytest
 import torch
@@ -9,7 +10,9 @@ from lightning.pytorch import Callback
 
 from lightning_hetgc import Fault, FaultInjector
 from lightning_hetgc.runtime.errors import LinkClosed
+from lightning_hetgc.runtime.protocol.messages import Report, Submission
 from lightning_hetgc.runtime.protocol.relaying import Pull
+from lightning_hetgc.runtime.roles.compute import RowRunner
 from lightning_hetgc.runtime.schedule.routing import watch
 from lightning_hetgc.runtime.transport import links, shared_memory
 from lightning_hetgc.runtime.transport.relay import connections, streams
@@ -133,14 +136,32 @@ def test_start_hooks_see_the_weights_that_the_relay_brought(relay):
 
 
 def strike(monkeypatch, kind, signum, rank):
-    """The rank signals itself in the third step, once it has passed on a part of the stream."""
+    """The rank signals itself in the third step, once it has passed on a part of the stream.
+
+    A sum can flow before the rank has answered. Frozen then, it would be a straggler, for which the step may wait.
+    """
+    answered = threading.Event()
+
+    def begin(self, real=RowRunner._before_order):
+        answered.clear()
+        real(self)
+
+    def send(link, message, *buffers, real=links.Link.send):
+        real(link, message, *buffers)
+        if isinstance(message, Submission | Report):
+            answered.set()
 
     def offer(self, key, buffer, ready, real=streams.OfferedBuffers.offer):
         real(self, key, buffer, ready)
         if own_rank() == rank and key[0] == kind and 0 < ready < buffer.flat.numel() and Journal("now").read():
+            if kind == "sum" and not answered.wait(30):
+                return
             Journal().add(kind="struck")
             signal.raise_signal(signum)  # after `os.kill` this thread could go on until another has taken the signal
 
+    monkeypatch.setattr(RowRunner, "_before_order", begin)
+    monkeypatch.setattr(links.Link, "can_post", lambda _: False)  # only `send` waits until the answer has arrived
+    monkeypatch.setattr(links.Link, "send", send)
     monkeypatch.setattr(streams.OfferedBuffers, "offer", offer)
     return At({2: lambda _: Journal("now").add()})
 
